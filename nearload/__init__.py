@@ -1,0 +1,1 @@
+"""A decentralised, delay-aware HTTP load balancer."""

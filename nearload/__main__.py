@@ -1,0 +1,3 @@
+from nearload.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The demo, simulators, experiments and benchmarks. Internal: use them through the command line."""

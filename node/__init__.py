@@ -1,0 +1,1 @@
+"""The daemon. Internal: the public API is `nearload`."""

@@ -1,0 +1,88 @@
+"""Reading the files that users write, however their editor saved them."""
+
+import codecs
+import difflib
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from node.errors import UserError
+
+MAX_TOML_BYTES = 1 << 20
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """UTF-8, UTF-16 or UTF-32 text, with LF line ends and without a byte-order mark."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as error:
+        raise UserError(f"{path}: cannot read it: {error.strerror}") from None
+    if len(data) > max_bytes:
+        raise UserError(f"{path}: larger than the limit of {max_bytes:,} bytes")
+    encoding = _encoding_of(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise UserError(f"{path}, line {line}: not {encoding.upper()} text; save the file as UTF-8") from None
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a")) if "\r" in text else text.lstrip("\ufeff")
+
+
+def _encoding_of(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if 0 in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, MAX_TOML_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"{path}: not valid TOML: {error}") from None
+
+
+def validate(model: type[Model], values: dict[str, Any], path: Path) -> Model:
+    """`values` as a `model`, or one line that names each key at fault."""
+    try:
+        return model.model_validate(values, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        # A misspelt key explains the "missing" that it causes, so it comes first.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise UserError(f"{path}: " + "; ".join(_describe(model, fault) for fault in faults[:5])) from None
+
+
+def _describe(model: type[BaseModel], fault: ErrorDetails) -> str:
+    key = ".".join(str(part) if str(part).isprintable() else repr(part) for part in fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(str(fault["loc"][-1]).lower(), _keys_of(model, fault["loc"][:-1]), n=1)
+        return f"unknown key {key}" + (f" (did you mean {close[0]}?)" if close else "")
+    if fault["type"] == "missing":
+        return f"{key} is missing"
+    cause = fault["msg"].removeprefix("Value error, ").replace("valid tuple", "list").replace("valid frozenset", "list")
+    return f"{key}: {cause}" if key else cause
+
+
+def _keys_of(annotation: Any, table: tuple[int | str, ...]) -> list[str]:
+    """The keys that the table at this place may have."""
+    if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
+        return [key for inner in get_args(annotation) for key in _keys_of(inner, table)]
+    for depth, part in enumerate(table):
+        if part in annotation.model_fields:
+            return _keys_of(annotation.model_fields[str(part)].annotation, table[depth + 1 :])
+    return list(annotation.model_fields)

@@ -1,0 +1,43 @@
+"""The seam between the daemon and whatever carries the traffic: a plan goes in, counters come out."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from prometheus_client import Metric
+
+from coordinator.counters import Counters
+from coordinator.plan import Plan
+from node.config import Config
+from node.config.fields import HostPort
+
+
+@dataclass(frozen=True, slots=True)
+class Steering:
+    plan: Plan
+    relays: Mapping[str, HostPort]
+    """Where to dial each peer in `plan.targets`."""
+    admit: int
+    """The requests to let through to the backends at once."""
+
+
+class DataPlane(Protocol):
+    """Made as `Kind(config, credentials)`, where `credentials` is None without `[tls]`."""
+
+    async def start(self) -> None:
+        """Begin to serve, all local. Raises UserError for a taken port or a setting that it cannot honour."""
+
+    def steer(self, steering: Steering) -> None:
+        """Route by this from now on. Never blocks."""
+
+    def read(self) -> Counters:
+        """The latest counters. Never blocks."""
+
+    def collect(self) -> Iterable[Metric]:
+        """Its own Prometheus metrics: requests, errors and latency."""
+
+    def reload(self, config: Config) -> None:
+        """Take a changed config, or raise UserError and change nothing. Listening addresses never change."""
+
+    async def stop(self) -> None:
+        """Accept no more, let requests in flight finish within the drain timeout, and release everything."""

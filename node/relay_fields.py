@@ -1,0 +1,25 @@
+"""Version 1 of the relay protocol: the HTTP fields that sites add for each other.
+
+Every field that starts with `Nearload-` is dropped from what users and backends send, and neither ever sees one.
+"""
+
+from urllib.parse import quote
+
+PREFIX = b"Nearload-"
+VERSION = b"1"
+
+# On a relayed request. A site refuses another version, another cluster, and a request meant for another site.
+RELAY = b"Nearload-Relay"  # VERSION
+CLUSTER = b"Nearload-Cluster"
+FROM = b"Nearload-From"  # under TLS, it must be the name in the client's certificate
+TO = b"Nearload-To"
+COST = b"Nearload-Cost"  # optional: units of work, 1 when left out
+
+# On its answer. Both are optional.
+PRESENT = b"Nearload-Present"  # requests in service or queued at the site, this one left out
+REFUSED = b"Nearload-Refused"  # why the request never reached a backend, so that it may run elsewhere
+
+
+def encode_name(name: str) -> bytes:
+    """A site's or a cluster's name as a field value."""
+    return quote(name, safe="").encode()
