@@ -1,16 +1,172 @@
 """Settings of the traffic itself: backends, routes, limits and timeouts."""
 
-from pydantic import Field
+import re
+from ipaddress import IPv4Network, IPv6Network, ip_network
+from typing import Annotated, NamedTuple, Self
+from urllib.parse import urlsplit
 
-from node.config.fields import Section
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, model_validator
+
+from node.config.fields import HostPort, RelativePath, Section
+
+MIN_COST = 0.001
+MAX_COST = 1000.0
+MAX_BACKENDS = 256
+MAX_ROUTES = 256
+_TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]{1,64}")
+_PATH = re.compile(r"/[!-~]{0,1023}")
+
+
+class BackendUrl(NamedTuple):
+    address: HostPort
+    tls: bool
+
+    @classmethod
+    def parse(cls, url: str) -> Self:
+        fault = ValueError(f'{url!r} is not "http://host:port" or "https://host:port"')
+        try:
+            parts = urlsplit(url)
+            host, tls = parts.hostname, parts.scheme == "https"
+            if parts.scheme not in ("http", "https") or not host or not url.isprintable():
+                raise fault
+            port = (443 if tls else 80) if parts.port is None else parts.port
+            address = HostPort.parse(str(HostPort(host, port)))
+        except ValueError:
+            raise fault from None
+        if parts.path not in ("", "/") or parts.query or parts.fragment or "@" in parts.netloc:
+            raise ValueError("requests reach a backend unchanged, so its URL takes no user, path or query")
+        return cls(address, tls)
+
+
+def _check_url(url: str) -> str:
+    BackendUrl.parse(url.strip())
+    return url.strip()
+
+
+def _check_token(text: str) -> str:
+    if not _TOKEN.fullmatch(text):
+        raise ValueError(f"{text!r} is not an HTTP method or field name")
+    return text
+
+
+def _check_path(text: str) -> str:
+    if not _PATH.fullmatch(text):
+        raise ValueError(f'{text!r} is not a path: start with "/", and percent-encode spaces and non-ASCII letters')
+    return text
+
+
+def _parse_network(text: object) -> IPv4Network | IPv6Network:
+    try:
+        return ip_network(str(text).strip(), strict=False)
+    except ValueError:
+        raise ValueError(f'{text!r} is not an IP address or a network such as "10.0.0.0/8"') from None
+
+
+Seconds = Annotated[float, Field(gt=0, le=7 * 86_400)]
+Token = Annotated[str, AfterValidator(_check_token)]
+UrlPath = Annotated[str, AfterValidator(_check_path)]
+Network = Annotated[IPv4Network | IPv6Network, PlainValidator(_parse_network), PlainSerializer(str)]
+
+
+class Health(Section):
+    """When a backend is taken out, and how it comes back."""
+
+    path: UrlPath | None = None
+    """Turns active checks on: a GET of this path must answer 2xx or 3xx."""
+    interval_s: Seconds = 1.0
+    """Between active checks, and between trials of a backend that is out."""
+    timeout_s: Seconds = 2.0
+    failures: int = Field(default=3, ge=1, le=1000)
+    """The failed checks or requests in a row that take a backend out."""
+    ramp_s: float = Field(default=5.0, ge=0, le=3600)
+    """A recovered backend's weight rises to full over this time."""
 
 
 class Backend(Section):
-    urls: tuple[str, ...] = Field(min_length=1)
+    urls: tuple[Annotated[str, AfterValidator(_check_url)], ...] = Field(min_length=1, max_length=MAX_BACKENDS)
     concurrency: int | None = Field(default=None, ge=1, le=100_000)
+    ca: RelativePath | None = None
+    """Verifies `https://` backends, in place of the system's trust store."""
+    health: Health = Health()
+
+    @model_validator(mode="after")
+    def _no_backend_twice(self) -> Self:
+        if len({BackendUrl.parse(url) for url in self.urls}) < len(self.urls):
+            raise ValueError("urls names the same backend twice")
+        return self
+
+
+class Route(Section):
+    """The first route that matches a request applies to it."""
+
+    prefix: UrlPath = "/"
+    """The path starts with this text."""
+    methods: tuple[Annotated[Token, AfterValidator(str.upper)], ...] = ()
+    """Empty for every method."""
+    local: bool = False
+    """Never relayed: it runs at this site, or fails."""
+    cost: float = Field(default=1.0, ge=MIN_COST, le=MAX_COST)
+    """Units of work."""
+
+
+class ListenTls(Section):
+    """TLS for this site's users. `cert` holds the whole chain."""
+
+    cert: RelativePath
+    key: RelativePath
+
+
+class Limits(Section):
+    connections: int = Field(default=10_000, ge=1, le=1_000_000)
+    """Open at once on `listen`, and again on `relay_listen`."""
+    queue: int = Field(default=1024, ge=0, le=1_000_000)
+    """Requests that may wait for a backend."""
+    target_bytes: int = Field(default=16_384, ge=256, le=1 << 20)
+    header_bytes: int = Field(default=65_536, ge=1024, le=1 << 20)
+    """The head of a request or of an answer."""
+    replay_bytes: int = Field(default=65_536, ge=0, le=64 << 20)
+    """A request body up to this size is kept, so that the request can be retried or replicated."""
+    retries: int = Field(default=2, ge=0, le=10)
+    """Further tries of one request."""
+    retry_budget: float = Field(default=0.2, ge=0, le=1)
+    """The retries that each request earns for the site."""
+
+
+class Timeouts(Section):
+    connect_s: Seconds = 2.0
+    """To reach a backend or a peer, TLS included."""
+    header_s: Seconds = 10.0
+    """For a client to send the whole head of a request."""
+    queue_s: Seconds = 5.0
+    """For a request to wait for a backend."""
+    idle_s: Seconds = 60.0
+    """For a request in progress to move no byte either way, the wait for its answer included."""
+    keepalive_s: Seconds = 75.0
+    """For a client's connection to stay open between requests."""
+    tunnel_s: Seconds = 3600.0
+    """For a WebSocket to move no byte."""
+    drain_s: Seconds = 30.0
+    """For requests in flight to finish when the daemon stops."""
 
 
 class HttpSettings(Section):
     """The top-level keys that the data plane reads."""
 
     backend: Backend
+    routes: tuple[Route, ...] = Field(default=(), max_length=MAX_ROUTES)
+    trusted_proxies: tuple[Network, ...] = Field(default=(), max_length=1000)
+    """Clients whose `X-Forwarded-*` fields and cost header are believed."""
+    cost_header: Token | None = None
+    """A field in which a trusted proxy gives a request's cost. It wins over the route's."""
+    server_timing: bool = True
+    access_log: RelativePath | None = None
+    """One JSON line for each request. Write "/dev/stdout" for standard output."""
+    listen_tls: ListenTls | None = None
+    limits: Limits = Limits()
+    timeouts: Timeouts = Timeouts()
+
+    @model_validator(mode="after")
+    def _someone_may_set_the_cost(self) -> Self:
+        if self.cost_header and not self.trusted_proxies:
+            raise ValueError("cost_header is believed only from trusted_proxies, which is empty: list their addresses")
+        return self
