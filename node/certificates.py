@@ -1,0 +1,96 @@
+"""Reading certificates and keys, with errors that name the file."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
+from cryptography.x509.oid import NameOID
+
+from gossip.names import check_name
+from node.config.files import read_text
+from node.errors import UserError
+
+MAX_PEM_BYTES = 1 << 20
+
+
+def read_pem(path: Path) -> str:
+    return read_text(path, MAX_PEM_BYTES)
+
+
+def der_of(certificate: x509.Certificate) -> bytes:
+    return certificate.public_bytes(Encoding.DER)
+
+
+def parse_certificates(text: str, path: Path) -> list[x509.Certificate]:
+    try:
+        certificates = x509.load_pem_x509_certificates(text.encode())
+    except (ValueError, x509.InvalidVersion):
+        raise UserError(f"{path}: not a PEM certificate") from None
+    # The parser passes over an unfinished block, which would make a half-written bundle drop a CA.
+    if text.count("-----BEGIN") != text.count("-----END") or text.count("-----BEGIN CERT") != len(certificates):
+        raise UserError(f"{path}: its last certificate is cut short")
+    return certificates
+
+
+def read_certificates(path: Path) -> list[x509.Certificate]:
+    return parse_certificates(read_pem(path), path)
+
+
+def parse_key(text: str, path: Path) -> PrivateKeyTypes:
+    try:
+        # Testing an RSA key's primes would hold the event loop for a long time, and the key is the operator's own.
+        return load_pem_private_key(text.encode(), None, unsafe_skip_rsa_key_validation=True)
+    except TypeError:
+        raise UserError(f"{path}: the key has a passphrase; store it without one, readable by its owner only") from None
+    except (ValueError, UnsupportedAlgorithm):
+        raise UserError(f"{path}: not a PEM private key") from None
+
+
+def common_name(subject: x509.Name) -> str | None:
+    """The subject's one common name, if it is a valid site name."""
+    try:
+        (attribute,) = subject.get_attributes_for_oid(NameOID.COMMON_NAME)
+        return check_name(str(attribute.value))
+    except ValueError:
+        return None
+
+
+def dns_names(certificate: x509.Certificate) -> list[str]:
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+    except x509.ExtensionNotFound:
+        return []
+    return names.value.get_values_for_type(x509.DNSName)
+
+
+def issuer_among(certificate: x509.Certificate, authorities: Sequence[x509.Certificate]) -> x509.Certificate | None:
+    for authority in sorted(authorities, key=lambda authority: authority.not_valid_after_utc, reverse=True):
+        try:
+            certificate.verify_directly_issued_by(authority)
+        except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
+            continue
+        return authority
+    return None
+
+
+def check_issued(certificate: x509.Certificate, path: Path, authorities: Sequence[x509.Certificate], ca: Path) -> float:
+    """The Unix time until which these CAs vouch for the certificate."""
+    issuer = issuer_among(certificate, authorities)
+    if issuer is None:
+        raise UserError(f"{path} was not signed by a CA in {ca}")
+    check_dates(issuer, f"the CA in {ca}")
+    check_dates(certificate, str(path))
+    return min(certificate.not_valid_after_utc, issuer.not_valid_after_utc).timestamp()
+
+
+def check_dates(certificate: x509.Certificate, what: str) -> None:
+    now = datetime.now(UTC)
+    if now > certificate.not_valid_after_utc:
+        raise UserError(f"{what} expired on {certificate.not_valid_after_utc:%Y-%m-%d at %H:%M} UTC")
+    if now < certificate.not_valid_before_utc:
+        start = f"{certificate.not_valid_before_utc:%Y-%m-%d at %H:%M} UTC"
+        raise UserError(f"{what} is not valid until {start}; is this machine's clock right?")
