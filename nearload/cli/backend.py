@@ -1,0 +1,56 @@
+"""`nearload backend`."""
+
+import asyncio
+import contextlib
+import os
+import signal
+from typing import Annotated
+
+import typer
+import uvloop
+
+from nearload.lab.backend import Backend, BackendSettings
+from nearload.lab.ports import allow_many_sockets
+from nearload.lab.work import Distribution
+from node.errors import UserError
+
+
+def command(
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where to listen.")] = "127.0.0.1:3000",
+    name: Annotated[str, typer.Option(help="The site that its answers name.")] = "backend",
+    workers: Annotated[int, typer.Option(help="Requests that it works on at once; 0 for no limit.")] = 4,
+    work_ms: Annotated[float, typer.Option(help="The mean work of a request that asks for none.")] = 50.0,
+    distribution: Annotated[Distribution, typer.Option(help="How that work varies.")] = Distribution.CONSTANT,
+    cpu: Annotated[bool, typer.Option("--cpu", help="Compute for that long, instead of waiting.")] = False,
+    slowdown: Annotated[float, typer.Option(help="A factor on all work.")] = 1.0,
+    fail_status: Annotated[int, typer.Option(help="Answer at once with this status; 0 for none.")] = 0,
+    hang_up: Annotated[bool, typer.Option("--hang-up", help="Do the work, then close without an answer.")] = False,
+    seed: Annotated[int | None, typer.Option(help="Makes the work repeatable.")] = None,
+) -> None:
+    """Run a sample HTTP service with a limited number of workers."""
+    # Not the config's address type: importing it would triple the time that a backend takes to start.
+    host, _, port = listen.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise UserError(f'--listen: {listen!r} is not "host:port" with a port from 1 to 65535')
+    try:
+        settings = BackendSettings(workers, work_ms, distribution, cpu, slowdown, fail_status, hang_up)
+    except ValueError as error:
+        key, _, rule = str(error).partition(" ")
+        raise UserError(f"--{key.replace('_', '-')} {rule}") from None
+    allow_many_sockets()
+    uvloop.run(_serve(name, settings, seed, host, int(port)))
+
+
+async def _serve(name: str, settings: BackendSettings, seed: int | None, host: str, port: int) -> None:
+    stopped = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stopped.set)
+    with contextlib.closing(Backend(name, settings, seed)) as backend:
+        try:
+            server = await backend.listen(host.strip("[]"), port)
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            raise UserError(f"--listen: cannot listen on {host}:{port}: {cause}") from None
+        print(f"serving on http://{host}:{port} with {settings.workers or 'unlimited'} workers", flush=True)
+        await stopped.wait()
+        server.close()

@@ -1,0 +1,46 @@
+"""Writing TOML, which the standard library only reads."""
+
+import json
+import re
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+
+def to_toml(table: Mapping[str, Any], _path: tuple[str, ...] = ()) -> str:
+    """Keys whose value is None are left out."""
+    plain = {key: value for key, value in table.items() if not isinstance(value, Mapping)}
+    text = "".join(f"{pair}\n" for pair in _pairs(plain))
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            path = (*_path, _key(key))
+            text += f"\n[{'.'.join(path)}]\n{to_toml(value, path)}"
+    return text
+
+
+def merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with the values of `top`, table by table."""
+    result = dict(base)
+    for key, value in top.items():
+        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        result[key] = merged(base[key], value) if both_tables else value
+    return result
+
+
+def _pairs(table: Mapping[str, Any]) -> list[str]:
+    return [f"{_key(key)} = {_value(value)}" for key, value in table.items() if value is not None]
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, str | PurePath):
+        # JSON's escapes are TOML's too, but JSON lets DEL through.
+        return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, int | float):
+        return str(value).lower()
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(_pairs(value)) + "}"
+    return "[" + ", ".join(map(_value, value)) + "]"

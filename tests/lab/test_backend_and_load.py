@@ -1,0 +1,180 @@
+import csv
+import json
+import os
+import random
+import socket
+import statistics
+import subprocess
+import threading
+from pathlib import Path
+
+import pytest
+
+from nearload.lab.backend import BackendSettings
+from nearload.lab.fetch import fetch
+from nearload.lab.load import Arrival, Load, Phase, Record, run_load, schedule, summarise
+from nearload.lab.ports import Ports
+from nearload.lab.processes import NEARLOAD, wait_until
+from nearload.lab.services import SampleBackend
+from nearload.lab.work import draw_work_ms
+
+NAME = "=São [b]Paulo"
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    log = tmp_path_factory.mktemp("backend") / "log"
+    with Ports() as ports, SampleBackend(NAME, ports.take(), BackendSettings(), log) as backend:
+        yield backend
+
+
+@pytest.fixture
+def backend(running):
+    wait_until(lambda: running.stats()["busy"] == 0)
+    running.set(workers=2, work_ms=1, fail_status=0, hang_up=False, cpu=False, slowdown=1)
+    return running
+
+
+def nearload(*arguments):
+    return subprocess.run([*NEARLOAD, *map(str, arguments)], capture_output=True, text=True, timeout=60)
+
+
+def test_requests_queue_for_the_workers_and_latency_counts_from_the_schedule(backend):
+    records = run_load([Arrival(0, backend.url, work_ms=50)] * 6)
+    latencies = sorted(record.latency_ms for record in records)
+    assert all(latency >= 50 * (1 + number // 2) for number, latency in enumerate(latencies))
+    assert summarise(records).shares == {NAME: 1.0}
+
+
+def test_the_load_is_open_loop_and_workers_change_at_run_time(backend):
+    with Load([Arrival(number / 1000, backend.url, work_ms=1000) for number in range(20)]) as load:
+        wait_until(lambda: backend.stats()["queued"] >= 10)
+        backend.set(workers=0)
+        assert backend.stats()["queued"] == 0
+        assert summarise(load.wait()).failed == 0
+
+
+@pytest.mark.parametrize("method", ["GET", "HEAD", "POST", "DELETE"])
+def test_each_request_runs_once(backend, method):
+    arrivals = schedule([Phase(0.1, {backend.url: 200})], method=method, poisson=False, body=b"x" * 100_000)
+    assert [record.status for record in run_load(arrivals)] == [200] * 20
+    executions = backend.stats()["executions"]
+    assert [executions[arrival.id] for arrival in arrivals] == [1] * 20
+
+
+def test_failures_are_recorded_and_never_retried(backend, ports):
+    backend.set(hang_up=True)
+    (closed,) = run_load([Arrival(0, backend.url, id="once")])
+    assert (closed.error, backend.stats()["executions"]["once"]) == ("closed", 1)
+    (slow,) = run_load([Arrival(0, backend.url, work_ms=500)], timeout_s=0.02)
+    backend.set(fail_status=503)
+    others = run_load([Arrival(0, backend.url), Arrival(0, f"http://{ports.address()}")])
+    assert summarise([closed, slow, *others]).failures == {"closed": 1, "timeout": 1, "503": 1, "refused": 1}
+    assert fetch(f"{backend.url}/healthz").status == 503
+
+
+def test_requests_beyond_the_limit_in_flight_are_recorded(backend):
+    with Load([Arrival(0, backend.url)] * 5, max_in_flight=3) as load:
+        assert summarise(load.wait()).failures == {"overrun": 2}
+
+
+@pytest.mark.parametrize(
+    ("answer", "error"),
+    [
+        (b"HTTP/1.0 200 OK\r\n\r\nends at close", None),
+        (b"HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n", None),
+        (b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nshort", "closed"),
+        (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n", "closed"),
+        (b"SSH-2.0\r\n", "malformed"),
+    ],
+)
+def test_only_a_whole_answer_counts(answer, error):
+    def serve():
+        with server.accept()[0] as connection:
+            connection.recv(4096)
+            connection.sendall(answer)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=serve).start()
+        (record,) = run_load([Arrival(0, f"http://127.0.0.1:{server.getsockname()[1]}")])
+    assert (record.error, record.ok) == (error, error is None)
+
+
+def test_pipelined_requests_are_answered_in_order(backend):
+    with socket.create_connection(("127.0.0.1", backend.port)) as client:
+        client.sendall(b"GET /?work_ms=30 HTTP/1.1\r\n\r\nGET /?work_ms=2 HTTP/1.1\r\nConnection: close\r\n\r\n")
+        lines = client.makefile().read().splitlines()
+    assert [json.loads(line)["work_ms"] for line in lines if line.startswith("{")] == [30, 2]
+
+
+@pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="needs /proc")
+def test_cpu_work_uses_the_processor(backend):
+    def cpu_seconds():
+        fields = Path(f"/proc/{backend.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    backend.set(cpu=True, slowdown=2)
+    before = cpu_seconds()
+    assert fetch(f"{backend.url}/?work_ms=100").json()["work_ms"] == 200
+    assert cpu_seconds() - before >= 0.17
+
+
+@pytest.mark.parametrize("body", [b'{"workers": -1}', b'{"wrokers": 1}', b"[]", b"{", b'{"work_ms": "x"}'])
+def test_bad_settings_change_nothing(backend, body):
+    assert fetch(f"{backend.url}/_lab/settings", "POST", body).status == 400
+    assert fetch(f"{backend.url}/?work_ms=nan").status == 400
+    assert fetch(f"{backend.url}/_lab/settings").json()["workers"] == 2
+
+
+@pytest.mark.parametrize(("distribution", "variation"), [("constant", 0), ("exponential", 1), ("heavy", 1.8)])
+def test_work_has_the_stated_mean(distribution, variation):
+    rng = random.Random(1)
+    work = [draw_work_ms(distribution, 50, rng) for _ in range(30_000)]
+    assert statistics.fmean(work) == pytest.approx(50, rel=0.03)
+    assert statistics.pstdev(work) / 50 == pytest.approx(variation, rel=0.15)
+
+
+def test_a_seed_gives_the_same_requests_at_other_urls():
+    def requests(one, other, seed):
+        phases = [Phase(10, {one: 100, other: 0}), Phase(10, {one: 20, other: 300})]
+        return [(a.at_s, a.url == one, a.work_ms) for a in schedule(phases, seed=seed, work_ms=5, distribution="heavy")]
+
+    first = requests("a", "b", 1)
+    assert first == requests("z", "y", 1) != requests("a", "b", 2)
+    assert first == sorted(first)
+    assert sum(at < 10 for at, *_ in first) == pytest.approx(1000, rel=0.1)
+    assert sum(not is_one for _, is_one, _ in first) == pytest.approx(3000, rel=0.1)
+
+
+def test_a_summary_covers_the_successes_in_its_window():
+    records = [Record(Arrival(number, "u"), number + 1, 200, None, "a") for number in range(200)]
+    summary = summarise([*records, Record(Arrival(5, "u"), 1e6, 502, None, None)], until_s=100)
+    assert (summary.requests, summary.failed, summary.mean_ms, summary.p50_ms, summary.p99_ms) == (101, 1, 50.5, 50, 99)
+
+
+def test_the_load_command_reports_and_writes_records(backend, tmp_path):
+    urls, path = [f"{backend.url}/a", f"{backend.url}/b"], tmp_path / "records.csv"
+    done = nearload("load", *urls, "--phase=0.1:100,0", "--phase=0.1:50", "--even", "--json", "--records", path)
+    assert [json.loads(done.stdout)["urls"][url]["requests"] for url in urls] == [15, 5]
+    with path.open() as file:
+        assert [(row["status"], row["site"]) for row in csv.DictReader(file)] == [("200", f"'{NAME}")] * 20
+    assert f"{NAME} 100%" in nearload("load", backend.url, "--seconds=0.1", "--even").stdout
+    backend.set(fail_status=500)
+    assert nearload("load", backend.url, "--seconds=0.1", "--even").returncode == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["load", "ftp://127.0.0.1"], "is not a URL"),
+        (["load", "{url}", "--phase", "10:1,2"], "2 rates for 1 URLs"),
+        (["load", "{url}", "--rate", "1e9"], "limit of 2,000,000"),
+        (["load", "{url}", "--header", "A: b\r\nC: d"], "on one line"),
+        (["backend", "--listen", "{address}"], "Address already in use"),
+        (["backend", "--listen", "{address}", "--work-ms", "nan"], "--work-ms is from 0"),
+    ],
+)
+def test_bad_options_get_one_line(backend, arguments, cause):
+    done = nearload(*(argument.format(url=backend.url, address=backend.address) for argument in arguments))
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert cause in done.stderr
