@@ -15,7 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from gossip.names import check_name
 from nearload.safe_write import PRIVATE, PUBLIC, write_whole
-from node.certificates import check_dates, common_name, parse_key, read_certificates, read_pem
+from node.certificates import check_dates, common_name, issuer_among, parse_key, read_certificates, read_pem
 from node.config.site import Tls
 from node.errors import UserError
 from node.tls import server_name
@@ -121,6 +121,16 @@ def rotate_ca(folder: Path, days: float = CA_DAYS) -> Path:
     write_whole(old.bundle_path, bundle, PUBLIC, replace=True)
     _write_key(old.key_path, key, replace=True)
     return kept
+
+
+def not_yet_renewed(folder: Path) -> list[Path]:
+    """The certificates in the folder that are trusted only as long as a former CA is."""
+    authority = Authority(folder)
+    return [
+        path
+        for path in sorted(set(folder.glob("*.pem")) - {authority.bundle_path})
+        if issuer_among(read_certificates(path)[0], authority.trusted) not in (None, authority.certificate)
+    ]
 
 
 def retire_old_cas(folder: Path) -> int:
