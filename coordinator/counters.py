@@ -33,6 +33,10 @@ class Counters:
     """Of `demand`, the work sent to each site, this one included."""
     failing: frozenset[str] = frozenset()
     """Peers that the data plane avoids for now, because relaying to them fails."""
+    by_level: Mapping[int, tuple[float, ...]] | None = None
+    """The completed requests again, from `LevelTotals.read`. Without it, capacity is learnt more coarsely."""
+    read_at_ms: float | None = None
+    """When a polled data plane took this reading, on any steady clock. None if it is always fresh."""
 
 
 @dataclass(frozen=True, slots=True)
