@@ -1,0 +1,36 @@
+// Figures as people read them.
+
+export const ABSENT = "–";
+
+export function number(value) {
+  if (value == null) return ABSENT;
+  if (value >= 1e6) return value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
+  return value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
+}
+
+export function duration(ms) {
+  if (ms == null) return ABSENT;
+  return ms < 1000 ? `${number(ms)} ms` : `${number(ms / 1000)} s`;
+}
+
+export function points(share) {
+  return share > 0 && share < 0.005 ? "<1" : number(Math.round(share * 100));
+}
+
+export const percent = (share) => (share == null ? ABSENT : `${points(share)}%`);
+
+export function finePercent(share) {
+  if (share == null) return ABSENT;
+  if (share > 0 && share < 0.0001) return "<0.01%";
+  return share >= 1 ? percent(share) : `${Number((share * 100).toPrecision(2))}%`;
+}
+
+export function age(seconds) {
+  if (seconds < 90) return `${Math.round(seconds)} s`;
+  return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${number(Math.round(seconds / 3600))} h`;
+}
+
+export function shorten(name, letters) {
+  const all = [...name];
+  return all.length > letters ? `${all.slice(0, letters - 1).join("")}…` : name;
+}

@@ -1,0 +1,101 @@
+// Polls the daemon, and redraws the page.
+
+import { drawChart, logScale } from "./chart.js";
+import { readCluster } from "./cluster.js";
+import { html, show } from "./dom.js";
+import { age, duration, finePercent } from "./format.js";
+import { drawMap } from "./map.js";
+import { drawExchanges, drawMatrix, drawSites, drawTiles } from "./tables.js";
+
+const POLL_MS = 1000;
+const POLL_MS_PER_SITE = 10; // a large cluster's status costs its daemon more to write
+const TIMEOUT_MS = 4000;
+
+const part = (id) => document.getElementById(id);
+const view = { cluster: null, history: [], selected: null, heardAt: 0, fault: null };
+
+async function getJson(path) {
+  const answer = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!answer.ok) throw new Error(`it answered ${answer.status}`);
+  return answer.json();
+}
+
+function drawNotices() {
+  const since = view.cluster ? ` The figures are ${age((performance.now() - view.heardAt) / 1000)} old.` : "";
+  show(
+    part("notices"),
+    view.fault && html("p", { class: "notice fault" }, `No status from the daemon (${view.fault}).${since} Trying again.`),
+    view.cluster?.status.warnings.map((warning) => html("p", { class: "notice" }, warning)),
+  );
+  part("main").classList.toggle("stale", Boolean(view.fault));
+}
+
+function drawHeader({ status }) {
+  const [condition, kind] = view.fault
+    ? ["unreachable", "dead"]
+    : status.draining
+      ? ["draining", "draining"]
+      : status.ready
+        ? ["ready", "alive"]
+        : ["not ready", "dead"];
+  const modes = [`cluster ${status.cluster}`, `${status.routing} routing`, status.strategy, `${status.model} model`];
+  document.title = `${status.name} · nearload`;
+  show(part("name"), status.name);
+  show(
+    part("modes"),
+    html("span", { class: `chip ${kind}` }, condition),
+    [...modes, `${status.dataplane} data plane`, `nearload ${status.version}`].join(" · "),
+  );
+}
+
+function draw() {
+  const { cluster, history } = view;
+  drawNotices();
+  if (!cluster) return;
+  const selected = cluster.byName.has(view.selected) ? view.selected : null;
+  part("main").hidden = false;
+  part("main").classList.toggle("many", cluster.many);
+  part("all-label").hidden = part("filter").hidden = !cluster.many;
+  drawHeader(cluster);
+  show(part("tiles"), drawTiles(cluster, history));
+  show(part("exchanges"), drawExchanges(cluster));
+  show(part("sites"), drawSites(cluster, cluster.many ? part("filter").value : "", selected));
+  const { picture, places } = drawMap(cluster, part("map").clientWidth, selected);
+  show(part("map"), picture);
+  show(part("matrix"), drawMatrix(cluster, places, part("all").checked, selected));
+  const chart = (id, options) => show(part(id), drawChart(history, { width: part(id).clientWidth, ...options }));
+  chart("latency", { keys: ["latency_ms", "cluster_latency_ms"], format: duration, label: "Mean latency over time" });
+  chart("gap", { keys: ["gap"], format: finePercent, label: "Gap over time", scaleFor: logScale });
+}
+
+async function refresh() {
+  try {
+    const [status, history] = await Promise.all([getJson("status"), getJson("history")]);
+    Object.assign(view, { cluster: readCluster(status), history, heardAt: performance.now(), fault: null });
+  } catch (error) {
+    view.fault = error.message;
+  }
+  draw();
+}
+
+async function poll() {
+  try {
+    if (!document.hidden) await refresh();
+  } finally {
+    setTimeout(poll, Math.max(POLL_MS, POLL_MS_PER_SITE * (view.cluster?.sites.length ?? 0)));
+  }
+}
+
+function select(name) {
+  view.selected = name === view.selected ? null : name;
+  draw();
+}
+
+part("main").addEventListener("click", ({ target }) => {
+  const name = target.closest("[data-site]")?.dataset.site;
+  if (name !== undefined || target.closest("#map")) select(name ?? null);
+});
+document.addEventListener("keydown", ({ key }) => key === "Escape" && select(null));
+part("main").addEventListener("input", draw);
+window.addEventListener("resize", draw);
+poll();

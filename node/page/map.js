@@ -1,0 +1,132 @@
+// The sites as dials, placed by round trip, with an arrow for each flow.
+
+import { classes, svg } from "./dom.js";
+import { duration, number, percent, points, shorten } from "./format.js";
+import { layOut } from "./layout.js";
+
+const LETTER_PX = 7;
+const LINE_PX = 14;
+const BEND = 0.16;
+const SMALLEST_DIAL_WITH_FIGURE_PX = 11;
+
+function frameFor(count, many, width) {
+  const height = many ? 560 : 340;
+  const room = Math.sqrt((width * height) / count);
+  const radius = Math.max(5, Math.min(many ? 13 : 25, room / 6.5));
+  const spacing = Math.min(room * 0.62, many ? 64 : 125);
+  return { width, height, radius, spacing, marginX: radius + 36, marginY: radius + (many ? 18 : 34) };
+}
+
+function towards(from, to, distance) {
+  const share = distance / (Math.hypot(to.x - from.x, to.y - from.y) || 1);
+  return { x: from.x + (to.x - from.x) * share, y: from.y + (to.y - from.y) * share };
+}
+
+const at = ({ x, y }) => `${x.toFixed(1)},${y.toFixed(1)}`;
+
+function arrow(from, to, radius, thickness) {
+  // Bent to one side, so that the two directions of a pair never cover each other.
+  const bend = { x: (from.x + to.x) / 2 + (to.y - from.y) * BEND, y: (from.y + to.y) / 2 - (to.x - from.x) * BEND };
+  const start = towards(from, bend, radius + 3);
+  const tip = towards(to, bend, radius + 4);
+  const neck = towards(to, bend, radius + 10 + thickness);
+  const wing = (side) => ({ x: neck.x + (tip.y - neck.y) * side, y: neck.y - (tip.x - neck.x) * side });
+  return {
+    line: `M${at(start)} Q${at(bend)} ${at(neck)}`,
+    head: [tip, wing(0.62), wing(-0.62)].map(at).join(" "),
+    middle: { x: (start.x + 2 * bend.x + neck.x) / 4, y: (start.y + 2 * bend.y + neck.y) / 4 },
+  };
+}
+
+// Hands out room for text. What would cover a dial or earlier text gets none, and is left to the tooltips.
+function roomKeeper(places, { width, height, radius }) {
+  const taken = [...places.values()].map(({ x, y }) => ({ x, y, halfWidth: radius + 1, halfHeight: radius + 1 }));
+  return (centres, halfWidth, halfHeight) => {
+    const free = centres.find(
+      ({ x, y }) =>
+        Math.min(x, width - x) >= halfWidth &&
+        Math.min(y, height - y) >= halfHeight &&
+        taken.every(
+          (box) => Math.abs(box.x - x) >= box.halfWidth + halfWidth || Math.abs(box.y - y) >= box.halfHeight + halfHeight,
+        ),
+    );
+    if (free) taken.push({ ...free, halfWidth, halfHeight });
+    return free;
+  };
+}
+
+function caption(site, { x, y }, radius, detailed, claim) {
+  const lines = [shorten(site.name, detailed ? 24 : 16)];
+  if (detailed) lines.push(site.condition === "alive" ? `price ${duration(site.price_ms)}` : site.condition);
+  const halfWidth = (Math.max(...lines.map((line) => line.length)) * (detailed ? LETTER_PX : LETTER_PX - 1)) / 2;
+  const halfHeight = (lines.length * LINE_PX) / 2;
+  const [dx, dy] = [radius + 5 + halfWidth, radius + 4 + halfHeight];
+  const sides = [[0, dy], [0, -dy], [dx, 0], [-dx, 0], [dx / 2, dy], [-dx / 2, dy], [dx / 2, -dy], [-dx / 2, -dy]];
+  const centre = claim(sides.map(([right, down]) => ({ x: x + right, y: y + down })), halfWidth, halfHeight);
+  return (centre ? lines : []).map((line, index) =>
+    svg("text", { class: index ? "detail" : "label", x: centre.x, y: centre.y - halfHeight + (index + 0.5) * LINE_PX }, line),
+  );
+}
+
+function dial(site, { x, y }, radius) {
+  const ring = { cx: x, cy: y, r: radius * 0.9, "stroke-width": Math.max(3, radius / 5) };
+  const used = site.up ? Math.min(site.use ?? 0, 1) : 0;
+  const figure = site.up && site.use != null ? (radius > 20 ? percent : points)(site.use) : "";
+  return [
+    svg("circle", { ...ring, class: "track" }),
+    svg("circle", { ...ring, class: "used", pathLength: 1, "stroke-dasharray": `${used} 1`, transform: `rotate(-90 ${x} ${y})` }),
+    radius >= SMALLEST_DIAL_WITH_FIGURE_PX && svg("text", { class: "figure", x, y }, figure),
+  ];
+}
+
+export function drawMap({ sites, flows, many }, width, selected) {
+  const frame = frameFor(sites.length, many, width);
+  const places = layOut(sites, frame);
+  const claim = roomKeeper(places, frame);
+  const followed = flows.filter(({ from, to }) => from.name === selected || to.name === selected);
+  const involved = new Set([selected, ...followed.flatMap(({ from, to }) => [from.name, to.name])]);
+  const weight = (site) => 4 * involved.has(site.name) + 2 * site.own + (site.tone !== "calm");
+  const captions = new Map(
+    [...sites]
+      .sort((a, b) => weight(b) - weight(a))
+      .map((site) => [site, caption(site, places.get(site.name), frame.radius, !many, claim)]),
+  );
+  const largest = Math.max(1, ...sites.map((site) => (site.up && site.demand) || 0));
+  const rates = [];
+  const arrows = flows.map((flow) => {
+    const thickness = 1 + (many ? 6 : 12) * Math.sqrt(flow.rate / largest) * Math.min(1, frame.radius / 13);
+    const { line, head, middle } = arrow(places.get(flow.from.name), places.get(flow.to.name), frame.radius, thickness);
+    const rate = `${number(flow.rate)}/s`;
+    const wanted = selected === null ? !many : followed.includes(flow);
+    if (wanted && claim([middle], (rate.length * LETTER_PX) / 2, LINE_PX / 2)) {
+      rates.push(svg("text", { class: "rate", ...middle }, rate));
+    }
+    return svg(
+      "g",
+      { class: classes("flow", selected !== null && !followed.includes(flow) && "faded") },
+      svg("title", {}, `${flow.from.name} → ${flow.to.name}: ${percent(flow.share)} of its requests, ${rate}`),
+      svg("path", { d: line, "stroke-width": thickness }),
+      svg("polygon", { points: head }),
+    );
+  });
+  const dials = sites.map((site) =>
+    svg(
+      "g",
+      {
+        class: classes("site", site.tone, site.own && "own", selected !== null && !involved.has(site.name) && "faded"),
+        "data-site": site.name,
+      },
+      svg("title", {}, `${site.name}: ${site.condition}, use ${percent(site.use)}, price ${duration(site.price_ms)}\n${site.reason}`),
+      dial(site, places.get(site.name), frame.radius),
+      captions.get(site),
+    ),
+  );
+  const picture = svg(
+    "svg",
+    { width, height: frame.height, role: "img", "aria-label": "Map of the sites. The tables hold the same figures." },
+    svg("g", {}, arrows),
+    svg("g", {}, dials),
+    svg("g", {}, rates),
+  );
+  return { picture, places };
+}
