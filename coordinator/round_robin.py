@@ -1,0 +1,61 @@
+"""`routing = "fractions"`: smooth weighted round robin over the row, counted in units of work."""
+
+import random
+from collections.abc import Collection, Mapping
+
+from coordinator.placement import place
+from coordinator.plan import Plan, Target
+
+
+class RoundRobin:
+    """Each request credits every site with its share of the cost, and the site with the most credit pays for it."""
+
+    def __init__(self, rng: random.Random) -> None:
+        self._rng = rng
+        self._shares: Mapping[str, float] = {}
+        self._targets: Mapping[str, Target] = {}
+        self._credits: dict[str, float] = {}
+        self._only: str | None = None
+
+    def follow(self, plan: Plan) -> None:
+        self._shares, self._targets = plan.fractions, plan.targets
+        self._only = next(iter(plan.fractions)) if len(plan.fractions) == 1 else None
+        # A site that drops out of the row for a moment finds its credit again.
+        self._credits = {site: credit for site, credit in self._credits.items() if site in plan.targets}
+        for site in plan.fractions:
+            self._credits.setdefault(site, 0.0)
+        surplus = sum(self._credits[site] for site in plan.fractions)
+        for site, share in plan.fractions.items():
+            self._credits[site] -= surplus * share
+
+    def pick(self, now_ms: float, present: int, cost: float = 1.0, avoid: Collection[str] = ()) -> str | None:
+        if self._only is not None and self._only not in avoid:
+            return self._only
+        shares = self._shares_without(avoid)
+        if not shares:
+            return next(iter(self._cheapest_first(avoid)), None)
+        credits, scale = self._credits, cost / sum(shares.values())
+        for site, share in shares.items():
+            credits[site] += share * scale
+        chosen = max(shares, key=credits.__getitem__)
+        credits[chosen] -= cost
+        return chosen
+
+    def pick_distinct(
+        self, now_ms: float, present: int, copies: int, cost: float = 1.0, avoid: Collection[str] = ()
+    ) -> list[str]:
+        chosen = place(self._shares_without(avoid), copies, self._rng.random())
+        if len(chosen) < copies:
+            chosen += self._cheapest_first({*avoid, *chosen})[: copies - len(chosen)]
+        return chosen
+
+    def finished(self, site: str, now_ms: float, picked_at_ms: float, present: int | None) -> None:
+        """Fixed fractions take no notice of queues."""
+
+    def _shares_without(self, avoid: Collection[str]) -> Mapping[str, float]:
+        return {site: share for site, share in self._shares.items() if site not in avoid} if avoid else self._shares
+
+    def _cheapest_first(self, avoid: Collection[str]) -> list[str]:
+        """A site that limits what it takes comes last, as it is likely to refuse."""
+        ranked = sorted((each.limited, each.rtt_ms + each.price_ms, site) for site, each in self._targets.items())
+        return [site for _, _, site in ranked if site not in avoid]

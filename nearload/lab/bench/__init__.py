@@ -1,0 +1,1 @@
+"""Benchmarks of real daemons beside other proxies."""
