@@ -1,12 +1,12 @@
 """The table of other sites, and a member's life cycle.
 
-    unknown         -> alive     a fresh record that claims life
-    alive           -> suspect   our probes and our witnesses' fail, or a newer record says so
-    suspect         -> dead      the suspicion times out
-    any             -> left      the site says so
-    suspect         -> alive     the site refutes it with a greater incarnation
-    dead, left      -> alive     the same, if the record is fresh
-    dead, left      -> unknown   purged; only its address is kept, to look for it there
+unknown         -> alive     a fresh record that claims life
+alive           -> suspect   our probes and our witnesses' fail, or a newer record says so
+suspect         -> dead      the suspicion times out
+any             -> left      the site says so
+suspect         -> alive     the site refutes it with a greater incarnation
+dead, left      -> alive     the same, if the record is fresh
+dead, left      -> unknown   purged; only its address is kept, to look for it there
 """
 
 from dataclasses import dataclass

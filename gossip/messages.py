@@ -14,9 +14,17 @@ MAX_PAYLOAD_BYTES = 192 * 1024  # a row over every member, with the longest name
 MAX_VERSION = 0xFFFF
 MAX_INCARNATION = 2**44
 
+
+def _has_a_port(address: str) -> str:
+    if not 0 < int(address.rpartition(":")[2]) < 65536:
+        raise ValueError("a port is from 1 to 65535")
+    return address
+
+
 Name = Annotated[str, Field(strict=True), AfterValidator(check_name)]
 Count = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
-Address = Annotated[str, Field(strict=True, pattern=r"^(\[[0-9A-Fa-f:.]{2,45}\]|[A-Za-z0-9_.-]{1,253}):[0-9]{1,5}$")]
+_HOST = r"(\[[0-9A-Fa-f:.]{2,45}\]|[A-Za-z0-9_.-]{1,253})"
+Address = Annotated[str, Field(strict=True, pattern=rf"^{_HOST}:[0-9]{{1,5}}$"), AfterValidator(_has_a_port)]
 
 
 class Claim(IntEnum):

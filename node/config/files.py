@@ -38,7 +38,7 @@ def read_text(path: Path, max_bytes: int) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise UserError(f"{path}, line {line}: not {encoding.upper()} text; save the file as UTF-8") from None
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a")) if "\r" in text else text.lstrip("\ufeff")
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def _encoding_of(data: bytes) -> str:
@@ -70,6 +70,8 @@ def validate(model: type[Model], values: dict[str, Any], path: Path) -> Model:
 def _describe(model: type[BaseModel], fault: ErrorDetails) -> str:
     key = ".".join(str(part) if str(part).isprintable() else repr(part) for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
+        if len(fault["loc"]) > 1 and fault["loc"][-1] in model.model_fields:
+            return f"unknown key {key} (it belongs above the first [table])"
         close = difflib.get_close_matches(str(fault["loc"][-1]).lower(), _keys_of(model, fault["loc"][:-1]), n=1)
         return f"unknown key {key}" + (f" (did you mean {close[0]}?)" if close else "")
     if fault["type"] == "missing":

@@ -1,0 +1,172 @@
+"""The pair exchange. Site i starts one each round; j answers at once, so only i ever waits.
+
+i                               j                    each origin k
+Inquiry, to a few  ---------->
+                   <----------  Offer
+Proposal, to the best  ------>  runs Algorithm 1
+                   <----------  Agreement, or Busy
+                                Amendment  -------->  applies it at most once
+                   <-------------------------------   Receipt, to both
+
+state      event                                      next state
+idle       a round starts, with somebody to ask       asking
+asking     all offers are in, or time is up           proposing, or idle if no offer gains anything
+proposing  Agreement, or the lease runs out           idle
+proposing  Busy                                       proposing to the next best, or idle
+proposing  Proposal                                   the same; answers Busy
+proposing  the partner's own Proposal, if we yield    idle; answers it
+"""
+
+import math
+import random
+from collections import Counter, deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from coordinator.protocol.bargain import bargain
+from coordinator.protocol.messages import Agreement, Amendment, Busy, Inquiry, Offer, Proposal, Send
+from coordinator.protocol.outlook import Outlook
+from coordinator.protocol.partners import choose_partners
+
+ASKING_ROUNDS = 0.5  # how long to wait for a better offer, once there is a good one
+RESTING_ROUNDS = 3  # how long a peer that had nothing to offer is passed over
+LEASE_MS = 500  # plus three round trips
+REMEMBERED_PROPOSALS = 256
+REMEMBERED_EXCHANGES = 20
+
+
+class Concluded(NamedTuple):
+    at_ms: float
+    partner: str
+    agreement: Agreement
+
+
+class _Lease(NamedTuple):
+    id: int
+    partner: str
+
+
+class _Prospect(NamedTuple):
+    gain: float
+    origins: tuple[str, ...]
+
+
+class Exchange:
+    def __init__(self, outlook: Outlook, amend: Callable[[Amendment, float], list[Send]], rng: random.Random) -> None:
+        self.deadline_ms = math.inf
+        self.concluded: deque[Concluded] = deque(maxlen=REMEMBERED_EXCHANGES)
+        self.outcomes = Counter(dict.fromkeys(("agreed", "skipped", "busy", "expired"), 0))
+        self._outlook, self._amend, self._rng = outlook, amend, rng
+        self._round = 0
+        self._resting: dict[str, int] = {}
+        self._awaited: set[str] = set()
+        self._prospects: dict[str, _Prospect] = {}
+        self._choose_ms = math.inf  # finite while asking
+        self._lease: _Lease | None = None
+        self._answered: deque[int] = deque(maxlen=REMEMBERED_PROPOSALS)
+
+    def start_round(self, now_ms: float, round_ms: float) -> list[Send]:
+        self._round += 1
+        if self._lease or not self._outlook.local.trades:
+            return []
+        self._resting = {name: until for name, until in self._resting.items() if until > self._round}
+        partners = choose_partners(self._outlook, self._resting, self._rng)
+        self._awaited, self._prospects = set(partners), {}
+        self._choose_ms = now_ms + ASKING_ROUNDS * round_ms
+        self._resting.update(dict.fromkeys(partners, self._round + RESTING_ROUNDS))
+        inquiry = Inquiry(tuple(self._outlook.stakes()))
+        return [Send(partner, inquiry) for partner in partners]
+
+    def on_deadline(self, now_ms: float) -> list[Send]:
+        if self._lease:
+            self.outcomes["expired"] += 1
+            return self._rest()
+        return self._propose(now_ms)
+
+    def on_inquiry(self, sender: str, inquiry: Inquiry) -> list[Send]:
+        outlook = self._outlook
+        if not outlook.local.trades:
+            return []
+        return [Send(sender, Offer(outlook.side(inquiry.origins), outlook.own_stake(sender)))]
+
+    def on_offer(self, sender: str, offer: Offer, now_ms: float) -> list[Send]:
+        """An offer that comes a round late is as good as any: the partner will work from its state of the moment."""
+        outlook = self._outlook
+        outlook.inflows.learn(sender, offer.stake)
+        if self._choose_ms == math.inf:
+            return []
+        self._awaited.discard(sender)
+        if gain := bargain(outlook.name, outlook.side(offer.side.stakes), sender, offer.side).gain:
+            self._prospects[sender] = _Prospect(gain, tuple(offer.side.stakes))
+            self._resting.pop(sender, None)
+            self.deadline_ms = self._choose_ms
+        if self._prospects and (not self._awaited or now_ms >= self._choose_ms):
+            return self._propose(now_ms)
+        return []
+
+    def on_proposal(self, sender: str, proposal: Proposal, now_ms: float) -> list[Send]:
+        outlook = self._outlook
+        if proposal.id in self._answered:
+            return []
+        self._answered.append(proposal.id)
+        if self._lease and self._lease.partner == sender and outlook.name > sender:
+            self._rest()  # crossed proposals: the greater name yields, and the lesser answers Busy
+        if self._lease or not outlook.local.trades:
+            return [Send(sender, Busy(proposal.id))]
+        outlook.inflows.learn(sender, proposal.stake)
+        result = bargain(sender, proposal.side, outlook.name, outlook.side(proposal.side.stakes))
+        amendments = []
+        for origin, stake, share in result.moves:
+            pair = (sender, outlook.name) if share > 0 else (outlook.name, sender)
+            amendments.append(Amendment(self._new_id(), origin, stake.epoch, stake.version, *pair, abs(share)))
+        agreement = Agreement(proposal.id, tuple(amendments), result.moved, result.relative_gain)
+        third_parties = [Send(item.origin, item) for item in amendments if item.origin not in (sender, outlook.name)]
+        return [Send(sender, agreement), *self._conclude(sender, agreement, now_ms), *third_parties]
+
+    def on_agreement(self, sender: str, agreement: Agreement, now_ms: float) -> list[Send]:
+        if self._lease != (agreement.id, sender):
+            return []
+        self._rest()
+        pair = {sender, self._outlook.name}
+        if any({item.source, item.target} != pair for item in agreement.amendments):
+            return []
+        return self._conclude(sender, agreement, now_ms)
+
+    def on_busy(self, sender: str, busy: Busy, now_ms: float) -> list[Send]:
+        if self._lease != (busy.id, sender):
+            return []
+        self.outcomes["busy"] += 1
+        return self._propose(now_ms)
+
+    def _propose(self, now_ms: float) -> list[Send]:
+        outlook = self._outlook
+        prospects = {name: prospect for name, prospect in self._prospects.items() if name in outlook.peers}
+        if not prospects or not outlook.local.trades:
+            return self._rest()
+        partner = max(prospects, key=prospects.__getitem__)
+        origins = self._prospects.pop(partner).origins
+        self._lease, self._choose_ms = _Lease(self._new_id(), partner), math.inf
+        self.deadline_ms = now_ms + LEASE_MS + 3 * (outlook.peers[partner].round_trip_ms or 0)
+        return [Send(partner, Proposal(self._lease.id, outlook.side(origins), outlook.own_stake(partner)))]
+
+    def _conclude(self, partner: str, agreement: Agreement, now_ms: float) -> list[Send]:
+        """Both servers count the result at once."""
+        outlook, out = self._outlook, []
+        self.outcomes["agreed" if agreement.amendments else "skipped"] += 1
+        if agreement.amendments:
+            self.concluded.appendleft(Concluded(now_ms, partner, agreement))
+        for item in agreement.amendments:
+            if item.origin == outlook.name:
+                out += self._amend(item, now_ms)
+            else:
+                change = item.share if item.target == outlook.name else -item.share
+                outlook.inflows.book(item.origin, item.id, change, now_ms)
+        return out
+
+    def _rest(self) -> list[Send]:
+        self._lease, self._prospects = None, {}
+        self._choose_ms = self.deadline_ms = math.inf
+        return []
+
+    def _new_id(self) -> int:
+        return self._rng.getrandbits(62)

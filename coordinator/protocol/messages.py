@@ -1,0 +1,194 @@
+"""What sites tell each other about load. The annotations are the limits that a receiver enforces.
+
+Times are in ms and loads in work per ms. Tuples travel as arrays, to which a later release may append.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Literal, NamedTuple, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from coordinator.costs import Cost, LinearCost, QueueCost
+
+MAX_SITES = 1000
+MAX_FIGURE = 1e30
+MAX_LOAD = 1e9
+MIN_SERVICE_MS, MAX_SERVICE_MS = 1e-3, 1e8
+MAX_CONCURRENCY = 100_000
+ROW_TOLERANCE = 1e-4  # reports travel as 32-bit floats
+
+Name = Annotated[str, Field(strict=True, min_length=1, max_length=64)]
+Count = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
+Flag = Annotated[bool, Field(strict=True)]
+Figure = Annotated[float, Field(strict=True, ge=0, le=2 * MAX_FIGURE)]
+Load = Annotated[float, Field(strict=True, ge=0, le=MAX_LOAD)]
+Share = Annotated[float, Field(strict=True, ge=0, le=1)]
+RoundTrips = Annotated[dict[Name, Annotated[float, Field(strict=True, ge=0, le=60_000)]], Field(max_length=MAX_SITES)]
+_Item = TypeVar("_Item")
+Several = Annotated[tuple[_Item, ...], Field(max_length=MAX_SITES)]
+
+
+def first(fields: int) -> BeforeValidator:
+    """Drops what a later release has appended to an array."""
+    return BeforeValidator(lambda value: value[:fields] if isinstance(value, tuple) else value)
+
+
+def _sums_to_one(shares: dict[str, float]) -> dict[str, float]:
+    if abs(sum(shares.values()) - 1) > ROW_TOLERANCE:
+        raise ValueError("a row must sum to 1")
+    return shares
+
+
+class Model(NamedTuple):
+    """A server's cost function."""
+
+    service_ms: Annotated[float, Field(strict=True, ge=MIN_SERVICE_MS / 2, le=MAX_SERVICE_MS)]
+    concurrency: Annotated[int, Field(strict=True, ge=1, le=MAX_CONCURRENCY)]
+    window_ms: Annotated[float, Field(strict=True, ge=0, le=60_000)] = 0.0
+    """0 for the queue model. The linear model counts the requests of a window of this length."""
+
+    @property
+    def capacity(self) -> float:
+        return self.concurrency / self.service_ms
+
+    @property
+    def cost(self) -> Cost:
+        return _cost_of(self)
+
+
+@lru_cache(maxsize=2 * MAX_SITES)
+def _cost_of(model: Model) -> Cost:
+    if model.window_ms:
+        return LinearCost(model.capacity / max(model.window_ms, MIN_SERVICE_MS))
+    return QueueCost(model.service_ms, model.concurrency)
+
+
+WireModel = Annotated[Model, first(len(Model._fields))]
+
+
+class Stake(NamedTuple):
+    """What one version of an origin's row puts on one server."""
+
+    epoch: Count
+    """New with each start of the origin. Versions compare only within an epoch."""
+    version: Count
+    demand: Load
+    noise: Share
+    """The relative standard error of `demand`."""
+    share: Share
+    most: Share
+    """The greatest share that a server may get: 1/R, or 0 if the origin takes no amendments."""
+
+
+WireStake = Annotated[Stake, first(len(Stake._fields))]
+
+
+class Report(NamedTuple):
+    """What gossip spreads of a site: its row as an origin, and its state as a server."""
+
+    epoch: Count
+    version: Count
+    demand: Load
+    noise: Share
+    most: Share
+    shares: Annotated[dict[Name, Share], Field(max_length=MAX_SITES), AfterValidator(_sums_to_one)]
+    round_trips: RoundTrips
+    model: WireModel
+    accepting: Flag
+    pinned: Load
+    foreign_cap: Load | None
+    load: Load
+    price: Figure
+    slope: Figure
+    cost_term: Figure
+    gap_term: Figure
+
+    def stake_at(self, server: str) -> Stake:
+        return Stake(self.epoch, self.version, self.demand, self.noise, self.shares.get(server, 0.0), self.most)
+
+
+@dataclass(frozen=True)
+class Side:
+    """A server's half of a pair step."""
+
+    model: WireModel
+    fixed: Load
+    """Load that no exchange can move."""
+    foreign_room: Load | None
+    """The most that it takes of other sites' movable load."""
+    stakes: Annotated[dict[Name, WireStake], Field(max_length=MAX_SITES)]
+    round_trips: RoundTrips
+    """To the origins of both servers. An origin that is left out may not use this server."""
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    origins: Several[Name]
+    kind: Literal["inquiry"] = "inquiry"
+
+
+@dataclass(frozen=True)
+class Offer:
+    side: Side
+    stake: WireStake
+    """The sender's own, at the receiver: fresher than gossip."""
+    kind: Literal["offer"] = "offer"
+
+
+@dataclass(frozen=True)
+class Proposal:
+    id: Count
+    side: Side
+    stake: WireStake
+    kind: Literal["proposal"] = "proposal"
+
+
+@dataclass(frozen=True)
+class Busy:
+    id: Count
+    kind: Literal["busy"] = "busy"
+
+
+@dataclass(frozen=True)
+class Amendment:
+    """To `origin`: move this share of your requests from `source` to `target`."""
+
+    id: Count
+    origin: Name
+    epoch: Count
+    version: Count
+    source: Name
+    target: Name
+    share: Share
+    kind: Literal["amendment"] = "amendment"
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The result of a proposal. Without amendments, there was nothing to gain."""
+
+    id: Count
+    amendments: Several[Amendment]
+    moved: Load
+    gain: Share
+    kind: Literal["agreement"] = "agreement"
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """From an origin to each server of an amendment, whether or not it was applied."""
+
+    id: Count
+    stake: WireStake
+    refused: Flag
+    """The origin will not use the receiver at present."""
+    kind: Literal["receipt"] = "receipt"
+
+
+Message = Inquiry | Offer | Proposal | Busy | Agreement | Amendment | Receipt
+
+
+class Send(NamedTuple):
+    name: str
+    message: Message

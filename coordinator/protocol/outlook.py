@@ -1,0 +1,121 @@
+"""What a site knows: its own measurements, its row, its inflows and its peers' reports."""
+
+import heapq
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from coordinator.protocol.inflows import Inflows
+from coordinator.protocol.messages import MAX_LOAD, Model, Report, Side, Stake
+from coordinator.protocol.row import Row
+
+NEAREST_REPORTED = 3
+LANDMARKS_REPORTED = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Local:
+    """The site's own measurements and settings."""
+
+    model: Model
+    demand: float = 0.0
+    pinned: float = 0.0
+    noise: float = 0.0
+    working: bool = True
+    """Its own requests may run here: false while its backends are down, or under maintenance."""
+    accepting: bool = True
+    """Others' requests may run here too."""
+    informed: bool = True
+    """False while the model rests on no measurement, its own or a peer's."""
+    foreign_cap: float | None = None
+    selfish: bool = False
+    replicas: int = 1
+
+    @property
+    def trades(self) -> bool:
+        return self.accepting and self.informed
+
+
+class Peer(NamedTuple):
+    report: Report
+    round_trip_ms: float | None
+    """None while the link is down."""
+    may_send: bool
+    """Our requests may run there now."""
+    may_serve: bool
+    """Its requests may run here now."""
+
+
+class Outlook:
+    def __init__(self, name: str, epoch: int, local: Local) -> None:
+        self.name, self.local = name, local
+        self.row = Row(name, epoch)
+        self.inflows = Inflows()
+        self.peers: dict[str, Peer] = {}
+        self.usable: dict[str, float] = {}
+        """The round trip to each peer that may run our requests."""
+
+    def set_peer(self, name: str, peer: Peer | None) -> None:
+        known = self.peers.get(name)
+        if peer is None:
+            self.peers.pop(name, None)
+            self.inflows.forget(name)
+        else:
+            self.peers[name] = peer
+            if known is None or known.report is not peer.report:
+                self.inflows.learn(name, peer.report.stake_at(self.name), new_epoch=True)
+        if peer and peer.may_send and peer.report.accepting and peer.round_trip_ms is not None:
+            self.usable[name] = peer.round_trip_ms
+        else:
+            self.usable.pop(name, None)
+
+    def may_use(self, site: str) -> bool:
+        return self.local.working if site == self.name else site in self.usable
+
+    def servers(self) -> dict[str, float]:
+        """The round trip to each site that may run our requests. With none, they stay here."""
+        return {self.name: 0.0, **self.usable} if self.local.working or not self.usable else dict(self.usable)
+
+    @property
+    def most(self) -> float:
+        return 1 / max(1, min(self.local.replicas, len(self.usable) + self.local.working))
+
+    def own_stake(self, server: str) -> Stake:
+        local, row = self.local, self.row
+        most = 0.0 if local.selfish else self.most
+        return Stake(row.epoch, row.version, local.demand, local.noise, row.shares.get(server, 0.0), most)
+
+    def stakes(self) -> dict[str, Stake]:
+        return {self.name: self.own_stake(self.name), **self.inflows.stakes()}
+
+    def load(self) -> float:
+        return min(MAX_LOAD, self.local.pinned + sum(stake.demand * stake.share for stake in self.stakes().values()))
+
+    def round_trip_from(self, origin: str) -> float | None:
+        """None if its requests may not run here. Round trips are symmetric, so ours stands in for the origin's."""
+        if origin == self.name:
+            return 0.0
+        peer = self.peers.get(origin)
+        return peer.round_trip_ms if peer and peer.may_serve and not self.inflows.refused_by(origin) else None
+
+    def side(self, other_origins: Iterable[str]) -> Side:
+        stakes = self.stakes()
+        known = ((origin, self.round_trip_from(origin)) for origin in (*stakes, *other_origins))
+        round_trips = {origin: round_trip for origin, round_trip in known if round_trip is not None}
+        movable, fixed, room = {}, self.local.pinned, self.local.foreign_cap
+        for origin, stake in stakes.items():
+            flow = stake.demand * stake.share
+            if flow and stake.most and origin in round_trips:
+                movable[origin] = stake
+            else:
+                fixed += flow
+                if room is not None and origin != self.name:
+                    room = max(0.0, room - flow)
+        return Side(self.local.model, min(MAX_LOAD, fixed), room, movable, round_trips)
+
+    def reported_round_trips(self) -> dict[str, float]:
+        """To the row's sites, for others' partner choice; and to a few more, from which a map can be drawn."""
+        known = {name: peer.round_trip_ms for name, peer in self.peers.items() if peer.round_trip_ms is not None}
+        nearest = heapq.nsmallest(NEAREST_REPORTED, known, key=known.__getitem__)
+        landmarks = heapq.nsmallest(LANDMARKS_REPORTED, known)
+        return {name: known[name] for name in (*self.row.shares, *nearest, *landmarks) if name in known}

@@ -1,0 +1,62 @@
+"""Whom to ask: Algorithm 2's argmax, estimated from gossip."""
+
+import heapq
+import math
+import random
+from collections.abc import Container
+
+from coordinator.protocol.outlook import Outlook
+
+ASKED_PER_ROUND = 3
+RANDOM_PARTNER_CHANCE = 0.25
+LEAST_SAVING = 1e-4  # of the dearer price; below it, 32-bit reports cannot tell
+
+
+def choose_partners(outlook: Outlook, resting: Container[str], rng: random.Random) -> list[str]:
+    """The few peers with the greatest estimated improvement, and now and then a random one."""
+    peers = outlook.peers
+    candidates = [name for name, peer in peers.items() if peer.report.accepting and peer.round_trip_ms is not None]
+    gains = _estimate_gains(outlook, [name for name in candidates if name not in resting])
+    # Many sites read the same reports. Without the jitter they would all turn to the same partner.
+    ranked = {name: gain * rng.uniform(0.25, 1) for name, gain in gains.items()}
+    chosen = heapq.nlargest(ASKED_PER_ROUND, ranked, key=ranked.__getitem__)
+    if candidates and rng.random() < RANDOM_PARTNER_CHANCE and (extra := rng.choice(candidates)) not in chosen:
+        chosen.append(extra)
+    return chosen
+
+
+def _estimate_gains(outlook: Outlook, candidates: list[str]) -> dict[str, float]:
+    """For each candidate, the best single move between it and us, to second order.
+
+    Gossip and our own probes give both round trips for any flow that could come here, and for our own flow that
+    could leave. Every improving move has a receiver, so between them the sites overlook none.
+    """
+    cost, load = outlook.local.model.cost, outlook.load()
+    price, slope = cost.price(load), cost.slope(load)
+    reports = {name: outlook.peers[name].report for name in candidates}
+    gains: dict[str, float] = {}
+
+    def consider(partner: str, flow: float, old_ms: float, new_ms: float) -> None:
+        saving = old_ms - new_ms
+        if flow > 0 and saving > LEAST_SAVING * old_ms:
+            curvature = slope + reports[partner].slope
+            moved = min(flow, saving / curvature if curvature else math.inf)
+            gains[partner] = max(gains.get(partner, 0.0), moved * (saving - curvature * moved / 2))
+
+    for origin, peer in outlook.peers.items():
+        here_ms, row = outlook.round_trip_from(origin), peer.report
+        if here_ms is None or not row.most:
+            continue
+        for server, share in row.shares.items():
+            if server in reports:
+                there_ms = row.round_trips.get(server, 0.0)
+                consider(server, row.demand * share, reports[server].price + there_ms, price + here_ms)
+    if not outlook.local.selfish:
+        demand, shares = outlook.local.demand, outlook.row.shares
+        at_home = demand * shares.get(outlook.name, 0.0)
+        for server, round_trip_ms in outlook.usable.items():
+            if server in reports:
+                there_ms = reports[server].price + round_trip_ms
+                consider(server, at_home, price, there_ms)
+                consider(server, demand * shares.get(server, 0.0), there_ms, price)
+    return gains

@@ -1,0 +1,21 @@
+"""`nearload check`."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from nearload.cli.options import ConfigPath
+from node.config import load_config
+from node.planes import make_plane
+from node.tls import Credentials
+
+
+def command(
+    path: ConfigPath,
+    show: Annotated[bool, typer.Option("--json", help="Print every setting, with the defaults filled in.")] = False,
+) -> None:
+    """Check a config and the certificates that it names, without opening any port."""
+    config = load_config(path)
+    make_plane(config, Credentials(config.tls, config.name) if config.tls else None)
+    print(json.dumps(config.model_dump(mode="json"), indent=2) if show else f"the config of {config.name!r} is valid")

@@ -1,0 +1,54 @@
+"""`nearload drain`."""
+
+from http import HTTPStatus
+from typing import Annotated
+
+import typer
+
+from nearload.cli.options import ConfigPath
+from nearload.lab.fetch import fetch
+from nearload.lab.processes import wait_until
+from node.config import load_config
+from node.config.fields import HostPort
+from node.errors import UserError
+from node.status_schema import Status
+
+
+def command(
+    path: ConfigPath,
+    undo: Annotated[bool, typer.Option("--undo", help="Put the site back in service.")] = False,
+    wait: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for the backends to be idle.")
+    ] = 30,
+) -> None:
+    """Take a running site's backends out of service. Its own users are served by its peers meanwhile."""
+    config = load_config(path)
+    if config.admin_token is None:
+        raise UserError(f"{path}: draining needs admin_token; add one, and send the daemon SIGHUP")
+    address = config.admin_listen
+    if address.is_wildcard:
+        address = HostPort("::1" if ":" in address.host else "127.0.0.1", address.port)
+    headers = {"Authorization": f"Bearer {config.admin_token.get_secret_value()}".encode().decode("latin-1")}
+    try:
+        answer = fetch(f"http://{address}/drain", "DELETE" if undo else "POST", headers=headers)
+    except OSError as error:
+        raise UserError(f"no daemon answers at admin_listen {address}: {error.strerror or error}") from None
+    if answer.status != HTTPStatus.OK:
+        raise UserError(f"the daemon at {address} refuses: {answer.body[:200].decode(errors='replace').strip()!r}")
+    if undo:
+        print(f"{config.name!r} is back in service")
+        return
+    if config.name in answer.json()["fractions"]:
+        print("no peer can take this site's own requests, so they still run here")
+    if wait:
+        try:
+            wait_until(lambda: _is_empty(fetch(f"http://{address}/status").json()), wait)
+        except TimeoutError:
+            raise UserError(f"{config.name!r} is draining, but its backends are still busy after {wait:g} s") from None
+    print(f"{config.name!r} is {'drained' if wait else 'draining'}")
+
+
+def _is_empty(status: Status) -> bool:
+    others = (member for member in status["members"] if member["name"] != status["name"])
+    still_sent = any(status["name"] in member["fractions"] for member in others)
+    return not (status["in_service"] or status["queued"] or still_sent)

@@ -1,0 +1,1 @@
+"""The daemon's own control plane and codec, on virtual time and a faulty network."""

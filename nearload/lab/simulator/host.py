@@ -1,0 +1,62 @@
+"""One simulated machine: its true demand and servers, and the daemon that may be running on it."""
+
+import random
+from dataclasses import dataclass, field
+from typing import Any
+
+from coordinator.counters import Counters
+from node.config import Config
+from node.site import Site
+
+
+@dataclass(eq=False)
+class Host:
+    name: str
+    rate: float = 0.0
+    """Its users' requests per second."""
+    service_ms: float = 50.0
+    concurrency: int = 4
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Config keys, beside the name, the addresses and the backend."""
+    health: float = 1.0
+    noise: float = 0.0
+    """The relative standard deviation of each reading of its demand."""
+    site: Site | None = None
+    address: str = ""
+    paused_until_ms: float = 0.0
+    clock_offset_ms: float = 0.0
+    timer_ms: float = 0.0
+    _demand: float = 0.0
+    _served: float = 0.0
+    _service_ms: float = 0.0
+
+    @property
+    def daemon(self) -> Site:
+        assert self.site is not None, f"{self.name} is not running"
+        return self.site
+
+    def config(self, seeds: list[str]) -> Config:
+        backend = {"urls": ["http://127.0.0.1:1"], "concurrency": self.concurrency}
+        base = {"name": self.name, "peer_listen": self.address, "insecure": True, "join": seeds, "backend": backend}
+        return Config.model_validate({**base, "relay_listen": self.address.replace(":7946", ":7947"), **self.settings})
+
+    def reset_counters(self) -> None:
+        self._demand = self._served = self._service_ms = 0.0
+
+    def read(self, elapsed_ms: float, rng: random.Random) -> Counters:
+        """Traffic as a fluid: the plan's load is served, as far as the servers can."""
+        site = self.daemon
+        rate = self.rate * max(0.0, rng.gauss(1, self.noise)) if self.noise else self.rate
+        self._demand += rate / 1000 * elapsed_ms
+        busy = min(site.outlook.load() * self.service_ms, self.concurrency) if self.health else 0.0
+        self._served += busy / self.service_ms * elapsed_ms
+        self._service_ms += busy * elapsed_ms
+        return Counters(
+            arrivals=round(self._demand),
+            demand=self._demand * site.config.replicas,
+            completed=round(self._served),
+            completed_work=self._served,
+            service_ms=self._service_ms,
+            in_service=round(busy),
+            health=self.health,
+        )

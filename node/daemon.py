@@ -1,0 +1,231 @@
+"""The daemon: it owns the sockets, the clock and the signals, and drives a `Site` and a data plane."""
+
+import asyncio
+import gc
+import logging
+import random
+import signal
+import time
+from collections.abc import Iterable
+from contextlib import AsyncExitStack
+from importlib.metadata import version
+from pathlib import Path
+
+from prometheus_client import Metric
+
+from node import status
+from node.admin import admin_app
+from node.clock import now_ms
+from node.complaints import Complaints
+from node.config import Config, load_config
+from node.errors import UserError
+from node.explain import warnings_of
+from node.history import History
+from node.journal import Journal
+from node.listening import serve
+from node.peer_api import PeerApi
+from node.planes import make_plane
+from node.site import Site
+from node.status_schema import HistoryPoint, Status
+from node.steering import Helm
+from node.tls import Credentials
+
+log = logging.getLogger("nearload")
+
+VERSION = version("nearload")
+MEASURE_INTERVAL_S = 0.1
+UPKEEP_INTERVAL_S = 1.0
+NOTICE_S = 1.0  # on SIGTERM, for peers to stop sending before the listeners close
+FAREWELL_S = 0.5
+CERTIFICATE_WARNING_S = 14 * 86_400
+RESTART_ONLY = (
+    *("name", "cluster", "tls", "dataplane"),
+    *("listen", "peer_listen", "relay_listen", "admin_listen", "peer_advertise", "relay_advertise"),
+)
+
+
+class Daemon:
+    def __init__(self, path: Path, config: Config) -> None:
+        self._path = path
+        self._credentials = Credentials(config.tls, config.name) if config.tls else None
+        self._plane = make_plane(config, self._credentials)
+        self._site = Site(config, random.Random(), now_ms())
+        self._helm, self._journal = Helm(self._site), Journal(self._site)
+        self._history, self._complaints = History(), Complaints()
+        self._peers = PeerApi(self._site, self._credentials, self._complaints, self._after_step)
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_ms = 0.0
+        self._steered_version = -1
+        self._reload_error: str | None = None
+        self._stop = asyncio.Event()
+
+    @property
+    def config(self) -> Config:
+        return self._site.config
+
+    async def run(self) -> None:
+        """Serve until SIGTERM or SIGINT, then drain."""
+        loop, config, tls = asyncio.get_running_loop(), self.config, self._credentials
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self._stop.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload)
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(self._peers.close, FAREWELL_S)
+            peer_server = await serve(self._peers.app, "peer_listen", config.peer_listen, tls and tls.server_context)
+            stack.push_async_callback(peer_server.cleanup)
+            stack.callback(self._cancel_timer)
+            await self._plane.start()
+            try:
+                stack.push_async_callback((await serve(admin_app(self), "admin_listen", config.admin_listen)).cleanup)
+            except UserError:
+                await self._plane.stop()
+                raise
+            # What exists by now lives for good, so a full collection need not stall requests to look at it.
+            gc.collect()
+            gc.freeze()
+            log.info("%r serves on %s; status at http://%s/", config.name, config.listen, config.admin_listen)
+            async with asyncio.TaskGroup() as group:
+                chores = [group.create_task(self._measure_forever()), group.create_task(self._keep_up_forever())]
+                await self._stop.wait()
+                await self._drain()
+                for chore in chores:
+                    chore.cancel()
+            self._peers.send(self._site.leave(now_ms()))
+        log.info("stopped")
+
+    def status(self) -> Status:
+        site, config, own = self._site, self.config, self._site.bulletin()
+        return Status(
+            name=config.name,
+            cluster=config.cluster,
+            version=VERSION,
+            routing=config.routing,
+            strategy=config.strategy,
+            model=config.model,
+            dataplane=config.dataplane.kind,
+            ready=self.why_not_ready() is None,
+            draining=own.draining,
+            fractions=own.report.shares,
+            actual_fractions=self._history.actual_fractions,
+            members=status.members_of(site, own),
+            gap=status.gap_of(site, own.report),
+            in_flight=(counters := self._plane.read()).in_flight,
+            in_service=counters.in_service,
+            queued=counters.queued,
+            concurrency=site.estimate.concurrency,
+            concurrency_source=(
+                "configured" if config.backend.concurrency else "learnt" if site.estimate.settled else "learning"
+            ),
+            backend_health=counters.health,
+            exchanges=status.exchanges_of(site, now_ms()),
+            exchange_counts=dict(site.coordinator.exchange.outcomes),
+            certificate_expires_at=self._credentials.expires_at if self._credentials else None,
+            warnings=list(dict.fromkeys([*self._warnings(), *self._complaints.current()])),
+        )
+
+    def history(self) -> list[HistoryPoint]:
+        return self._history.points(now_ms())
+
+    def collect(self) -> Iterable[Metric]:
+        return self._plane.collect()
+
+    def why_not_ready(self) -> str | None:
+        if self._site.phase != "serving":
+            return self._site.phase
+        if not self._site.counters.health and not self._site.outlook.usable:
+            return "no backend is healthy, and no peer is usable"
+        return None
+
+    def set_draining(self, draining: bool) -> None:
+        if self._site.phase != "stopping":
+            self._site.phase = "draining" if draining else "serving"
+            log.info("now %s, as the admin API asked", self._site.phase)
+            self._measure()
+
+    async def _drain(self) -> None:
+        log.info("stopping: peers are told, and requests in flight finish")
+        self._site.phase = "stopping"
+        self._measure()
+        if self._site.outlook.peers:
+            await asyncio.sleep(NOTICE_S)
+        await self._plane.stop()
+
+    async def _measure_forever(self) -> None:
+        while True:
+            self._measure()
+            await asyncio.sleep(MEASURE_INTERVAL_S)
+
+    def _measure(self) -> None:
+        self._peers.send(self._site.measure(self._plane.read(), now_ms()))
+        self._steer()
+        self._after_step()
+
+    def _steer(self) -> None:
+        self._steered_version = self._site.outlook.row.version
+        self._plane.steer(self._helm.steering(now_ms()))
+
+    def _after_step(self) -> None:
+        """Whatever the site has just done, the data plane has its row and the timer its deadline."""
+        if self._site.outlook.row.version != self._steered_version:
+            self._steer()
+        deadline_ms = self._site.deadline_ms
+        if self._timer is None or deadline_ms < self._timer_ms:
+            self._cancel_timer()
+            # One more millisecond, or uvloop's coarse clock may fire the timer just before the deadline.
+            delay_s = max(0.0, deadline_ms - now_ms() + 1) / 1000
+            self._timer, self._timer_ms = asyncio.get_running_loop().call_later(delay_s, self._tick), deadline_ms
+
+    def _cancel_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = None
+
+    def _tick(self) -> None:
+        self._timer = None
+        self._peers.send(self._site.tick(now_ms()))
+        self._after_step()
+
+    async def _keep_up_forever(self) -> None:
+        site = self._site
+        while True:
+            await asyncio.sleep(UPKEEP_INTERVAL_S)
+            own = site.bulletin()
+            gap, latency_ms = status.gap_of(site, own.report), status.cluster_latency_of(site, own)
+            self._history.add(site.counters, gap, latency_ms, now_ms())
+            site.latency_ms = self._history.latency_ms
+            self._journal.note_changes()
+            self._renew_certificates()
+            for warning in warnings_of(site, now_ms()):
+                self._complaints.log(warning)
+
+    def _warnings(self) -> list[str]:
+        warnings = warnings_of(self._site, now_ms())
+        if self._reload_error:
+            warnings.append(self._reload_error)
+        if self._credentials and (left_s := self._credentials.expires_at - time.time()) < CERTIFICATE_WARNING_S:
+            when = f"expires in {left_s / 86_400:.1f} days" if left_s > 0 else "has expired"
+            warnings.append(f"the certificate of this site, or of its CA, {when}")
+        return warnings
+
+    def _renew_certificates(self) -> None:
+        try:
+            if self._credentials and self._credentials.refresh():
+                log.info("the certificate files changed, and are now in use")
+        except UserError as error:
+            self._complaints.add(f"keeping the old certificates: {error}")
+
+    def _reload(self) -> None:
+        try:
+            config = load_config(self._path)
+            if fixed := [key for key in RESTART_ONLY if getattr(config, key) != getattr(self.config, key)]:
+                raise UserError(f"{self._path}: changing {', '.join(fixed)} takes a restart")
+            self._plane.reload(config)
+        except UserError as error:
+            self._reload_error = f"keeping the old config: {error}"
+            log.error("%s", self._reload_error)
+            return
+        self._reload_error = None
+        self._site.reconfigure(config, now_ms())
+        log.setLevel(config.log_level.upper())
+        log.info("reloaded %s", self._path)
+        self._measure()

@@ -1,0 +1,31 @@
+"""Starting one of the daemon's aiohttp servers."""
+
+import os
+import ssl
+
+from aiohttp import web
+
+from node.config.fields import HostPort
+from node.errors import UserError
+
+IDLE_TIMEOUT_S = 900  # outlasts the longest round of probes, so that they find their connections warm
+
+
+async def serve(app: web.Application, key: str, address: HostPort, tls: ssl.SSLContext | None = None) -> web.AppRunner:
+    """`key` is the setting that `address` came from."""
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        auto_decompress=False,
+        keepalive_timeout=IDLE_TIMEOUT_S,
+        lingering_time=1,
+        shutdown_timeout=0.5,
+    )
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, address.host, address.port, ssl_context=tls, backlog=1024).start()
+    except OSError as error:
+        await runner.cleanup()
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise UserError(f"{key}: cannot listen on {address}: {cause}") from None
+    return runner

@@ -1,0 +1,45 @@
+"""When a site rewrites its gossip record. Every rewrite reaches every site, so the cluster shares a budget."""
+
+import math
+from typing import NamedTuple
+
+from gossip import timing
+
+CLUSTER_REWRITES_PER_S = 35
+BURST = 30  # enough to report every round of a rebalancing
+LEAST_NEWS = 0.002  # a relative change
+
+
+class Headlines(NamedTuple):
+    """The part of a bulletin that is cheap to work out, and decides whether to write a new one."""
+
+    standing: tuple[bool, bool, int]
+    """Accepting, draining and the version of the terms. Peers must hear of a change at once."""
+    row_version: int
+    figures: tuple[float, ...]
+    present: int
+
+
+class Publisher:
+    def __init__(self, headlines: Headlines, now_ms: float) -> None:
+        self.published = headlines
+        self._tokens = float(BURST)
+        self._published_ms, self._refilled_ms = -math.inf, now_ms
+
+    def due(self, headlines: Headlines, noise: float, sites: int, now_ms: float) -> bool:
+        """Whether to publish now. If so, these headlines count as published."""
+        refill = (now_ms - self._refilled_ms) / 1000 * CLUSTER_REWRITES_PER_S / sites
+        self._tokens, self._refilled_ms = min(BURST, self._tokens + refill), now_ms
+        old, waited_ms = self.published, now_ms - self._published_ms
+        if headlines.standing == old.standing and waited_ms < timing.heartbeat_ms(sites):
+            tolerance = max(LEAST_NEWS, noise)
+            is_news = headlines.row_version != old.row_version or any(
+                not math.isclose(*pair, rel_tol=tolerance) for pair in zip(headlines.figures, old.figures, strict=True)
+            )
+            # Small changes are sent only while that leaves the reserve for news whole.
+            needed = 1 if is_news else BURST - 1 if headlines != old else math.inf
+            if self._tokens < needed or waited_ms < timing.gossip_interval_ms(sites) * max(0.5, sites / 100):
+                return False
+        self._tokens = max(0.0, self._tokens - 1)
+        self.published, self._published_ms = headlines, now_ms
+        return True

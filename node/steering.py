@@ -1,0 +1,62 @@
+"""The snapshot of a site's control plane that its data plane routes by."""
+
+import math
+from functools import lru_cache
+
+from coordinator.plan import Plan, Target
+from coordinator.protocol.messages import MAX_SITES
+from node.codec import Bulletin
+from node.config.fields import HostPort
+from node.dataplane import Steering
+from node.site import Site
+
+_parse_address = lru_cache(maxsize=MAX_SITES)(HostPort.parse)
+
+
+class Helm:
+    """Makes snapshots, and reuses the entries of peers that have not changed."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._targets: dict[str, tuple[Bulletin, Target]] = {}
+
+    def steering(self, now_ms: float) -> Steering:
+        site, outlook = self._site, self._site.outlook
+        self._targets = {name: self._target(name, round_trip_ms) for name, round_trip_ms in outlook.usable.items()}
+        targets = {name: target for name, (_, target) in self._targets.items()}
+        relays = {name: self._relay_address(name) for name in targets}
+        model, load = outlook.local.model, outlook.load()
+        targets[outlook.name] = Target(
+            rtt_ms=0.0,
+            price_ms=model.cost.price(load),
+            load=load,
+            service_ms=model.service_ms,
+            concurrency=model.concurrency,
+            present=site.counters.in_service + site.counters.queued,
+            reported_at_ms=now_ms,
+            limited=site.counters.health < 1 or not outlook.local.working,
+        )
+        return Steering(
+            Plan(outlook.name, outlook.row.shares, targets, outlook.local.demand), relays, site.estimate.admit
+        )
+
+    def _target(self, name: str, round_trip_ms: float) -> tuple[Bulletin, Target]:
+        bulletin, known = self._site.bulletins[name], self._targets.get(name)
+        if known and known[0] is bulletin and math.isclose(known[1].rtt_ms, round_trip_ms):
+            return known
+        report = bulletin.report
+        return bulletin, Target(
+            rtt_ms=round_trip_ms,
+            price_ms=report.price,
+            load=report.load,
+            service_ms=report.model.service_ms,
+            concurrency=report.model.concurrency,
+            present=bulletin.present,
+            # A record's age leaves out its time on the wire.
+            reported_at_ms=self._site.gossip.members.table[name].written_at_ms - round_trip_ms / 2,
+            limited=bulletin.ramping or report.foreign_cap is not None,
+        )
+
+    def _relay_address(self, name: str) -> HostPort:
+        override = self._site.config.peers.get(name)
+        return (override and override.relay_address) or _parse_address(self._site.bulletins[name].relay_address)
