@@ -1,0 +1,60 @@
+"""Every way in which a request can fail here, and what the client is told."""
+
+from enum import Enum, unique
+
+
+@unique
+class Fault(Enum):
+    """A status, an error type of RFC 9209, and the details. Peers exchange the names, so those never change."""
+
+    MALFORMED = 400, "http_request_error", "the request is not valid HTTP/1.1"
+    BAD_HOST = 400, "http_request_error", "a request needs exactly one Host field"
+    BAD_LENGTH = 400, "http_request_error", "the length of the body is ambiguous"
+    BAD_CHUNK = 400, "http_request_error", "a chunk of the body is malformed"
+    CLIENT_TIMEOUT = 408, "http_request_error", "the request did not arrive in time"
+    TARGET_TOO_LONG = 414, "http_request_error", "the target is longer than limits.target_bytes"
+    HEAD_TOO_LARGE = 431, "http_request_error", "the head is larger than limits.header_bytes"
+    UNKNOWN_CODING = 501, "http_request_error", "chunked is the only transfer coding supported"
+    CONNECT = 501, "http_request_denied", "CONNECT is not supported"
+    BAD_VERSION = 505, "http_request_error", "only HTTP/1.0 and HTTP/1.1 are supported"
+    LOOP = 502, "proxy_loop_detected", "the request keeps coming back to this site"
+
+    MISDIRECTED = 421, "http_request_denied", "not a relay of this version, in this cluster, to this site"
+    UNTRUSTED = 403, "http_request_denied", "this site does not serve the sender"
+    RECONNECT = 503, "tls_certificate_error", "the certificate that opened the relay connection is no longer valid"
+    FOREIGN_CAP = 503, "connection_limit_reached", "the site takes no more load from other sites"
+    TOO_MANY_CLIENTS = 503, "connection_limit_reached", "limits.connections are open"
+    QUEUE_FULL = 503, "connection_limit_reached", "the queue for the backends is full"
+    QUEUE_TIMEOUT = 503, "connection_limit_reached", "no backend became free within timeouts.queue_s"
+    NO_BACKEND = 503, "destination_unavailable", "no backend is healthy"
+    PEER_REFUSED = 503, "destination_unavailable", "the site that was to run the request refused it"
+
+    DNS = 503, "dns_error", "the name of the next hop does not resolve"
+    UNREACHABLE = 503, "connection_refused", "the next hop does not accept connections"
+    CONNECT_TIMEOUT = 503, "connection_timeout", "no connection to the next hop within timeouts.connect_s"
+    CERTIFICATE = 502, "tls_certificate_error", "the certificate of the next hop is not valid"
+    TLS = 502, "tls_protocol_error", "the TLS handshake with the next hop failed"
+
+    STALE = 502, "connection_terminated", "the next hop closed a kept-alive connection without an answer"
+    CLOSED = 502, "connection_terminated", "the next hop closed the connection without an answer"
+    FROZEN = 502, "connection_read_timeout", "the site that ran the request stopped responding"
+    TIMEOUT = 504, "http_response_timeout", "no byte moved within timeouts.idle_s"
+    BAD_ANSWER = 502, "http_protocol_error", "the answer is not valid HTTP/1.1"
+    ANSWER_TOO_LARGE = 502, "http_response_header_section_size", "the answer's head is above limits.header_bytes"
+    INCOMPLETE = 502, "http_response_incomplete", "the answer broke off"
+    UNAVAILABLE = 503, "destination_unavailable", "the backend answered that it is unavailable"
+
+    def __init__(self, status: int, error: str, details: str) -> None:
+        self.status = status
+        self.error = error
+        self.details = details
+
+
+OVERLOAD = frozenset({Fault.FOREIGN_CAP, Fault.TOO_MANY_CLIENTS, Fault.QUEUE_FULL, Fault.QUEUE_TIMEOUT})
+NOT_CONNECTED = frozenset({Fault.DNS, Fault.UNREACHABLE, Fault.CONNECT_TIMEOUT, Fault.CERTIFICATE, Fault.TLS})
+
+
+class FaultError(Exception):
+    def __init__(self, fault: Fault) -> None:
+        super().__init__(fault.details)
+        self.fault = fault

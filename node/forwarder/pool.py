@@ -1,0 +1,277 @@
+"""Connections to one backend or peer: resolving its name, dialling, and keeping them alive between requests."""
+
+import asyncio
+import contextlib
+import os
+import socket
+import ssl
+from collections.abc import Callable, Coroutine
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+from node.config.fields import HostPort
+from node.forwarder.faults import Fault, FaultError
+from node.forwarder.heads import END_OF_HEAD, AnswerHead, check_unfinished_answer
+
+if TYPE_CHECKING:
+    from node.forwarder.attempt import Attempt
+
+MAX_IDLE_CONNECTIONS = 1024
+IDLE_S = 50.0  # below the time for which a peer keeps its end open
+RESOLVE_EVERY_S = 2.0
+FLUSH_S = 5.0
+TLS_WRITE_BUFFER_BYTES = 65_536
+MAX_SALVAGED_BYTES = 65_536
+MAX_CHECK_HEAD_BYTES = 65_536
+Spoken = TypeVar("Spoken", bound=asyncio.Protocol)
+
+
+class Tasks:
+    """The forwarder's background work, so that all of it ends when the forwarder stops."""
+
+    def __init__(self) -> None:
+        self._running: set[asyncio.Task[None]] = set()
+
+    def spawn(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        task = asyncio.get_running_loop().create_task(work)
+        self._running.add(task)
+        task.add_done_callback(self._running.discard)
+        return task
+
+    async def cancel(self) -> None:
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
+
+
+class Connection(asyncio.Protocol):
+    """Hands what happens on the socket to the attempt that is using it."""
+
+    __slots__ = ("attempt", "blocked", "context", "idle_since", "ip", "pool", "transport")
+    transport: asyncio.Transport
+
+    def __init__(self, pool: "Pool", ip: str) -> None:
+        self.pool = pool
+        self.ip = ip
+        self.context = pool.tls() if pool.tls else None
+        self.attempt: Attempt | None = None
+        self.blocked = False
+        self.idle_since = 0.0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        if self.context is not None:
+            limit_tls_buffers(self.transport)
+
+    def data_received(self, data: bytes) -> None:
+        if self.attempt is None:
+            self.close()  # nobody asked, so whatever follows could be taken for the next request's answer
+        else:
+            self.attempt.received(data)
+
+    def eof_received(self) -> None:
+        if self.attempt is not None:
+            self.attempt.disconnected(clean=True)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self.attempt is not None and exc is not None and self.pool.tls is None:
+            self._salvage(self.attempt)
+        if self.attempt is not None:
+            self.attempt.disconnected(clean=exc is None)
+
+    def _salvage(self, attempt: "Attempt") -> None:
+        """A backend that refuses an upload and closes makes our next write fail while its answer is still unread."""
+        try:
+            data = os.read(self.transport.get_extra_info("socket").fileno(), MAX_SALVAGED_BYTES)
+        except (OSError, AttributeError):
+            return
+        if data:
+            attempt.received(data)
+
+    def pause_writing(self) -> None:
+        self.blocked = True
+
+    def resume_writing(self) -> None:
+        self.blocked = False
+        if self.attempt is not None:
+            self.attempt.unblocked()
+
+    def close(self) -> None:
+        self.attempt = None
+        if not self.transport.is_closing():
+            if self.transport.get_write_buffer_size():
+                asyncio.get_running_loop().call_later(FLUSH_S, self.transport.abort)
+            self.transport.close()
+
+
+class _Check(asyncio.Protocol):
+    """Waits for the status of one answer."""
+
+    def __init__(self) -> None:
+        self.status: asyncio.Future[int | Fault] = asyncio.get_running_loop().create_future()
+        self._head = b""
+
+    def data_received(self, data: bytes) -> None:
+        if self.status.done():
+            return
+        self._head += data
+        head, end, _ = self._head.partition(END_OF_HEAD)
+        try:
+            if end:
+                self.status.set_result(AnswerHead(head + end, b"HEAD").status)
+            else:
+                check_unfinished_answer(head, MAX_CHECK_HEAD_BYTES)
+        except FaultError as error:
+            self.status.set_result(error.fault)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if not self.status.done():
+            self.status.set_result(Fault.CLOSED)
+
+
+def limit_tls_buffers(transport: asyncio.Transport) -> None:
+    """The TLS layer drops what it has not yet decrypted when the socket closes, so it must not read ahead."""
+    cast(Any, transport).set_read_buffer_limits(high=1, low=0)
+    transport.set_write_buffer_limits(high=TLS_WRITE_BUFFER_BYTES)
+
+
+async def resolve(host: str) -> list[str]:
+    found = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    return list(dict.fromkeys(str(entry[4][0]) for entry in found))
+
+
+class Pool:
+    def __init__(
+        self, address: HostPort, tls: Callable[[], ssl.SSLContext] | None, server_name: str, tasks: Tasks
+    ) -> None:
+        self.address = address
+        self.tls = tls
+        self.idle: list[Connection] = []
+        self.last_error = ""
+        self._server_name = server_name
+        self._tasks = tasks
+        self._named = not _is_ip_address(address.host)
+        self._ips = [] if self._named else [address.host]
+        self._resolved_at = -RESOLVE_EVERY_S
+        self._resolving: asyncio.Task[None] | None = None
+        self._used = False
+        self._closed = False
+
+    def take(self, idle_after: float) -> Connection | None:
+        """The connection that was used last, if it fell idle after the given time."""
+        while self.idle:
+            connection = self.idle.pop()
+            if connection.idle_since > idle_after and not connection.transport.is_closing():
+                return connection
+            connection.close()
+        return None
+
+    def give_back(self, connection: Connection, now: float) -> None:
+        self._used = True
+        if self._closed or len(self.idle) >= MAX_IDLE_CONNECTIONS or not self._current(connection):
+            connection.close()
+        else:
+            connection.attempt = None
+            connection.idle_since = now
+            self.idle.append(connection)
+
+    async def connect(self, timeout_s: float) -> Connection:
+        """Raises FaultError."""
+        return (await self._dial(lambda ip: Connection(self, ip), timeout_s))[1]
+
+    async def ask(self, request: bytes, timeout_s: float) -> int | Fault:
+        """The status of the answer to one request on a connection of its own, or why there is none."""
+        deadline = perf_counter() + timeout_s
+        try:
+            transport, check = await self._dial(lambda _: _Check(), timeout_s)
+        except FaultError as error:
+            return error.fault
+        try:
+            if not transport.is_closing():
+                transport.write(request)
+            async with asyncio.timeout(deadline - perf_counter()):
+                return await check.status
+        except TimeoutError:
+            return Fault.TIMEOUT
+        finally:
+            transport.abort()
+
+    def sweep(self, now: float) -> None:
+        if self._named and self._used and now - self._resolved_at > RESOLVE_EVERY_S:
+            self._used = False
+            self._look_up()
+        if self.idle:
+            self._keep_idle(lambda idle: now - idle.idle_since < IDLE_S and self._current(idle))
+
+    def close(self) -> None:
+        """Connections in use are closed as they come back."""
+        self._closed = True
+        self._keep_idle(lambda _: False)
+
+    def _current(self, connection: Connection) -> bool:
+        """Whether a dial could give this connection now. Addresses move, and certificates are renewed."""
+        return connection.ip in self._ips and (self.tls is None or connection.context is self.tls())
+
+    def _keep_idle(self, wanted: Callable[[Connection], bool]) -> None:
+        connections, self.idle = self.idle, []
+        for connection in connections:
+            if wanted(connection):
+                self.idle.append(connection)
+            else:
+                connection.close()
+
+    async def _dial(self, protocol: Callable[[str], Spoken], timeout_s: float) -> tuple[asyncio.Transport, Spoken]:
+        deadline = perf_counter() + timeout_s
+        if self._named and (not self._ips or perf_counter() - self._resolved_at > RESOLVE_EVERY_S):
+            # A slow resolver must not use up the time of a dial to an address that is already known.
+            await asyncio.wait([self._look_up()], timeout=timeout_s / 4 if self._ips else timeout_s)
+        fault = Fault.DNS
+        ips = list(self._ips)
+        for index, ip in enumerate(ips):
+            try:
+                async with asyncio.timeout((deadline - perf_counter()) / (len(ips) - index)):
+                    return await self._dial_ip(protocol(ip), ip)
+            except OSError as error:
+                fault = _fault_of(error)
+                self.last_error = str(error) or fault.details
+                self._ips.sort(key=ip.__eq__)  # the next dial starts with another address
+        self._resolved_at = -RESOLVE_EVERY_S
+        raise FaultError(fault)
+
+    async def _dial_ip(self, protocol: Spoken, ip: str) -> tuple[asyncio.Transport, Spoken]:
+        return await asyncio.get_running_loop().create_connection(
+            lambda: protocol,
+            ip,
+            self.address.port,
+            ssl=self.tls() if self.tls else None,
+            server_hostname=self._server_name if self.tls else None,
+        )
+
+    def _look_up(self) -> asyncio.Task[None]:
+        if self._resolving is None or self._resolving.done():
+            self._resolving = self._tasks.spawn(self._resolve())
+        return self._resolving
+
+    async def _resolve(self) -> None:
+        try:
+            found = await resolve(self.address.host)
+        except (OSError, UnicodeError) as error:
+            self.last_error = str(error)  # the old addresses stay in use
+        else:
+            self._ips = [ip for ip in self._ips if ip in found] + [ip for ip in found if ip not in self._ips]
+            self._keep_idle(self._current)
+        self._resolved_at = perf_counter()
+
+
+def _is_ip_address(host: str) -> bool:
+    with contextlib.suppress(OSError):
+        return bool(socket.inet_pton(socket.AF_INET6 if ":" in host else socket.AF_INET, host))
+    return False
+
+
+def _fault_of(error: OSError) -> Fault:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return Fault.CERTIFICATE
+    if isinstance(error, ssl.SSLError):
+        return Fault.TLS
+    return Fault.CONNECT_TIMEOUT if isinstance(error, TimeoutError) else Fault.UNREACHABLE
