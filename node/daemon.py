@@ -65,13 +65,14 @@ class Daemon:
 
     async def run(self) -> None:
         """Serve until SIGTERM or SIGINT, then drain."""
-        loop, config, tls = asyncio.get_running_loop(), self.config, self._credentials
+        loop, config = asyncio.get_running_loop(), self.config
+        tls = self._credentials.server_context if self._credentials else None
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stop.set)
         loop.add_signal_handler(signal.SIGHUP, self._reload)
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._peers.close, FAREWELL_S)
-            peer_server = await serve(self._peers.app, "peer_listen", config.peer_listen, tls and tls.server_context)
+            peer_server = await serve(self._peers.app, "peer_listen", config.peer_listen, tls)
             stack.push_async_callback(peer_server.cleanup)
             stack.callback(self._cancel_timer)
             await self._plane.start()
@@ -199,7 +200,7 @@ class Daemon:
                 self._complaints.log(warning)
 
     def _warnings(self) -> list[str]:
-        warnings = warnings_of(self._site, now_ms())
+        warnings = [*warnings_of(self._site, now_ms()), *self._plane.warnings()]
         if self._reload_error:
             warnings.append(self._reload_error)
         if self._credentials and (left_s := self._credentials.expires_at - time.time()) < CERTIFICATE_WARNING_S:

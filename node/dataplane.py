@@ -36,6 +36,9 @@ class DataPlane(Protocol):
     def collect(self) -> Iterable[Metric]:
         """Its own Prometheus metrics: requests, errors and latency."""
 
+    def warnings(self) -> list[str]:
+        """What an operator should know of it now, for `/status`."""
+
     def reload(self, config: Config) -> None:
         """Take a changed config, or raise UserError and change nothing. Listening addresses never change."""
 

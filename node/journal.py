@@ -18,7 +18,8 @@ class Journal:
         self._shares: Mapping[str, float] = site.outlook.row.shares
 
     def note_changes(self) -> None:
-        gossip, states = self._site.gossip, {}
+        gossip = self._site.gossip
+        states: dict[str, str] = {}
         for name, member in gossip.members.table.items():
             link = gossip.prober.links.get(name)
             cut = member.state == "alive" and link and not link.up and link.round_trip.ms is not None

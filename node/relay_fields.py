@@ -12,7 +12,7 @@ VERSION = b"1"
 RELAY = b"Nearload-Relay"  # VERSION
 CLUSTER = b"Nearload-Cluster"
 FROM = b"Nearload-From"  # under TLS, it must be the name in the client's certificate
-TO = b"Nearload-To"
+TO = b"Nearload-To"  # HAProxy can send only a server's name here, so ":" may stand for "%", and ":7E" for "~"
 COST = b"Nearload-Cost"  # optional: units of work, 1 when left out
 
 # On its answer. Both are optional.

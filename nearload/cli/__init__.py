@@ -27,6 +27,7 @@ COMMANDS = (
     "backend",
     "load",
 )
+SOLVERS = ("scipy", "clarabel")  # the container image leaves them out
 
 
 def _print_version(asked: bool) -> None:
@@ -55,3 +56,7 @@ def main() -> None:
         app(prog_name="nearload")
     except UserError as error:
         sys.exit(f"nearload: {error}")
+    except ModuleNotFoundError as error:
+        if error.name not in SOLVERS:
+            raise
+        sys.exit(f"nearload: this command needs the solvers: pip install {' '.join(SOLVERS)}")

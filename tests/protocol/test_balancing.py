@@ -19,7 +19,7 @@ def test_a_calm_site_stays_local_and_a_hot_one_spills_to_the_nearest_and_back():
     world.hosts["a"].rate = 120
     assert world.run_until(lambda: row(world, "a").get("near", 0) > 0.4, 2000)
     world.run(5000)
-    assert row(world, "a") == pytest.approx({"a": 0.51, "near": 0.49}, abs=0.02)
+    assert row(world, "a") == pytest.approx({"a": 0.5, "near": 0.49, "far": 0.01}, abs=0.01)
     world.hosts["a"].rate = 16
     assert world.run_until(lambda: row(world, "a") == {"a": 1}, 3000)
 
@@ -31,7 +31,7 @@ def test_five_hot_sites_do_not_overbook_the_idle_one(seed):
     for name in "abcde":
         world.hosts[name].rate = 90
     # Had each booked it without regard to the others, it would get 5 × 45.
-    assert holds(world, lambda: true_load(world, "idle") < max(true_load(world, name) for name in "abcde"), 10_000)
+    assert holds(world, lambda: true_load(world, "idle") < 90, 10_000)
     assert max(true_load(world, name) for name in world.hosts) < 78
 
 

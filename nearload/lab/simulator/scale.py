@@ -1,0 +1,137 @@
+"""How fast a large cluster converges, and what that costs each site."""
+
+import gc
+import random
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from coordinator.arrays import Floats
+from coordinator.protocol.core import round_ms
+from gossip.timing import heartbeat_ms
+from nearload.lab.simulator.host import Host
+from nearload.lab.simulator.networks import pick_network
+from nearload.lab.simulator.truth import Truth
+from nearload.lab.simulator.world import Tally, World
+from node.site import Site
+from node.steering import Helm
+
+Demand = Literal["exponential", "peak"]
+SERVICE_MS = 100
+WORKERS = (4, 20)  # speeds differ by up to 1:5, as in the paper
+IDLE_USE = 0.05
+MEAN_USE = 0.6
+PEAK_USE = 0.3  # of the whole cluster's capacity, all at one site
+JOIN_LIMIT_MS = 60_000
+LIMIT_ROUNDS = 60
+SETTLING_ROUNDS = 10
+LIVE_NOISE = 0.1
+
+
+@dataclass(frozen=True)
+class Scaling:
+    sites: int
+    demand: Demand
+    round_s: float
+    seconds_to_2_percent: float | None
+    seconds_to_01_percent: float | None
+    messages_per_s: float
+    """Like the next two: sent by one site, once settled."""
+    kb_per_s: float
+    cpu_percent: float
+    busy_kb_per_s: float
+    """While converging."""
+    step_p999_ms: float
+    step_max_ms: float
+
+
+def measure_scale(
+    sites: int, demand: Demand, measured: Floats | None, seed: int, progress: Callable[[str], object]
+) -> Scaling:
+    """The cluster joins while idle. Then demand appears at once, and the clock starts."""
+    rng = random.Random(seed)
+    hosts = [Host(f"site-{number:03}", 0, SERVICE_MS, rng.randint(*WORKERS)) for number in range(sites)]
+    for host in hosts:
+        host.rate = IDLE_USE * host.concurrency / SERVICE_MS * 1000
+    world = World(hosts, pick_network(sites, measured, rng), seed)
+    # A collection here would walk every site's objects at once, and be charged to one site's step.
+    gc.disable()
+    try:
+        progress("joining")
+        _join(world, rng)
+        capacity = sum(host.concurrency for host in hosts) / SERVICE_MS * 1000
+        weights = [rng.expovariate(1) for _ in hosts] if demand == "exponential" else [1.0] + [0.0] * (sites - 1)
+        added = capacity * ((MEAN_USE if demand == "exponential" else PEAK_USE) - IDLE_USE)
+        for host, weight in zip(hosts, weights, strict=True):
+            host.rate += added * weight / sum(weights)
+        progress("converging")
+        return _converge(world, demand, progress)
+    finally:
+        gc.enable()
+
+
+def _join(world: World, rng: random.Random) -> None:
+    hosts = world.hosts.values()
+    for host in hosts:
+        world.start(host.name)
+        world.run(rng.uniform(0, 10))
+    reachable = (world.round_trips_ms < 1000).sum(axis=1) - 1
+    world.run_until(
+        lambda: all(len(host.daemon.outlook.usable) >= peers for host, peers in zip(hosts, reachable, strict=True)),
+        JOIN_LIMIT_MS,
+        step_ms=1000,
+    )
+    world.run(2000)
+
+
+def _converge(world: World, demand: Demand, progress: Callable[[str], object]) -> Scaling:
+    sites, truth, start_ms = len(world.hosts), Truth(world), world.now_ms
+    length_ms = round_ms(sites)
+    _steer_as_the_daemon_does(world)
+    world.timed, world.tally = True, (busy := Tally())
+    seconds = []
+    for tolerance in (0.02, 0.001):
+        left_ms = start_ms + LIMIT_ROUNDS * length_ms - world.now_ms
+        reached = world.run_until(lambda limit=tolerance: truth.error() <= limit, left_ms)  # type: ignore[misc]
+        seconds.append((world.now_ms - start_ms) / 1000 if reached else None)
+    busy_s = max(0.1, (world.now_ms - start_ms) / 1000)
+    busy_bytes = busy.bytes
+    progress("settling")
+    # Real traffic is never quite steady, and its noise keeps sites rewriting their reports.
+    for host in world.hosts.values():
+        host.noise = LIVE_NOISE
+    world.run(SETTLING_ROUNDS * length_ms)
+    world.tally = calm = Tally()
+    calm_s = max(5.0, heartbeat_ms(sites) / 1000)
+    world.run(calm_s * 1000)
+    steps_ms = busy.steps_ms + calm.steps_ms
+    return Scaling(
+        sites=sites,
+        demand=demand,
+        round_s=length_ms / 1000,
+        seconds_to_2_percent=seconds[0],
+        seconds_to_01_percent=seconds[1],
+        messages_per_s=calm.messages / sites / calm_s,
+        kb_per_s=calm.bytes / sites / calm_s / 1000,
+        cpu_percent=sum(calm.steps_ms) / sites / calm_s / 10,
+        busy_kb_per_s=busy_bytes / sites / busy_s / 1000,
+        step_p999_ms=statistics.quantiles(steps_ms, n=1000)[-1],
+        step_max_ms=max(steps_ms),
+    )
+
+
+def _steer_as_the_daemon_does(world: World) -> None:
+    """A step's time includes the snapshot for the data plane, made after each reading and each new row."""
+    helms = {host.daemon: Helm(host.daemon) for host in world.hosts.values()}
+    seen: dict[Site, tuple[object, int]] = {}
+
+    def steer(site: Site) -> None:
+        counters, version = seen.get(site, (None, -1))
+        if counters is not site.counters or version != site.outlook.row.version:
+            seen[site] = site.counters, site.outlook.row.version
+            helms[site].steering(0)
+
+    for site in helms:
+        steer(site)
+    world.after_step = steer

@@ -1,0 +1,164 @@
+"""One run of `nearload simulate`: a random cluster, a spell of random faults, and then calm."""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from coordinator.arrays import Floats
+from nearload.lab.simulator.host import Host
+from nearload.lab.simulator.networks import pick_network
+from nearload.lab.simulator.truth import Truth
+from nearload.lab.simulator.world import Violation, Weather, World
+
+SITES = (3, 7)
+STORM_MS = 12_000
+CALM_MS = 60_000  # the longest that recovery may take
+HOLD_MS = 2000  # and it must last
+TOLERANCE = 0.01
+FAULTS = (4, 12)
+LONGEST_FAULT_MS = 9000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    sites: int
+    failure: str | None
+    recovery_s: float | None
+    """From the end of the faults to the start of a lasting spell within the tolerance."""
+    events: list[str]
+
+
+def run_storm(seed: int, sites: int | None = None, measured: Floats | None = None) -> Outcome:
+    storm = _Storm(seed, sites, measured)
+    try:
+        return Outcome(seed, len(storm.names), None, storm.run(), storm.events)
+    except Violation as violation:
+        return Outcome(seed, len(storm.names), str(violation), None, storm.events)
+    except Exception as error:
+        error.add_note(f"in the simulation of seed {seed}")
+        raise
+
+
+class _Storm:
+    def __init__(self, seed: int, sites: int | None, measured: Floats | None) -> None:
+        self.rng = rng = random.Random(seed)
+        sites = sites or min(rng.randint(*SITES), SITES[1] if measured is None else len(measured))
+        self.names = [f"site-{number}" for number in range(sites)]
+        self.events: list[str] = []
+        shared = {"model": rng.choice(["queue", "queue", "linear"]), "replicas": rng.choice([1, 1, 1, 2])}
+        self.replicas = shared["replicas"]
+        service_ms = rng.choice([20, 50, 200])
+        hosts = [
+            Host(name, 0, service_ms * rng.uniform(0.7, 1.4), rng.choice([2, 4, 8, 16]), shared | self._trust(name))
+            for name in self.names
+        ]
+        self.world = World(hosts, pick_network(sites, measured, rng), seed)
+
+    def run(self) -> float:
+        world, rng = self.world, self.rng
+        self._shift_demand()
+        for name in self.names:
+            world.start(name)
+        faults: list[Callable[[], object]] = [
+            *(self._spoil_network, self._pause, self._crash, self._cut_one_way, self._partition),
+            *(self._shift_demand, self._fail_backends),
+        ]
+        for _ in range(rng.randint(*FAULTS)):
+            world.at(rng.uniform(0, STORM_MS), rng.choice(faults))
+        world.run(STORM_MS)
+        self._note("the faults end")
+        world.weather = Weather()
+        for host in world.hosts.values():
+            host.health = 1.0
+            if host.site is None:
+                world.start(host.name)
+        return self._recover(Truth(world))
+
+    def _recover(self, truth: Truth) -> float:
+        world = self.world
+
+        def is_well() -> bool:
+            whole = all(host.daemon.gossip.sites == len(self.names) for host in world.hosts.values())
+            return whole and truth.error() <= TOLERANCE
+
+        while world.run_until(is_well, STORM_MS + CALM_MS - world.now_ms):
+            since_ms = world.now_ms
+            if not world.run_until(lambda: not is_well(), HOLD_MS):
+                return (since_ms - STORM_MS) / 1000
+        known = [host.daemon.gossip.sites for host in world.hosts.values()]
+        raise Violation(
+            f"{CALM_MS / 1000:g} s after the faults, the cost is {truth.error():.2%} above the optimum, "
+            f"and the sites count {known} members"
+        )
+
+    def _trust(self, name: str) -> dict[str, Any]:
+        others = [other for other in self.names if other != name]
+        # With replicas, each site must keep enough servers for the optimum to exist.
+        if self.replicas > 1 or not others or self.rng.random() < 0.7:
+            return {}
+        return {"trust": {self.rng.choice(["send_deny", "serve_deny"]): [self.rng.choice(others)]}}
+
+    def _note(self, event: str) -> None:
+        self.events.append(f"{self.world.now_ms / 1000:6.2f} s  {event}")
+
+    def _for_a_while(self, event: str, undo: Callable[[], object]) -> None:
+        duration_ms = min(self.rng.uniform(100, LONGEST_FAULT_MS), STORM_MS - self.world.now_ms)
+        self._note(f"{event} for {duration_ms / 1000:.1f} s")
+        self.world.at(self.world.now_ms + duration_ms, undo)
+
+    def _any_host(self) -> Host:
+        return self.world.hosts[self.rng.choice(self.names)]
+
+    def _shift_demand(self) -> None:
+        hosts, rng = self.world.hosts.values(), self.rng
+        capacity = sum(host.concurrency / host.service_ms for host in hosts) * 1000
+        use, weights = rng.uniform(0.2, 0.85), [0.05 + rng.expovariate(1) ** 2 for _ in hosts]
+        for host, weight in zip(hosts, weights, strict=True):
+            host.rate = use * capacity * weight / sum(weights) / host.config([]).replicas
+        self._note("demand is " + ", ".join(f"{host.rate:.1f}" for host in hosts) + " requests/s")
+
+    def _spoil_network(self) -> None:
+        weather = self.world.weather
+        weather.loss, weather.duplication, weather.reordering = (self.rng.uniform(0, 0.3) for _ in range(3))
+        self._note(
+            f"loss {weather.loss:.0%}, duplication {weather.duplication:.0%}, reordering {weather.reordering:.0%}"
+        )
+
+    def _pause(self) -> None:
+        host = self._any_host()
+        self.world.pause(host.name, LONGEST_FAULT_MS * self.rng.random())
+        self._note(f"{host.name} pauses until {host.paused_until_ms / 1000:.2f} s")
+
+    def _crash(self) -> None:
+        world, host = self.world, self._any_host()
+        if host.site is None:
+            return
+        leaves = self.rng.random() < 0.25
+        # A site that moves must still find a seed.
+        moves = self.rng.random() < 0.3 and host.address not in world.seeds
+        (world.leave if leaves else world.crash)(host.name)
+        if moves:
+            host.address = world.new_address()
+        event = f"{host.name} {'shuts down' if leaves else 'crashes'}{' and moves' if moves else ''}, and is away"
+        self._for_a_while(event, lambda: None if host.site else world.start(host.name))
+
+    def _cut(self, event: str, directions: set[tuple[str, str]]) -> None:
+        cuts = self.world.weather.cuts
+        cuts |= directions
+        self._for_a_while(event, lambda: cuts.difference_update(directions))
+
+    def _cut_one_way(self) -> None:
+        one, other = self.rng.sample(self.names, 2)
+        self._cut(f"nothing passes from {one} to {other}", {(one, other)})
+
+    def _partition(self) -> None:
+        half = self.rng.sample(self.names, self.rng.randint(1, len(self.names) - 1))
+        across = {(one, other) for one in self.names for other in self.names if (one in half) != (other in half)}
+        self._cut(f"{', '.join(sorted(half))} cut off", across)
+
+    def _fail_backends(self) -> None:
+        host = self._any_host()
+        host.health = 0.0
+        self._for_a_while(f"the backends of {host.name} fail", lambda: setattr(host, "health", 1.0))

@@ -1,0 +1,41 @@
+"""A simulated cluster as an outsider sees it: the true cost of its rows, and the exact optimum."""
+
+import math
+
+import numpy as np
+
+import nearload
+from coordinator.counters import Estimate
+from nearload.lab.simulator.world import World
+from node.local import local_state
+
+
+class Truth:
+    """For the demand of the moment, with every site running."""
+
+    def __init__(self, world: World) -> None:
+        self._hosts = hosts = list(world.hosts.values())
+        self._index = {host.name: index for index, host in enumerate(hosts)}
+        permitted = np.array([[world.permits(origin, server.name) for server in hosts] for origin in hosts])
+        self._round_trips_ms = np.where(permitted, world.round_trips_ms, math.inf)
+        self._replicas = hosts[0].daemon.config.replicas
+        self._demand = [host.rate / 1000 for host in hosts]
+        self._costs = []
+        for host in hosts:
+            known = Estimate(service_ms=host.service_ms, concurrency=host.concurrency)
+            self._costs.append(local_state(host.daemon.config, known, 1.0, "serving", None).model.cost)
+        problem = nearload.Problem(self._round_trips_ms, self._demand, self._costs, replicas=self._replicas)
+        self.optimum = nearload.solve(problem, "optimal").total_cost
+
+    def error(self) -> float:
+        """How far the cost of the sites' own rows is above the optimum, relative to it."""
+        loads, travel = [0.0] * len(self._hosts), 0.0
+        for origin, host in enumerate(self._hosts):
+            for name, share in host.daemon.outlook.row.shares.items():
+                if share > 1 / self._replicas + 1e-6:
+                    return math.inf
+                flow = self._demand[origin] * self._replicas * share
+                loads[self._index[name]] += flow
+                travel += flow * float(self._round_trips_ms[origin, self._index[name]])
+        cost = travel + sum(model.cost(load) for model, load in zip(self._costs, loads, strict=True))
+        return cost / self.optimum - 1
