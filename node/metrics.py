@@ -8,7 +8,6 @@ from prometheus_client.registry import Collector
 
 from node.status_schema import MemberStatus, Status
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MEMBER_STATES = ("alive", "suspect", "dead", "left")
 EXCHANGE_OUTCOMES = ("agreed", "skipped", "busy", "expired")
 
@@ -85,6 +84,8 @@ def _cluster(status: Status) -> Iterator[Metric]:
         "state",
         {state: sum(member["state"] == state for member in members) for state in MEMBER_STATES},
     )
+    unreachable = sum(peer["state"] != "left" and peer["rtt_ms"] is None for peer in peers)
+    yield _gauge("unreachable_peers", "Peers that have not shut down, and that no probe reaches.", unreachable)
     yield _gauge("gap_ratio", "A bound on how far the cluster's cost is above the optimum.", status["gap"])
     exchanges = CounterMetricFamily("nearload_exchanges", "Pair exchanges that this site was in.", labels=["outcome"])
     for outcome, count in (dict.fromkeys(EXCHANGE_OUTCOMES, 0) | status["exchange_counts"]).items():

@@ -1,14 +1,13 @@
 """`nearload load`."""
 
-import contextlib
-import csv
 import dataclasses
 import json
 import math
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, TextIO
+from typing import Annotated
 
 import typer
 from rich.console import Console
@@ -16,13 +15,13 @@ from rich.console import Console
 from nearload.lab.load import DEFAULT_TIMEOUT_S, Load, Phase, Record, Summary, schedule, summarise
 from nearload.lab.terminal import figure, percent, plain, table
 from nearload.lab.work import MAX_WORK_MS, Distribution
+from nearload.results import write_csv
 from node.errors import UserError
 
 DEFAULT_RATE, DEFAULT_SECONDS = 10.0, 10.0
 MAX_SECONDS = 7 * 24 * 3600
 NOTABLE_LAG_MS = 10.0
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def command(
@@ -73,10 +72,11 @@ def command(
         load = Load(arrivals, timeout)
     except ValueError as error:
         raise UserError(str(error)) from None
-    with _open_records(records) as file:
-        ended, interrupted = _run(load)
-        if file:
-            _write_records(ended, file)
+    if records:
+        _check_writable(records)
+    ended, interrupted = _run(load)
+    if records:
+        _write_records(ended, records)
     total = summarise(ended)
     by_url = {url: summarise(record for record in ended if record.arrival.url == url) for url in urls}
     if as_json:
@@ -121,21 +121,18 @@ def _parse_header(text: str) -> tuple[str, str]:
     return name, value.strip()
 
 
-def _open_records(path: Path | None) -> contextlib.AbstractContextManager[TextIO | None]:
-    try:
-        return path.open("w", encoding="utf-8", newline="") if path else contextlib.nullcontext()
-    except OSError as error:
-        raise UserError(f"--records: cannot write {path}: {error.strerror}") from None
+def _check_writable(path: Path) -> None:
+    """Before the run, so that its records are not lost after it."""
+    if (path.exists() and not path.is_file()) or not os.access(path.parent, os.W_OK | os.X_OK):
+        raise UserError(f"--records: {path} is not a file in a folder that can be written")
 
 
-def _write_records(records: Sequence[Record], file: TextIO) -> None:
-    writer = csv.writer(file)
-    writer.writerow(["at_s", "url", "id", "latency_ms", "status", "error", "site"])
-    for record in records:
-        # The site is the server's word, and a spreadsheet must not run it.
-        site = f"'{record.site}" if record.site and record.site.startswith(_FORMULA_STARTS) else record.site
-        sent = [f"{record.at_s:.4f}", record.arrival.url, record.arrival.id]
-        writer.writerow([*sent, f"{record.latency_ms:.3f}", record.status, record.error, site])
+def _write_records(records: Sequence[Record], path: Path) -> None:
+    rows = (
+        (round(r.at_s, 4), r.arrival.url, r.arrival.id, round(r.latency_ms, 3), r.status, r.error, r.site)
+        for r in records
+    )
+    write_csv(path, ("at_s", "url", "id", "latency_ms", "status", "error", "site"), rows)
 
 
 def _print_summary(total: Summary, by_url: dict[str, Summary]) -> None:

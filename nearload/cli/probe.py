@@ -5,13 +5,13 @@ import json
 import random
 import statistics
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Annotated
 
 import typer
 import uvloop
 from rich.console import Console
 
+from nearload.cli.options import ConfigPath
 from nearload.lab.probe import measure
 from nearload.lab.probe_statistics import Step, analyse
 from nearload.lab.status_view import admin_url, read_status
@@ -31,7 +31,7 @@ MAX_STEP_KB_S = 5000
 
 
 def command(
-    config: Annotated[Path, typer.Option(metavar="FILE", help="The config of the daemon on this machine.")],
+    config: ConfigPath,
     peer: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="A peer to probe. Repeat it.", show_default="5 at random")
     ] = None,

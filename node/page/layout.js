@@ -2,6 +2,7 @@
 
 // Below 1, so that the sites of one region stay apart on a map that spans continents.
 const DISTANCE_POWER = 0.6;
+const MOST_STRETCH = 1.4; // of one axis against the other, to fill the frame
 const SCALING_ROUNDS = 60;
 const STRESS_ROUNDS = 60;
 const SPREADING_ROUNDS = 80;
@@ -94,10 +95,10 @@ function fit(places, { width, height, marginX, marginY, spacing }) {
   const [left, right, top, bottom] = ["x", "y"].flatMap((axis) =>
     [Math.min, Math.max].map((extreme) => extreme(...places.map((place) => place[axis]))),
   );
-  const scale = Math.min((width - 2 * marginX) / (right - left || 1), (height - 2 * marginY) / (bottom - top || 1));
+  const [wide, tall] = [(width - 2 * marginX) / (right - left || 1), (height - 2 * marginY) / (bottom - top || 1)];
   const fitted = places.map(({ x, y }) => ({
-    x: width / 2 + (x - (left + right) / 2) * scale,
-    y: height / 2 + (y - (top + bottom) / 2) * scale,
+    x: width / 2 + (x - (left + right) / 2) * Math.min(wide, tall * MOST_STRETCH),
+    y: height / 2 + (y - (top + bottom) / 2) * Math.min(tall, wide * MOST_STRETCH),
   }));
   for (let round = 0; round < SPREADING_ROUNDS; round++) {
     fitted.forEach((place, i) => {

@@ -31,10 +31,19 @@ function arrow(from, to, radius, thickness) {
   const tip = towards(to, bend, radius + 4);
   const neck = towards(to, bend, radius + 10 + thickness);
   const wing = (side) => ({ x: neck.x + (tip.y - neck.y) * side, y: neck.y - (tip.x - neck.x) * side });
+  const along = (t) => {
+    const mix = (axis) => (1 - t) ** 2 * start[axis] + 2 * t * (1 - t) * bend[axis] + t ** 2 * neck[axis];
+    return { x: mix("x"), y: mix("y") };
+  };
+  const beside = (side, t) => {
+    const { x, y } = along(t);
+    const [dx, dy] = [(to.y - from.y) * side, (from.x - to.x) * side].map((d) => d / Math.hypot(to.x - from.x, to.y - from.y));
+    return { x: x + dx * (thickness / 2 + 2.6 * LETTER_PX), y: y + dy * (thickness / 2 + 0.7 * LINE_PX) };
+  };
   return {
     line: `M${at(start)} Q${at(bend)} ${at(neck)}`,
     head: [tip, wing(0.62), wing(-0.62)].map(at).join(" "),
-    middle: { x: (start.x + 2 * bend.x + neck.x) / 4, y: (start.y + 2 * bend.y + neck.y) / 4 },
+    spots: [1, -1].flatMap((side) => [0.5, 0.3, 0.7].map((t) => beside(side, t))),
   };
 }
 
@@ -55,13 +64,16 @@ function roomKeeper(places, { width, height, radius }) {
   };
 }
 
-function caption(site, { x, y }, radius, detailed, claim) {
-  const lines = [shorten(site.name, detailed ? 24 : 16)];
+function caption(site, { x, y }, partners, { radius, spacing }, detailed, claim) {
+  const lines = [shorten(site.name, detailed ? Math.floor(spacing / 6) : 16)];
   if (detailed) lines.push(site.condition === "alive" ? `price ${duration(site.price_ms)}` : site.condition);
   const halfWidth = (Math.max(...lines.map((line) => line.length)) * (detailed ? LETTER_PX : LETTER_PX - 1)) / 2;
   const halfHeight = (lines.length * LINE_PX) / 2;
   const [dx, dy] = [radius + 5 + halfWidth, radius + 4 + halfHeight];
   const sides = [[0, dy], [0, -dy], [dx, 0], [-dx, 0], [dx / 2, dy], [-dx / 2, dy], [dx / 2, -dy], [-dx / 2, -dy]];
+  const facing = (side, place) => Math.cos(Math.atan2(side[1], side[0]) - Math.atan2(place.y - y, place.x - x)) > 0.6;
+  const crossed = (side) => partners.some((place) => facing(side, place));
+  sides.sort((one, other) => crossed(one) - crossed(other));
   const centre = claim(sides.map(([right, down]) => ({ x: x + right, y: y + down })), halfWidth, halfHeight);
   return (centre ? lines : []).map((line, index) =>
     svg("text", { class: index ? "detail" : "label", x: centre.x, y: centre.y - halfHeight + (index + 0.5) * LINE_PX }, line),
@@ -86,21 +98,22 @@ export function drawMap({ sites, flows, many }, width, selected) {
   const followed = flows.filter(({ from, to }) => from.name === selected || to.name === selected);
   const involved = new Set([selected, ...followed.flatMap(({ from, to }) => [from.name, to.name])]);
   const weight = (site) => 4 * involved.has(site.name) + 2 * site.own + (site.tone !== "calm");
+  const partners = (site) =>
+    flows.filter(({ from, to }) => from === site || to === site).map(({ from, to }) => places.get((from === site ? to : from).name));
   const captions = new Map(
     [...sites]
       .sort((a, b) => weight(b) - weight(a))
-      .map((site) => [site, caption(site, places.get(site.name), frame.radius, !many, claim)]),
+      .map((site) => [site, caption(site, places.get(site.name), partners(site), frame, !many, claim)]),
   );
   const largest = Math.max(1, ...sites.map((site) => (site.up && site.demand) || 0));
   const rates = [];
   const arrows = flows.map((flow) => {
     const thickness = 1 + (many ? 6 : 12) * Math.sqrt(flow.rate / largest) * Math.min(1, frame.radius / 13);
-    const { line, head, middle } = arrow(places.get(flow.from.name), places.get(flow.to.name), frame.radius, thickness);
+    const { line, head, spots } = arrow(places.get(flow.from.name), places.get(flow.to.name), frame.radius, thickness);
     const rate = `${number(flow.rate)}/s`;
     const wanted = selected === null ? !many : followed.includes(flow);
-    if (wanted && claim([middle], (rate.length * LETTER_PX) / 2, LINE_PX / 2)) {
-      rates.push(svg("text", { class: "rate", ...middle }, rate));
-    }
+    const spot = wanted && claim(spots, (rate.length * LETTER_PX) / 2, LINE_PX / 2);
+    if (spot) rates.push(svg("text", { class: "rate", ...spot }, rate));
     return svg(
       "g",
       { class: classes("flow", selected !== null && !followed.includes(flow) && "faded") },

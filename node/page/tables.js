@@ -4,6 +4,8 @@ import { sum } from "./cluster.js";
 import { classes, html } from "./dom.js";
 import { ABSENT, age, duration, finePercent, number, percent, points, shorten } from "./format.js";
 
+const ORDER_STEP_MS = 5;
+
 const heading = (text, kind, title) => html("th", { scope: "col", class: kind, title }, text);
 const cell = (content, kind) => html("td", { class: kind }, content);
 const table = (kind, headings, rows) =>
@@ -85,7 +87,12 @@ function siteRow(site, selected) {
 }
 
 export function drawSites({ sites }, filter, selected) {
-  const distance = (site) => (site.own ? -1 : Math.round(site.rtt_ms ?? Number.MAX_SAFE_INTEGER));
+  // This site, then those that it cannot reach, then the others from near to far. Whole steps keep the order still.
+  const distance = (site) => {
+    if (site.own) return -2;
+    if (site.state === "left") return Number.MAX_SAFE_INTEGER;
+    return site.rtt_ms == null ? -1 : Math.round(site.rtt_ms / ORDER_STEP_MS);
+  };
   const shown = sites.filter((site) => site.name.toLowerCase().includes(filter.trim().toLowerCase()));
   if (!shown.length) return html("p", { class: "empty" }, "No site has such a name.");
   const headings = [

@@ -1,0 +1,76 @@
+groups:
+  - name: nearload
+    rules:
+      - alert: NearloadDown
+        expr: up{job="nearload"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon at {{ $labels.instance }} does not answer."
+          description: "Unless HAProxy carries its traffic, its own users get no service. See its log."
+
+      - alert: NearloadNotReady
+        expr: nearload_ready == 0 and nearload_draining == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is not ready, and is not being drained."
+          description: "Its /readyz says why."
+
+      - alert: NearloadFailingRequests
+        expr: |
+          sum by (job, instance) (rate(nearload_requests_total{origin="user", code="5xx"}[5m]))
+            / sum by (job, instance) (rate(nearload_requests_total{origin="user"}[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests that enter at {{ $labels.instance }} get a 5xx."
+          description: "nearload_errors_total counts those that nearload caused, by reason. The rest are a backend's."
+
+      - alert: NearloadBackendsDown
+        expr: nearload_backend_health_ratio == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "No backend of {{ $labels.instance }} is healthy."
+          description: "Its requests run at other sites, except on routes that must stay local."
+
+      - alert: NearloadOverloaded
+        expr: nearload_use_ratio > 0.95
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is planned at {{ $value | humanizePercentage }} of its capacity."
+          description: "No site that it may use is both near and idle enough to help. Add capacity, or check trust lists and caps."
+
+      - alert: NearloadPeerUnreachable
+        expr: nearload_unreachable_peers > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $value }} of its peers."
+          description: "`nearload status --why` names them."
+
+      - alert: NearloadFarFromOptimal
+        expr: avg_over_time(nearload_gap_ratio[10m]) > 0.25 and nearload_use_ratio > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} sees a gap of {{ $value | humanizePercentage }}."
+          description: "The plan does not settle. Look for exchanges that expire, and for demand that swings within seconds."
+
+      - alert: NearloadCertificateExpiring
+        expr: nearload_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }}, or its CA, expires in {{ $value | humanizeDuration }}."
+          description: "Renew it with `nearload certs`. The daemon needs no restart."
+
+      - alert: NearloadWarnings
+        expr: nearload_warnings > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has a lasting warning, such as a refused reload or too few sites for its replicas."
+          description: "`nearload status` shows it."

@@ -1,0 +1,112 @@
+"""`nearload demo`."""
+
+import math
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.live import Live
+
+from gossip.names import check_name
+from nearload.inputs.latency import Unit, complete, read_matrix
+from nearload.inputs.matrix import suggestion
+from nearload.inputs.table import name_key
+from nearload.lab import demo_view
+from nearload.lab.cities import CITIES, round_trip_ms
+from nearload.lab.demo import SCRIPT_S, Frame, Scene, run_demo
+from nearload.lab.processes import ProcessFailed
+from nearload.lab.terminal import plain
+from node.errors import UserError
+
+MAX_SITES = 8
+MAX_RTT_MS = 1000
+LINE_EVERY_S = 2.0
+SWITCH_INTERVAL_S = 0.0005
+
+
+class Routing(StrEnum):
+    FRACTIONS = "fractions"
+    ADAPTIVE = "adaptive"
+    BOTH = "both"
+
+
+def command(
+    latency: Annotated[Path | None, typer.Option(metavar="FILE", help="A matrix of round trips, as for solve.")] = None,
+    unit: Annotated[Unit, typer.Option(help="The unit of its numbers.")] = "ms",
+    site: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A site of the matrix to run. Repeat it.", show_default="the first five"),
+    ] = None,
+    routing: Annotated[Routing, typer.Option(help="The mode to show.")] = Routing.BOTH,
+    seconds: Annotated[int, typer.Option(min=2, max=600, help="Seconds of load for each mode.")] = int(SCRIPT_S),
+    seed: Annotated[int, typer.Option(help="The same seed gives the same requests.")] = 1,
+) -> None:
+    """Watch five sites on this machine share their load, beside the same requests kept local."""
+    names, rtt_ms = _geography(latency, unit, site)
+    scene = Scene(names, rtt_ms, seconds, seed)
+    routings = ["fractions", "adaptive"] if routing == Routing.BOTH else [routing.value]
+    console = Console(highlight=False)
+    for part in demo_view.introduction(scene):
+        console.print(part)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, _interrupt)
+    # Drawing shares the interpreter with the load generator, whose lateness would count as latency.
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
+    live, printed = Live(console=console, auto_refresh=False, transient=True), set()
+
+    def tell(news: str) -> None:
+        live.update("")
+        console.print(plain(news))
+
+    def show(frame: Frame) -> None:
+        if console.is_interactive:
+            live.start()
+            live.update(demo_view.screen(scene, frame), refresh=True)
+        elif (moment := (frame.routing, frame.elapsed_s // LINE_EVERY_S)) not in printed:
+            printed.add(moment)
+            console.print(demo_view.line(scene, frame), soft_wrap=True)
+
+    try:
+        results = run_demo(scene, routings, tell, show)
+    except (ProcessFailed, OSError) as error:
+        raise UserError(f"the demo's cluster failed: {error}") from None
+    finally:
+        live.stop()
+    console.print("", demo_view.comparison(results))
+
+
+def _interrupt(*_: object) -> None:
+    """Unwinds the demo once. A second signal must not cut the clean-up short."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+def _geography(path: Path | None, unit: Unit, chosen: list[str] | None) -> tuple[list[str], list[list[float]]]:
+    if path is None:
+        if chosen:
+            raise UserError("--site chooses among the sites of --latency FILE")
+        return list(CITIES), [[round_trip_ms(one, other) for other in CITIES] for one in CITIES]
+    matrix = read_matrix(path, unit)
+    known = list(matrix.names or (f"site-{number + 1}" for number in range(len(matrix.values))))
+    index = {name_key(name): row for row, name in enumerate(known)}
+    for name in chosen or ():
+        if name_key(name) not in index:
+            raise UserError(f"{path} has no site {name!r}{suggestion(name, known)}")
+    rows = list(dict.fromkeys(index[name_key(name)] for name in chosen or known[: len(CITIES)]))
+    if not 2 <= len(rows) <= MAX_SITES:
+        raise UserError(f"{path}: the demo runs 2 to {MAX_SITES} sites, not {len(rows)}")
+    names = [known[row] for row in rows]
+    for name in names:
+        try:
+            check_name(name)
+        except ValueError as error:
+            raise UserError(f"{path}: site {name!r}: {error}") from None
+    rtt_ms: list[list[float]] = complete(matrix, rows, names, fill_missing=True).tolist()
+    if (longest := max(ms for row in rtt_ms for ms in row if math.isfinite(ms))) > MAX_RTT_MS:
+        raise UserError(f"{path}: a round trip of {longest:g} ms is above the demo's {MAX_RTT_MS} ms; check --unit")
+    return names, rtt_ms

@@ -1,0 +1,97 @@
+"""What the demo prints."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from rich.console import Group, RenderableType
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from nearload.lab.demo import BACKEND, CALM_USE, CAPACITY_PER_S, HOT_USE, LOCAL, Act, Frame, Scene
+from nearload.lab.load import Record, summarise
+from nearload.lab.status_view import share_text, use_text
+from nearload.lab.terminal import figure, percent, plain, table
+from node.status_schema import Status
+
+RECENT_S = 2.0
+
+
+def introduction(scene: Scene) -> Iterator[RenderableType]:
+    yield (
+        f"{len(scene.names)} sites on this machine, each a daemon and a backend with {BACKEND.workers} workers and "
+        f"{BACKEND.work_ms:.0f} ms of work ({CAPACITY_PER_S:.0f} requests/s). Demand is {CALM_USE:.0%} of that, and "
+        f"{HOT_USE:.0%} at a hot site. Relays add these round trips, which the daemons measure:\n"
+    )
+    distances = table("ms", *scene.names)
+    for name, row in zip(scene.names, scene.rtt_ms, strict=True):
+        distances.add_row(plain(name), *(f"{ms:.0f}" for ms in row))
+    yield distances
+    yield ""
+
+
+def _act_at(scene: Scene, elapsed_s: float) -> Act:
+    return next((act for act in scene.acts if elapsed_s < act.end_s), scene.acts[-1])
+
+
+def _title(act: Act) -> str:
+    return f"{act.hot} is hot" if act.hot else "calm"
+
+
+def _shares(status: Status) -> dict[str, float]:
+    """Adaptive routing departs from the plan request by request, so what it really sent says more."""
+    return (status["routing"] == "adaptive" and status["actual_fractions"]) or status["fractions"]
+
+
+def _recent_mean(records: Sequence[Record], now_s: float) -> str:
+    """Of the requests that ended just before `now_s`. Those kept local may have run well ahead of it."""
+    ended = [record for record in records if now_s - RECENT_S < record.at_s + record.latency_ms / 1000 <= now_s]
+    return f"{figure(summarise(ended).mean_ms)} ms"
+
+
+def _latencies(frame: Frame) -> str:
+    balanced, local = (_recent_mean(records, frame.elapsed_s) for records in (frame.records, frame.local_records))
+    return f"mean {balanced}, {LOCAL} {local}"
+
+
+def screen(scene: Scene, frame: Frame) -> RenderableType:
+    act = _act_at(scene, frame.elapsed_s)
+    matrix = table("from \\ to", *scene.names, "demand/s", "use")
+    for status in frame.statuses:
+        name, shares = status["name"], _shares(status)
+        own = next(member for member in status["members"] if member["name"] == name)
+        matrix.add_row(
+            plain(name, "bold red" if name == act.hot else ""),
+            *(share_text(shares.get(target), target == name) for target in scene.names),
+            f"{own['demand'] or 0:.0f}",
+            use_text(own["use"]),
+        )
+    return Group(
+        "",
+        plain(f"{frame.routing} routing: {_title(act)}", "bold"),
+        ProgressBar(scene.seconds, frame.elapsed_s, width=60),
+        "\n",
+        matrix,
+        "",
+        Text(f"Last {RECENT_S:.0f} s: {_latencies(frame)}. Gap {frame.statuses[0]['gap']:.1%}."),
+    )
+
+
+def line(scene: Scene, frame: Frame) -> Text:
+    """A frame for output that is not a terminal."""
+    flows = [
+        f"{status['name']} -> {target} {percent(share)}"
+        for status in frame.statuses
+        for target, share in _shares(status).items()
+        if target != status["name"] and share >= 0.01
+    ]
+    title = _title(_act_at(scene, frame.elapsed_s))
+    return plain(f"{frame.elapsed_s:4.0f} s  {title}; {_latencies(frame)}; {', '.join(flows) or 'all local'}")
+
+
+def comparison(results: Mapping[str, Sequence[Record]]) -> Table:
+    rows = table("the same requests", "mean ms", "p99 ms", "requests", "failed")
+    for label, records in results.items():
+        summary = summarise(records)
+        counts = (f"{summary.requests:,}", f"{summary.failed:,}")
+        rows.add_row(label, figure(summary.mean_ms), figure(summary.p99_ms), *counts)
+    return rows

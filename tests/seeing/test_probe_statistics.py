@@ -1,0 +1,27 @@
+import pytest
+
+from nearload.lab.probe import Measurement
+from nearload.lab.probe_statistics import analyse
+
+
+def around(mean):
+    return Measurement([mean - 1, mean, mean + 1])
+
+
+def test_anova_covers_the_steps_so_far():
+    results = {"steady": [around(10)] * 3, "congested": [around(10), around(11), around(20)]}
+    first, second, third = analyse([10, 100, 1000], results)
+    assert [step.constant_share for step in (first, second, third)] == [None, 1, 0.5]
+    # F = 1.5 on 1 and 4 degrees of freedom
+    assert second.peers["congested"].p_value == pytest.approx(0.2879, abs=1e-4)
+    assert (first.mean_deviation, third.mean_deviation, third.deviation_spread) == (0, 0.5, 0.5)
+
+
+def test_the_largest_twentieth_of_deviations_is_dropped():
+    results = {str(peer): [around(10), around(11 if peer else 500)] for peer in range(20)}
+    assert analyse([10, 20], results)[1].mean_deviation == pytest.approx(0.1)
+
+
+def test_a_peer_that_went_silent_has_no_figures():
+    _, step = analyse([10, 20], {"gone": [around(10), Measurement(lost=3)]})
+    assert (step.mean_deviation, step.constant_share, step.peers["gone"].lost) == (None, None, 3)
