@@ -8,6 +8,7 @@ from prometheus_client.registry import Collector
 
 from node.status_schema import MemberStatus, Status
 
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MEMBER_STATES = ("alive", "suspect", "dead", "left")
 EXCHANGE_OUTCOMES = ("agreed", "skipped", "busy", "expired")
 
