@@ -10,7 +10,7 @@ from pathlib import Path
 
 from node.errors import UserError
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("nearload")
 
 MAX_PENDING_BYTES = 8 << 20
 CLOSE_TIMEOUT_S = 2.0

@@ -7,10 +7,11 @@ from collections.abc import Callable, Collection
 from time import perf_counter
 
 from node.config import http
+from node.forwarder.buffers import Reads
 from node.forwarder.faults import NOT_CONNECTED, Fault
 from node.forwarder.pool import Pool, Tasks
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("nearload")
 
 FAILING_STATUSES = frozenset({502, 503, 504})  # any other error may be the request's own
 RAMP_START = 0.1
@@ -24,6 +25,7 @@ class Backend:
         self.pool = pool
         self.outstanding = 0
         self.up = True
+        self.cause = ""
         self.weight = 1.0
         self.hopeless = False
         """It is out, and not worth a request even when there is nowhere else to go."""
@@ -36,10 +38,11 @@ class Backend:
 
 
 class Backends:
-    def __init__(self, tasks: Tasks, rng: random.Random, changed: Callable[[], None]) -> None:
+    def __init__(self, tasks: Tasks, reads: Reads, rng: random.Random, changed: Callable[[], None]) -> None:
         self.all: list[Backend] = []
         self.up: list[Backend] = []
         self._tasks = tasks
+        self._reads = reads
         self._rng = rng
         self._changed = changed
         self._turn = 0
@@ -58,7 +61,9 @@ class Backends:
 
     def _new(self, url: str) -> Backend:
         address, secure = http.BackendUrl.parse(url)
-        return Backend(url, Pool(address, self._tls_context if secure else None, address.host, self._tasks))
+        return Backend(
+            url, Pool(address, self._tls_context if secure else None, address.host, self._tasks, self._reads)
+        )
 
     def _tls_context(self) -> ssl.SSLContext:
         assert self._tls is not None
@@ -149,7 +154,7 @@ class Backends:
     def _take_out(self, backend: Backend, cause: str, now: float) -> None:
         if backend.up:
             log.warning("backend %s is out: %s", backend.url, cause)
-            backend.up = False
+            backend.up, backend.cause = False, cause
             backend.check_at = now + self._health.interval_s
             self._list_those_up()
 

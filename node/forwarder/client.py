@@ -10,9 +10,9 @@ from time import perf_counter
 from typing import cast
 
 from node.config.fields import HostPort
+from node.forwarder.buffers import limit_buffers
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.heads import END_OF_HEAD, RequestHead, check_unfinished_request
-from node.forwarder.pool import limit_tls_buffers
 from node.forwarder.request import Request
 from node.forwarder.rewrite import error_answer, fault_for_peer
 from node.forwarder.site import Site
@@ -28,7 +28,7 @@ STOP_GRACE_S = 0.25  # a connection that was busy a moment ago may have a reques
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
-class Client(asyncio.Protocol):
+class Client(asyncio.BufferedProtocol):
     __slots__ = (
         *("_advancing", "_buffer", "_closing_at", "_eof_at", "_head_at", "_neighbours", "_reading", "_served"),
         *("active_at", "address", "blocked", "certified", "expired", "host", "is_peer", "request", "scheme", "site"),
@@ -57,8 +57,7 @@ class Client(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         tls = transport.get_extra_info("ssl_object")
-        if tls:
-            limit_tls_buffers(self.transport)
+        limit_buffers(self.transport, tls is not None)
         self.scheme = b"https" if tls else b"http"
         self.certified = (peer_name(tls) or "") if tls and self.is_peer else None
         self.host = str(HostPort(*(transport.get_extra_info("sockname") or ("localhost", 80))[:2])).encode()
@@ -79,10 +78,13 @@ class Client(asyncio.Protocol):
                 address = ipaddress.ip_address(self.address.decode())
                 self.trusted = any(address in network for network in networks)
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self.site.reads.space
+
+    def buffer_updated(self, nbytes: int) -> None:
         self.active_at = perf_counter()
         if not self._closing_at:
-            self._buffer += data
+            self._buffer += self.site.reads.take(nbytes)
             self._advance()
 
     def eof_received(self) -> bool:
@@ -99,14 +101,20 @@ class Client(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._neighbours.discard(self)
+        self.site.reads.note(self, stalled=False)
         self._closing_at = self._closing_at or perf_counter()
         self._abandon()
 
     def pause_writing(self) -> None:
         self.blocked = True
+        self._note_stall()
+
+    def _note_stall(self) -> None:
+        self.site.reads.note(self, (self.blocked or not self._reading) and self in self._neighbours)
 
     def resume_writing(self) -> None:
         self.blocked = False
+        self._note_stall()
         self.active_at = perf_counter()
         if self.request is None:
             self._advance()
@@ -177,6 +185,7 @@ class Client(asyncio.Protocol):
             wanted = len(self._buffer) <= self.site.limits.header_bytes or (request is None and not self.blocked)
         if wanted != self._reading and not self._eof_at and not self.transport.is_closing():
             self._reading = wanted
+            self._note_stall()
             if wanted:
                 self.transport.resume_reading()
             else:

@@ -68,7 +68,10 @@ def _cost(text: bytes, default: float) -> float:
 
 class RelayGuard:
     def __init__(self, config: Config) -> None:
-        self._expected = (relay_fields.VERSION, encode_name(config.cluster), encode_name(config.name))
+        name = encode_name(config.name)
+        # HAProxy can only put a server's name there, which has no room for "%" or "~".
+        spellings = (name, name.replace(b"~", b"%7E").replace(b"%", b":"))
+        self._expected = {(relay_fields.VERSION, encode_name(config.cluster), each) for each in spellings}
         self.trust = config.trust
         self.own: Target | None = None
         """This site in the latest plan, which gives its capacity."""
@@ -78,7 +81,7 @@ class RelayGuard:
     def sender(self, head: RequestHead, certified: str | None) -> str:
         """The site that relayed this request, if it may. `certified` is the name in its certificate, under TLS."""
         held = head.held
-        if (held.get(_RELAY), held.get(_CLUSTER), held.get(_TO)) != self._expected or _FROM not in held:
+        if (held.get(_RELAY), held.get(_CLUSTER), held.get(_TO)) not in self._expected or _FROM not in held:
             raise FaultError(Fault.MISDIRECTED)
         name = unquote(held[_FROM].decode("latin-1"))
         if not name or (certified is not None and name != certified) or not self.trust.serves(name):

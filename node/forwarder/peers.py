@@ -9,6 +9,7 @@ from node import relay_fields
 from node.config import Config
 from node.config.fields import HostPort
 from node.dataplane import Steering
+from node.forwarder.buffers import Reads
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.pool import Pool, Tasks
 from node.relay_fields import encode_name
@@ -17,7 +18,7 @@ from node.tls import Credentials, server_name
 if TYPE_CHECKING:
     from node.forwarder.attempt import Attempt
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("nearload")
 
 PROBE_EVERY_S = 1.0
 PROBE_TIMEOUT_S = 1.0
@@ -48,6 +49,7 @@ class Peer:
         self.planned = True
         self.planned_at = 0.0
         self.avoided = False
+        self.cause = ""
         self.failed_at = 0.0
         self.probe_at = 0.0
         self.probing = False
@@ -55,10 +57,13 @@ class Peer:
 
 
 class Peers:
-    def __init__(self, credentials: Credentials | None, tasks: Tasks, changed: Callable[[], None]) -> None:
+    def __init__(
+        self, credentials: Credentials | None, tasks: Tasks, reads: Reads, changed: Callable[[], None]
+    ) -> None:
         self.by_name: dict[str, Peer] = {}
         self._credentials = credentials
         self._tasks = tasks
+        self._reads = reads
         self._changed = changed
 
     def follow(self, steering: Steering, config: Config, now: float) -> None:
@@ -82,7 +87,7 @@ class Peers:
     def _pool(self, name: str, address: HostPort) -> Pool:
         credentials = self._credentials
         tls = None if credentials is None else lambda: credentials.client_context
-        return Pool(address, tls, server_name(name), self._tasks)
+        return Pool(address, tls, server_name(name), self._tasks, self._reads)
 
     def failing(self, now: float) -> frozenset[str]:
         peers = self.by_name.values()
@@ -90,7 +95,7 @@ class Peers:
 
     def avoid(self, peer: Peer, cause: str, now: float) -> None:
         """Send it nothing until it has answered a probe."""
-        peer.failed_at = now
+        peer.failed_at, peer.cause = now, cause
         if not peer.avoided:
             log.warning("relaying to %r at %s fails: %s", peer.name, peer.pool.address, cause)
             peer.avoided = True

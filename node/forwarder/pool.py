@@ -7,9 +7,10 @@ import socket
 import ssl
 from collections.abc import Callable, Coroutine
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from node.config.fields import HostPort
+from node.forwarder.buffers import Reads, limit_buffers
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.heads import END_OF_HEAD, AnswerHead, check_unfinished_answer
 
@@ -20,10 +21,9 @@ MAX_IDLE_CONNECTIONS = 1024
 IDLE_S = 50.0  # below the time for which a peer keeps its end open
 RESOLVE_EVERY_S = 2.0
 FLUSH_S = 5.0
-TLS_WRITE_BUFFER_BYTES = 65_536
 MAX_SALVAGED_BYTES = 65_536
 MAX_CHECK_HEAD_BYTES = 65_536
-Spoken = TypeVar("Spoken", bound=asyncio.Protocol)
+Spoken = TypeVar("Spoken", bound=asyncio.BaseProtocol)
 
 
 class Tasks:
@@ -44,13 +44,14 @@ class Tasks:
         await asyncio.gather(*self._running, return_exceptions=True)
 
 
-class Connection(asyncio.Protocol):
+class Connection(asyncio.BufferedProtocol):
     """Hands what happens on the socket to the attempt that is using it."""
 
-    __slots__ = ("attempt", "blocked", "context", "idle_since", "ip", "pool", "transport")
+    __slots__ = ("_reads", "attempt", "blocked", "context", "idle_since", "ip", "pool", "transport")
     transport: asyncio.Transport
 
-    def __init__(self, pool: "Pool", ip: str) -> None:
+    def __init__(self, pool: "Pool", ip: str, reads: Reads) -> None:
+        self._reads = reads
         self.pool = pool
         self.ip = ip
         self.context = pool.tls() if pool.tls else None
@@ -60,14 +61,16 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        if self.context is not None:
-            limit_tls_buffers(self.transport)
+        limit_buffers(self.transport, tls=self.context is not None)
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._reads.space
+
+    def buffer_updated(self, nbytes: int) -> None:
         if self.attempt is None:
             self.close()  # nobody asked, so whatever follows could be taken for the next request's answer
         else:
-            self.attempt.received(data)
+            self.attempt.received(self._reads.take(nbytes))
 
     def eof_received(self) -> None:
         if self.attempt is not None:
@@ -129,12 +132,6 @@ class _Check(asyncio.Protocol):
             self.status.set_result(Fault.CLOSED)
 
 
-def limit_tls_buffers(transport: asyncio.Transport) -> None:
-    """The TLS layer drops what it has not yet decrypted when the socket closes, so it must not read ahead."""
-    cast(Any, transport).set_read_buffer_limits(high=1, low=0)
-    transport.set_write_buffer_limits(high=TLS_WRITE_BUFFER_BYTES)
-
-
 async def resolve(host: str) -> list[str]:
     found = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
     return list(dict.fromkeys(str(entry[4][0]) for entry in found))
@@ -142,7 +139,7 @@ async def resolve(host: str) -> list[str]:
 
 class Pool:
     def __init__(
-        self, address: HostPort, tls: Callable[[], ssl.SSLContext] | None, server_name: str, tasks: Tasks
+        self, address: HostPort, tls: Callable[[], ssl.SSLContext] | None, server_name: str, tasks: Tasks, reads: Reads
     ) -> None:
         self.address = address
         self.tls = tls
@@ -150,6 +147,7 @@ class Pool:
         self.last_error = ""
         self._server_name = server_name
         self._tasks = tasks
+        self._reads = reads
         self._named = not _is_ip_address(address.host)
         self._ips = [] if self._named else [address.host]
         self._resolved_at = -RESOLVE_EVERY_S
@@ -177,7 +175,7 @@ class Pool:
 
     async def connect(self, timeout_s: float) -> Connection:
         """Raises FaultError."""
-        return (await self._dial(lambda ip: Connection(self, ip), timeout_s))[1]
+        return (await self._dial(lambda ip: Connection(self, ip, self._reads), timeout_s))[1]
 
     async def ask(self, request: bytes, timeout_s: float) -> int | Fault:
         """The status of the answer to one request on a connection of its own, or why there is none."""

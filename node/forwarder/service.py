@@ -23,7 +23,7 @@ from node.forwarder.client import Client
 from node.forwarder.site import Site
 from node.tls import Credentials
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("nearload")
 
 SWEEP_S = 0.2
 SWEEP_SLICE = 1000  # connections looked at between two turns of the event loop
@@ -94,6 +94,13 @@ class Forwarder:
             by_level=tally.levels.read(),
             failing=site.peers.failing(perf_counter()),
         )
+
+    def warnings(self) -> list[str]:
+        site = self._site
+        return [
+            *(f"backend {backend.url} is out: {backend.cause}" for backend in site.backends.all if not backend.up),
+            *(f"relaying to {name!r} fails: {site.peers.by_name[name].cause}" for name in sorted(self.read().failing)),
+        ]
 
     def collect(self) -> Iterator[Metric]:
         yield from self._site.tally.metrics()

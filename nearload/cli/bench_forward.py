@@ -1,0 +1,82 @@
+"""`nearload bench forward`."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+from statistics import median
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.table import Table
+
+from nearload.lab.bench import programs
+from nearload.lab.bench.forward import RIVALS, Bench, Scene
+from nearload.lab.bench.memory import Reading, measure_memory
+from nearload.lab.terminal import figure, table
+
+
+class Part(StrEnum):
+    RATES = "rates"
+    ROUTING = "routing"
+    STEERED = "steered"
+    LATENCY = "latency"
+    MEMORY = "memory"
+
+
+def command(
+    only: Annotated[list[Part] | None, typer.Option(help="Run just this part; repeat it for several.")] = None,
+    rounds: Annotated[int, typer.Option(min=1, max=100, help="Runs of each contender in each scene.")] = 3,
+    seconds: Annotated[int, typer.Option(min=1, max=600, help="The length of one run.")] = 2,
+    requests: Annotated[int, typer.Option(min=1, max=100_000_000, help="Requests of the memory part.")] = 1_000_000,
+    transfer_mib: Annotated[int, typer.Option(min=1, max=100_000, help="Transfers of the memory part.")] = 1024,
+) -> None:
+    """Run wrk through nearload, HAProxy, nginx and Envoy on this machine: rates, added latency and memory."""
+    parts = only or list(Part)
+    programs.require("wrk")
+    programs.require("nginx")  # the backend
+    if Part.STEERED in parts:
+        programs.require("haproxy")
+    console = Console(width=120, highlight=False)
+    found = {name: programs.version(each) if programs.find(each) else "not installed" for name, each in RIVALS.items()}
+    console.print(", ".join(f"{name} {version}" for name, version in found.items()))
+    with Console(stderr=True).status("") as status:
+        bench = Bench(rounds, seconds, status.update)
+        for part, scenes in ((Part.RATES, bench.rates), (Part.ROUTING, bench.routing), (Part.STEERED, bench.steered)):
+            for scene in scenes() if part in parts else ():
+                console.print("", _rate_table(scene))
+        if Part.LATENCY in parts:
+            console.print("", _latency_table(bench.latency()))
+        if Part.MEMORY in parts:
+            console.print("", _memory_table(measure_memory(requests, transfer_mib, status.update)))
+
+
+def _rate_table(scene: Scene) -> Table:
+    first = scene.results[0]
+    made = table(scene.title, "requests/s", "least", "most", f"× {first.name}", "CPU µs", "p99 ms", "errors")
+    for result in scene.results:
+        rates = [run.rate for run in result.runs]
+        made.add_row(
+            result.name,
+            *map(figure, (result.rate, min(rates), max(rates))),
+            f"{result.ratio_to(first):.2f}",
+            figure(result.cpu_us),
+            figure(median(run.p99_ms for run in result.runs)),
+            str(sum(run.errors for run in result.runs)),
+        )
+    return made
+
+
+def _latency_table(scene: Scene) -> Table:
+    made = table(scene.title, "median ms", "added ms", "p99 ms", "errors")
+    medians = [median(run.median_ms for run in result.runs) for result in scene.results]
+    for result, median_ms in zip(scene.results, medians, strict=True):
+        times_ms = median_ms, median_ms - medians[0], median(run.p99_ms for run in result.runs)
+        made.add_row(result.name, *(f"{each:.3f}" for each in times_ms), str(sum(run.errors for run in result.runs)))
+    return made
+
+
+def _memory_table(readings: Iterable[Reading]) -> Table:
+    made = table("one daemon, after", "resident MiB", "peak MiB")
+    for reading in readings:
+        made.add_row(reading.what, f"{reading.resident_mib:.1f}", f"{reading.peak_mib:.1f}")
+    return made

@@ -1,0 +1,102 @@
+"""Rates and added latency of the forwarder, beside other proxies in alternating runs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from statistics import median
+
+from nearload.lab.bench import programs
+from nearload.lab.bench.contenders import Arena, Contender
+from nearload.lab.bench.wrk import Run, run_wrk
+
+RIVALS: dict[str, programs.Proxy] = {"HAProxy": "haproxy", "nginx": "nginx", "Envoy": "envoy"}
+FEW, MANY = 64, 1000  # connections
+PAUSE_MS = 2  # between the requests of the one connection at light load
+Progress = Callable[[str], None]
+
+
+@dataclass
+class Result:
+    name: str
+    runs: list[Run] = field(default_factory=list)
+    cpu_s: float = 0.0
+
+    @property
+    def rate(self) -> float:
+        return median(run.rate for run in self.runs)
+
+    @property
+    def cpu_us(self) -> float:
+        """Processor time for each request, of all its processes."""
+        return 1e6 * self.cpu_s / max(1, sum(run.requests for run in self.runs))
+
+    def ratio_to(self, other: "Result") -> float:
+        """Taken round by round, so that a machine whose speed drifts affects both alike."""
+        return median(own.rate / max(its.rate, 1) for own, its in zip(self.runs, other.runs, strict=True))
+
+
+@dataclass(frozen=True)
+class Scene:
+    title: str
+    results: list[Result]
+    """The first is the one that the others are compared with."""
+
+
+@dataclass(frozen=True)
+class Bench:
+    rounds: int
+    seconds: int
+    progress: Progress
+
+    def rates(self) -> Iterator[Scene]:
+        for relayed in (False, True):
+            with Arena() as arena:
+                contenders = [*_rivals(arena, relayed), arena.nearload("nearload", relayed)]
+                if relayed:
+                    contenders.append(arena.nearload("nearload, mutual TLS", relayed, tls=True))
+                for path, size in (("/small", "small"), ("/large", "1 MiB")):
+                    for connections in (FEW, MANY):
+                        title = f"{size}, {'relayed' if relayed else 'local'}, {connections:,} connections"
+                        yield self._alternate(arena, title, contenders, path, connections)
+
+    def routing(self) -> Iterator[Scene]:
+        with Arena() as arena:
+            modes = ("fractions", "adaptive")
+            alone = [arena.nearload(mode, config={"routing": mode}) for mode in modes]
+            yield self._alternate(arena, "routing, one site", alone)
+            yield self._alternate(arena, "routing, 100 sites", [arena.crowded(mode, mode) for mode in modes])
+
+    def steered(self) -> Iterator[Scene]:
+        with Arena() as arena:
+            plain = arena.other("HAProxy", "haproxy")
+            naming = arena.other("HAProxy, naming the client", "haproxy", fields=True)
+            yield self._alternate(arena, "steering HAProxy", [plain, naming, arena.steered("steered HAProxy")])
+
+    def latency(self) -> Scene:
+        with Arena() as arena:
+            contenders = [arena.direct, *_rivals(arena, relayed=False), arena.nearload("nearload")]
+            return self._alternate(arena, "light load", contenders, connections=1, pause_ms=PAUSE_MS)
+
+    def _alternate(
+        self,
+        arena: Arena,
+        title: str,
+        contenders: Sequence[Contender],
+        path: str = "/small",
+        connections: int = FEW,
+        pause_ms: int = 0,
+    ) -> Scene:
+        entries = [(contender, Result(contender.name)) for contender in contenders]
+        for number in range(self.rounds):
+            # Each round starts one further on, so nobody always runs after the same rival.
+            first = number % len(entries)
+            for contender, result in entries[first:] + entries[:first]:
+                self.progress(f"{title}: round {number + 1} of {self.rounds}, {contender.name}")
+                before_s = contender.cpu_s()
+                url = contender.url + path
+                result.runs.append(run_wrk(url, connections, self.seconds, arena.folder, arena.load_cpus, pause_ms))
+                result.cpu_s += contender.cpu_s() - before_s
+        return Scene(title, [result for _, result in entries])
+
+
+def _rivals(arena: Arena, relayed: bool) -> list[Contender]:
+    return [arena.other(name, proxy, relayed) for name, proxy in RIVALS.items() if programs.find(proxy)]

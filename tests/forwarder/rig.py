@@ -1,0 +1,311 @@
+"""Forwarders with hand-made plans, and clients and backends that parse with h11 and write raw bytes."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+import time
+from dataclasses import dataclass, field
+
+import h11
+
+from coordinator.plan import Plan, Target
+from nearload import certs
+from nearload.lab.ports import Ports
+from nearload.lab.toml_text import merged
+from node.config import Config
+from node.dataplane import Steering
+from node.forwarder import Forwarder
+from node.tls import Credentials
+
+DEADLINE_S = 20
+MAX_HEAD_BYTES = 1 << 20
+
+
+async def until(condition):
+    deadline = time.monotonic() + DEADLINE_S
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        await asyncio.sleep(0.01)
+    return result
+
+
+def ask(target="/", method="GET", fields="", body=b"", version="1.1"):
+    length = f"Content-Length: {len(body)}\r\n" if body or method in ("POST", "PUT") else ""
+    return f"{method} {target} HTTP/{version}\r\nHost: shop.test\r\n{fields}{length}\r\n".encode("latin-1") + body
+
+
+def reply(body=b"ok", status=200, fields=""):
+    return f"HTTP/1.1 {status} Whatever\r\nContent-Length: {len(body)}\r\n{fields}\r\n".encode("latin-1") + body
+
+
+def chunk(data):
+    return b"%x\r\n%b\r\n" % (len(data), data)
+
+
+CHUNKED_HEAD = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
+
+
+@dataclass
+class Message:
+    head: object
+    body: bytes = b""
+    trailers: list = field(default_factory=list)
+    interim: list = field(default_factory=list)
+
+    @property
+    def status(self):
+        return self.head.status_code
+
+    def all(self, name):
+        return [value.decode("latin-1") for key, value in self.head.headers if key == name.lower().encode()]
+
+    def __getitem__(self, name):
+        return ", ".join(self.all(name)) or None
+
+
+class Wire:
+    """One end of a connection."""
+
+    def __init__(self, reader, writer):
+        self.reader, self.writer = reader, writer
+        self.parser = None
+        self.messages = 0
+
+    def send(self, data):
+        if not self.writer.is_closing():
+            self.writer.write(data)
+
+    async def send_slowly(self, *pieces):
+        """Each piece is read on its own, as everything shares this event loop."""
+        for piece in pieces:
+            self.send(piece)
+            for _ in range(6):
+                await asyncio.sleep(0)
+
+    async def read(self, size=1 << 18):
+        return await asyncio.wait_for(self.reader.read(size), DEADLINE_S)
+
+    async def read_until(self, mark):
+        return await asyncio.wait_for(self.reader.readuntil(mark), DEADLINE_S)
+
+    async def rest(self):
+        """What arrives from now until a clean close."""
+        return (self.parser.trailing_data[0] if self.parser else b"") + await self.read(-1)
+
+    async def closed(self):
+        with contextlib.suppress(ConnectionError):
+            while await self.read():
+                pass
+
+    def reset(self):
+        self.writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.writer.transport.abort()
+
+    def _begin(self, role):
+        unread = self.parser.trailing_data[0] if self.parser else b""
+        self.parser = h11.Connection(role, MAX_HEAD_BYTES)
+        if unread:
+            self.parser.receive_data(unread)
+
+    async def event(self):
+        while (event := self.parser.next_event()) is h11.NEED_DATA:
+            self.parser.receive_data(await self.read())
+        return event
+
+    async def request_head(self):
+        self._begin(h11.SERVER)
+        event = await self.event()
+        self.messages += 1
+        return Message(event) if isinstance(event, h11.Request) else None
+
+    async def answer_head(self, method="GET"):
+        self._begin(h11.CLIENT)
+        self.parser.send(h11.Request(method=method, target="/", headers=[("Host", "x")]))
+        interim = []
+        while isinstance(event := await self.event(), h11.InformationalResponse):
+            interim.append(Message(event))
+        return Message(event, interim=interim)
+
+    async def finish(self, message):
+        pieces = []
+        while isinstance(event := await self.event(), h11.Data):
+            pieces.append(event.data)
+        message.body, message.trailers = b"".join(pieces), list(event.headers)
+        return message
+
+    async def answer(self, method="GET"):
+        return await self.finish(await self.answer_head(method))
+
+    async def exchange(self, data):
+        self.send(data)
+        return await self.answer("HEAD" if data.startswith(b"HEAD") else "GET")
+
+
+async def echo(request, wire):
+    await wire.finish(request)
+    wire.send(reply(request.body or b"ok"))
+
+
+def answering(data, close=False):
+    async def handler(request, wire):
+        await wire.finish(request)
+        wire.send(data)
+        if close:
+            wire.writer.close()
+
+    return handler
+
+
+async def silent(request, wire):
+    await wire.closed()
+
+
+async def hang_up(request, wire):
+    await wire.finish(request)
+    wire.writer.close()
+
+
+class Held:
+    """A handler whose answers wait for `release`."""
+
+    def __init__(self):
+        self._released = asyncio.Event()
+        self.release = self._released.set
+
+    async def __call__(self, request, wire):
+        await self._released.wait()
+        await echo(request, wire)
+
+
+class Backend:
+    """`handler(request, wire)` gets each request once its head has come. Trials for health are listed apart."""
+
+    def __init__(self, handler, host, port, tls):
+        self.handler, self.host, self.port, self.tls = handler, host, port, tls
+        self.url = f"{'https' if tls else 'http'}://{host}:{port}"
+        self.seen, self.checks = [], []
+        self.wires = {}
+        self.accepted = 0
+
+    async def start(self):
+        self._server = await asyncio.start_server(self._serve, self.host, self.port, ssl=self.tls, backlog=2048)
+        return self
+
+    async def stop(self):
+        self._server.close()
+        for wire, task in list(self.wires.items()):
+            wire.writer.transport.abort()
+            task.cancel()
+        await until(lambda: not self.wires)
+
+    async def _serve(self, reader, writer):
+        wire = Wire(reader, writer)
+        self.wires[wire] = asyncio.current_task()
+        self.accepted += 1
+        try:
+            while not writer.is_closing() and (request := await wire.request_head()):
+                (self.checks if request["user-agent"] == "nearload" else self.seen).append(request)
+                await self.handler(request, wire)
+        except (OSError, h11.RemoteProtocolError, asyncio.CancelledError):
+            pass
+        finally:
+            del self.wires[wire]
+            writer.close()
+
+
+class Site(Forwarder):
+    def __init__(self, rig, values):
+        self.rig, self.values = rig, values
+        self.config = Config.model_validate(values)
+        self.name = self.config.name
+        self.url = f"http://{self.config.listen}"
+        self.credentials = Credentials(self.config.tls, self.name) if self.config.tls else None
+        super().__init__(self.config, self.credentials)
+
+    def change(self, **changes):
+        self.reload(Config.model_validate(merged(self.values, changes)))
+
+    def plan(self, fractions, *peers, admit=64, service_ms=10.0):
+        """`peers` are usable, the nearest first."""
+        targets = {
+            site.name: Target(float(rank), 10.0, 0.0, service_ms, admit, 0, 0.0)
+            for rank, site in enumerate((self, *peers))
+        }
+        relays = {peer.name: peer.config.relay_listen for peer in peers}
+        self.steer(Steering(Plan(self.name, fractions, targets), relays, admit))
+
+    async def connect(self, **options):
+        return await self.rig.connect(self.config.listen, **options)
+
+    async def exchange(self, data):
+        wire = await self.connect()
+        try:
+            return await wire.exchange(data)
+        finally:
+            wire.writer.close()
+
+    def metric(self, name, **labels):
+        samples = [sample for family in self.collect() for sample in family.samples]
+        return sum(each.value for each in samples if each.name == name and labels.items() <= each.labels.items())
+
+
+class Rig:
+    def __init__(self, folder):
+        self.folder = folder
+        self.ports = Ports()
+        self.sites, self.backends, self.wires = [], [], []
+
+    async def backend(self, handler=echo, host="127.0.0.1", port=None, tls=None):
+        self.backends.append(await Backend(handler, host, port or self.ports.take(), tls).start())
+        return self.backends[-1]
+
+    def dead_url(self):
+        return f"http://{self.ports.address()}"
+
+    def certificate(self, name, **options):
+        folder = self.folder / "certs"
+        if not folder.exists():
+            folder.mkdir()
+            certs.make_ca(folder)
+        return certs.issue(folder, name, **options)
+
+    async def site(self, name, *backends, tls=False, **config):
+        values = {
+            "name": name,
+            "listen": self.ports.address(),
+            "relay_listen": self.ports.address(),
+            "backend": {"urls": [getattr(each, "url", each) for each in backends] or [self.dead_url()]},
+            "timeouts": {"drain_s": 0.01, "connect_s": DEADLINE_S},
+        }
+        if tls:
+            values["tls"] = self.certificate(name).model_dump()
+        site = Site(self, merged(values, config))
+        await site.start()
+        self.sites.append(site)
+        return site
+
+    async def front(self, handler, relayed, tls=False, **config):
+        """The entry site. Its `.backend` is the backend, and `.server` the site that runs the requests."""
+        backend = handler if isinstance(handler, str | Backend) else await self.backend(handler or echo)
+        entry = server = await self.site("paris" if relayed else "warsaw", backend, tls=tls, **config)
+        if relayed:
+            entry = await self.site("warsaw", tls=tls, **config)
+            entry.plan({"paris": 1.0}, server)
+        entry.backend, entry.server = backend, server
+        return entry
+
+    async def connect(self, address, **options):
+        self.wires.append(Wire(*await asyncio.open_connection(*address, limit=MAX_HEAD_BYTES, **options)))
+        return self.wires[-1]
+
+    async def settled(self):
+        await until(lambda: not any(site.read().in_flight or site.read().in_service for site in self.sites))
+
+    async def close(self):
+        for wire in self.wires:
+            wire.writer.transport.abort()
+        await asyncio.gather(*(site.stop() for site in self.sites))
+        for backend in self.backends:
+            await backend.stop()
+        self.ports.close()
