@@ -1,0 +1,33 @@
+#!/bin/sh
+# Fills the image's venv, in two steps so that a change of source does not install the dependencies again.
+set -eu
+
+if ls /wheels/*.whl >/dev/null 2>&1; then
+    export PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels
+fi
+
+# pip stays in a venv of its own, which the final image leaves behind.
+install() {
+    /opt/pip/bin/pip --python /opt/nearload/bin/python install --quiet "$@"
+}
+
+case $1 in
+dependencies)
+    python3 -m venv /opt/pip
+    python3 -m venv --without-pip /opt/nearload
+    python3 - >requirements.txt <<'END'
+import os, tomllib
+left_out = () if os.environ["SOLVERS"] == "yes" else ("scipy", "clarabel")
+with open("pyproject.toml", "rb") as file:
+    print(*(line for line in tomllib.load(file)["project"]["dependencies"] if not line.startswith(left_out)), sep="\n")
+END
+    install --no-compile --requirement requirements.txt
+    find /opt/nearload/lib -type d -name tests -prune -exec rm -rf {} +
+    find /opt/nearload/lib -type f \( -name '*.c' -o -name '*.pyx' -o -name '*.pyi' \) -delete
+    ;;
+nearload)
+    install --no-deps .
+    # A container cannot write bytecode, so compile what the commands import.
+    PYTHONDONTWRITEBYTECODE= /opt/nearload/bin/nearload run --help >/dev/null
+    ;;
+esac

@@ -1,0 +1,65 @@
+"""`nearload deploy`."""
+
+import importlib.util
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nearload.deploy.inventory import load_inventory
+from nearload.deploy.release import load_release
+from node.errors import UserError
+
+
+def command(
+    path: Annotated[Path, typer.Argument(metavar="INVENTORY", help="The TOML file of sites and their hosts.")],
+    only: Annotated[list[str] | None, typer.Option(metavar="SITE", help="Just this site. Repeat it.")] = None,
+    show: Annotated[bool, typer.Option("--print", help="Print the sites' configs, and connect to nothing.")] = False,
+    new_certificates: Annotated[
+        bool, typer.Option("--new-certificates", help="Replace the certificates now, whoever signed them.")
+    ] = False,
+    uninstall: Annotated[bool, typer.Option("--uninstall", help="Drain the sites, and remove nearload.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before uninstalling.")] = False,
+) -> None:
+    """Install or upgrade sites on SSH hosts. Exits with 1 unless every site ends up as the inventory says."""
+    inventory = load_inventory(path)
+    if unknown := sorted(set(only or ()) - inventory.sites.keys()):
+        raise UserError(f"--only: {path} has no site {unknown[0]!r}")
+    if show + new_certificates + uninstall > 1:
+        raise UserError("give only one of --print, --new-certificates and --uninstall")
+    names = [name for name in inventory.sites if not only or name in only]
+    if show:
+        print("\n".join(inventory.config_text(name, "made at the first deployment") for name in names), end="")
+        return
+    release = None if uninstall else load_release(inventory.package, inventory.wheels)
+    if uninstall and not yes:
+        typer.confirm(f"Remove nearload, with its config and key, from {', '.join(names)}?", abort=True)
+    _prepare_pyinfra()
+    from nearload.deploy.remote import remotes
+    from nearload.deploy.rollout import Rollout
+
+    with remotes(inventory, names) as hosts:
+        rollout = Rollout(inventory, hosts, _say)
+        if release:
+            rollout.deploy(release, new_certificates)
+        else:
+            rollout.uninstall()
+    _say("")
+    for name, outcome in rollout.outcomes.items():
+        _say(f"{name}: {outcome}")
+    raise typer.Exit(int(bool(rollout.faulty)))
+
+
+def _prepare_pyinfra() -> None:
+    if importlib.util.find_spec("pyinfra") is None:
+        raise UserError("deploy needs pyinfra: install nearload with its extra, as in pip install '.[deploy]'")
+    from gevent import monkey
+
+    # pyinfra's timeouts and its work on several hosts at once need this. SSH makes no use of the ssl module.
+    monkey.patch_all(ssl=False)
+
+
+def _say(text: str) -> None:
+    """What a host wrote must not steer the terminal, or pass for another site's line."""
+    lines = ("".join(letter if letter.isprintable() else " " for letter in line) for line in text.split("\n"))
+    print("\n    ".join(lines), flush=True)

@@ -1,0 +1,1 @@
+"""`nearload deploy`: from an inventory file to running sites on SSH hosts."""

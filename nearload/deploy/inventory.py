@@ -1,0 +1,144 @@
+"""The inventory file, and the config that each of its sites gets."""
+
+import ipaddress
+import math
+import re
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from nearload.certs import SITE_DAYS, site_files
+from nearload.deploy.on_host import HEADER, TLS_FOLDER
+from nearload.lab.toml_text import merged, to_toml
+from node.config import Config
+from node.config.fields import HostPort, RelativePath, Section, SiteName
+from node.config.files import read_toml, validate
+from node.config.site import MAX_LISTED_SITES
+from node.errors import UserError
+
+SEEDS = 5  # Few, so that a site added at the end of the file changes no other site's config.
+PORTS = {"listen": 8080, "peer_listen": 7946, "relay_listen": 7947}
+STOP_MARGIN_S = 15
+_SET_BY_DEPLOY = {"name": "it is the name of the site's table", "tls": "certificates are made for you"}
+
+
+def _check_host(text: str) -> str:
+    host = text.strip().removeprefix("[").removesuffix("]")
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}", host):
+        try:
+            ipaddress.IPv6Address(host)
+        except ValueError:
+            raise ValueError(f"{text!r} is not a host name or IP address; a user and a port go in [ssh]") from None
+    return host
+
+
+def _check_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    for key in sorted(settings.keys() & _SET_BY_DEPLOY):
+        raise ValueError(f"leave out {key}: {_SET_BY_DEPLOY[key]}")
+    return settings
+
+
+Host = Annotated[str, AfterValidator(_check_host)]
+Settings = Annotated[dict[str, Any], AfterValidator(_check_settings)]
+
+
+class Ssh(Section):
+    """What is left out comes from ~/.ssh/config and the SSH agent."""
+
+    user: str | None = None
+    port: int | None = Field(default=None, ge=1, le=65535)
+    key: RelativePath | None = None
+    known_hosts: RelativePath | None = None
+    accept_new_host_keys: bool = True
+    timeout_s: int = Field(default=10, ge=1, le=600)
+
+
+class Site(Section):
+    host: Host
+    advertise: Host | None = None
+    """Where other sites reach it, if not at `host`."""
+    python: str | None = None
+    ssh: Ssh = Ssh()
+    config: Settings = Field(default_factory=dict)
+
+
+class Inventory(Section):
+    certs: RelativePath = Field(default=Path("certs"), validate_default=True)
+    certificate_days: int = Field(default=SITE_DAYS, ge=1, le=36_500)
+    package: RelativePath | None = None
+    """A nearload wheel. Without it, the hosts get the nearload that runs the command."""
+    wheels: RelativePath | None = None
+    """A folder with the wheels of all dependencies, for hosts that reach no package index."""
+    python: str = "python3"
+    ready_timeout_s: float = Field(default=60, ge=5, le=3600)
+    drain_timeout_s: float = Field(default=30, ge=0, le=3600)
+    ssh: Ssh = Ssh()
+    config: Settings = Field(default_factory=dict)
+    sites: dict[SiteName, Site] = Field(min_length=1, max_length=MAX_LISTED_SITES)
+
+    @model_validator(mode="after")
+    def _one_site_a_host(self) -> Self:
+        seen: dict[tuple[str, int], str] = {}
+        for name, site in self.sites.items():
+            first = seen.setdefault((site.host.lower(), self.ssh_of(name).port or 22), name)
+            if first != name:
+                raise ValueError(f"the sites {first!r} and {name!r} have the same host, {site.host}")
+        return self
+
+    def ssh_of(self, name: str) -> Ssh:
+        return self.ssh.model_copy(update=self.sites[name].ssh.model_dump(exclude_unset=True))
+
+    def python_of(self, name: str) -> str:
+        return self.sites[name].python or self.python
+
+    def settings_of(self, name: str) -> dict[str, Any]:
+        """The site's config: what is derived, under `[config]`, under the site's own."""
+        seeds = [other for other in list(self.sites)[:SEEDS] if other != name]
+        derived = {
+            "name": name,
+            "join": [self._listeners(seed)["peer_advertise"] for seed in seeds],
+            **self._listeners(name),
+            "tls": site_files(TLS_FOLDER, name).model_dump(mode="json"),
+        }
+        return merged(derived, self._written(name))
+
+    def config_text(self, name: str, admin_token: str) -> str:
+        return HEADER + to_toml({"admin_token": admin_token, **self.settings_of(name)})
+
+    def unit_text(self, name: str) -> str:
+        drain_s = Config.model_validate(self.settings_of(name)).timeouts.drain_s
+        template = (resources.files("nearload.deploy") / "nearload.service").read_text(encoding="utf-8")
+        return template.replace("@STOP_SECONDS@", str(math.ceil(drain_s) + STOP_MARGIN_S))
+
+    def _written(self, name: str) -> dict[str, Any]:
+        return merged(self.config, self.sites[name].config)
+
+    def _listeners(self, name: str) -> dict[str, Any]:
+        site, written = self.sites[name], self._written(name)
+        public = site.advertise or site.host
+        wildcard = "::" if ":" in public else "0.0.0.0"
+        found = {key: written.get(key, str(HostPort(wildcard, port))) for key, port in PORTS.items()}
+        for kind in ("peer", "relay"):
+            try:
+                port = HostPort.parse(found[f"{kind}_listen"]).port
+            except ValueError as error:
+                raise UserError(f"site {name!r}: {kind}_listen: {error}") from None
+            found[f"{kind}_advertise"] = written.get(f"{kind}_advertise", str(HostPort(public, port)))
+        return found
+
+
+def load_inventory(path: Path) -> Inventory:
+    """Every site's config is checked too, so that a mistake shows before any host is touched."""
+    inventory = validate(Inventory, read_toml(path), path)
+    for name in inventory.sites:
+        try:
+            settings = inventory.settings_of(name)
+        except UserError as error:
+            raise UserError(f"{path}: {error}") from None
+        try:
+            validate(Config, settings, path)
+        except UserError as error:
+            raise UserError(f"{error} (in the config of site {name!r})") from None
+    return inventory

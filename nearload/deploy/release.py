@@ -1,0 +1,80 @@
+"""What is installed on the hosts: a nearload wheel, and maybe the wheels of its dependencies."""
+
+import base64
+import hashlib
+import io
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import metadata, resources
+from pathlib import Path
+
+from node.errors import UserError
+
+PACKAGES = ("coordinator", "gossip", "node", "nearload")
+_WHEEL = b"Wheel-Version: 1.0\nGenerator: nearload\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+_DIGEST_HEX_DIGITS = 12
+
+
+@dataclass(frozen=True)
+class Release:
+    file_name: str
+    wheel: bytes
+    dependencies: tuple[Path, ...] | None
+    """None leaves them to the package index that each host's pip uses."""
+
+    def name(self, python: str) -> str:
+        """The folder of its venv. It changes when, and only when, something else would be installed."""
+        digest = hashlib.sha256(self.wheel)
+        digest.update("\0".join([python, *(path.name for path in self.dependencies or ())]).encode())
+        return f"{self.file_name.split('-')[1]}-{digest.hexdigest()[:_DIGEST_HEX_DIGITS]}"
+
+
+def load_release(package: Path | None, wheels: Path | None) -> Release:
+    dependencies = None
+    if wheels:
+        dependencies = tuple(sorted(path for path in wheels.glob("*.whl") if not path.name.startswith("nearload-")))
+        if not dependencies:
+            raise UserError(f"wheels: {wheels} holds no wheel; fill it with `pip download --dest FOLDER`")
+    if package is None:
+        return Release(*own_wheel(), dependencies)
+    if not package.match("nearload-*-*-*-*.whl"):
+        raise UserError(f"package: {package} is not named as a nearload wheel is: nearload-VERSION-py3-none-any.whl")
+    try:
+        wheel = package.read_bytes()
+    except OSError as error:
+        raise UserError(f"package: cannot read {package}: {error.strerror}") from None
+    if not zipfile.is_zipfile(io.BytesIO(wheel)):
+        raise UserError(f"package: {package} is not a wheel")
+    return Release(package.name, wheel, dependencies)
+
+
+def own_wheel() -> tuple[str, bytes]:
+    """The running nearload, packed again, however it was installed. The same files give the same bytes."""
+    installed = metadata.distribution("nearload")
+    stem = f"nearload-{installed.version}"
+    files = dict(file for package in PACKAGES for file in _files_of(package))
+    files[f"{stem}.dist-info/WHEEL"] = _WHEEL
+    for name in ("METADATA", "entry_points.txt", "licenses/LICENSE"):
+        if (text := installed.read_text(name)) is not None:
+            files[f"{stem}.dist-info/{name}"] = text.encode()
+    record = "".join(f"{name},sha256={_record_digest(data)},{len(data)}\n" for name, data in files.items())
+    files[f"{stem}.dist-info/RECORD"] = f"{record}{stem}.dist-info/RECORD,,\n".encode()
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for name, data in files.items():
+            # Stored, since two builds of zlib may compress the same data differently.
+            archive.writestr(zipfile.ZipInfo(name), data)
+    return f"{stem}-py3-none-any.whl", packed.getvalue()
+
+
+def _files_of(package: str) -> Iterator[tuple[str, bytes]]:
+    folder = Path(str(resources.files(package)))
+    for path in sorted(folder.rglob("*")):
+        relative = path.relative_to(folder)
+        if path.is_file() and not any(part == "__pycache__" or part.startswith(".") for part in relative.parts):
+            yield f"{package}/{relative.as_posix()}", path.read_bytes()
+
+
+def _record_digest(data: bytes) -> str:
+    return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()

@@ -1,0 +1,110 @@
+"""What the containers of docker-compose.yml run: this module with `setup`, `site NAME` or `load MINUTES`.
+
+Each site's container holds a delay relay for each of its peers. So a daemon dials the real name of the peer's
+container, and a container that is gone or has moved looks to it as it would without the emulation.
+"""
+
+import contextlib
+import itertools
+import os
+import secrets
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from nearload import certs
+from nearload.lab.load import Phase, run_load, schedule, summarise
+from nearload.lab.toml_text import to_toml
+from nearload.safe_write import PRIVATE, write_whole
+
+SITES = ("warsaw", "frankfurt", "london", "montreal", "tokyo")
+ROUND_TRIPS_MS = (  # round figures, of the size that these distances give
+    (0, 20, 30, 110, 220),
+    (20, 0, 15, 95, 230),
+    (30, 15, 0, 80, 220),
+    (110, 95, 80, 0, 160),
+    (220, 230, 220, 160, 0),
+)
+CA_FOLDER, SITES_FOLDER = Path("/var/lib/nearload"), Path("/etc/nearload")
+PORTS = {"peer": 7946, "relay": 7947}
+FIRST_DELAYED_PORTS = {"peer": 17_000, "relay": 18_000}
+WORKERS = 4  # with the backends' 100 ms of work, 40 requests a second
+CALM_RATE, HOT_RATE = 6.0, 60.0
+PHASE_S = 30
+
+
+def set_up() -> None:
+    """Keeps the CA and the keys of an earlier start, and renews the certificates."""
+    if not (CA_FOLDER / "ca.pem").exists():
+        certs.make_ca(CA_FOLDER)
+    for name in SITES:
+        folder = SITES_FOLDER / name
+        tls = certs.issue(CA_FOLDER, name, out=folder)
+        if not (folder / "nearload.toml").exists():
+            text = to_toml({**_config(name), "tls": tls.model_dump()})
+            write_whole(folder / "nearload.toml", text.encode(), PRIVATE, replace=False)
+    print("the sites have their certificates and configs")
+
+
+def _config(name: str) -> dict[str, Any]:
+    peers = {
+        peer: {f"{kind}_address": f"{peer}.wan:{_delayed_port(kind, name)}" for kind in PORTS}
+        for peer in SITES
+        if peer != name
+    }
+    return {
+        "name": name,
+        "listen": "0.0.0.0:8080",
+        "admin_listen": "0.0.0.0:9090",
+        "admin_token": secrets.token_urlsafe(),
+        **{f"{kind}_listen": f"0.0.0.0:{port}" for kind, port in PORTS.items()},
+        **{f"{kind}_advertise": f"{name}.wan:{port}" for kind, port in PORTS.items()},
+        "join": [addresses["peer_address"] for addresses in peers.values()],
+        "backend": {"urls": [f"http://{name}-backend:3000"], "concurrency": WORKERS},
+        "peers": peers,
+    }
+
+
+def _delayed_port(kind: str, origin: str) -> int:
+    return FIRST_DELAYED_PORTS[kind] + SITES.index(origin)
+
+
+def run_site(name: str) -> None:
+    """Starts the relays, then becomes the daemon, so that the container's signals reach it."""
+    links = [
+        f"0.0.0.0:{_delayed_port(kind, origin)},127.0.0.1:{port},{round_trip_ms / 2}"
+        for origin, round_trip_ms in zip(SITES, ROUND_TRIPS_MS[SITES.index(name)], strict=True)
+        for kind, port in PORTS.items()
+        if origin != name
+    ]
+    subprocess.Popen([sys.executable, "-m", "nearload.lab.delay", *links], stdin=subprocess.DEVNULL)
+    os.execvp("nearload", ["nearload", "run", "--config", str(SITES_FOLDER / name / "nearload.toml")])
+
+
+def send_load(minutes: float) -> None:
+    """Makes each site hot in turn."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    end = time.monotonic() + minutes * 60
+    with contextlib.suppress(KeyboardInterrupt):
+        for seed, hot in enumerate(itertools.cycle(SITES)):
+            if time.monotonic() >= end:
+                return
+            rates = {f"http://{name}:8080/": HOT_RATE if name == hot else CALM_RATE for name in SITES}
+            summary = summarise(run_load(schedule([Phase(PHASE_S, rates)], seed=seed)))
+            mean = "" if summary.mean_ms is None else f", mean {summary.mean_ms:.0f} ms"
+            print(f"{hot} was hot: {summary.requests} requests, {summary.failed} failed{mean}")
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["setup"]:
+            set_up()
+        case ["site", site] if site in SITES:
+            run_site(site)
+        case ["load", duration]:
+            send_load(float(duration))
+        case _:
+            sys.exit(__doc__)

@@ -1,0 +1,134 @@
+"""Containers that stand in for VMs: systemd is their first process, and sshd their way in."""
+
+import secrets
+import subprocess
+from contextlib import ExitStack
+
+from cryptography.hazmat.primitives.asymmetric import ed25519
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
+
+from nearload.lab.fetch import fetch
+from nearload.lab.processes import NEARLOAD, wait_until
+from nearload.lab.toml_text import merged, to_toml
+
+# systemd gets a writable view of the container's own control group, and nothing of the host's.
+BOOT = """
+rm -f /etc/ssh/ssh_host_* && ssh-keygen -q -t ed25519 -N '' -f /etc/ssh/ssh_host_ed25519_key
+useradd --create-home admin && echo 'admin ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/admin
+for home in /root /home/admin; do mkdir -p $home/.ssh && echo "$PUBLIC_KEY" >$home/.ssh/authorized_keys; done
+systemctl mask getty.target systemd-binfmt systemd-modules-load systemd-sysctl systemd-pstore timers.target
+mount -t cgroup2 none /sys/fs/cgroup || mount -o remount,rw /sys/fs/cgroup
+exec /lib/systemd/systemd
+"""
+
+
+class Host:
+    def __init__(self, container):
+        container.reload()
+        self.container = container
+        (network,) = container.attrs["NetworkSettings"]["Networks"].values()
+        self.address = network["IPAddress"]
+
+    def succeeds(self, script):
+        return self.container.exec_run(["sh", "-ec", script]).exit_code == 0
+
+    def sh(self, script):
+        result = self.container.exec_run(["sh", "-ec", script])
+        assert result.exit_code == 0, result.output.decode()
+        return result.output.decode().strip()
+
+    def status(self):
+        return fetch(f"http://{self.address}:9090/status").json()
+
+    def is_ready(self):
+        try:
+            return fetch(f"http://{self.address}:9090/readyz").status == 200
+        except OSError:
+            return False
+
+    def process(self):
+        return self.sh("systemctl show --property InvocationID --value nearload")
+
+    def release(self):
+        return self.sh("readlink /opt/nearload/current")
+
+    def state(self):
+        """The running process, and every file of the deployment with its times and modes."""
+        places = "/opt/nearload /etc/nearload /etc/systemd/system /usr/local/bin /etc/passwd"
+        return self.process(), self.sh(f"find {places} -printf '%p %C@ %m %u %g\\n' | sort | sha256sum")
+
+
+class Fleet:
+    def __init__(self, engine, supplies, folder, names):
+        self.folder, self._engine, self._supplies, self._names = folder, engine, supplies, names
+
+    def __enter__(self):
+        key = ed25519.Ed25519PrivateKey.generate()
+        (self.folder / "id").write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption()))
+        public = key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()
+        with ExitStack() as stack:
+            network = self._engine.networks.create(f"nearloadtest{secrets.token_hex(4)}", internal=True)
+            stack.callback(network.remove)
+            self.hosts = {name: self._boot(stack, network, public) for name in self._names}
+            for host in self:
+                wait_until(lambda host=host: host.succeeds("systemctl is-active ssh"), 90, "sshd", interval=0.5)
+            self._stack = stack.pop_all()
+        self.inventory = {
+            "wheels": self._supplies.wheels,
+            "ssh": {"user": "admin", "key": "id", "known_hosts": "known_hosts", "timeout_s": 30},
+            "config": {
+                "listen": "0.0.0.0:80",
+                "admin_listen": "0.0.0.0:9090",
+                "backend": {"urls": ["http://127.0.0.1:3000"], "concurrency": 4},
+            },
+            "sites": {name: {"host": host.address} for name, host in self.hosts.items()},
+        }
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    def __iter__(self):
+        return iter(self.hosts.values())
+
+    def _boot(self, stack, network, public_key):
+        container = self._engine.containers.create(
+            self._supplies.base,
+            ["sh", "-ec", BOOT],
+            environment={"container": "docker", "PUBLIC_KEY": public_key},
+            network=network.name,
+            dns=["127.0.0.1"],
+            cap_add=["SYS_ADMIN"],
+            cgroupns="private",
+            security_opt=["apparmor=unconfined"],
+            # Unpacking a venv is several times faster here than on an overlay.
+            tmpfs={"/run": "", "/run/lock": "", "/opt": "exec,mode=755"},
+        )
+        stack.callback(container.remove, force=True)
+        container.start()
+        return Host(container)
+
+    def change(self, **changes):
+        self.inventory = merged(self.inventory, changes)
+
+    def command(self, *options, **changes):
+        """`changes` hold for this run alone."""
+        (self.folder / "inventory.toml").write_text(to_toml(merged(self.inventory, changes)), encoding="utf-8")
+        return [*NEARLOAD, "deploy", self.folder / "inventory.toml", *options]
+
+    def deploy(self, *options, status=0, **changes):
+        """What the command says of each site, and under None all that it printed."""
+        result = subprocess.run(self.command(*options, **changes), capture_output=True, text=True)
+        assert result.returncode == status, result.stdout + result.stderr
+        assert "Traceback" not in result.stderr
+        lines = result.stdout.rpartition("\n\n")[2].splitlines()
+        said = {name: line[len(name) + 2 :] for name in self.hosts for line in lines if line.startswith(f"{name}: ")}
+        print(result.stdout, result.stderr)
+        return said | {None: result.stdout + result.stderr}
+
+    def wait_joined(self):
+        def joined(host):
+            members = host.status()["members"]
+            return sum(member["state"] == "alive" and member["rtt_ms"] is not None for member in members) == 3
+
+        wait_until(lambda: all(map(joined, self)), 60, "the sites to find each other", interval=0.3)
