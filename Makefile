@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The demo and the tests start many Python processes, which should not each compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint clean
 

@@ -6,7 +6,8 @@ import logging
 import random
 import signal
 import time
-from collections.abc import Iterable
+import traceback
+from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from importlib.metadata import version
 from pathlib import Path
@@ -86,7 +87,10 @@ class Daemon:
             gc.freeze()
             log.info("%r serves on %s; status at http://%s/", config.name, config.listen, config.admin_listen)
             async with asyncio.TaskGroup() as group:
-                chores = [group.create_task(self._measure_forever()), group.create_task(self._keep_up_forever())]
+                chores = [
+                    group.create_task(self._repeat(self._measure, MEASURE_INTERVAL_S)),
+                    group.create_task(self._repeat(self._keep_up, UPKEEP_INTERVAL_S)),
+                ]
                 await self._stop.wait()
                 await self._drain()
                 for chore in chores:
@@ -151,10 +155,14 @@ class Daemon:
             await asyncio.sleep(NOTICE_S)
         await self._plane.stop()
 
-    async def _measure_forever(self) -> None:
+    async def _repeat(self, chore: Callable[[], None], interval_s: float) -> None:
         while True:
-            self._measure()
-            await asyncio.sleep(MEASURE_INTERVAL_S)
+            try:
+                chore()
+            except Exception as error:
+                # A fault of the control plane must not stop the traffic, which can go on by the last plan.
+                self._complaints.add(f"internal error: {traceback.format_exception(error)[-2].strip()}: {error!r}")
+            await asyncio.sleep(interval_s)
 
     def _measure(self) -> None:
         self._peers.send(self._site.measure(self._plane.read(), now_ms()))
@@ -186,18 +194,16 @@ class Daemon:
         self._peers.send(self._site.tick(now_ms()))
         self._after_step()
 
-    async def _keep_up_forever(self) -> None:
+    def _keep_up(self) -> None:
         site = self._site
-        while True:
-            await asyncio.sleep(UPKEEP_INTERVAL_S)
-            own = site.bulletin()
-            gap, latency_ms = status.gap_of(site, own.report), status.cluster_latency_of(site, own)
-            self._history.add(site.counters, gap, latency_ms, now_ms())
-            site.latency_ms = self._history.latency_ms
-            self._journal.note_changes()
-            self._renew_certificates()
-            for warning in warnings_of(site, now_ms()):
-                self._complaints.log(warning)
+        own = site.bulletin()
+        gap, latency_ms = status.gap_of(site, own.report), status.cluster_latency_of(site, own)
+        self._history.add(site.counters, gap, latency_ms, now_ms())
+        site.latency_ms = self._history.latency_ms
+        self._journal.note_changes()
+        self._renew_certificates()
+        for warning in warnings_of(site, now_ms()):
+            self._complaints.log(warning)
 
     def _warnings(self) -> list[str]:
         warnings = [*warnings_of(self._site, now_ms()), *self._plane.warnings()]

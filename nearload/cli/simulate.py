@@ -33,7 +33,5 @@ def command(
             recoveries_s.append(outcome.recovery_s)
     print(f"{seeds - failures} of {seeds} seeds kept every invariant and came within {TOLERANCE:.0%} of the optimum")
     if recoveries_s:
-        print(
-            f"recovery took {statistics.median(recoveries_s):.1f} s at the median, and {max(recoveries_s):.1f} s at most"
-        )
+        print(f"recovery took {statistics.median(recoveries_s):.1f} s at the median, {max(recoveries_s):.1f} s at most")
     raise typer.Exit(1 if failures else 0)

@@ -2,9 +2,10 @@ import math
 
 import msgpack
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nearload.lab.simulator.host import Host
 from node import codec
 from tests.protocol.worlds import cluster
 
@@ -129,3 +130,19 @@ def test_a_damaged_message_is_refused_or_harmless(data):
             continue
         assert reply is None or codec.decode(reply)
     assert sum(codec.decode_bulletin(codec.encode_bulletin(site.bulletin())).report.shares.values()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("strategy", ["cooperative", "selfish"])
+@settings(max_examples=30)
+@given(st.data())
+def test_whatever_valid_figures_a_member_reports_the_others_go_on(strategy, data):
+    world = cluster(Host("a", rate=120, settings={"strategy": strategy}), "b", Host("liar", rate=10))
+    liar = world.hosts["liar"].daemon.coordinator
+    honest, loads = liar.report, st.sampled_from([0.0, 1e-40, 1e-9, 1.0, 1e9])
+    lies = {field: data.draw(loads) for field in ("demand", "pinned", "foreign_cap", "load", "price", "slope")}
+    lies["model"] = data.draw(st.tuples(*map(st.sampled_from, ([1e-3, 1e8], [1, 100_000], [0.0, 1e-40, 6e4]))))
+    lies["shares"] = data.draw(st.sampled_from([{"a": 1.0}, {"b": 0.5, "nobody": 0.5}, {"liar": 1.0, "a": 0.0}]))
+    liar.report = lambda: honest()._replace(**lies)
+    world.run(1500)
+    assert world.tally.refused == 0
+    assert "liar" in world.hosts["a"].daemon.outlook.peers
