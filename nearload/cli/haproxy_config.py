@@ -1,0 +1,34 @@
+"""`nearload haproxy-config`."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from nearload.cli.options import ConfigPath
+from node.config import load_config
+from node.errors import UserError
+from node.haproxy import check_supported
+from node.haproxy.keys import link_keys
+from node.haproxy.render import render
+
+
+def command(
+    path: ConfigPath,
+    number: Annotated[
+        int | None, typer.Option("--instance", metavar="N", help="Which of the site's instances, counted from 1.")
+    ] = None,
+) -> None:
+    """Print a complete HAProxy configuration for a site."""
+    config = load_config(path)
+    instances = config.dataplane.all_instances
+    if not instances:
+        raise UserError(f'{path}: add a [dataplane] table with kind = "haproxy" and socket = "/path/to/admin.sock"')
+    check_supported(config)
+    if number is None and len(instances) == 1:
+        number = 1
+    if number is None or not 1 <= number <= len(instances):
+        raise UserError(f"{path}: choose one of its HAProxy instances with --instance, from 1 to {len(instances)}")
+    for link in link_keys(config):
+        print(f"linked {link} to the key, since HAProxy looks for it there", file=sys.stderr)
+    print(render(config, instances[number - 1]), end="")

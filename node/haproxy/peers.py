@@ -1,0 +1,99 @@
+"""The servers that stand for peers in one HAProxy."""
+
+from collections.abc import Mapping
+
+from node.config import Config
+from node.config.fields import HostPort
+from node.haproxy import layout
+from node.haproxy.resolver import Resolver
+from node.haproxy.runtime import Runtime
+from node.haproxy.stats import Reading, Row
+from node.haproxy.syntax import argument
+from node.haproxy.weights import Weights
+from node.tls import server_name
+
+LINGER_S = 5.0  # before the server of a peer that the plan has dropped is removed
+REPORT_FAILING_S = 3.0  # then the plan may offer the peer again, perhaps at a new address
+# Without a daemon, these checks are all that takes a dead peer out. Its first failed connection does too.
+_CHECKS = "check inter 5s fastinter 1s downinter 1s rise 1 fall 2 observe layer4 error-limit 1 on-error mark-down"
+_POOL = "pool-max-conn -1 pool-purge-delay 20s"
+
+
+class PeerServers:
+    def __init__(self, config: Config, resolver: Resolver) -> None:
+        self._tls = config.tls
+        self._resolver = resolver
+        self._wanted_at: dict[str, float] = {}
+        self._unresolved_at: dict[str, float] = {}
+
+    def failing(self, reading: Reading, now: float) -> set[str]:
+        down = {site: self._wanted_at.get(site, 0.0) for site, row in reading.peers.items() if _down(row)}
+        return {site for site, at in (down | self._unresolved_at).items() if now - at < REPORT_FAILING_S}
+
+    async def follow(
+        self, runtime: Runtime, reading: Reading, weights: Weights, relays: Mapping[str, HostPort], now: float
+    ) -> None:
+        """Changes what differs from the reading, so it also restores what a reload has forgotten."""
+        self._wanted_at = {site: self._wanted_at.get(site, now) for site in reading.peers}
+        self._unresolved_at = {site: at for site, at in self._unresolved_at.items() if now - at < REPORT_FAILING_S}
+        for site, weight in weights.peers.items():
+            self._wanted_at[site] = now
+            if row := reading.peers.get(site):
+                address = self._resolver.address(relays[site], row["addr"], not _down(row))
+                await _update(runtime, site, row, weight, address)
+            elif address := self._resolver.address(relays[site]):
+                await runtime.order(self._addition(site, address, weight), "New server registered")
+                await _enable(runtime, site)
+            elif self._resolver.unknown(relays[site].host):
+                self._unresolved_at[site] = now
+        if reading.home.number("uweight") != weights.home:
+            await runtime.order(f"set weight {layout.PEERS}/{layout.HOME_SERVER} {weights.home}")
+        for site, row in reading.peers.items():
+            if site not in weights.peers:
+                await _retire(runtime, site, row, now - self._wanted_at[site])
+
+    def _addition(self, site: str, address: HostPort, weight: int) -> str:
+        command = f"add server {_server(site)} {address} weight {weight} {_CHECKS} {_POOL}"
+        if self._tls:
+            command += f" ssl verify required ca-file {argument(self._tls.ca)} crt {argument(self._tls.cert)}"
+            # No `sni`: HAProxy does not retry a request when the certificate fails to match that.
+            command += f" verifyhost {server_name(site)} ssl-min-ver TLSv1.3 no-ssl-reuse"
+        return command
+
+
+def _server(site: str) -> str:
+    return f"{layout.PEERS}/{layout.peer_server(site)}"
+
+
+def _down(row: Row) -> bool:
+    return not row.up and not row.in_maintenance
+
+
+async def _enable(runtime: Runtime, site: str) -> None:
+    await runtime.order(f"enable health {_server(site)}")
+    await runtime.order(f"enable server {_server(site)}")
+
+
+async def _update(runtime: Runtime, site: str, row: Row, weight: int, address: HostPort | None) -> None:
+    await move_server(runtime, _server(site), row, address)
+    if row.number("uweight") != weight:
+        await runtime.order(f"set weight {_server(site)} {weight}")
+    if row.in_maintenance:
+        await _enable(runtime, site)
+
+
+async def move_server(runtime: Runtime, server: str, row: Row, address: HostPort | None) -> None:
+    if address and str(address) != row["addr"]:
+        await runtime.order(f"set server {server} addr {address.host} port {address.port}", "change")
+
+
+async def _retire(runtime: Runtime, site: str, row: Row, unwanted_s: float) -> None:
+    if row.number("uweight"):
+        await runtime.order(f"set weight {_server(site)} 0")
+    elif unwanted_s < LINGER_S or row.number("scur"):
+        return
+    elif not row.in_maintenance:
+        await runtime.order(f"disable server {_server(site)}")
+    else:
+        # HAProxy declines while connections remain, and is then asked again.
+        await runtime.ask(f"del server {_server(site)}")
