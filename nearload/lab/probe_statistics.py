@@ -4,8 +4,6 @@ import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from scipy.stats import f_oneway
-
 from nearload.lab.probe import Measurement
 
 TRIMMED_SHARE = 0.05
@@ -52,6 +50,8 @@ def analyse(steps_kb_s: Sequence[float], results: Mapping[str, Sequence[Measurem
 
 
 def _latest_of(measurements: Sequence[Measurement]) -> PeerStep:
+    from scipy.stats import f_oneway  # takes seconds, which `nearload --help` must not pay
+
     first, latest = measurements[0], measurements[-1]
     base, mean = _mean(first.rtts_ms), _mean(latest.rtts_ms)
     groups = [measurement.rtts_ms for measurement in measurements if len(measurement.rtts_ms) >= MIN_SAMPLES]

@@ -9,7 +9,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Self, TypeVar
 
-NEARLOAD = (sys.executable, "-m", "nearload")
+# -P keeps a user's files in the working folder from shadowing modules, unless that is where this package came from.
+PYTHON = (sys.executable,) if Path(__file__).resolve().parents[2] == Path.cwd() else (sys.executable, "-P")
+NEARLOAD = (*PYTHON, "-m", "nearload")
 START_TIMEOUT_S = 60.0
 STOP_TIMEOUT_S = 40.0
 POLL_INTERVAL_S = 0.05

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +9,7 @@ from typing import Any, Self
 from nearload.lab.backend import SETTINGS_PATH, STATS_PATH, BackendSettings
 from nearload.lab.fetch import fetch
 from nearload.lab.ports import HOST, accepts
-from nearload.lab.processes import NEARLOAD, Process
+from nearload.lab.processes import NEARLOAD, PYTHON, Process
 
 
 class SampleBackend:
@@ -71,7 +70,7 @@ class Relays:
     def __init__(self, links: Sequence[tuple[str, str, float]], log_path: Path) -> None:
         self._numbers = {listen: number for number, (listen, _, _) in enumerate(links)}
         descriptions = [",".join(map(str, link)) for link in links]
-        self.process = Process([sys.executable, "-m", "nearload.lab.delay", *descriptions], log_path, piped=True)
+        self.process = Process([*PYTHON, "-m", "nearload.lab.delay", *descriptions], log_path, piped=True)
         try:
             self._expect("ready")
         except BaseException:

@@ -17,6 +17,7 @@ from node.status_schema import MemberStatus, Status
 
 TIMEOUT_S = 5.0
 BUSY_USE = 0.85
+MAX_SHOWN_PRICE_MS = 100_000  # past its capacity a site's price runs into hours, and only says that
 _STATE_STYLES = {"alive": "green", "draining": "yellow", "suspect": "yellow", "dead": "red"}
 
 
@@ -82,11 +83,15 @@ def _members(status: Status) -> Table:
         members.add_row(
             plain(name, "bold" if name == status["name"] else ""),
             plain(state, _STATE_STYLES.get(state, "dim")),
-            *([*figures, use_text(member["use"]), figure(member["price_ms"])] if _is_up(member) else [""] * 5),
+            *([*figures, use_text(member["use"]), _price(member["price_ms"])] if _is_up(member) else [""] * 5),
             percent(status["fractions"].get(name)),
             percent(status["actual_fractions"].get(name)),
         )
     return members
+
+
+def _price(price_ms: float | None) -> str:
+    return f">{MAX_SHOWN_PRICE_MS:,}" if (price_ms or 0) > MAX_SHOWN_PRICE_MS else figure(price_ms)
 
 
 def use_text(use: float | None) -> Text:

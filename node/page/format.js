@@ -1,6 +1,7 @@
 // Figures as people read them.
 
 export const ABSENT = "–";
+const MAX_SHOWN_PRICE_MS = 100_000; // past its capacity a site's price runs into hours, and only says that
 
 export function number(value) {
   if (value == null) return ABSENT;
@@ -12,6 +13,8 @@ export function duration(ms) {
   if (ms == null) return ABSENT;
   return ms < 1000 ? `${number(ms)} ms` : `${number(ms / 1000)} s`;
 }
+
+export const price = (ms) => (ms > MAX_SHOWN_PRICE_MS ? `>${duration(MAX_SHOWN_PRICE_MS)}` : duration(ms));
 
 export function points(share) {
   return share > 0 && share < 0.005 ? "<1" : number(Math.round(share * 100));

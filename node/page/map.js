@@ -1,7 +1,7 @@
 // The sites as dials, placed by round trip, with an arrow for each flow.
 
 import { classes, svg } from "./dom.js";
-import { duration, number, percent, points, shorten } from "./format.js";
+import { number, percent, points, price, shorten } from "./format.js";
 import { layOut } from "./layout.js";
 
 const LETTER_PX = 7;
@@ -66,7 +66,7 @@ function roomKeeper(places, { width, height, radius }) {
 
 function caption(site, { x, y }, partners, { radius, spacing }, detailed, claim) {
   const lines = [shorten(site.name, detailed ? Math.floor(spacing / 6) : 16)];
-  if (detailed) lines.push(site.condition === "alive" ? `price ${duration(site.price_ms)}` : site.condition);
+  if (detailed) lines.push(site.condition === "alive" ? `price ${price(site.price_ms)}` : site.condition);
   const halfWidth = (Math.max(...lines.map((line) => line.length)) * (detailed ? LETTER_PX : LETTER_PX - 1)) / 2;
   const halfHeight = (lines.length * LINE_PX) / 2;
   const [dx, dy] = [radius + 5 + halfWidth, radius + 4 + halfHeight];
@@ -129,7 +129,7 @@ export function drawMap({ sites, flows, many }, width, selected) {
         class: classes("site", site.tone, site.own && "own", selected !== null && !involved.has(site.name) && "faded"),
         "data-site": site.name,
       },
-      svg("title", {}, `${site.name}: ${site.condition}, use ${percent(site.use)}, price ${duration(site.price_ms)}\n${site.reason}`),
+      svg("title", {}, `${site.name}: ${site.condition}, use ${percent(site.use)}, price ${price(site.price_ms)}\n${site.reason}`),
       dial(site, places.get(site.name), frame.radius),
       captions.get(site),
     ),

@@ -2,7 +2,7 @@
 
 import { sum } from "./cluster.js";
 import { classes, html } from "./dom.js";
-import { ABSENT, age, duration, finePercent, number, percent, points, shorten } from "./format.js";
+import { ABSENT, age, duration, finePercent, number, percent, points, price, shorten } from "./format.js";
 
 const ORDER_STEP_MS = 5;
 
@@ -79,7 +79,7 @@ function siteRow(site, selected) {
     cell(reported(number(site.demand)), "figure"),
     cell(reported(`${number(site.load)} of ${number(site.capacity)}`), "figure"),
     cell(reported([bar, html("span", { class: "use" }, percent(site.use))]), "figure"),
-    cell(reported(duration(site.price_ms)), "figure"),
+    cell(reported(price(site.price_ms)), "figure"),
     cell(percent(site.planned), "figure"),
     cell(percent(site.actual), "figure"),
     cell(site.reason, "reason"),
