@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
+from coordinator.arrays import Floats
 from coordinator.roots import rising_root
 
 KNEE_USE = 0.98
 # A pool of thousands has no queue yet at 98%, so its knee lies closer: this many times sqrt(k) workers from full.
 KNEE_SPARE_PER_ROOT = 0.25
+LEAST_OFFERED = 1e-100
 _SMALL_POOL = 32
 _NEGLIGIBLE = 1e-17
+Real = TypeVar("Real", float, Floats)
 
 
 class Cost(Protocol):
@@ -117,24 +120,27 @@ class QueueCost:
 
     def _exact(self, load: float) -> tuple[float, float, float]:
         service, workers = self.service_ms, self.concurrency
-        offered = max(float(load) * service, 1e-100)
-        spare = workers - offered
-        blocked = _erlang_b(workers, offered)
-        # The queue's length is k·B·a / (D·(k − a)) with D = k − a + a·B. Its logarithm is easy to differentiate.
-        growth = spare / offered + blocked
-        blocked_1 = blocked * growth
-        growth_1 = blocked_1 - workers / (offered * offered)
-        below = spare + offered * blocked
-        below_1 = (blocked - 1 + offered * blocked_1) / below
-        below_2 = (2 * blocked_1 + offered * blocked * (growth * growth + growth_1)) / below
-        log_1 = growth - below_1 + 1 / offered + 1 / spare
-        log_2 = growth_1 - below_2 + below_1 * below_1 - 1 / (offered * offered) + 1 / (spare * spare)
-        waiting = workers * blocked * offered / (below * spare)
-        return (
-            load * service + waiting if load > 0 else 0.0,
-            service * (1 + waiting * log_1),
-            service * service * waiting * (log_1 * log_1 + log_2),
-        )
+        offered = max(float(load) * service, LEAST_OFFERED)
+        waiting, first, second = queue_length(workers, offered, _erlang_b(workers, offered))
+        return load * service + waiting if load > 0 else 0.0, service * (1 + first), service * service * second
+
+
+def queue_length(workers: Real, offered: Real, blocked: Real) -> tuple[Real, Real, Real]:
+    """The mean number waiting and its two derivatives, from k, the offered load a and Erlang B. Also for arrays.
+
+    The length is k·B·a / (D·(k − a)) with D = k − a + a·B, and its logarithm is easy to differentiate.
+    """
+    spare = workers - offered
+    growth = spare / offered + blocked
+    blocked_1 = blocked * growth
+    growth_1 = blocked_1 - workers / (offered * offered)
+    below = spare + offered * blocked
+    below_1 = (blocked - 1 + offered * blocked_1) / below
+    below_2 = (2 * blocked_1 + offered * blocked * (growth * growth + growth_1)) / below
+    log_1 = growth - below_1 + 1 / offered + 1 / spare
+    log_2 = growth_1 - below_2 + below_1 * below_1 - 1 / (offered * offered) + 1 / (spare * spare)
+    waiting = workers * blocked * offered / (below * spare)
+    return waiting, waiting * log_1, waiting * (log_1 * log_1 + log_2)
 
 
 def log_miss(price: float, slope: float, wanted: float, idle: float) -> tuple[float, float]:

@@ -9,16 +9,41 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from coordinator.costs import LinearCost, QueueCost
+    from coordinator.offline.problem import Problem
     from coordinator.placement import place
     from nearload.inputs.latency import Latency, read_latency
+    from nearload.inputs.sites import read_problem
+    from nearload.solution import Solution
+    from nearload.solving import price_of_anarchy, solve
+    from nearload.tasks import Assignment, Task, assign_tasks
     from node.errors import UserError
 
-__all__ = ["Latency", "LinearCost", "QueueCost", "UserError", "place", "read_latency"]
+__all__ = [
+    "Assignment",
+    "Latency",
+    "LinearCost",
+    "Problem",
+    "QueueCost",
+    "Solution",
+    "Task",
+    "UserError",
+    "assign_tasks",
+    "place",
+    "price_of_anarchy",
+    "read_latency",
+    "read_problem",
+    "solve",
+]
 
 _HOMES = {
     "coordinator.costs": ("LinearCost", "QueueCost"),
+    "coordinator.offline.problem": ("Problem",),
     "coordinator.placement": ("place",),
     "nearload.inputs.latency": ("Latency", "read_latency"),
+    "nearload.inputs.sites": ("read_problem",),
+    "nearload.solution": ("Solution",),
+    "nearload.solving": ("price_of_anarchy", "solve"),
+    "nearload.tasks": ("Assignment", "Task", "assign_tasks"),
     "node.errors": ("UserError",),
 }
 

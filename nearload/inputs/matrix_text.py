@@ -10,6 +10,7 @@ from coordinator.arrays import Floats
 from nearload.inputs.matrix import Matrix, counts_up, empty_values, suggestion
 from nearload.inputs.table import (
     ABSENT,
+    MAX_TITLE_ROWS,
     MAX_VALUE,
     MS_PER_UNIT,
     Row,
@@ -20,8 +21,6 @@ from nearload.inputs.table import (
     name_key,
     quoted,
 )
-
-MAX_TITLE_ROWS = 20
 
 
 class _Outline(NamedTuple):

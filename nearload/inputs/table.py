@@ -14,6 +14,7 @@ from typing import NamedTuple
 from node.errors import UserError
 
 MAX_FILE_BYTES = 256 << 20
+MAX_TITLE_ROWS = 20
 MAX_VALUE = 1e15
 MS_PER_UNIT = {"ms": 1.0, "s": 1000.0, "us": 0.001, "\u03bcs": 0.001, "ns": 1e-6}
 ABSENT = frozenset({"", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "null", "none"})

@@ -1,0 +1,110 @@
+"""The exact optimum by Clarabel, independent of MinE, and proven by the gap.
+
+Each round solves a quadratic program over a few arcs, with the loads as variables of their own, so the paper's matrix
+Q is never built. For the linear model the program is exact. For queues it is a Newton step.
+"""
+
+from collections.abc import Iterator
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from coordinator.arrays import Floats, Indices
+from coordinator.offline.pricing import add_wanted_arcs, fit_rows, incidence
+from coordinator.offline.problem import Problem
+from coordinator.roots import rising_root
+
+SOLVER_TOLERANCE = 1e-12
+# An interior-point method leaves a trace on every arc. Below this share it is no flow.
+DUST_SHARE = 1e-9
+# An arc without flow stays in the program while it costs at most this share more than its origin pays.
+KEEP_MARGIN = 0.02
+# A queue's parabola holds only nearby, so one step may use this share of its spare capacity.
+STEP_OF_SPARE = 0.6
+
+
+def optimal_rounds(problem: Problem) -> Iterator[Floats]:
+    """Ever cheaper flows, without end. The caller stops when the gap is small enough."""
+    random = np.random.default_rng(0)
+    flows = problem.nearest_flows()
+    chosen = flows > 0
+    while True:
+        prices = problem.servers.curve(flows.sum(axis=0))[1]
+        origins, servers = np.nonzero(chosen)
+        offers, used = prices[servers] + problem.round_trips[origins, servers], flows[origins, servers] > 0
+        levels = np.zeros(len(problem))
+        np.maximum.at(levels, origins[used], offers[used])
+        dear = offers > levels[origins] * (1 + KEEP_MARGIN)
+        chosen[origins[dear], servers[dear]] = False
+        add_wanted_arcs(problem, chosen, prices, levels * (1 - SOLVER_TOLERANCE), random)
+
+        origins, servers = np.nonzero(chosen)
+        amounts = solve_on_arcs(problem, flows, origins, servers)
+        if not problem.servers.linear:
+            amounts = _line_search(problem, origins, servers, flows[origins, servers], amounts)
+        flows = np.zeros_like(flows)
+        flows[origins, servers] = amounts
+        yield flows
+
+
+def solve_on_arcs(
+    problem: Problem, flows: Floats, origins: Indices, servers: Indices, tolerance: float = SOLVER_TOLERANCE
+) -> Floats:
+    """The best flow on each of these arcs, with each F replaced by its parabola at the loads of `flows`."""
+    size, count = len(problem), origins.size
+    loads = flows.sum(axis=0)
+    _, prices, slopes = problem.servers.curve(loads)
+    copies = problem.replicas * problem.demand[origins]
+    # The variables are the shares ρ and each server's change of load, in units that keep them and the cost near 1.
+    unit = float(loads.mean())
+    cost_unit = problem.total_cost(flows) / size
+    curvature = sparse.diags(np.concatenate((np.zeros(count), slopes * unit * unit / cost_unit)), format="csc")
+    gradient = np.concatenate((problem.round_trips[origins, servers] * copies, prices * unit)) / cost_unit
+
+    senders = np.flatnonzero(problem.demand > 0)
+    each_arc, each_server = sparse.identity(count, format="csr"), sparse.identity(size, format="csr")
+    blocks = [
+        [incidence(origins, size)[senders], None],
+        [incidence(servers, size, copies / unit), -each_server],
+        [-each_arc, None],
+    ]
+    limits = [np.ones(senders.size), loads / unit, np.zeros(count)]
+    if problem.replicas > 1:
+        blocks.append([each_arc, None])
+        limits.append(np.full(count, 1 / problem.replicas))
+    queues = np.flatnonzero(loads < problem.servers.knee)
+    if queues.size:
+        blocks.append([None, each_server[queues]])
+        limits.append(np.minimum(STEP_OF_SPARE * (problem.servers.capacity - loads)[queues] / unit, size))
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    right, equalities = np.concatenate(limits), senders.size + size
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(right.size - equalities)]
+    answer = clarabel.DefaultSolver(curvature, gradient, sparse.bmat(blocks, "csc"), right, cones, settings).solve()
+    shares = np.array(answer.x[:count])
+    if not np.abs(np.bincount(origins, shares, size)[senders] - 1).max() < 1e-3:
+        return flows[origins, servers]
+    # A trace of a very large origin can still set the price of a very small server, if the arc is worth using.
+    extra_ms = np.array(answer.z[equalities : equalities + count]) * cost_unit / copies
+    telling = (shares * copies * slopes[servers] > DUST_SHARE * prices[servers]) & (
+        extra_ms < KEEP_MARGIN * prices[servers]
+    )
+    return copies * fit_rows(problem, origins, np.where((shares > DUST_SHARE) | telling, shares, 0.0))
+
+
+def _line_search(problem: Problem, origins: Indices, servers: Indices, old: Floats, new: Floats) -> Floats:
+    """The Newton step if it lowers the true cost, or else the best part of it."""
+    loads, change = np.bincount(servers, old, len(problem)), np.bincount(servers, new - old, len(problem))
+    travel = float(problem.round_trips[origins, servers] @ (new - old))
+    before, after = (float(problem.servers.curve(at)[0].sum()) for at in (loads, loads + change))
+    if after + travel <= before * (1 + SOLVER_TOLERANCE):
+        return new
+
+    def slope(step: float) -> tuple[float, float]:
+        _, prices, slopes = problem.servers.curve(loads + step * change)
+        return float(prices @ change) + travel, float(slopes @ change**2)
+
+    return old + rising_root(slope, 0.0, 1.0, 0.5) * (new - old)

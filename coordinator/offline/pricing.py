@@ -1,0 +1,51 @@
+"""Arc generation: of the m² arcs, a program holds only those that prices have called for."""
+
+import numpy as np
+from scipy import sparse
+
+from coordinator.arrays import Floats, Indices, Mask
+from coordinator.offline.problem import Problem
+
+ROWS_AT_ONCE = 256
+
+
+def incidence(ends: Indices, size: int, weights: Floats | None = None) -> sparse.csc_matrix:
+    """The matrix that sums arcs by one of their ends."""
+    values = np.ones(ends.size) if weights is None else weights
+    return sparse.csc_matrix((values, ends, np.arange(ends.size + 1)), shape=(size, ends.size))
+
+
+def add_wanted_arcs(problem: Problem, chosen: Mask, prices: Floats, levels: Floats, random: np.random.Generator) -> int:
+    """Mark new arcs on which a request would cost less than its origin's level, and count them.
+
+    Each origin and each server gets its best arc, and one drawn in proportion to the saving. Without the draw, all
+    origins of a uniform network would ask for the same server, round after round.
+    """
+    size, before = len(problem), np.count_nonzero(chosen)
+    columns = np.arange(size)
+    best, best_origin = np.zeros((2, size)), np.zeros((2, size), dtype=np.intp)
+    for first in range(0, size, ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        savings = np.maximum(levels[rows, None] - prices - problem.round_trips[rows], 0.0)
+        savings[chosen[rows]] = 0.0
+        drawn = savings * problem.demand[rows, None] / (random.standard_exponential(savings.shape, np.float32) + 1e-9)
+        for kind, scores in enumerate((savings, drawn)):
+            wanting = np.flatnonzero(scores.max(axis=1) > 0)
+            chosen[first + wanting, scores.argmax(axis=1)[wanting]] = True
+            origins = scores.argmax(axis=0)
+            better = scores[origins, columns] > best[kind]
+            best[kind, better], best_origin[kind, better] = scores[origins, columns][better], first + origins[better]
+    kinds, servers = np.nonzero(best > 0)
+    chosen[best_origin[kinds, servers], servers] = True
+    return int(np.count_nonzero(chosen) - before)
+
+
+def fit_rows(problem: Problem, origins: Indices, shares: Floats) -> Floats:
+    """A solver's shares without its rounding error: within 0 and 1 / R, and summing to 1 for each origin."""
+    most = 1 / problem.replicas
+    shares = shares.clip(0.0, most)
+    missing = 1 - np.bincount(origins, shares, len(problem))[origins]
+    room = np.where(missing > 0, (most - shares) * (shares > 0), shares)
+    all_room = np.bincount(origins, room, len(problem))[origins]
+    fitted: Floats = shares + np.divide(missing * room, all_room, out=np.zeros_like(room), where=all_room > 0)
+    return fitted

@@ -1,0 +1,121 @@
+"""`nearload solve`: the best fractions for sites described in files."""
+
+import json
+import math
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+from rich.console import Console
+
+from nearload.lab.terminal import plain
+from nearload.results import check_plot
+from node.errors import UserError
+
+if TYPE_CHECKING:
+    from coordinator.offline.problem import Problem
+    from nearload.inputs.latency import Unit
+    from nearload.reports.summary import Summary
+    from nearload.solution import Solution
+    from nearload.tasks import Task
+
+SITES_NAMED = 5
+
+
+def command(
+    latency: Annotated[Path, typer.Option(help="A matrix of round trips: CSV, TSV or JSON. inf forbids a pair.")],
+    sites: Annotated[Path, typer.Option(help="CSV with name,load,speed or name,rate,service_ms,concurrency.")],
+    method: Annotated[
+        Literal["optimal", "mine", "selfish"],
+        typer.Option(help="The exact optimum, the distributed algorithm, or the Nash equilibrium."),
+    ] = "optimal",
+    replicas: Annotated[int, typer.Option(min=1, help="Run each request at this many sites.")] = 1,
+    tasks: Annotated[Path | None, typer.Option(help="CSV with task,site,size: whole tasks to assign.")] = None,
+    unit: Annotated[Literal["ms", "s", "us", "ns"], typer.Option(help="The unit of the latency file.")] = "ms",
+    fill_missing: Annotated[bool, typer.Option("--fill-missing", help="Fill missing pairs by shortest paths.")] = False,
+    max_iterations: Annotated[int | None, typer.Option(min=0, help="Stop after this many iterations.")] = None,
+    tolerance: Annotated[
+        float | None, typer.Option(min=0, max=1, help="Stop at this gap. By default 1e-6, and 1e-4 for mine.")
+    ] = None,
+    remove_cycles: Annotated[
+        bool, typer.Option("--remove-cycles", help="For mine: remove negative cycles every second iteration.")
+    ] = False,
+    seed: Annotated[int, typer.Option(min=0, help="For mine: the seed of the order of turns.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the result in this .png, .svg or .pdf file.")] = None,
+) -> None:
+    """Compute what share of each site's requests should run where."""
+    # Imported here, so that `nearload --help` does not wait for SciPy.
+    from nearload.reports.picture import draw_solution
+    from nearload.reports.summary import summarise
+    from nearload.reports.tables import print_solution
+    from nearload.solving import solve
+
+    if remove_cycles and method != "mine":
+        raise UserError("--remove-cycles needs --method mine")
+    if tolerance is not None and math.isnan(tolerance):
+        raise UserError("--tolerance must be a number from 0 to 1")
+    if plot:
+        check_plot(plot)
+    problem, task_list = _read(latency, sites, tasks, unit, fill_missing, replicas)
+    with Console(stderr=True).status("solving") as status:
+        solution = solve(
+            problem,
+            method,
+            max_iterations=max_iterations,
+            tolerance=tolerance,
+            remove_cycles=remove_cycles,
+            seed=seed,
+            progress=lambda iteration, left: status.update(f"iteration {iteration}: {left:.1e} to go"),
+        )
+        try:
+            summary = summarise(solution, task_list)
+        except ValueError as error:
+            raise UserError(str(error)) from None
+    if as_json:
+        _print_json(solution, summary)
+    else:
+        print_solution(solution, summary)
+    if overloaded := summary["overloaded"]:
+        listed = ", ".join(overloaded[:SITES_NAMED]) + ", ..." * (len(overloaded) > SITES_NAMED)
+        _warn(f"load is above capacity at {listed}: those queues grow without end, so their times are only penalties")
+    if plot:
+        draw_solution(solution, summary, plot)
+    if not solution.converged:
+        cause = f"stopped short of the tolerance after {solution.iterations} iterations"
+        if method == "optimal" and max_iterations is None:
+            raise UserError(f"{cause}: the gap proves only {solution.gap:.1e}")
+        _warn(cause)
+
+
+def _read(
+    latency: Path, sites_path: Path, tasks_path: Path | None, unit: "Unit", fill_missing: bool, replicas: int
+) -> tuple["Problem", list["Task"]]:
+    from coordinator.costs import LinearCost
+    from nearload.inputs.latency import read_matrix
+    from nearload.inputs.sites import join, read_sites
+    from nearload.inputs.tasks import read_tasks
+
+    matrix = read_matrix(latency, unit)
+    sites = read_sites(sites_path, load_needed=tasks_path is None)
+    tasks = read_tasks(tasks_path, sites.names) if tasks_path else []
+    owned: defaultdict[str, float] = defaultdict(float)
+    for task in tasks:
+        owned[task.site] += task.size
+    if isinstance(sites.costs[0], LinearCost):
+        sites.demand[:] = [owned.get(name, load) for name, load in zip(sites.names, sites.demand, strict=True)]
+    return join(matrix, sites, fill_missing, replicas, _warn), tasks
+
+
+def _print_json(solution: "Solution", summary: "Summary") -> None:
+    """Row by row: the fractions of thousands of sites would take a gigabyte as Python lists."""
+    sys.stdout.write(json.dumps(summary, allow_nan=False)[:-1] + ', "fractions": [')
+    for site, row in enumerate(solution.fractions):
+        sys.stdout.write((",\n" if site else "\n") + json.dumps(row.tolist(), allow_nan=False))
+    sys.stdout.write("]}\n")
+
+
+def _warn(text: str) -> None:
+    print(f"nearload: warning: {plain(text).plain}", file=sys.stderr)

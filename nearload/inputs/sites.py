@@ -1,0 +1,104 @@
+"""Reading a sites file, and matching it with a latency file."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from coordinator.costs import LinearCost, QueueCost
+from coordinator.offline.problem import Problem
+from nearload.inputs.latency import Unit, complete, read_matrix
+from nearload.inputs.matrix import MAX_SITES, Matrix, counts_up, suggestion
+from nearload.inputs.records import Records
+from nearload.inputs.table import MS_PER_UNIT, fault, index_names, name_key, quoted
+
+MAX_CONCURRENCY = 100_000
+LEAST_POSITIVE = 1e-9
+MS_PER_SECOND = 1000
+LINEAR_COLUMNS = ("name", "load", "speed")
+QUEUE_COLUMNS = ("name", "rate", "service_ms", "concurrency")
+_OTHER_WORDS = {"site": "name", "site_name": "name", "service_time_ms": "service_ms", "workers": "concurrency"}
+_EXPECTED = f"{','.join(LINEAR_COLUMNS)} or {','.join(QUEUE_COLUMNS)}"
+
+
+@dataclass(frozen=True)
+class Sites:
+    path: Path
+    names: list[str]
+    lines: list[int]
+    demand: list[float]
+    costs: list[LinearCost | QueueCost]
+
+
+def read_problem(
+    latency: str | os.PathLike[str],
+    sites: str | os.PathLike[str],
+    *,
+    unit: Unit = "ms",
+    fill_missing: bool = False,
+    replicas: int = 1,
+) -> Problem:
+    """The problem in a latency file and a sites file, in the order of the sites file."""
+    return join(read_matrix(Path(latency), unit), read_sites(Path(sites)), fill_missing, replicas, lambda _: None)
+
+
+def read_sites(path: Path, *, load_needed: bool = True) -> Sites:
+    records = Records(path, {*LINEAR_COLUMNS, *QUEUE_COLUMNS}, _OTHER_WORDS, _EXPECTED, MAX_SITES)
+    linear, queue = (
+        [column for column in model if column not in records.columns and (load_needed or column != "load")]
+        for model in (LINEAR_COLUMNS, QUEUE_COLUMNS)
+    )
+    if not linear and not queue:
+        raise fault(path, records.header_line, f"has the columns of both models; keep {_EXPECTED}")
+    if linear and queue:
+        missing = ", ".join(queue if records.columns.keys() & set(QUEUE_COLUMNS[1:]) else linear)
+        raise fault(path, records.header_line, f"the header lacks {missing}; expected {_EXPECTED}")
+
+    sites = Sites(path, [], [], [], [])
+    for row in records.rows:
+        sites.names.append(records.text(row, "name"))
+        sites.lines.append(row.line)
+        if not linear:
+            given = load_needed or ("load" in records.columns and records.text(row, "load"))
+            sites.demand.append(records.number(row, "load") if given else 0.0)
+            sites.costs.append(LinearCost(records.number(row, "speed", least=LEAST_POSITIVE)))
+            continue
+        workers = records.number(row, "concurrency", least=1)
+        if not workers.is_integer() or workers > MAX_CONCURRENCY:
+            raise fault(path, row.line, f"concurrency is {workers:g}, not a whole number up to {MAX_CONCURRENCY:,}")
+        service_ms = records.number(row, "service_ms", least=LEAST_POSITIVE, units={**MS_PER_UNIT, "": 1.0})
+        sites.demand.append(records.number(row, "rate") / MS_PER_SECOND)
+        sites.costs.append(QueueCost(service_ms, int(workers)))
+    index_names(path, sites.names, sites.lines)
+    return sites
+
+
+def join(matrix: Matrix, sites: Sites, fill_missing: bool, replicas: int, note: Callable[[str], None]) -> Problem:
+    """A matrix with names may hold more sites than are used. One without is matched by position."""
+    rows = _rows(matrix, sites)
+    if matrix.names and len(rows) < len(matrix.names):
+        unused = np.setdiff1d(np.arange(len(matrix.names)), rows).tolist()
+        more = f" and {len(unused) - 1:,} more are" if len(unused) > 1 else " is"
+        cause = f"{quoted(matrix.names[unused[0]])}{more} not in {sites.path}, and left out"
+        note(str(fault(matrix.path, matrix.lines[unused[0]], cause)))
+    round_trips = complete(matrix, rows, sites.names, fill_missing)
+    try:
+        return Problem(round_trips, sites.demand, sites.costs, names=sites.names, replicas=replicas)
+    except ValueError as error:
+        raise fault(sites.path, None, str(error)) from None
+
+
+def _rows(matrix: Matrix, sites: Sites) -> Sequence[int]:
+    index: Mapping[str, int] = {name_key(name): row for row, name in enumerate(matrix.names or ())}
+    known = [name_key(name) in index for name in sites.names]
+    if matrix.names is None or (counts_up(matrix.names) and not any(known)):
+        if len(matrix.values) != len(sites.names):
+            cause = f"has {len(sites.names)} sites, but {matrix.path} has {len(matrix.values)} rows and no names"
+            raise fault(sites.path, None, cause)
+        return range(len(sites.names))
+    if not all(known):
+        name, line = sites.names[known.index(False)], sites.lines[known.index(False)]
+        raise fault(sites.path, line, f"{quoted(name)} is not in {matrix.path}{suggestion(name, matrix.names)}")
+    return [index[name_key(name)] for name in sites.names]

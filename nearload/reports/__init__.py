@@ -1,0 +1,1 @@
+"""A solution as JSON, as tables and as a picture."""
