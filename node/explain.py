@@ -3,6 +3,8 @@
 from coordinator.protocol.messages import Report
 from node.site import SERVES, Site
 
+OVERLOAD_PRICE_MS = 100_000
+
 
 def reason_for_self(site: Site) -> str:
     share = site.outlook.row.shares.get(site.config.name, 0.0)
@@ -18,9 +20,9 @@ def reason_for_peer(site: Site, name: str, own: Report) -> str:
         return f"Gets nothing: {obstacle}."
     outlook, report = site.outlook, site.bulletins[name].report
     travel_ms = outlook.usable[name]
-    there = f"{travel_ms:.0f} ms of travel plus its price of {report.price:.0f} ms"
+    there = f"{travel_ms:.0f} ms of travel plus its price ({_price(report.price)})"
     if share := outlook.row.shares.get(name):
-        return f"Gets {share:.1%}: {there}, against a price of {own.price:.0f} ms here."
+        return f"Gets {share:.1%}: {there}, against the price here ({_price(own.price)})."
     if not own.demand:
         return "Gets nothing: this site has no requests to send."
     paid_ms = max(
@@ -28,10 +30,17 @@ def reason_for_peer(site: Site, name: str, own: Report) -> str:
         for used in outlook.row.shares
     )
     if travel_ms + report.price >= paid_ms:
-        return f"Gets nothing: {there} is more than the {paid_ms:.0f} ms that this site pays now."
+        return f"Gets nothing: {there} is more than this site pays now ({_price(paid_ms)})."
     if report.foreign_cap is not None:
         return "Gets nothing: it is cheap, but caps the load that it takes from others."
-    return f"Gets nothing yet: {there} beats {paid_ms:.0f} ms, but no exchange has found a gain above the noise."
+    return (
+        f"Gets nothing yet: {there} beats what this site pays now ({_price(paid_ms)}), "
+        "but no exchange has found a gain above the noise."
+    )
+
+
+def _price(price_ms: float) -> str:
+    return f"{price_ms:,.0f} ms" if price_ms < OVERLOAD_PRICE_MS else "very high: overloaded"
 
 
 def _obstacle(site: Site, name: str) -> str | None:
