@@ -124,15 +124,15 @@ class Attempt:
                 fields += b"%b: %.6g\r\n" % (relay_fields.COST, request.cost)
             if request.fresh:
                 fields += rewrite.FRESH + b": 1\r\n"
-        connection.transport.write(b"".join((request.onward, fields, b"\r\n", request.kept or b"")))
+        connection.write_soon(b"".join((request.onward, fields, b"\r\n", request.kept or b"")))
         if request.body_bytes:
             request.forget_large_body()
             request.client.throttle()
 
     def send(self, piece: bytes) -> None:
-        if self.connection is not None and not self.connection.transport.is_closing():
+        if self.connection is not None:
             self.active_at = self.request.client.active_at
-            self.connection.transport.write(piece)
+            self.connection.write(piece)
 
     def unblocked(self) -> None:
         self.active_at = perf_counter()
@@ -158,7 +158,9 @@ class Attempt:
                 if self.closed:
                     return
                 if answer.length == len(data) and answer.status != 101:
-                    self._pass_on(head, data)
+                    self.answer_bytes = len(data)
+                    if self.wanted:
+                        request.client.write_soon(head + data)
                     self._complete(answer.keep_alive, now)
                     return
                 self.body = Body(False) if answer.status == 101 else body_of(answer.length, request.head.modern)
@@ -251,7 +253,7 @@ class Attempt:
     def _pass_on(self, head: bytes, piece: bytes) -> None:
         self.answer_bytes += len(piece)
         if self.wanted:
-            self.request.client.transport.write(head + piece)
+            self.request.client.write(head + piece)
 
     def _complete(self, reusable: bool, now: float) -> None:
         request, answer, connection = self.request, self.answer, self.connection

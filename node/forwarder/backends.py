@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from time import perf_counter
 
 from node.config import http
-from node.forwarder.buffers import Reads
+from node.forwarder.buffers import Buffers
 from node.forwarder.faults import NOT_CONNECTED, Fault
 from node.forwarder.pool import Pool, Tasks
 
@@ -38,11 +38,11 @@ class Backend:
 
 
 class Backends:
-    def __init__(self, tasks: Tasks, reads: Reads, rng: random.Random, changed: Callable[[], None]) -> None:
+    def __init__(self, tasks: Tasks, buffers: Buffers, rng: random.Random, changed: Callable[[], None]) -> None:
         self.all: list[Backend] = []
         self.up: list[Backend] = []
         self._tasks = tasks
-        self._reads = reads
+        self._buffers = buffers
         self._rng = rng
         self._changed = changed
         self._turn = 0
@@ -62,7 +62,7 @@ class Backends:
     def _new(self, url: str) -> Backend:
         address, secure = http.BackendUrl.parse(url)
         return Backend(
-            url, Pool(address, self._tls_context if secure else None, address.host, self._tasks, self._reads)
+            url, Pool(address, self._tls_context if secure else None, address.host, self._tasks, self._buffers)
         )
 
     def _tls_context(self) -> ssl.SSLContext:

@@ -7,10 +7,9 @@ import select
 import socket
 import struct
 from time import perf_counter
-from typing import cast
 
 from node.config.fields import HostPort
-from node.forwarder.buffers import limit_buffers
+from node.forwarder.buffers import Stream
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.heads import END_OF_HEAD, RequestHead, check_unfinished_request
 from node.forwarder.request import Request
@@ -28,20 +27,18 @@ STOP_GRACE_S = 0.25  # a connection that was busy a moment ago may have a reques
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
-class Client(asyncio.BufferedProtocol):
+class Client(Stream):
     __slots__ = (
         *("_advancing", "_buffer", "_closing_at", "_eof_at", "_head_at", "_neighbours", "_reading", "_served"),
-        *("active_at", "address", "blocked", "certified", "expired", "host", "is_peer", "request", "scheme", "site"),
-        *("transport", "trusted"),
+        *("active_at", "address", "certified", "expired", "host", "is_peer", "request", "scheme", "site"),
+        "trusted",
     )
-    transport: asyncio.Transport
 
     def __init__(self, site: Site, neighbours: set["Client"], is_peer: bool) -> None:
+        super().__init__(site.buffers)
         self.site = site
         self.is_peer = is_peer
         self.request: Request | None = None
-        self.blocked = False
-        """It reads more slowly than we write."""
         self.expired = False
         """The peer's certificate would not be accepted any more."""
         self.active_at = perf_counter()
@@ -55,9 +52,8 @@ class Client(asyncio.BufferedProtocol):
         self._closing_at = 0.0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
+        super().connection_made(transport)
         tls = transport.get_extra_info("ssl_object")
-        limit_buffers(self.transport, tls is not None)
         self.scheme = b"https" if tls else b"http"
         self.certified = (peer_name(tls) or "") if tls and self.is_peer else None
         self.host = str(HostPort(*(transport.get_extra_info("sockname") or ("localhost", 80))[:2])).encode()
@@ -78,17 +74,15 @@ class Client(asyncio.BufferedProtocol):
                 address = ipaddress.ip_address(self.address.decode())
                 self.trusted = any(address in network for network in networks)
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self.site.reads.space
-
     def buffer_updated(self, nbytes: int) -> None:
         self.active_at = perf_counter()
         if not self._closing_at:
-            self._buffer += self.site.reads.take(nbytes)
+            self._buffer += self.buffers.whole[:nbytes].tobytes()
             self._advance()
 
     def eof_received(self) -> bool:
         self._eof_at = self.active_at = perf_counter()
+        self.write(b"")
         request = self.request
         if self._closing_at or (request is None and not self.blocked) or self.scheme == b"https":
             return False
@@ -101,7 +95,7 @@ class Client(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._neighbours.discard(self)
-        self.site.reads.note(self, stalled=False)
+        self.buffers.note(self, stalled=False)
         self._closing_at = self._closing_at or perf_counter()
         self._abandon()
 
@@ -110,7 +104,7 @@ class Client(asyncio.BufferedProtocol):
         self._note_stall()
 
     def _note_stall(self) -> None:
-        self.site.reads.note(self, (self.blocked or not self._reading) and self in self._neighbours)
+        self.buffers.note(self, (self.blocked or not self._reading) and self in self._neighbours)
 
     def resume_writing(self) -> None:
         self.blocked = False
@@ -208,7 +202,7 @@ class Client(asyncio.BufferedProtocol):
         """Answer what never became a request."""
         site = self.site
         fields = b"Connection: close\r\n" + (fault_for_peer(fault, reached_backend=False) if self.is_peer else b"")
-        self.transport.write(error_answer(fault, site.encoded_name, fields))
+        self.write(error_answer(fault, site.encoded_name, fields))
         site.tally.errors[fault.error] += 1
         (site.tally.from_peers if self.is_peer else site.tally.from_users)[fault.status // 100] += 1
         if site.access_log:
@@ -221,6 +215,7 @@ class Client(asyncio.BufferedProtocol):
             return
         self._closing_at = self.active_at = perf_counter()
         self._buffer = b""
+        self.write(b"")
         if self._eof_at or not linger:
             self.transport.close()
         elif not self.transport.is_closing():

@@ -9,7 +9,7 @@ from node import relay_fields
 from node.config import Config
 from node.config.fields import HostPort
 from node.dataplane import Steering
-from node.forwarder.buffers import Reads
+from node.forwarder.buffers import Buffers
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.pool import Pool, Tasks
 from node.relay_fields import encode_name
@@ -58,12 +58,12 @@ class Peer:
 
 class Peers:
     def __init__(
-        self, credentials: Credentials | None, tasks: Tasks, reads: Reads, changed: Callable[[], None]
+        self, credentials: Credentials | None, tasks: Tasks, buffers: Buffers, changed: Callable[[], None]
     ) -> None:
         self.by_name: dict[str, Peer] = {}
         self._credentials = credentials
         self._tasks = tasks
-        self._reads = reads
+        self._buffers = buffers
         self._changed = changed
 
     def follow(self, steering: Steering, config: Config, now: float) -> None:
@@ -87,7 +87,7 @@ class Peers:
     def _pool(self, name: str, address: HostPort) -> Pool:
         credentials = self._credentials
         tls = None if credentials is None else lambda: credentials.client_context
-        return Pool(address, tls, server_name(name), self._tasks, self._reads)
+        return Pool(address, tls, server_name(name), self._tasks, self._buffers)
 
     def failing(self, now: float) -> frozenset[str]:
         peers = self.by_name.values()

@@ -7,10 +7,10 @@ import socket
 import ssl
 from collections.abc import Callable, Coroutine
 from time import perf_counter
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar
 
 from node.config.fields import HostPort
-from node.forwarder.buffers import Reads, limit_buffers
+from node.forwarder.buffers import Buffers, Stream
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.heads import END_OF_HEAD, AnswerHead, check_unfinished_answer
 
@@ -44,33 +44,24 @@ class Tasks:
         await asyncio.gather(*self._running, return_exceptions=True)
 
 
-class Connection(asyncio.BufferedProtocol):
+class Connection(Stream):
     """Hands what happens on the socket to the attempt that is using it."""
 
-    __slots__ = ("_reads", "attempt", "blocked", "context", "idle_since", "ip", "pool", "transport")
-    transport: asyncio.Transport
+    __slots__ = ("attempt", "context", "idle_since", "ip", "pool")
 
-    def __init__(self, pool: "Pool", ip: str, reads: Reads) -> None:
-        self._reads = reads
+    def __init__(self, pool: "Pool", ip: str, buffers: Buffers) -> None:
+        super().__init__(buffers)
         self.pool = pool
         self.ip = ip
         self.context = pool.tls() if pool.tls else None
         self.attempt: Attempt | None = None
-        self.blocked = False
         self.idle_since = 0.0
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
-        limit_buffers(self.transport, tls=self.context is not None)
-
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._reads.space
 
     def buffer_updated(self, nbytes: int) -> None:
         if self.attempt is None:
             self.close()  # nobody asked, so whatever follows could be taken for the next request's answer
         else:
-            self.attempt.received(self._reads.take(nbytes))
+            self.attempt.received(self.buffers.whole[:nbytes].tobytes())
 
     def eof_received(self) -> None:
         if self.attempt is not None:
@@ -101,6 +92,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def close(self) -> None:
         self.attempt = None
+        self.unwritten = b""
         if not self.transport.is_closing():
             if self.transport.get_write_buffer_size():
                 asyncio.get_running_loop().call_later(FLUSH_S, self.transport.abort)
@@ -139,7 +131,12 @@ async def resolve(host: str) -> list[str]:
 
 class Pool:
     def __init__(
-        self, address: HostPort, tls: Callable[[], ssl.SSLContext] | None, server_name: str, tasks: Tasks, reads: Reads
+        self,
+        address: HostPort,
+        tls: Callable[[], ssl.SSLContext] | None,
+        server_name: str,
+        tasks: Tasks,
+        buffers: Buffers,
     ) -> None:
         self.address = address
         self.tls = tls
@@ -147,7 +144,7 @@ class Pool:
         self.last_error = ""
         self._server_name = server_name
         self._tasks = tasks
-        self._reads = reads
+        self._buffers = buffers
         self._named = not _is_ip_address(address.host)
         self._ips = [] if self._named else [address.host]
         self._resolved_at = -RESOLVE_EVERY_S
@@ -175,7 +172,7 @@ class Pool:
 
     async def connect(self, timeout_s: float) -> Connection:
         """Raises FaultError."""
-        return (await self._dial(lambda ip: Connection(self, ip, self._reads), timeout_s))[1]
+        return (await self._dial(lambda ip: Connection(self, ip, self._buffers), timeout_s))[1]
 
     async def ask(self, request: bytes, timeout_s: float) -> int | Fault:
         """The status of the answer to one request on a connection of its own, or why there is none."""

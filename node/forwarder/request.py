@@ -158,7 +158,7 @@ class Request:
         """Pass on an interim answer."""
         if self.head.modern and not self.client.blocked and not (answer.status == 100 and self.continued):
             self.continued = self.continued or answer.status == 100
-            self.client.transport.write(rewrite.onward_answer(answer, False, b""))
+            self.client.write(rewrite.onward_answer(answer, False, b""))
 
     def offer(self, attempt: Attempt, answer: AnswerHead, fault: Fault | None) -> bool:
         """Whether this answer is the one for the client. `fault` is what it says of the backend or the peer."""
@@ -275,7 +275,7 @@ class Request:
         waits = self.body is not None and not (self.continued or self.winner) and self.head.expects_continue
         if waits and any(each.connection and now - each.active_at > CONTINUE_AFTER_S for each in self.attempts):
             self.continued = True
-            self.client.transport.write(rewrite.CONTINUE)
+            self.client.write(rewrite.CONTINUE)
 
     def fail(self, fault: Fault, close: bool = False) -> None:
         """End with an error of our own or, once the answer has begun, with a broken transfer."""
@@ -290,7 +290,7 @@ class Request:
         if client.is_peer:
             reached_backend = self.reached_backend or any(attempt.reached_backend for attempt in self.attempts)
             fields += self._report(None) + rewrite.fault_for_peer(fault, reached_backend)
-        client.transport.write(rewrite.error_answer(fault, site.encoded_name, fields, self.head.method != b"HEAD"))
+        client.write(rewrite.error_answer(fault, site.encoded_name, fields, self.head.method != b"HEAD"))
         self.end(self.keep_alive)
 
     def end(self, keep_alive: bool) -> None:

@@ -10,7 +10,7 @@ from node.config import Config
 from node.dataplane import Steering
 from node.forwarder.access_log import AccessLog
 from node.forwarder.backends import Backends
-from node.forwarder.buffers import Reads
+from node.forwarder.buffers import Buffers
 from node.forwarder.gate import Gate
 from node.forwarder.intake import RelayGuard, Routes
 from node.forwarder.peers import Peers
@@ -34,7 +34,7 @@ class Site:
         self.credentials = credentials
         self.config = config
         self.tasks = Tasks()
-        self.reads = Reads()
+        self.buffers = Buffers()
         self.tally = Tally()
         self.budget = RetryBudget()
         self.attempts: set[Attempt] = set()
@@ -46,8 +46,8 @@ class Site:
         self._rng = random.Random()
         self.gate = Gate(config, config.backend.concurrency or UNSTEERED_ADMIT)
         self.guard = RelayGuard(config)
-        self.peers = Peers(credentials, self.tasks, self.reads, self._list_avoided)
-        self.backends = Backends(self.tasks, self.reads, self._rng, self._list_avoided)
+        self.peers = Peers(credentials, self.tasks, self.buffers, self._list_avoided)
+        self.backends = Backends(self.tasks, self.buffers, self._rng, self._list_avoided)
         alone = Target(rtt_ms=0, price_ms=1, load=0, service_ms=1, concurrency=1, present=0, reported_at_ms=0)
         self._plan = Plan(self.name, {self.name: 1.0}, {self.name: alone})
         self.router = self._router_for(config)
