@@ -53,3 +53,5 @@ class Estimate:
     """The requests that the data plane lets through to the backends at once."""
     settled: bool = True
     """False while `concurrency` is only a lower bound, because the site has never been saturated."""
+    dispersion: float = 1.0
+    """The squared coefficient of variation of service time: 0 for constant work, and 1 for exponential."""

@@ -37,6 +37,12 @@ class Plan:
     """The usable sites, and always `site` itself, even when its backends are down and it has no share."""
     demand: float = 0.0
     """n_i: the load that the row divides."""
+    dispersion: float = 1.0
+    """How much service times vary, from `Estimate.dispersion`. All sites run the same service, so ours stands for all."""
+    most: float = 1.0
+    """The greatest share that the row may give one site: 1/R."""
+    selfish: bool = False
+    """The delay that a request causes counts only as far as it falls on this site's own requests."""
 
 
 class Router(Protocol):
