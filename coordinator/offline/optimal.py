@@ -49,7 +49,12 @@ def optimal_rounds(problem: Problem) -> Iterator[Floats]:
 
 
 def solve_on_arcs(
-    problem: Problem, flows: Floats, origins: Indices, servers: Indices, tolerance: float = SOLVER_TOLERANCE
+    problem: Problem,
+    flows: Floats,
+    origins: Indices,
+    servers: Indices,
+    tolerance: float = SOLVER_TOLERANCE,
+    factorisation: str = "auto",
 ) -> Floats:
     """The best flow on each of these arcs, with each F replaced by its parabola at the loads of `flows`."""
     size, count = len(problem), origins.size
@@ -79,7 +84,7 @@ def solve_on_arcs(
         limits.append(np.minimum(STEP_OF_SPARE * (problem.servers.capacity - loads)[queues] / unit, size))
 
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.direct_solve_method = False, factorisation
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     right, equalities = np.concatenate(limits), senders.size + size
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(right.size - equalities)]

@@ -1,0 +1,1 @@
+"""The paper's simulations, run with the product's solvers."""
