@@ -30,6 +30,7 @@ PEER_SLACK_S = 0.5  # on top of timeouts.idle_s, so that the peer is the one to 
 PEER_HEAD_ROOM_BYTES = 1024
 MAX_STRAGGLERS = 1024  # replicas that run on after their request has its answer
 MAX_DISCARDED_BYTES = 1 << 20
+_ANY_AGE = -math.inf
 _PRESENT = relay_fields.PRESENT.lower()
 _REFUSED = relay_fields.REFUSED.lower()
 _FAILED = rewrite.FAILED.lower()
@@ -72,7 +73,7 @@ class Attempt:
             self.site.gate.enter(self, self.picked_at)
             return
         self.peer.waiting.add(self)
-        self._connect(self.peer.pool, -math.inf)
+        self._connect(self.peer.pool, _ANY_AGE)
         if self.reused and not self.peer.pool.idle:
             self.site.peers.warm(self.peer, self.site.timeouts.connect_s)
 
@@ -85,7 +86,7 @@ class Attempt:
             self.fail(Fault.NO_BACKEND)
             return
         backend.outstanding += 1
-        self._connect(backend.pool, -math.inf if self.request.head.method in IDEMPOTENT else now - UNREPEATABLE_IDLE_S)
+        self._connect(backend.pool, _ANY_AGE if self.request.head.method in IDEMPOTENT else now - UNREPEATABLE_IDLE_S)
 
     def _connect(self, pool: Pool, idle_after: float) -> None:
         connection = None if self.request.fresh else pool.take(idle_after)

@@ -4,8 +4,9 @@ import asyncio
 from typing import Any, cast
 
 # Up to so many stalled clients, a read takes so many bytes.
-READ_SIZES = ((32, 262_144), (128, 65_536))
-MIN_READ_BYTES = 16_384
+READ_SIZES = ((16, 262_144), (64, 65_536), (256, 16_384))
+MIN_READ_BYTES = 8192
+KEPT_HEAP_BYTES = 2 << 20
 MAX_BATCHED_BYTES = 16_384
 MAX_BATCH = 32  # connections, so that the processes at their other ends work while this one does
 
@@ -14,10 +15,14 @@ class Buffers:
     """What the connections of one forwarder share."""
 
     def __init__(self) -> None:
+        # Having freed a large block, glibc keeps as much for reuse. Otherwise each large read is mapped in afresh.
+        bytes(KEPT_HEAP_BYTES)
         self.whole = memoryview(bytearray(READ_SIZES[0][1]))
         self.space = self.whole
         """Where the next read goes."""
         self.batch: list[Stream] = []
+        self.busy = False
+        """Enough requests are open for batches to pay."""
         self._stalled: set[Stream] = set()
 
     def note(self, client: "Stream", stalled: bool) -> None:
@@ -32,7 +37,9 @@ class Buffers:
     def flush(self) -> None:
         batch, self.batch = self.batch, []
         for stream in batch:
-            stream.write(b"")
+            data, stream.unwritten = stream.unwritten, b""
+            if data and not stream.transport.is_closing():
+                stream.transport.write(data)
 
 
 class Stream(asyncio.BufferedProtocol):
@@ -68,7 +75,7 @@ class Stream(asyncio.BufferedProtocol):
 
         A write to a process that sleeps must wake it, which costs more than the write. In a burst only the first does.
         """
-        if self.unwritten or len(data) > MAX_BATCHED_BYTES:
+        if self.unwritten or not self.buffers.busy or len(data) > MAX_BATCHED_BYTES:
             self.write(data)
             return
         self.unwritten = data

@@ -24,14 +24,15 @@ RELAY_KEEPALIVE_S = 75.0
 RELAY_HEAD_ROOM_BYTES = 8192  # for the fields that the entry site added
 REFUSED_CONNECTIONS = 128  # beyond limits.connections, that are told why; any more are reset
 STOP_GRACE_S = 0.25  # a connection that was busy a moment ago may have a request on the way
+VERIFY_EVERY_S = 1.0
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 class Client(Stream):
     __slots__ = (
         *("_advancing", "_buffer", "_closing_at", "_eof_at", "_head_at", "_neighbours", "_reading", "_served"),
-        *("active_at", "address", "certified", "expired", "host", "is_peer", "request", "scheme", "site"),
-        "trusted",
+        *("active_at", "address", "certified", "host", "is_peer", "request", "scheme", "site"),
+        *("trusted", "_verified_at"),
     )
 
     def __init__(self, site: Site, neighbours: set["Client"], is_peer: bool) -> None:
@@ -39,14 +40,13 @@ class Client(Stream):
         self.site = site
         self.is_peer = is_peer
         self.request: Request | None = None
-        self.expired = False
-        """The peer's certificate would not be accepted any more."""
         self.active_at = perf_counter()
         self._neighbours = neighbours
         self._buffer = b""
         self._reading = True
         self._advancing = False
         self._served = False
+        self._verified_at = self.active_at
         self._head_at = 0.0
         self._eof_at = 0.0
         self._closing_at = 0.0
@@ -73,6 +73,15 @@ class Client(Stream):
             with contextlib.suppress(ValueError):
                 address = ipaddress.ip_address(self.address.decode())
                 self.trusted = any(address in network for network in networks)
+
+    def still_certified(self, now: float) -> bool:
+        """A peer's connection can outlive its certificate, or the trust in its CA."""
+        credentials = self.site.credentials
+        if credentials is not None and now - self._verified_at > VERIFY_EVERY_S:
+            if not credentials.still_valid(self.transport.get_extra_info("ssl_object")):
+                return False
+            self._verified_at = now
+        return True
 
     def buffer_updated(self, nbytes: int) -> None:
         self.active_at = perf_counter()
@@ -237,8 +246,6 @@ class Client(Stream):
 
     def sweep(self, now: float) -> None:
         site, request, quiet_s = self.site, self.request, now - self.active_at
-        if self.certified is not None and site.credentials is not None and not self.transport.is_closing():
-            self.expired = not site.credentials.still_valid(self.transport.get_extra_info("ssl_object"))
         if request is not None:
             request.sweep(now)
             moved_at = max(self.active_at, request.winner.active_at) if request.winner else self.active_at

@@ -45,6 +45,8 @@ class Gate:
 
     def leave(self, held_s: float, now: float) -> None:
         self.in_service -= 1
+        if held_s > self._max_wait_s:
+            held_s = self._max_wait_s  # one very long request says little about the next
         self._mean_hold_s += HOLD_SMOOTHING * (held_s - self._mean_hold_s)
         if self.waiting:
             self._admit_waiting(now)

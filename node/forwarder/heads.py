@@ -5,6 +5,7 @@ target bytes that backends accept, cannot stop between pipelined messages, and d
 """
 
 import re
+from functools import lru_cache
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
@@ -20,7 +21,7 @@ _STAND_IN = b"GET / HTTP/1.1\r\n"
 _METHOD = rb"[!#$%&'*+.^_`|~0-9A-Za-z-]"
 _REQUEST_LINE = re.compile(rb"(%b{1,64}) ([!-~\x80-\xff]+) HTTP/(\d\.\d)\r\n" % _METHOD)
 _REQUEST_START = re.compile(rb"\r\Z|%b{1,64}(?: |\Z)" % _METHOD)
-_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: ([\t -~\x80-\xff]*))?\r\n")
+_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: ([\t -~\x80-\xff]{0,1024}))?")
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE)
 _OURS = PREFIX.lower()
 _HOP_BY_HOP = frozenset(
@@ -53,7 +54,7 @@ class Fields:
     def on_header(self, name: bytes, value: bytes) -> None:
         key = name.lower()
         if key not in self.HELD and key[:9] != _OURS:
-            self.lines.append(b"%b: %b\r\n" % (name, value))
+            self.lines.append(b"".join((name, b": ", value, b"\r\n")))
         elif key not in self.held:
             self.held[key] = value.strip()
         elif key == b"host":
@@ -142,29 +143,26 @@ class RequestHead(Fields):
 
 
 class AnswerHead(Fields):
-    __slots__ = ("keep_alive", "length", "reason", "status")
+    __slots__ = ("keep_alive", "length", "status", "status_line")
     HELD = _HOP_BY_HOP
 
     def __init__(self, head: bytes, method: bytes) -> None:
-        line = _STATUS_LINE.match(head)
-        if line is None:
-            raise FaultError(Fault.BAD_ANSWER)
-        self.reason: bytes
-        minor, code, self.reason = line.groups(b"")
-        self.status = status = int(code)
+        line, _, block = head.partition(b"\r\n")
+        modern, status, self.status_line = _read_status_line(line)
+        self.status = status
         try:
-            self.parse(head[line.end() :])
+            self.parse(block)
         except HttpParserError:
             raise FaultError(Fault.BAD_ANSWER) from None
         held = self.held
         connection = held.get(b"connection")
         if connection is None:
-            self.keep_alive: bool = minor == b"1"
+            self.keep_alive = modern
         elif connection.lower() == b"keep-alive":
             self.keep_alive = True
         else:
             options = self.connection_options(connection)
-            self.keep_alive = b"close" not in options and (minor == b"1" or b"keep-alive" in options)
+            self.keep_alive = b"close" not in options and (modern or b"keep-alive" in options)
 
         if status < 200 or status == 204:
             held.pop(b"content-length", None)
@@ -179,6 +177,15 @@ class AnswerHead(Fields):
             self.length = _content_length(held[b"content-length"], Fault.BAD_ANSWER)
         else:
             self.length = UNTIL_CLOSE
+
+
+@lru_cache(maxsize=256)
+def _read_status_line(line: bytes) -> tuple[bool, int, bytes]:
+    """Whether it is HTTP/1.1, the status, and the line to send on. A backend has only a handful of these."""
+    match = _STATUS_LINE.fullmatch(line)
+    if match is None:
+        raise FaultError(Fault.BAD_ANSWER)
+    return match[1] == b"1", int(match[2]), b"HTTP/1.1 %b %b\r\n" % (match[2], match[3] or b"")
 
 
 def _content_length(value: bytes, fault: Fault) -> int:

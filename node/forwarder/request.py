@@ -56,6 +56,7 @@ class Request:
         self.local = client.is_peer
         self.ended = self.fresh = self.reached_backend = self.continued = self.is_tunnel = self.keep_alive = False
         site.tally.in_flight += 1
+        site.buffers.busy = site.tally.in_flight > 1
 
     def start(self) -> None:
         site, client, head = self.site, self.client, self.head
@@ -82,7 +83,7 @@ class Request:
 
     def _admit_relay(self) -> bytes:
         guard, client, head = self.site.guard, self.client, self.head
-        if client.expired:
+        if not client.still_certified(self.started_at):
             raise FaultError(Fault.RECONNECT)
         self.origin = guard.sender(head, client.certified)
         self.cost = guard.charge(head, self.started_at)

@@ -80,7 +80,7 @@ def onward_answer(answer: AnswerHead, chunk: bool, own_fields: bytes) -> bytes:
     else:
         length = answer.held.get(b"content-length")
         framing = b"" if length is None else b"Content-Length: %b\r\n" % length
-    return b"HTTP/1.1 %d %b\r\n%b%b%b\r\n" % (answer.status, answer.reason, b"".join(answer.lines), framing, own_fields)
+    return b"".join([answer.status_line, *answer.lines, framing, own_fields, b"\r\n"])
 
 
 def server_timing(site: bytes, travel_ms: float, wait_ms: float) -> bytes:

@@ -4,6 +4,7 @@ import random
 import ssl
 from typing import TYPE_CHECKING
 
+from coordinator.adaptive import AdaptiveRouter
 from coordinator.plan import Plan, Router, Target
 from coordinator.round_robin import RoundRobin
 from node.config import Config
@@ -74,11 +75,7 @@ class Site:
         self.gate.resize(steering.admit, now)
 
     def _router_for(self, config: Config) -> Router:
-        router: Router = RoundRobin(self._rng)
-        if config.routing == "adaptive":
-            from coordinator.adaptive import AdaptiveRouter
-
-            router = AdaptiveRouter(self._rng)
+        router: Router = AdaptiveRouter(self._rng) if config.routing == "adaptive" else RoundRobin(self._rng)
         router.follow(self._plan)
         return router
 

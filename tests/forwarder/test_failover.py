@@ -10,7 +10,7 @@ from node.config.fields import HostPort
 from node.forwarder.retry import RESERVE
 from tests.forwarder.rig import Held, answering, ask, echo, hang_up, reply, silent, until
 
-QUICK = {"health": {"interval_s": 0.1, "ramp_s": 1.0}}
+QUICK = {"health": {"interval_s": 0.1, "ramp_s": 1000}}
 POST = ask(method="POST", body=b"pay")
 unavailable = answering(reply(b"busy", 503))
 
@@ -77,7 +77,8 @@ async def test_a_backend_that_answers_503_at_once_is_taken_out_and_ramped_back(r
     assert site.read().completed == len(good.seen)
 
     bad.handler = echo
-    assert await until(lambda: site.read().health > 0.5 and site.read().health) < 0.8
+    assert await until(lambda: site.read().health > 0.5 and site.read().health) == pytest.approx(0.55)
+    site.change(backend={"health": {"ramp_s": 0.5}})
     await until(lambda: site.read().health == 1)
     await statuses(site, POST, 20)
     assert len(bad.seen) == 10
@@ -86,7 +87,7 @@ async def test_a_backend_that_answers_503_at_once_is_taken_out_and_ramped_back(r
 async def test_a_recovering_backend_gets_a_small_share(rig):
     back, good = await rig.backend(), await rig.backend()
     await back.stop()
-    site = await rig.site("a", back, good, backend={"health": {"interval_s": 0.1, "ramp_s": 1000}})
+    site = await rig.site("a", back, good, backend=QUICK)
     await statuses(site, ask(), 8)
     await back.start()
     await until(lambda: site.read().health > 0.5)
@@ -215,6 +216,7 @@ async def test_a_get_leaves_a_frozen_peer_that_drops_out_of_the_plan_and_a_post_
 
 async def test_requests_at_a_peer_that_drains_finish_there(rig, monkeypatch):
     monkeypatch.setattr("node.forwarder.peers.PROBE_EVERY_S", 0.1)
+    monkeypatch.setattr("node.forwarder.peers.PROBE_TIMEOUT_S", 20)
     held = Held()
     own, theirs = await rig.backend(), await rig.backend(held)
     a, b = await rig.site("a", own), await rig.site("b", theirs, timeouts={"drain_s": 20})

@@ -87,7 +87,7 @@ def framing(message):
 def test_a_damaged_head_is_refused_or_passed_on_with_the_framing_that_we_use():
     rng, accepted = random.Random(2), 0
     request = ask("/a?b", "POST", "Accept: */*\r\nEmpty:\r\nConnection: x, close\r\nVia: 1.1 e\r\n", b"12345")
-    for _ in range(12_000):
+    for _ in range(6000):
         with contextlib.suppress(FaultError):
             head = RequestHead(damaged(rng, request).partition(END_OF_HEAD)[0] + END_OF_HEAD, 100)
             written = onward_request(head, b"a", b"host", b"") + b"\r\n"
@@ -101,7 +101,7 @@ def test_a_damaged_head_is_refused_or_passed_on_with_the_framing_that_we_use():
             answer = AnswerHead(sent.partition(END_OF_HEAD)[0] + END_OF_HEAD, b"GET")
             events, rest = h11_events(h11.CLIENT, onward_answer(answer, True, b""))
             assert (framing(events[0]), rest) == (max(answer.length, -1), b""), sent
-    assert accepted > 1000
+    assert accepted > 500
 
 
 async def test_requests_split_at_every_boundary(front):

@@ -216,7 +216,8 @@ async def test_a_client_that_leaves_frees_everything(front, rig, how, monkeypatc
     assert site.server.read().health == 1
 
 
-async def test_a_client_that_half_closes_gets_its_answers(front):
+async def test_a_client_that_half_closes_gets_its_answers(front, monkeypatch):
+    monkeypatch.setattr("node.forwarder.client.HALF_CLOSE_GRACE_S", 20)
     held = Held()
     site = await front(held)
     wire = await site.connect()
