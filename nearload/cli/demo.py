@@ -76,7 +76,8 @@ def command(
         raise UserError(f"the demo's cluster failed: {error}") from None
     finally:
         live.stop()
-    console.print("", demo_view.comparison(results))
+    for part in demo_view.comparison(results):
+        console.print(part)
 
 
 def _interrupt(*_: object) -> None:

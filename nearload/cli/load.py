@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from nearload.lab.load import DEFAULT_TIMEOUT_S, Load, Phase, Record, Summary, schedule, summarise
+from nearload.lab.load import DEFAULT_TIMEOUT_S, NOTABLE_LAG_MS, Load, Phase, Record, Summary, schedule, summarise
 from nearload.lab.terminal import figure, percent, plain, table
 from nearload.lab.work import MAX_WORK_MS, Distribution
 from nearload.results import write_csv
@@ -20,7 +20,6 @@ from node.errors import UserError
 
 DEFAULT_RATE, DEFAULT_SECONDS = 10.0, 10.0
 MAX_SECONDS = 7 * 24 * 3600
-NOTABLE_LAG_MS = 10.0
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 
 

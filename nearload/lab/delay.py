@@ -95,14 +95,17 @@ class _End(asyncio.Protocol):
 
     def eof_received(self) -> bool:
         self._ended = True
-        self._send(_Mark.END)
+        self._leave(_Mark.END)
         return True
 
     def connection_lost(self, error: Exception | None) -> None:
+        self._leave(_Mark.RESET)
+
+    def _leave(self, mark: _Mark) -> None:
         if self._other is None and self._link.is_cut:
-            self.abort()  # the target never heard of it
+            self.abort()  # the target never heard of it, and must not after a heal
         elif self in self._link.ends:
-            self._send(_Mark.RESET)
+            self._send(mark)
 
     def pause_writing(self) -> None:
         self._congested = True

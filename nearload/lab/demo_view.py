@@ -4,11 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from rich.console import Group, RenderableType
 from rich.progress_bar import ProgressBar
-from rich.table import Table
 from rich.text import Text
 
 from nearload.lab.demo import BACKEND, CALM_USE, CAPACITY_PER_S, HOT_USE, LOCAL, Act, Frame, Scene
-from nearload.lab.load import Record, summarise
+from nearload.lab.load import NOTABLE_LAG_MS, Record, summarise
 from nearload.lab.status_view import share_text, use_text
 from nearload.lab.terminal import figure, percent, plain, table
 from node.status_schema import Status
@@ -88,10 +87,21 @@ def line(scene: Scene, frame: Frame) -> Text:
     return plain(f"{frame.elapsed_s:4.0f} s  {title}; {_latencies(frame)}; {', '.join(flows) or 'all local'}")
 
 
-def comparison(results: Mapping[str, Sequence[Record]]) -> Table:
-    rows = table("the same requests", "mean ms", "p99 ms", "requests", "failed")
-    for label, records in results.items():
-        summary = summarise(records)
+def comparison(results: Mapping[str, Sequence[Record]]) -> Iterator[RenderableType]:
+    summaries = {label: summarise(records) for label, records in results.items()}
+    rows = table("the same requests", "mean ms", "p99 ms", "relayed", "requests", "failed")
+    for label, summary in summaries.items():
         counts = (f"{summary.requests:,}", f"{summary.failed:,}")
-        rows.add_row(label, figure(summary.mean_ms), figure(summary.p99_ms), *counts)
-    return rows
+        relayed = percent(_relayed_share(results[label], results[LOCAL]))
+        rows.add_row(label, figure(summary.mean_ms), figure(summary.p99_ms), relayed, *counts)
+    yield ""
+    yield rows
+    if (lag_ms := max(summary.lag_p99_ms or 0 for summary in summaries.values())) > NOTABLE_LAG_MS:
+        yield f"\nThis machine was busy: requests left up to {lag_ms:.0f} ms late at p99, which inflates these figures."
+
+
+def _relayed_share(records: Sequence[Record], kept_local: Sequence[Record]) -> float | None:
+    """Where the same request ran when it was kept local is its home."""
+    homes = {record.arrival.id: record.site for record in kept_local if record.ok}
+    moved = [record.site != homes[record.arrival.id] for record in records if record.ok and record.arrival.id in homes]
+    return sum(moved) / len(moved) if moved else None

@@ -23,6 +23,7 @@ from nearload.lab.work import ID_FIELD, WORK_FIELD, draw_work_ms
 MAX_REQUESTS = 2_000_000
 MAX_IN_FLIGHT = 5000
 DEFAULT_TIMEOUT_S = 30.0
+NOTABLE_LAG_MS = 10.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,7 @@
 """The deviation table and the ANOVA of the paper's appendix."""
 
+import itertools
+import math
 import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +11,7 @@ from nearload.lab.probe import Measurement
 TRIMMED_SHARE = 0.05
 SIGNIFICANCE = 0.05
 MIN_SAMPLES = 2
+SERIES_TOLERANCE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,6 @@ def analyse(steps_kb_s: Sequence[float], results: Mapping[str, Sequence[Measurem
 
 
 def _latest_of(measurements: Sequence[Measurement]) -> PeerStep:
-    from scipy.stats import f_oneway  # takes seconds, which `nearload --help` must not pay
-
     first, latest = measurements[0], measurements[-1]
     base, mean = _mean(first.rtts_ms), _mean(latest.rtts_ms)
     groups = [measurement.rtts_ms for measurement in measurements if len(measurement.rtts_ms) >= MIN_SAMPLES]
@@ -59,12 +60,38 @@ def _latest_of(measurements: Sequence[Measurement]) -> PeerStep:
     return PeerStep(
         mean_rtt_ms=mean,
         deviation=(mean - base) / base if base and mean else None,
-        p_value=float(f_oneway(*groups).pvalue) if testable else None,
+        p_value=anova_p_value(groups) if testable else None,
         samples=len(latest.rtts_ms),
         lost=latest.lost,
         achieved_kb_s=latest.achieved_kb_s,
         refused=latest.refused,
     )
+
+
+def anova_p_value(groups: Sequence[Sequence[float]]) -> float:
+    """One-way ANOVA. Not SciPy's, because the probe runs beside the daemon, whose image leaves SciPy out."""
+    everything = [value for group in groups for value in group]
+    total = len(everything) * statistics.pvariance(everything)
+    within = sum(len(group) * statistics.pvariance(group) for group in groups)
+    if within >= total:
+        return 1.0
+    return _incomplete_beta(within / total, (len(everything) - len(groups)) / 2, (len(groups) - 1) / 2)
+
+
+def _incomplete_beta(x: float, a: float, b: float) -> float:
+    """The regularised I_x(a, b), by its hypergeometric series on the side where that converges fast."""
+    if x > (a + 1) / (a + b + 2):
+        return 1 - _incomplete_beta(1 - x, b, a)
+    if x == 0:
+        return 0.0
+    series = term = 1.0
+    for n in itertools.count():
+        term *= x * (a + b + n) / (a + 1 + n)
+        series += term
+        if term < SERIES_TOLERANCE * series:
+            break
+    log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+    return math.exp(a * math.log(x) + b * math.log1p(-x) - log_beta) * series / a
 
 
 def _mean(values: Sequence[float]) -> float | None:

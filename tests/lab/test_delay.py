@@ -94,3 +94,16 @@ def test_a_cut_link_is_silent_until_healed(lab, ends):
     relays.reset(link)
     with pytest.raises(ConnectionResetError):
         near.recv(1)
+
+
+def test_a_dial_given_up_during_a_cut_never_arrives(lab):
+    relays, server, link, _ = lab
+    relays.cut(link)
+    with pytest.raises(ConnectionResetError), dial(link) as stale:
+        stale.sendall(b"stale")
+        stale.shutdown(socket.SHUT_WR)
+        stale.recv(1)
+    relays.heal(link)
+    with dial(link) as near, server.accept()[0] as far:
+        near.sendall(b"fresh")
+        assert far.recv(5) == b"fresh"

@@ -1,7 +1,10 @@
+import random
+
 import pytest
+from scipy.stats import f_oneway
 
 from nearload.lab.probe import Measurement
-from nearload.lab.probe_statistics import analyse
+from nearload.lab.probe_statistics import analyse, anova_p_value
 
 
 def around(mean):
@@ -25,3 +28,12 @@ def test_the_largest_twentieth_of_deviations_is_dropped():
 def test_a_peer_that_went_silent_has_no_figures():
     _, step = analyse([10, 20], {"gone": [around(10), Measurement(lost=3)]})
     assert (step.mean_deviation, step.constant_share, step.peers["gone"].lost) == (None, None, 3)
+
+
+@pytest.mark.parametrize(("steps", "samples"), [(2, 2), (3, 7), (8, 100), (16, 1000)])
+def test_anova_agrees_with_scipy(steps, samples):
+    rng = random.Random(steps)
+    for drift in (0, 0.001, 0.01, 0.1, 1, 10):
+        groups = [[rng.gauss(50 + drift * step, 1) for _ in range(samples + step)] for step in range(steps)]
+        assert anova_p_value(groups) == pytest.approx(f_oneway(*groups).pvalue, rel=1e-6)
+    assert (anova_p_value([[1, 1], [1, 1]]), anova_p_value([[1, 1], [2, 2]])) == (1, 0)
