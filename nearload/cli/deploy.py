@@ -31,7 +31,7 @@ def command(
     if show:
         print("\n".join(inventory.config_text(name, "made at the first deployment") for name in names), end="")
         return
-    release = None if uninstall else load_release(inventory.package, inventory.wheels)
+    release = None if uninstall else load_release(inventory)
     if uninstall and not yes:
         typer.confirm(f"Remove nearload, with its config and key, from {', '.join(names)}?", abort=True)
     _prepare_pyinfra()

@@ -71,6 +71,8 @@ class Inventory(Section):
     """A nearload wheel. Without it, the hosts get the nearload that runs the command."""
     wheels: RelativePath | None = None
     """A folder with the wheels of all dependencies, for hosts that reach no package index."""
+    solvers: bool = False
+    """Whether hosts get SciPy and Clarabel, which the daemon never loads."""
     python: str = "python3"
     ready_timeout_s: float = Field(default=60, ge=5, le=3600)
     drain_timeout_s: float = Field(default=30, ge=0, le=3600)

@@ -70,7 +70,7 @@ class Machine:
             unit=self._inventory.unit_text(self.name),
         )
         self._venv = RELEASES / self.wanted["release"]
-        if self.needs_switch:
+        if not self.found["running"]:
             self._lay_out()
         if self.wanted["release"] not in self.found["releases"]:
             self._install(release)
@@ -158,7 +158,8 @@ class Machine:
         source = ("--no-index", "--find-links", wheel.parent) if release.dependencies else ()
         remote.run(self._python, "-Im", "venv", "--clear", self._venv, what="making a venv")
         options = ("--quiet", "--no-compile", "--no-cache-dir", "--disable-pip-version-check", "--prefer-binary")
-        remote.run(self._venv / "bin/pip", "install", *options, *source, wheel, what="pip install")
+        for packages in (release.requirements, ("--no-deps", wheel)):
+            remote.run(self._venv / "bin/pip", "install", *options, *source, *packages, what="pip install")
         # The daemon may not write bytecode. This compiles what it imports, a small part of what was installed.
         remote.run(self._venv / "bin/nearload", "run", "--help", what="the new release does not start")
         remote.run("touch", self._venv / on_host.COMPLETE)

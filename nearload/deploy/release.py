@@ -1,14 +1,18 @@
 """What is installed on the hosts: a nearload wheel, and maybe the wheels of its dependencies."""
 
 import base64
+import email
 import hashlib
 import io
+import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import metadata, resources
 from pathlib import Path
 
+from nearload.cli import SOLVERS
+from nearload.deploy.inventory import Inventory
 from node.errors import UserError
 
 PACKAGES = ("coordinator", "gossip", "node", "nearload")
@@ -20,33 +24,53 @@ _DIGEST_HEX_DIGITS = 12
 class Release:
     file_name: str
     wheel: bytes
+    requirements: tuple[str, ...]
     dependencies: tuple[Path, ...] | None
-    """None leaves them to the package index that each host's pip uses."""
+    """The wheels that meet them. None leaves them to the package index that each host's pip uses."""
 
     def name(self, python: str) -> str:
         """The folder of its venv. It changes when, and only when, something else would be installed."""
         digest = hashlib.sha256(self.wheel)
-        digest.update("\0".join([python, *(path.name for path in self.dependencies or ())]).encode())
+        digest.update(
+            "\0".join([python, *self.requirements, *(path.name for path in self.dependencies or ())]).encode()
+        )
         return f"{self.file_name.split('-')[1]}-{digest.hexdigest()[:_DIGEST_HEX_DIGITS]}"
 
 
-def load_release(package: Path | None, wheels: Path | None) -> Release:
+def load_release(inventory: Inventory) -> Release:
+    left_out = () if inventory.solvers else SOLVERS
     dependencies = None
-    if wheels:
-        dependencies = tuple(sorted(path for path in wheels.glob("*.whl") if not path.name.startswith("nearload-")))
+    if inventory.wheels:
+        found = sorted(inventory.wheels.glob("*.whl"))
+        dependencies = tuple(path for path in found if _project_of(path.name) not in ("nearload", *left_out))
         if not dependencies:
-            raise UserError(f"wheels: {wheels} holds no wheel; fill it with `pip download --dest FOLDER`")
-    if package is None:
-        return Release(*own_wheel(), dependencies)
+            raise UserError(f"wheels: {inventory.wheels} holds no wheel; fill it with `pip download --dest FOLDER`")
+    file_name, wheel = _read_wheel(inventory.package) if inventory.package else own_wheel()
+    try:
+        needs = _requirements_of(file_name, wheel)
+    except (zipfile.BadZipFile, KeyError):
+        raise UserError(f"package: {inventory.package} is not a wheel of the version in its name") from None
+    return Release(file_name, wheel, tuple(need for need in needs if _project_of(need) not in left_out), dependencies)
+
+
+def _read_wheel(package: Path) -> tuple[str, bytes]:
     if not package.match("nearload-*-*-*-*.whl"):
         raise UserError(f"package: {package} is not named as a nearload wheel is: nearload-VERSION-py3-none-any.whl")
     try:
-        wheel = package.read_bytes()
+        return package.name, package.read_bytes()
     except OSError as error:
         raise UserError(f"package: cannot read {package}: {error.strerror}") from None
-    if not zipfile.is_zipfile(io.BytesIO(wheel)):
-        raise UserError(f"package: {package} is not a wheel")
-    return Release(package.name, wheel, dependencies)
+
+
+def _requirements_of(file_name: str, wheel: bytes) -> list[str]:
+    with zipfile.ZipFile(io.BytesIO(wheel)) as archive:
+        fields = email.message_from_bytes(archive.read(f"nearload-{file_name.split('-')[1]}.dist-info/METADATA"))
+    return [need for need in fields.get_all("Requires-Dist", []) if "extra ==" not in need]
+
+
+def _project_of(text: str) -> str:
+    """The first word of a requirement, or of a wheel's name."""
+    return re.split(r"\W", text)[0].lower()
 
 
 def own_wheel() -> tuple[str, bytes]:

@@ -89,15 +89,25 @@ def test_the_running_nearload_is_packed_whole_and_the_same_each_time():
     assert sorted(built["packages"]) == sorted(PACKAGES)
 
 
-def test_a_bad_package_is_named(tmp_path):
-    wheel = tmp_path / "nearload-1-py3-none-any.whl"
+@pytest.mark.parametrize("solvers", [False, True])
+def test_the_solvers_are_installed_on_request(load, tmp_path, solvers):
+    for name in ("numpy", "scipy"):
+        (tmp_path / f"{name}-2-py3-none-any.whl").touch()
+    release = load_release(load(BACKEND + f'sites.a.host = "a"\nwheels = "."\nsolvers = {str(solvers).lower()}'))
+    needs = " ".join(release.requirements)
+    assert ("numpy" in needs, "scipy" in needs, "pyinfra" in needs) == (True, solvers, False)
+    assert len(release.dependencies) == 1 + solvers
+
+
+def test_a_bad_package_is_named(load, tmp_path):
+    text, wheel = BACKEND + 'sites.a.host = "a"\n', "nearload-1-py3-none-any.whl"
     with pytest.raises(UserError, match="cannot read"):
-        load_release(wheel, None)
-    wheel.write_text("text")
+        load_release(load(text + f'package = "{wheel}"'))
+    (tmp_path / wheel).write_text("text")
     with pytest.raises(UserError, match="is not a wheel"):
-        load_release(wheel, None)
+        load_release(load(text + f'package = "{wheel}"'))
     with pytest.raises(UserError, match="holds no wheel"):
-        load_release(None, tmp_path)
+        load_release(load(text + 'wheels = "."'))
 
 
 def test_with_no_host_reachable_nothing_is_made(load, tmp_path):

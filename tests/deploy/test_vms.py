@@ -91,8 +91,8 @@ def test_the_daemon_is_confined_and_its_secrets_are_private(fleet):
     assert host.sh(f"stat -c %U /proc/{pid}") == "nearload"
     status = host.sh(f"cat /proc/{pid}/status")
     assert "NoNewPrivs:\t1" in status and "CapBnd:\t0000000000000400" in status
-    assert not host.succeeds(f"nsenter --mount --target {pid} touch /etc/written")
-    assert host.succeeds(f"nsenter --mount --target {pid} touch /var/log/nearload/written")
+    mounts = {words[4]: words[5][:2] for words in map(str.split, host.sh(f"cat /proc/{pid}/mountinfo").splitlines())}
+    assert (mounts["/"], mounts["/opt"], mounts["/var/log/nearload"]) == ("ro", "ro", "rw")
     host.sh("systemd-analyze security --threshold=20 nearload && systemctl is-enabled nearload")
     assert host.sh("cd /etc/nearload; stat -c '%a %U %G' nearload.toml tls/paris.key").splitlines() == [
         "640 root nearload",
@@ -124,7 +124,7 @@ def test_a_changed_host_key_is_refused(fleet):
 def test_a_config_that_one_host_refuses_restarts_no_site(fleet):
     before = [host.process() for host in fleet]
     wrong = {C: {"config": {"listen_tls": {"cert": "absent.pem", "key": "absent.key"}}}}
-    said = fleet.deploy(status=1, config={"routing": "adaptive"}, sites=wrong)
+    said = fleet.deploy(status=1, config={"log_level": "warning"}, sites=wrong)
     assert "absent" in said[C] and said[A].startswith("not upgraded")
     assert [host.process() for host in fleet] == before
 

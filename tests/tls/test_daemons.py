@@ -1,0 +1,150 @@
+"""Real daemons: who gets in, and changing certificates under traffic."""
+
+import http.client
+import os
+import shutil
+import socket
+import ssl
+import subprocess
+import time
+from contextlib import closing
+
+import pytest
+
+from nearload import certs
+from nearload.lab.backend import BackendSettings
+from nearload.lab.cluster import Cluster, SiteSpec
+from nearload.lab.fetch import fetch
+from nearload.lab.load import Load, Phase, schedule, summarise
+from nearload.lab.processes import NEARLOAD
+from node import relay_fields
+from node.config.fields import HostPort
+
+TOKEN = "t" * 16
+LISTENERS = ["peer_listen", "relay_listen"]
+FROM_HOT_TO_SPARE = {
+    relay_fields.RELAY: relay_fields.VERSION,
+    relay_fields.CLUSTER: "nearload",
+    relay_fields.FROM: "hot",
+    relay_fields.TO: "spare",
+}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    sites = [SiteSpec(name, BackendSettings(workers=32, work_ms=50)) for name in ("hot", "spare")]
+    with Cluster(sites, tls=True, config={"admin_token": TOKEN}) as cluster:
+        yield cluster
+
+
+def context_of(files):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    if files:
+        context.load_cert_chain(files.cert, files.key)
+    return context
+
+
+def connect(site, listener, files):
+    return closing(http.client.HTTPSConnection(site.config[listener], timeout=20, context=context_of(files)))
+
+
+def answer_on(connection):
+    """The status, or None if there is no HTTP answer at all."""
+    try:
+        connection.request("GET", "/", headers=FROM_HOT_TO_SPARE)
+        answer = connection.getresponse()
+        answer.read()
+        return answer.status
+    except (ssl.SSLError, ConnectionError, http.client.BadStatusLine):
+        return None
+
+
+def answer_to(site, listener, files):
+    with connect(site, listener, files) as connection:
+        return answer_on(connection)
+
+
+def presented(site, listener, files):
+    with context_of(files).wrap_socket(socket.create_connection(HostPort.parse(site.config[listener]), 20)) as link:
+        return ssl.DER_cert_to_PEM_cert(link.getpeercert(True))
+
+
+@pytest.mark.parametrize("listener", LISTENERS)
+def test_only_a_member_gets_an_answer(cluster, listener, tmp_path):
+    spare = cluster["spare"]
+    certs.make_ca(tmp_path / "other")
+    strangers = {
+        "no certificate": None,
+        "another cluster's": certs.issue(tmp_path / "other", "hot"),
+        "expired": certs.issue(cluster.certs_folder, "hot", days=-1, out=tmp_path / "expired"),
+    }
+    received = spare.backend.stats()["received"]
+    assert {who: answer_to(spare, listener, files) for who, files in strangers.items()} == dict.fromkeys(strangers)
+    with closing(http.client.HTTPConnection(spare.config[listener], timeout=20)) as plain:
+        assert answer_on(plain) is None
+    assert spare.backend.stats()["received"] == received
+    assert answer_to(spare, listener, certs.site_files(cluster.certs_folder, "hot")) is not None
+
+
+def test_an_open_connection_ends_with_its_certificate(cluster, tmp_path):
+    spare = cluster["spare"]
+    brief = certs.issue(cluster.certs_folder, "hot", days=4 / 86_400, out=tmp_path)
+    expiry = time.time() + 4
+    with connect(spare, "relay_listen", brief) as connection:
+        assert answer_on(connection) == 200
+        cluster.wait_until(lambda: answer_on(connection) != 200, what="the connection to be refused")
+    assert time.time() > expiry - 2
+
+
+def test_a_daemon_does_not_start_with_an_expired_certificate(cluster, tmp_path):
+    files = certs.issue(cluster.certs_folder, "hot", days=-1, out=tmp_path)
+    variables = os.environ | {"NEARLOAD_TLS__CERT": str(files.cert), "NEARLOAD_TLS__KEY": str(files.key)}
+    command = [*NEARLOAD, "run", "--config", cluster["hot"].config_path]
+    result = subprocess.run(command, capture_output=True, text=True, env=variables, timeout=60)
+    assert result.returncode == 1
+    assert result.stderr.startswith(f"nearload: {files.cert} expired on") and result.stderr.count("\n") == 1
+
+
+def test_renewal_and_a_new_ca_fail_no_request(cluster, tmp_path):
+    folder, hot = cluster.certs_folder, cluster["hot"]
+    shutil.copytree(folder, tmp_path / "old")
+    old, current = certs.site_files(tmp_path / "old", "hot"), certs.site_files(folder, "hot")
+
+    def relaying_goes_on():
+        since = load.elapsed_s
+        cluster.wait_until(lambda: sum(r.site == "spare" and r.at_s > since for r in list(load.records)) >= 10)
+
+    def renew(site, **options):
+        wanted = certs.issue(folder, site.name, **options).cert.read_text()
+        cluster.wait_until(lambda: all(presented(site, listener, current) == wanted for listener in LISTENERS))
+        relaying_goes_on()
+
+    def all_answer(files, expected):
+        answers = (answer_to(site, listener, files) for site in cluster for listener in LISTENERS)
+        return all((answer is not None) == expected for answer in answers)
+
+    # Draining makes it relay everything, with no overload that a busy machine would turn into failures.
+    assert fetch(f"{hot.admin_url}/drain", "POST", headers={"Authorization": f"Bearer {TOKEN}"}).status == 200
+    with Load(schedule([Phase(110, {hot.url: 40})], method="POST", poisson=False)) as load:
+        relaying_goes_on()
+        renew(cluster["spare"], new_key=True, days=30)
+        assert cluster["spare"].status()["certificate_expires_at"] == pytest.approx(time.time() + 30 * 86_400, abs=600)
+
+        current.cert.write_text(old.cert.read_text()[:300])
+        cluster.wait_until(lambda: any("not a PEM" in warning for warning in hot.status()["warnings"]))
+        relaying_goes_on()
+        shutil.copy(old.cert, current.cert)
+
+        certs.rotate_ca(folder)
+        newcomer = certs.issue(folder, "hot", out=tmp_path / "new")
+        cluster.wait_until(lambda: all_answer(newcomer, True), what="the new CA to be trusted")
+        for site in cluster:
+            renew(site)
+        certs.retire_old_cas(folder)
+        cluster.wait_until(lambda: all_answer(old, False), what="the old CA to be refused")
+        relaying_goes_on()
+        relaying_goes_on()
+        summary = summarise(load.stop())
+    assert summary.failures == {}, cluster.log_tails()
+    cluster.wait_joined()
