@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PASTED = {"no-break spaces": ["\u00a0"], "curly quotes": ["\u201c", "\u201d"], "a Markdown fence": ["```"]}
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -51,10 +52,12 @@ def _encoding_of(data: bytes) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_TOML_BYTES)
     try:
-        return tomllib.loads(read_text(path, MAX_TOML_BYTES))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise UserError(f"{path}: not valid TOML: {error}") from None
+        hints = [f"; the file has {what}" for what, signs in _PASTED.items() if any(sign in text for sign in signs)]
+        raise UserError(f"{path}: not valid TOML: {error}{''.join(hints)}") from None
 
 
 def validate(model: type[Model], values: dict[str, Any], path: Path) -> Model:

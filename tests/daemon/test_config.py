@@ -1,5 +1,6 @@
 import codecs
 import re
+import unicodedata
 
 import pytest
 
@@ -68,6 +69,7 @@ def test_a_config_loads_however_an_editor_saved_it(load, encoding, line_end):
         ('peer_listen = "site.example:1"\n' + MINIMAL, "peer_listen site.example:1 is not on loopback"),
         (MINIMAL.replace("łódź", "a\\nb"), "name: a name is 1 to 64 bytes"),
         (MINIMAL + "concurrency = ", "not valid TOML"),
+        (MINIMAL.replace(" = ", " =\u00a0"), "the file has no-break spaces"),
         (MINIMAL.encode("cp1250"), "line 1: not UTF-8 text"),
         (codecs.BOM_UTF8 + b"#" * 2**20, "larger than the limit"),
     ],
@@ -77,6 +79,10 @@ def test_a_fault_is_one_line_with_the_file_and_the_key(load, content, message):
     with pytest.raises(UserError, match=rf"site\.toml.*{re.escape(message)}") as caught:
         load(content)
     assert "\n" not in str(caught.value)
+
+
+def test_a_name_is_the_same_however_its_accents_are_stored(load):
+    assert load(unicodedata.normalize("NFD", MINIMAL)).name == "łódź"
 
 
 def test_variables_override_the_file(load, monkeypatch):
