@@ -32,9 +32,11 @@ class _Response(aiohttp.ClientResponse):
     """Keeps hold of the TLS session, which a plain response lets go of as soon as its body is in."""
 
     tls: Connection | None = None
+    transport: asyncio.Transport | None = None
 
     async def start(self, connection: PooledConnection) -> aiohttp.ClientResponse:
-        self.tls = connection.transport.get_extra_info("ssl_object") if connection.transport else None
+        self.transport = connection.transport
+        self.tls = self.transport.get_extra_info("ssl_object") if self.transport else None
         return await super().start(connection)
 
 
@@ -76,7 +78,9 @@ class PeerApi:
     async def _deliver(self, packet: Packet) -> None:
         whom = f"{packet.name!r} at {packet.address}" if packet.name else f"the seed {packet.address}"
         try:
-            await self._post(packet)
+            for _ in range(MAX_OPEN_PER_PEER):
+                if await self._post(packet):
+                    break
         except Refused as refusal:
             self._complaints.add(f"cannot talk to {whom}: {refusal}")
         except aiohttp.ClientSSLError as error:
@@ -90,7 +94,8 @@ class PeerApi:
             if not self._open[packet.address]:
                 del self._open[packet.address]
 
-    async def _post(self, packet: Packet) -> None:
+    async def _post(self, packet: Packet) -> bool:
+        """False if the connection had outlived the peer's certificate, so that a new one should be tried."""
         tls, name = self._credentials, packet.name
         async with self._session.post(
             f"{'https' if tls else 'http'}://{packet.address}{codec.PATH}",
@@ -100,15 +105,19 @@ class PeerApi:
             server_hostname=server_name(name) if tls and name else None,
         ) as response:
             assert isinstance(response, _Response)
+            if tls and response.transport and not tls.still_valid(response.tls):
+                response.transport.abort()
+                return False
             certified = self._certified(response.tls)
             if response.status == HTTPStatus.NO_CONTENT:
-                return
+                return True
             if response.content_length is None or response.content_length > codec.MAX_BODY_BYTES:
                 raise Refused("its answer has no length, or is over the limit")
             body = await response.read()
         if response.status != HTTPStatus.OK:
             raise Refused(f"it answers {response.status}: {body[:300].decode(errors='replace')}")
         self._receive(body, certified or name, packet.address)
+        return True
 
     def _receive(self, body: bytes, certified: str | None, dialled: str | None = None) -> bytes | None:
         reply, packets = self._site.receive(body, now_ms(), certified, dialled)

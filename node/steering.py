@@ -36,9 +36,16 @@ class Helm:
             reported_at_ms=now_ms,
             limited=site.counters.health < 1 or not outlook.local.working,
         )
-        return Steering(
-            Plan(outlook.name, outlook.row.shares, targets, outlook.local.demand), relays, site.estimate.admit
+        plan = Plan(
+            site=outlook.name,
+            fractions=outlook.row.shares,
+            targets=targets,
+            demand=outlook.local.demand,
+            dispersion=site.estimate.dispersion,
+            most=outlook.most,
+            selfish=outlook.local.selfish,
         )
+        return Steering(plan, relays, site.estimate.admit)
 
     def _target(self, name: str, round_trip_ms: float) -> tuple[Bulletin, Target]:
         bulletin, known = self._site.bulletins[name], self._targets.get(name)

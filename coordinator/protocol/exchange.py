@@ -28,7 +28,7 @@ from coordinator.protocol.messages import Agreement, Amendment, Busy, Inquiry, O
 from coordinator.protocol.outlook import Outlook
 from coordinator.protocol.partners import choose_partners
 
-ASKING_ROUNDS = 0.5  # how long to wait for a better offer, once there is a good one
+ASKING_ROUNDS = 0.3  # how long to wait for a better offer, once there is a good one
 RESTING_ROUNDS = 4  # how long a peer that had nothing to offer is passed over
 LEASE_MS = 500  # plus three round trips
 REMEMBERED_PROPOSALS = 256
