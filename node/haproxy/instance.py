@@ -28,7 +28,7 @@ log = logging.getLogger("nearload")
 
 ANSWER_TIMEOUT_S = 3.0
 SILENCE_S = 1.0  # a reading counts for this long, which covers a reload
-SAMPLES_PER_S = 500
+SAMPLES_PER_S = 200
 REINSTALL_S = 10.0
 
 

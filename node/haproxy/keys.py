@@ -19,7 +19,9 @@ _PEM_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([A-Za-z0-9+/=\s]+)-----EN
 def link_keys(config: Config) -> list[Path]:
     """HAProxy 2.6 looks for the key of CERT in CERT itself or in CERT.key. Returns the links that this made."""
     made = []
-    for pair in filter(None, (config.tls, config.listen_tls)):
+    for pair in (config.tls, config.listen_tls):
+        if pair is None:
+            continue
         link = Path(f"{pair.cert}.key")
         try:
             if pair.key.samefile(pair.cert) or (link.exists() and link.samefile(pair.key)):

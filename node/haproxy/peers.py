@@ -14,6 +14,8 @@ from node.tls import server_name
 
 LINGER_S = 5.0  # before the server of a peer that the plan has dropped is removed
 REPORT_FAILING_S = 3.0  # then the plan may offer the peer again, perhaps at a new address
+PICKS_PER_WEIGHT = 10  # requests that a peer gets before its weight changes again
+URGENT_FACTOR = 2  # unless it changes by as much as this
 # Without a daemon, these checks are all that takes a dead peer out. Its first failed connection does too.
 _CHECKS = "check inter 5s fastinter 1s downinter 1s rise 1 fall 2 observe layer4 error-limit 1 on-error mark-down"
 _POOL = "pool-max-conn -1 pool-purge-delay 20s"
@@ -25,6 +27,7 @@ class PeerServers:
         self._resolver = resolver
         self._wanted_at: dict[str, float] = {}
         self._unresolved_at: dict[str, float] = {}
+        self._picks_at_change: dict[str, int] = {}
 
     def failing(self, reading: Reading, now: float) -> set[str]:
         down = {site: self._wanted_at.get(site, 0.0) for site, row in reading.peers.items() if _down(row)}
@@ -36,11 +39,15 @@ class PeerServers:
         """Changes what differs from the reading, so it also restores what a reload has forgotten."""
         self._wanted_at = {site: self._wanted_at.get(site, now) for site in reading.peers}
         self._unresolved_at = {site: at for site, at in self._unresolved_at.items() if now - at < REPORT_FAILING_S}
+        self._picks_at_change = {site: self._picks_at_change.get(site, 0) for site in reading.peers}
         for site, weight in weights.peers.items():
             self._wanted_at[site] = now
             if row := reading.peers.get(site):
                 address = self._resolver.address(relays[site], row["addr"], not _down(row))
-                await _update(runtime, site, row, weight, address)
+                await move_server(runtime, _server(site), row, address)
+                await self._weigh(runtime, site, row, weight)
+                if row.in_maintenance:
+                    await _enable(runtime, site)
             elif address := self._resolver.address(relays[site]):
                 await runtime.order(self._addition(site, address, weight), "New server registered")
                 await _enable(runtime, site)
@@ -51,6 +58,14 @@ class PeerServers:
         for site, row in reading.peers.items():
             if site not in weights.peers:
                 await _retire(runtime, site, row, now - self._wanted_at[site])
+
+    async def _weigh(self, runtime: Runtime, site: str, row: Row, weight: int) -> None:
+        """A new weight sends a server to the back of the line, so small changes in a row would starve a small share."""
+        old, picks = row.number("uweight"), row.number("lbtot")
+        urgent = max(old, weight) >= URGENT_FACTOR * min(old, weight)
+        if weight != old and (urgent or not 0 <= picks - self._picks_at_change.get(site, 0) < PICKS_PER_WEIGHT):
+            await runtime.order(f"set weight {_server(site)} {weight}")
+            self._picks_at_change[site] = picks
 
     def _addition(self, site: str, address: HostPort, weight: int) -> str:
         command = f"add server {_server(site)} {address} weight {weight} {_CHECKS} {_POOL}"
@@ -72,14 +87,6 @@ def _down(row: Row) -> bool:
 async def _enable(runtime: Runtime, site: str) -> None:
     await runtime.order(f"enable health {_server(site)}")
     await runtime.order(f"enable server {_server(site)}")
-
-
-async def _update(runtime: Runtime, site: str, row: Row, weight: int, address: HostPort | None) -> None:
-    await move_server(runtime, _server(site), row, address)
-    if row.number("uweight") != weight:
-        await runtime.order(f"set weight {_server(site)} {weight}")
-    if row.in_maintenance:
-        await _enable(runtime, site)
 
 
 async def move_server(runtime: Runtime, server: str, row: Row, address: HostPort | None) -> None:

@@ -23,6 +23,8 @@ from node.tls import Credentials
 log = logging.getLogger("nearload")
 
 POLL_INTERVAL_S = 0.1
+BUSY_RATE = 5000  # requests per second, from which on the daemon spares a processor that it may share
+BUSY_POLL_INTERVAL_S = 0.3
 MIN_POLL_INTERVAL_S = 0.025  # when a new row calls for a poll
 TRAFFIC_SMOOTHING_S = 2.0
 
@@ -99,8 +101,10 @@ class HAProxyPlane:
     async def _poll_forever(self) -> None:
         while True:
             await asyncio.sleep(MIN_POLL_INTERVAL_S)
+            rate = sum(reading.rate for instance in self._instances if (reading := instance.reading))
+            interval_s = POLL_INTERVAL_S if rate < BUSY_RATE else BUSY_POLL_INTERVAL_S
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(POLL_INTERVAL_S - MIN_POLL_INTERVAL_S):
+                async with asyncio.timeout(interval_s - MIN_POLL_INTERVAL_S):
                     await self._row_changed.wait()
             self._row_changed.clear()
             await self._poll()

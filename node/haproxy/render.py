@@ -124,6 +124,7 @@ class _Writer:
             yield f"timeout {name} {duration(seconds)}"
         yield f"retries {self._config.limits.retries}"
         yield "option redispatch 1"
+        yield "option splice-auto"
         yield "# On a reload, closing an idle connection would race with the client's next request."
         yield "option idle-close-on-response"
         yield "http-error " + self._error(502, "connection_terminated", "the next hop gave no valid answer")
@@ -144,6 +145,8 @@ class _Writer:
         tls = f" ssl crt {word(config.listen_tls.cert)} alpn http/1.1" if config.listen_tls else ""
         yield f"bind {self._listen}{tls}"
         yield f"maxconn {config.limits.connections}"
+        yield "# Spelling out an address is slow, so it is done once for a connection."
+        yield "tcp-request session set-var-fmt(sess.client) %[src]"
         yield from _sampling(Acl.SAMPLED_USERS)
         if "target_bytes" in config.limits.model_fields_set:
             error = self._error(414, "http_request_error", "the target is longer than limits.target_bytes")
@@ -164,18 +167,16 @@ class _Writer:
         yield f"http-after-response del-header {_PREFIX} -m beg"
 
     def _forwarding(self) -> Lines:
-        scheme = "https" if self._config.listen_tls else "http"
-        yield f'http-request add-header via "1.1 {self._site}"'
-        for network in self._config.trusted_proxies:
+        config = self._config
+        for network in config.trusted_proxies:
             yield f"acl trusted src {network}"
-        untrusted = " unless trusted" if self._config.trusted_proxies else ""
-        yield f"http-request del-header forwarded{untrusted}"
-        if untrusted:
-            yield "http-request del-header x-forwarded-for unless trusted"
-        yield f"http-request {'add' if untrusted else 'set'}-header x-forwarded-for %[src]"
-        for field, value in (("x-forwarded-proto", scheme), ("x-forwarded-host", "%[req.fhdr(host)]")):
-            kept = f" unless trusted {{ req.fhdr({field}) -m found }}" if untrusted else ""
-            yield f"http-request set-header {field} {value}{kept}"
+        for names in ("forwarded", "x-forwarded- -m beg"):
+            yield f"http-request del-header {names}" + (" unless trusted" if config.trusted_proxies else "")
+        yield "http-request add-header x-forwarded-for %[var(sess.client)]"
+        for field, value in (("proto", "https" if config.listen_tls else "http"), ("host", "%[req.fhdr(host)]")):
+            absent = f" unless {{ req.fhdr(x-forwarded-{field}) -m found }}" if config.trusted_proxies else ""
+            yield f"http-request add-header x-forwarded-{field} {value}{absent}"
+        yield f'http-request add-header via "1.1 {self._site}"'
 
     def _routes(self) -> Lines:
         yield "http-request set-var(txn.path) path,url_dec"
@@ -216,9 +217,8 @@ class _Writer:
         yield "http-request deny deny_status 503 unless healthy"
         yield f"http-request set-var(txn.cost) req.fhdr({_COST}),bytes(0,24),hex"
         yield f"http-request del-header {_PREFIX} -m beg"
-        yield "# A relayed request runs here or nowhere, and only the site where it entered may send it again."
+        yield "# A relayed request runs here or nowhere."
         yield _STAY_HERE
-        yield "http-request disable-l7-retry"
         yield from _TO_BACKENDS
         yield f"http-response del-header {_PREFIX} -m beg unless {{ srv_name {layout.DETOUR_SERVER} }}"
         if len(config.dataplane.all_instances) == 1:
@@ -251,7 +251,6 @@ class _Writer:
         yield from _sampling(Acl.SAMPLED_HOME)
         yield f"http-request del-header {_PREFIX} -m beg"
         yield _STAY_HERE
-        yield "http-request disable-l7-retry"
         yield from _TO_BACKENDS
 
     def _detour_frontend(self) -> Lines:
@@ -264,8 +263,6 @@ class _Writer:
     def _local(self) -> Lines:
         config, health = self._config, self._config.backend.health
         yield "balance leastconn"
-        yield "retry-on conn-failure empty-response"
-        yield f"http-request disable-l7-retry unless {_IDEMPOTENT}"
         error = self._refusal(503, "connection_limit_reached", "the queue for the backends is full", "queue_full")
         yield f"http-request deny {error} if {{ queue ge {config.limits.queue} }} {{ be_conn_free eq 0 }}"
         yield f"timeout check {duration(health.timeout_s)}"
