@@ -7,7 +7,10 @@ saturation every request begins at the admission limit; only then is the limit l
 import math
 
 from coordinator import knee
-from coordinator.knee import MAX_CONCURRENCY, Table
+from coordinator.counters import Counters
+from coordinator.knee import MAX_CONCURRENCY, Table, add_row
+from coordinator.levels import rounded_level
+from coordinator.sampling import Sampler
 
 COLD_CONCURRENCY = 4
 COLD_ADMIT = 32
@@ -20,7 +23,9 @@ MEMORY_REQUESTS = 4000.0
 BACKLOG_MS = 10.0
 """Work that may wait at a fast backend, where the daemon's own delays would otherwise leave workers idle."""
 STALL_MS = 1000.0
-"""If requests queue and none has ended for this long, nothing speaks against letting more through."""
+"""If requests queue for this long and no knee shows, more are let through. Twice as long once some have ended."""
+MIN_DISPERSION = 0.15
+"""The model is only so exact, however regular the work."""
 
 CHANGE_FACTOR = 1.5
 CHANGE_NATS = 9.0
@@ -30,12 +35,6 @@ DIP_REQUESTS = 100.0
 DIP_MEMORY = 10.0
 """While no request begins below the knee, those that did are forgotten this many times more slowly."""
 _MIN_REQUESTS_KEPT = 0.01
-
-
-def _merge(into: dict[int, list[float]], table: Table) -> None:
-    for level, row in table.items():
-        old = into.get(level)
-        into[level] = list(row) if old is None else [old[0] + row[0], old[1] + row[1], old[2] + row[2], old[3] + row[3]]
 
 
 class _Watch:
@@ -54,7 +53,8 @@ class _Watch:
         # One huge request or one pause is not a change.
         self.nats = max(0.0, self.nats + min(nats / spread, CHANGE_NATS / 3.5))
         if self.nats > 0:
-            _merge(self.since, served)
+            for level, row in served.items():
+                add_row(self.since, level, row)
         elif self.since:
             self.since = {}
 
@@ -70,39 +70,55 @@ class CapacityLearner:
         self._table: dict[int, list[float]] = {}
         self._requests = 0.0
         self._unfitted = 0.0
+        self._sampler = Sampler()
         self._spread = 1.0
+        self._least = 1
         self._before_change: int | None = None
         self._slower, self._faster = _Watch(CHANGE_FACTOR), _Watch(1 / CHANGE_FACTOR)
         # The slowest and the fastest (S, k) that the table allows. A change is what falls outside both.
         self._bounds: tuple[tuple[float, int], tuple[float, int]] | None = None
-        self._open_admit = COLD_ADMIT
-        self._progress_at_ms: float | None = None
+        self._held_back_ms = 0.0
+        self._ended_since_raise = 0
+        self._complete = False
         self._crowded = 0.0
         self._dipping = False
 
-    def update(self, served: Table, in_service: int, queued: int, now_ms: float) -> None:
-        """Take the requests that ended since the last call."""
-        if served or not queued or self._progress_at_ms is None:
-            self._progress_at_ms = now_ms
+    @property
+    def dispersion(self) -> float:
+        return self._sampler.dispersion
+
+    def update(self, old: Counters, new: Counters, elapsed_ms: float) -> None:
+        served = self._sampler.sample(old, new, elapsed_ms, self.service_ms, self.concurrency)
+        self._ended_since_raise += new.completed - old.completed
+        turned_over = self._ended_since_raise >= new.in_service
+        # While the level rises, short requests end first and long ones later, which looks like a change or a knee.
+        self._complete = turned_over and self._sampler.up_to_date
         if served:
             self._record(served)
+        self._held_back_ms = self._held_back_ms + elapsed_ms if new.queued else 0.0
         if self.settled:
-            self._open_admit = COLD_ADMIT
-            self.admit = self._settled_admit(in_service + queued)
+            self.admit = self._settled_admit(new.in_service + new.queued)
             return
-        stalled = now_ms - self._progress_at_ms >= STALL_MS
-        if stalled or (queued and served and max(served) > DIP_SHARE * self._open_admit):
-            self._open_admit *= 2
-            self._progress_at_ms = now_ms
-        self._open_admit = self.admit = min(MAX_CONCURRENCY, max(self._open_admit, self._roomy_admit()))
+        self._dipping = False
+        admit = max(self.admit, COLD_ADMIT, self._roomy_admit() if self._complete else 0)
+        if not turned_over and self._held_back_ms >= (STALL_MS if self.service_ms is None else 2 * STALL_MS):
+            admit = max(admit, min(MAX_CONCURRENCY, 2 * self.admit))
+        if admit > self.admit:
+            self.admit, self._held_back_ms, self._ended_since_raise = admit, 0.0, 0
+
+    def doubt(self) -> None:
+        """Drop what is known of service time. The concurrency stays as the best guess."""
+        self._start_again({})
+        self.service_ms, self.noise = None, 0.0
 
     def _record(self, served: Table) -> None:
         requests = sum(row[0] for row in served.values())
         self._crowded = self._crowded + requests if min(served) > self._dip_level() else 0.0
-        _merge(self._table, served)
+        for level, row in served.items():
+            add_row(self._table, level, row)
         self._requests += requests
         self._unfitted += requests
-        if self._bounds:
+        if self._bounds and (self.settled or self._complete):
             for watch, bound in zip((self._slower, self._faster), self._bounds, strict=True):
                 watch.add(served, *bound, self._spread)
                 if watch.nats > CHANGE_NATS:
@@ -135,17 +151,22 @@ class CapacityLearner:
     def _fit(self) -> None:
         table = self._table
         self._unfitted = 0.0
-        self._spread = knee.dispersion(table, self.concurrency)
+        self._spread = max(MIN_DISPERSION, self.dispersion)
         usual_level = sum(level * row[0] for level, row in table.items()) / self._requests
         # Until a knee shows, a backend is believed to cope with what it is given.
-        expected = self._before_change or (COLD_CONCURRENCY if self.settled else max(COLD_CONCURRENCY, usual_level))
+        expected = max(self._before_change or COLD_CONCURRENCY, 0 if self.settled else usual_level)
         found = knee.find_knee(table, self._spread, expected)
-        self.settled = found.evidence > (KNEE_NATS / 2 if self.settled else KNEE_NATS)
+        if self.settled:
+            # After a change there may be only one level to go by, which speaks neither for a knee nor against.
+            self.settled = found.evidence > KNEE_NATS / 2 or found.least < DIP_SHARE * usual_level
+        else:
+            self.settled = found.evidence > KNEE_NATS and self._complete
         low, median, high = found.quartiles
+        self._least = found.least
         if not low <= self.concurrency <= high or not self.settled:
             self.concurrency = median
         self.service_ms = knee.service_ms(table, self.concurrency)
-        self.noise = math.sqrt(self._spread / self._requests)
+        self.noise = math.sqrt(self.dispersion / self._requests)
         margin = math.exp(2 * self.noise)
         self._bounds = (
             (max(self.service_ms, knee.service_ms(table, found.least)) * margin, found.least),
@@ -153,7 +174,9 @@ class CapacityLearner:
         )
 
     def _dip_level(self) -> int:
-        return max(1, int(DIP_SHARE * self.concurrency))
+        """Deeper while k may be far lower still, in which case it costs no throughput."""
+        share = DIP_SHARE if 3 * self._least > self.concurrency else DIP_SHARE**2
+        return rounded_level(max(1, int(share * self.concurrency)))
 
     def _roomy_admit(self) -> int:
         """Enough to keep every worker busy, and to notice if their number doubles."""

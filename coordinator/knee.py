@@ -11,16 +11,13 @@ from dataclasses import dataclass
 from coordinator.levels import rounded_level
 
 MAX_CONCURRENCY = 16_384
-MIN_DISPERSION = 0.05
-"""The model is only so exact, however regular the work."""
 PLAUSIBLE_NATS = 3.0
 PRIOR_SLOPE = 2.0
 """In nats per factor of e. Where the data give only a lower bound, it puts the median about 40% above the bound."""
-_PRIOR_REQUESTS = 6.0
 _CANDIDATES = sorted({rounded_level(level) for level in range(1, MAX_CONCURRENCY + 1)})
 
 Table = Mapping[int, Sequence[float]]
-"""Level to the fields of `Served`."""
+"""Level to requests, their work and their time in ms."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,22 +31,15 @@ class Knee:
     """That there is a knee at all, in nats."""
 
 
+def add_row(table: dict[int, list[float]], level: int, row: Sequence[float]) -> None:
+    old = table.get(level)
+    table[level] = list(row) if old is None else [old[0] + row[0], old[1] + row[1], old[2] + row[2]]
+
+
 def service_ms(table: Table, concurrency: int) -> float:
     """S, if k is `concurrency`."""
     unqueued_ms = sum(row[2] * concurrency / level if level > concurrency else row[2] for level, row in table.items())
     return unqueued_ms / sum(row[1] for row in table.values())
-
-
-def dispersion(table: Table, concurrency: int) -> float:
-    """The squared coefficient of variation of service, from requests that did not wait. 1 until they tell."""
-    requests = total_ms = squares = 0.0
-    for level, row in table.items():
-        if level <= concurrency:
-            requests += row[0]
-            total_ms += row[2]
-            squares += row[3]
-    measured = squares * requests / total_ms**2 - 1 if total_ms > 0 else 1.0
-    return max(MIN_DISPERSION, (measured * requests + _PRIOR_REQUESTS) / (requests + _PRIOR_REQUESTS))
 
 
 def find_knee(table: Table, spread: float, expected: float) -> Knee:

@@ -38,7 +38,7 @@ class Plan:
     demand: float = 0.0
     """n_i: the load that the row divides."""
     dispersion: float = 1.0
-    """How much service times vary, from `Estimate.dispersion`. All sites run the same service, so ours stands for all."""
+    """From `Estimate.dispersion`. All sites run the same service, so ours stands for all."""
     most: float = 1.0
     """The greatest share that the row may give one site: 1/R."""
     selfish: bool = False

@@ -35,7 +35,7 @@ class RunningMean:
         # Where a change may have happened, as (count, amount, exposure) since the last one. Sparser with age.
         self._marks: list[tuple[int, float, float]] = []
         self._start = (0, 0.0, 0.0)
-        self._dispersion = 1.0
+        self.dispersion = 1.0
         self._fine: deque[float] = deque(maxlen=_FINE_SAMPLES)
         self._coarse: deque[float] = deque(maxlen=_COARSE_SAMPLES)
         self._last = self._last_group = self._group = (0.0, 0.0)
@@ -52,7 +52,7 @@ class RunningMean:
     @property
     def error(self) -> float:
         """The standard error of the mean."""
-        return math.sqrt(self._dispersion * self.mean**self._power / self.exposure) if self.exposure > 0 else 0.0
+        return math.sqrt(self.dispersion * self.mean**self._power / self.exposure) if self.exposure > 0 else 0.0
 
     def restart(self) -> None:
         """Forget the mean, but not how noisy the series is."""
@@ -80,7 +80,7 @@ class RunningMean:
         if mean <= 0:
             return
         _, start_amount, start_exposure = self._start
-        needed = CHANGE_DEVIANCE * max(self._dispersion, MIN_DISPERSION)
+        needed = CHANGE_DEVIANCE * max(self.dispersion, MIN_DISPERSION)
         # The normal approximation is cheap, and rules out nearly every mark before any logarithm is taken.
         worth_a_look = needed * mean**self._power / (4 * whole)
         best = None
@@ -123,10 +123,10 @@ class RunningMean:
             return
         kept = sorted(self._fine)[: -max(2, round(_TRIMMED_SHARE * len(self._fine)))]
         # Few samples may understate it, which would make noise look like change.
-        self._dispersion = sum(kept) / len(kept) / _TRIMMED_MEAN_OF_CHI2 * (1 + _PRIOR_SAMPLES / len(kept))
+        self.dispersion = sum(kept) / len(kept) / _TRIMMED_MEAN_OF_CHI2 * (1 + _PRIOR_SAMPLES / len(kept))
         if len(self._coarse) >= 4:
             median = sorted(self._coarse)[(len(self._coarse) - 1) // 2]
-            self._dispersion = max(self._dispersion, median / _MEDIAN_OF_CHI2 / _COARSE_DISCOUNT)
+            self.dispersion = max(self.dispersion, median / _MEDIAN_OF_CHI2 / _COARSE_DISCOUNT)
 
     def _compare(self, old: tuple[float, float], new: tuple[float, float], into: deque[float]) -> None:
         if old[1] <= 0 or old[0] + new[0] <= 0:

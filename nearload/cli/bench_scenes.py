@@ -1,0 +1,48 @@
+"""`nearload bench scenes`."""
+
+from typing import Annotated
+
+import typer
+
+from nearload.cli import scene_options as options
+from nearload.lab.latency.inputs import read_world
+from nearload.lab.latency.simulation import simulate
+
+MAX_SITES = 50
+DEFAULT_WORKS_MS = (20.0, 100.0, 1000.0)
+# A run lasts a fixed time, for the control plane, plus a number of service times, for the queues.
+WARM_UP = (4000.0, 120)
+MEASURED = (10_000.0, 300)
+
+
+def command(
+    latency: options.LatencyFile = None,
+    unit: options.LatencyUnit = "ms",
+    site: options.Sites = None,
+    workers: options.Workers = "8,4",
+    scene: options.Scenes = None,
+    work_ms: Annotated[
+        list[float] | None, typer.Option(help="Mean work. Repeat it.", show_default="20, 100, 1000")
+    ] = None,
+    distribution: options.Distributions = None,
+    trace: options.TraceFile = None,
+    length: Annotated[float, typer.Option(min=0.01, max=100, help="A factor on the length of each run.")] = 1.0,
+    fractions: Annotated[bool, typer.Option(help="Run fixed fractions too, beside adaptive routing.")] = True,
+    seeds: options.Seeds = 1,
+    seed: options.FirstSeed = 1,
+    csv: options.CsvFile = None,
+    plot: options.PlotFile = None,
+) -> None:
+    """Simulate each request through nearload's own routing and estimation code, beside four other rules."""
+
+    def lengths_ms(mean_ms: float) -> tuple[float, float]:
+        return length * (WARM_UP[0] + WARM_UP[1] * mean_ms), length * (MEASURED[0] + MEASURED[1] * mean_ms)
+
+    world = read_world(latency, unit, site or (), options.parse_workers(workers), MAX_SITES)
+    scenes = options.chosen_scenes(world, scene, work_ms or DEFAULT_WORKS_MS, distribution, trace, lengths_ms)
+    results = options.Results(csv, plot)
+    for number, each in enumerate(scenes, 1):
+        typer.echo(f"scene {number} of {len(scenes)}: {each.name}, {each.work_ms:g} ms, {each.distribution}", err=True)
+        for run in range(seed, seed + seeds):
+            results.add(list(simulate(each, run, fractions)))
+    results.finish()

@@ -1,0 +1,100 @@
+"""What `bench latency` and `bench scenes` share."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nearload.inputs.latency import Unit
+from nearload.lab.latency import report
+from nearload.lab.latency.inputs import read_trace
+from nearload.lab.latency.outcomes import Outcome, compare
+from nearload.lab.latency.scenes import NAMES, STEADY, TRACE, Scene, World, make_scene
+from nearload.lab.work import Distribution
+from nearload.results import check_plot
+from node.errors import UserError
+
+MAX_REQUESTS = 250_000
+MIN_REQUESTS = 10
+WORK_RANGE_MS = (1, 10_000)
+
+SceneName = StrEnum("SceneName", {name: name for name in NAMES})  # type: ignore[misc]
+
+LatencyFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A matrix of round trips, as for solve.", show_default="five cities")
+]
+LatencyUnit = Annotated[Unit, typer.Option(help="The unit of its numbers.")]
+Sites = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="A site to run, the hottest first. Repeat it.", show_default="the first five"),
+]
+Workers = Annotated[str, typer.Option(metavar="N,N,...", help="Each site's workers. A short list repeats.")]
+Scenes = Annotated[
+    list[SceneName] | None, typer.Option(help="Repeat it.", show_default="the first four, or trace with --trace")
+]
+Distributions = Annotated[
+    list[Distribution] | None, typer.Option(help="Of the work. Repeat it.", show_default="exponential")
+]
+TraceFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Requests with the columns time,size.")]
+Seeds = Annotated[int, typer.Option(min=1, max=100, help="Runs of each scene.")]
+FirstSeed = Annotated[int, typer.Option(min=0, help="The seed of the first run.")]
+CsvFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Write every run's figures.")]
+PlotFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw them, as PNG, SVG or PDF.")]
+
+
+def parse_workers(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise UserError(f"--workers: {text!r} is not a list of whole numbers such as 8,4,4") from None
+
+
+def chosen_scenes(
+    world: World,
+    names: Sequence[str] | None,
+    works_ms: Sequence[float],
+    distributions: Sequence[str] | None,
+    trace_path: Path | None,
+    lengths_ms: Callable[[float], tuple[float, float]],
+) -> list[Scene]:
+    """`lengths_ms` gives the warm-up and the measured time for a mean work."""
+    names = names or ([TRACE] if trace_path else STEADY)
+    if (TRACE in names) != bool(trace_path):
+        raise UserError("--scene trace and --trace FILE go together")
+    if not all(WORK_RANGE_MS[0] <= work_ms <= WORK_RANGE_MS[1] for work_ms in works_ms):
+        raise UserError("--work-ms is from {:,} to {:,}".format(*WORK_RANGE_MS))
+    trace, scenes = read_trace(trace_path) if trace_path else None, {}
+    for distribution, work_ms, name in itertools.product(distributions or [Distribution.EXPONENTIAL], works_ms, names):
+        scene = make_scene(str(name), world, work_ms, str(distribution), *lengths_ms(work_ms), trace)
+        rate = max(sum(scene.rates(phase)) for phase in scene.phases)
+        if rate * scene.end_ms > MAX_REQUESTS or rate * (scene.end_ms - scene.warm_up_ms) < MIN_REQUESTS:
+            raise UserError(
+                f"{name} with {work_ms:g} ms of work would have about {rate * scene.end_ms:,.0f} requests; a run has "
+                f"at most {MAX_REQUESTS:,} and counts at least {MIN_REQUESTS}: change its length or the workers"
+            )
+        scenes[scene.name, work_ms, scene.distribution] = scene
+    return list(scenes.values())
+
+
+class Results:
+    """Files are written after every run, so that an interrupted benchmark keeps what it has."""
+
+    def __init__(self, csv: Path | None, plot: Path | None) -> None:
+        self.outcomes: list[Outcome] = []
+        self._csv, self._plot = csv, plot
+        if plot:
+            check_plot(plot)
+
+    def add(self, outcomes: Sequence[Outcome]) -> None:
+        self.outcomes += outcomes
+        if self._csv:
+            report.save_csv(self.outcomes, self._csv)
+
+    def finish(self) -> None:
+        comparisons = compare(self.outcomes)
+        report.print_summary(comparisons)
+        if self._plot:
+            report.save_plot(comparisons, self._plot)

@@ -1,0 +1,1 @@
+"""Latency beside other balancers: scenes, their request-level simulation, and the same on real processes."""
