@@ -13,6 +13,15 @@ from nearload.lab.terminal import figure, percent, plain, table
 from node.status_schema import Status
 
 RECENT_S = 2.0
+MAX_HEADER_LETTERS = 50  # what fits 80 columns
+
+
+def _labels(scene: Scene) -> tuple[list[str], list[str]]:
+    """For a matrix's rows and its columns, which are numbered where the names would not fit."""
+    if sum(len(name) + 2 for name in scene.names) <= MAX_HEADER_LETTERS:
+        return list(scene.names), list(scene.names)
+    numbers = [str(number) for number in range(1, len(scene.names) + 1)]
+    return [f"{number} {name}" for number, name in zip(numbers, scene.names, strict=True)], numbers
 
 
 def introduction(scene: Scene) -> Iterator[RenderableType]:
@@ -21,8 +30,9 @@ def introduction(scene: Scene) -> Iterator[RenderableType]:
         f"{BACKEND.work_ms:.0f} ms of work ({CAPACITY_PER_S:.0f} requests/s). Demand is {CALM_USE:.0%} of that, and "
         f"{HOT_USE:.0%} at a hot site. Relays add these round trips, which the daemons measure:\n"
     )
-    distances = table("ms", *scene.names)
-    for name, row in zip(scene.names, scene.rtt_ms, strict=True):
+    rows, columns = _labels(scene)
+    distances = table("ms", *columns)
+    for name, row in zip(rows, scene.rtt_ms, strict=True):
         distances.add_row(plain(name), *(f"{ms:.0f}" for ms in row))
     yield distances
     yield ""
@@ -54,12 +64,13 @@ def _latencies(frame: Frame) -> str:
 
 def screen(scene: Scene, frame: Frame) -> RenderableType:
     act = _act_at(scene, frame.elapsed_s)
-    matrix = table("from \\ to", *scene.names, "demand/s", "use")
-    for status in frame.statuses:
+    rows, columns = _labels(scene)
+    matrix = table("from \\ to", *columns, "demand/s", "use")
+    for label, status in zip(rows, frame.statuses, strict=True):
         name, shares = status["name"], _shares(status)
         own = next(member for member in status["members"] if member["name"] == name)
         matrix.add_row(
-            plain(name, "bold red" if name == act.hot else ""),
+            plain(label, "bold red" if name == act.hot else ""),
             *(share_text(shares.get(target), target == name) for target in scene.names),
             f"{own['demand'] or 0:.0f}",
             use_text(own["use"]),

@@ -2,7 +2,7 @@
 
 // Below 1, so that the sites of one region stay apart on a map that spans continents.
 const DISTANCE_POWER = 0.6;
-const MOST_STRETCH = 1.4; // of one axis against the other, to fill the frame
+const MOST_STRETCH = 1.8; // of one axis against the other, to fill the frame
 const SCALING_ROUNDS = 60;
 const STRESS_ROUNDS = 60;
 const SPREADING_ROUNDS = 80;
