@@ -1,11 +1,10 @@
 """One try of a request, at one of the site's backends or at one peer.
 
-    start -> (queue) -> connect -> send -> answer head -> answer body -> close
+    start -> (queue) -> admitted -> connected -> answer head -> answer body -> close
 
 `close` runs exactly once, and gives back the slot and the connection.
 """
 
-import asyncio
 import math
 from time import perf_counter
 from typing import TYPE_CHECKING
@@ -41,9 +40,9 @@ _RETRIED_STATUSES = (502, 503)
 
 class Attempt:
     __slots__ = (
-        *("active_at", "admitted_at", "answer", "answer_bytes", "backend", "body", "closed", "connection", "dialling"),
-        *("has_slot", "last_resort", "paused", "peer", "picked_at", "reached_backend", "request", "reused", "router"),
-        *("site", "site_name", "level", "straggles", "unread", "wanted"),
+        *("active_at", "admitted_at", "answer", "answer_bytes", "awaited_pool", "backend", "body", "closed"),
+        *("connection", "has_slot", "last_resort", "level", "paused", "peer", "picked_at", "reached_backend"),
+        *("request", "reused", "router", "site", "site_name", "straggles", "unread", "wanted"),
     )
 
     def __init__(self, request: "Request", site_name: str, now: float, last_resort: bool) -> None:
@@ -56,7 +55,7 @@ class Attempt:
         self.picked_at = self.admitted_at = self.active_at = now
         self.backend: Backend | None = None
         self.connection: Connection | None = None
-        self.dialling: asyncio.Task[None] | None = None
+        self.awaited_pool: Pool | None = None
         self.answer: AnswerHead | None = None
         self.body: Body | None = None
         self.unread = b""
@@ -75,7 +74,7 @@ class Attempt:
         self.peer.waiting.add(self)
         self._connect(self.peer.pool, _ANY_AGE)
         if self.reused and not self.peer.pool.idle:
-            self.site.peers.warm(self.peer, self.site.timeouts.connect_s)
+            self.peer.pool.warm(self.site.timeouts.connect_s)
 
     def admitted(self, now: float) -> None:
         self.has_slot = True
@@ -91,29 +90,15 @@ class Attempt:
     def _connect(self, pool: Pool, idle_after: float) -> None:
         connection = None if self.request.fresh else pool.take(idle_after)
         if connection is None:
-            self.dialling = self.site.tasks.spawn(self._dial(pool))
+            self.awaited_pool = pool
+            pool.wait_for_connection(self, self.site.timeouts.connect_s)
         else:
-            self.reused = True
-            self._send_head(connection, self.admitted_at)
+            self.connected(connection, True, self.admitted_at)
 
-    async def _dial(self, pool: Pool) -> None:
-        try:
-            connection = await pool.connect(self.site.timeouts.connect_s)
-        except FaultError as error:
-            self.dialling = None
-            self.fail(error.fault)
-            return
-        self.dialling = None
-        if self.closed:
-            connection.close()
-        elif connection.transport.is_closing():
-            pool.last_error = "it closes new connections at once"
-            self.fail(Fault.UNREACHABLE)
-        else:
-            self._send_head(connection, perf_counter())
-
-    def _send_head(self, connection: Connection, now: float) -> None:
+    def connected(self, connection: Connection, reused: bool, now: float) -> None:
+        """Send the head, and the body so far."""
         request = self.request
+        self.reused = reused
         self.connection = connection
         connection.attempt = self
         self.reached_backend = True
@@ -343,8 +328,8 @@ class Attempt:
         if self.connection is not None:
             self.connection.close()
             self.connection = None
-        elif self.dialling is not None:
-            self.dialling.cancel()
+        elif self.awaited_pool is not None:
+            self.awaited_pool.waiting.pop(self, None)
         if self.straggles:
             site.stragglers -= 1
         if self.has_slot:

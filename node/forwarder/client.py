@@ -31,8 +31,8 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 class Client(Stream):
     __slots__ = (
         *("_advancing", "_buffer", "_closing_at", "_eof_at", "_head_at", "_neighbours", "_reading", "_served"),
-        *("active_at", "address", "certified", "host", "is_peer", "request", "scheme", "site"),
-        *("trusted", "_verified_at"),
+        *("_verified_at", "active_at", "address", "certified", "host", "is_peer", "request", "scheme", "site"),
+        "trusted",
     )
 
     def __init__(self, site: Site, neighbours: set["Client"], is_peer: bool) -> None:

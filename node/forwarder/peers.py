@@ -10,7 +10,7 @@ from node.config import Config
 from node.config.fields import HostPort
 from node.dataplane import Steering
 from node.forwarder.buffers import Buffers
-from node.forwarder.faults import Fault, FaultError
+from node.forwarder.faults import Fault
 from node.forwarder.pool import Pool, Tasks
 from node.relay_fields import encode_name
 from node.tls import Credentials, server_name
@@ -53,7 +53,6 @@ class Peer:
         self.failed_at = 0.0
         self.probe_at = 0.0
         self.probing = False
-        self.warming = False
 
 
 class Peers:
@@ -101,20 +100,6 @@ class Peers:
             peer.avoided = True
             peer.probe_at = now + PROBE_EVERY_S
             self._changed()
-
-    def warm(self, peer: Peer, timeout_s: float) -> None:
-        """Open a spare connection, so that the next request need not wait for handshakes over a long distance."""
-        if not peer.warming:
-            peer.warming = True
-            self._tasks.spawn(self._warm(peer, peer.pool, timeout_s))
-
-    async def _warm(self, peer: Peer, pool: Pool, timeout_s: float) -> None:
-        try:
-            pool.give_back(await pool.connect(timeout_s), perf_counter())
-        except FaultError as error:
-            log.debug("no spare connection to %r: %s", peer.name, error)
-        finally:
-            peer.warming = False
 
     def sweep(self, now: float) -> None:
         for peer in list(self.by_name.values()):

@@ -5,6 +5,7 @@ import contextlib
 import os
 import socket
 import ssl
+from collections import OrderedDict
 from collections.abc import Callable, Coroutine
 from time import perf_counter
 from typing import TYPE_CHECKING, TypeVar
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from node.forwarder.attempt import Attempt
 
 MAX_IDLE_CONNECTIONS = 1024
+MAX_DIALS = 32  # at once: a thousand TLS handshakes side by side would all run out of time together
 IDLE_S = 50.0  # below the time for which a peer keeps its end open
 RESOLVE_EVERY_S = 2.0
 FLUSH_S = 5.0
@@ -141,7 +143,9 @@ class Pool:
         self.address = address
         self.tls = tls
         self.idle: list[Connection] = []
+        self.waiting: OrderedDict[Attempt, None] = OrderedDict()
         self.last_error = ""
+        self._dials = 0
         self._server_name = server_name
         self._tasks = tasks
         self._buffers = buffers
@@ -149,7 +153,7 @@ class Pool:
         self._ips = [] if self._named else [address.host]
         self._resolved_at = -RESOLVE_EVERY_S
         self._resolving: asyncio.Task[None] | None = None
-        self._used = False
+        self._used_at = 0.0
         self._closed = False
 
     def take(self, idle_after: float) -> Connection | None:
@@ -161,18 +165,53 @@ class Pool:
             connection.close()
         return None
 
-    def give_back(self, connection: Connection, now: float) -> None:
-        self._used = True
-        if self._closed or len(self.idle) >= MAX_IDLE_CONNECTIONS or not self._current(connection):
+    def wait_for_connection(self, attempt: "Attempt", timeout_s: float) -> None:
+        """Ends in `attempt.connected`, with a new connection or one that fell free first, or in `attempt.fail`."""
+        self.waiting[attempt] = None
+        self._dial_for(len(self.waiting), timeout_s)
+
+    def warm(self, timeout_s: float) -> None:
+        """Open a spare connection, so that the next request need not wait for handshakes over a long distance."""
+        self._dial_for(1, timeout_s)
+
+    def give_back(self, connection: Connection, now: float, used: bool = True) -> None:
+        self._used_at = now
+        connection.attempt = None
+        if used and not self._current(connection):
+            connection.close()
+        elif self.waiting and not (used and next(iter(self.waiting)).request.fresh):
+            self.waiting.popitem(last=False)[0].connected(connection, used, now)
+        elif self._closed or len(self.idle) >= MAX_IDLE_CONNECTIONS:
             connection.close()
         else:
-            connection.attempt = None
             connection.idle_since = now
             self.idle.append(connection)
 
-    async def connect(self, timeout_s: float) -> Connection:
-        """Raises FaultError."""
-        return (await self._dial(lambda ip: Connection(self, ip, self._buffers), timeout_s))[1]
+    def _dial_for(self, wanted: int, timeout_s: float) -> None:
+        if self._dials < min(wanted, MAX_DIALS):
+            self._dials += 1
+            self._tasks.spawn(self._connect(timeout_s))
+
+    async def _connect(self, timeout_s: float) -> None:
+        started_at = perf_counter()
+        try:
+            _, connection = await self._dial(lambda ip: Connection(self, ip, self._buffers), timeout_s)
+            if connection.transport.is_closing():
+                self.last_error = "it closes new connections at once"
+                raise FaultError(Fault.UNREACHABLE)
+        except FaultError as error:
+            self._dials -= 1
+            if error.fault is Fault.CONNECT_TIMEOUT and self._used_at > started_at:
+                # Other connections served meanwhile, so the next hop is busy rather than gone.
+                self._dial_for(len(self.waiting), timeout_s)
+                return
+            # Those that have no dial of their own would only meet the same end, one batch after another.
+            for attempt in list(self.waiting)[: max(0, len(self.waiting) - self._dials)]:
+                attempt.fail(error.fault)
+        else:
+            self._dials -= 1
+            self.give_back(connection, perf_counter(), used=False)
+            self._dial_for(len(self.waiting), timeout_s)
 
     async def ask(self, request: bytes, timeout_s: float) -> int | Fault:
         """The status of the answer to one request on a connection of its own, or why there is none."""
@@ -192,8 +231,7 @@ class Pool:
             transport.abort()
 
     def sweep(self, now: float) -> None:
-        if self._named and self._used and now - self._resolved_at > RESOLVE_EVERY_S:
-            self._used = False
+        if self._named and self._used_at > self._resolved_at and now - self._resolved_at > RESOLVE_EVERY_S:
             self._look_up()
         if self.idle:
             self._keep_idle(lambda idle: now - idle.idle_since < IDLE_S and self._current(idle))

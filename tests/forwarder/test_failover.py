@@ -312,3 +312,39 @@ async def test_names_are_resolved_and_one_that_fails_is_a_dns_error(rig, monkeyp
 
     monkeypatch.setattr("node.forwarder.pool.resolve", resolve)
     assert "error=dns_error" in (await (await rig.site("b", "http://gone.test")).exchange(ask()))["proxy-status"]
+
+
+async def test_a_burst_dials_a_few_at_a_time_and_shares_the_connections_that_fall_free(rig, monkeypatch):
+    monkeypatch.setattr("node.forwarder.pool.MAX_DIALS", 2)
+    site = await rig.front(None, relayed=True, tls=True)
+    wires = [await site.connect() for _ in range(200)]
+    assert {answer.body for answer in await asyncio.gather(*(wire.exchange(POST) for wire in wires))} == {b"pay"}
+    assert site.server.metric("nearload_connections", listener="relay") < 150
+
+    down = await rig.site("down", backend={"concurrency": 100})
+    assert {answer.status for answer in await asyncio.gather(*(down.exchange(POST) for _ in range(50)))} == {503}
+
+
+async def test_a_dial_that_times_out_fails_the_request_unless_other_connections_still_serve(rig, monkeypatch):
+    held = Held()
+    site = await rig.front(held, relayed=False)
+    first = asyncio.ensure_future(site.exchange(ask()))
+    await until(lambda: site.backend.seen)
+
+    async def never(*_):
+        await asyncio.Event().wait()
+
+    monkeypatch.setattr("node.forwarder.pool.Pool._dial_ip", never)
+    site.change(timeouts={"connect_s": 0.2})
+    assert "error=connection_timeout" in (await site.exchange(POST))["proxy-status"]
+    held.release()
+    await first
+
+    async def steady(request, wire):
+        await asyncio.sleep(0.02)
+        await echo(request, wire)
+
+    site.backend.handler = steady
+    site.change(timeouts={"connect_s": 0.8})
+    assert {answer.status for answer in await asyncio.gather(*(site.exchange(ask()) for _ in range(60)))} == {200}
+    assert site.backend.accepted == 1

@@ -211,7 +211,7 @@ async def test_a_client_that_leaves_frees_everything(front, rig, how, monkeypatc
     for wire in wires:
         wire.reset() if how == "reset" else wire.writer.close()
     await rig.settled()
-    await until(lambda: not site.backend.wires)
+    await until(lambda: not any(wire.messages for wire in site.backend.wires))
     assert site.metric("nearload_requests_total", code="none") == 3
     assert site.server.read().health == 1
 

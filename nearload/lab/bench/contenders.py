@@ -82,13 +82,18 @@ class Arena:
             _pin(pid, self._proxy_cpus)
         return Contender(name, url, pids)
 
-    def other(self, name: str, proxy: programs.Proxy, relayed: bool = False, fields: bool = False) -> Contender:
+    def other(
+        self, name: str, proxy: programs.Proxy, relayed: bool = False, large: bool = False, fields: bool = False
+    ) -> Contender:
         """Relayed, it is two processes in a row, as nearload is. `fields` has HAProxy name the client."""
         port, pids = self._backend_port, []
         for _ in range(1 + relayed):
             target, port = port, self._ports.take()
-            config = {"haproxy": _haproxy, "nginx": _nginx, "envoy": _envoy}[proxy](port, target)
-            pids.append(self._start(proxy, config + (_FORWARDING_FIELDS if fields else ""), port).pid)
+            if proxy == "haproxy":
+                config = _haproxy(port, target, large) + (_FORWARDING_FIELDS if fields else "")
+            else:
+                config = _nginx(port, target) if proxy == "nginx" else _envoy(port, target)
+            pids.append(self._start(proxy, config, port).pid)
         return self._entered(name, f"http://{HOST}:{port}", *pids)
 
     def cluster(self, *sites: SiteSpec, tls: bool = False, wait: bool = True) -> Cluster:
@@ -130,10 +135,12 @@ def _pin(pid: int, cpus: Collection[int]) -> None:
         os.sched_setaffinity(int(thread.name), cpus)
 
 
-def _haproxy(port: int, target: int) -> str:
+def _haproxy(port: int, target: int, large: bool) -> str:
+    """Large buffers move large replies faster than splicing does, but slow small ones down."""
     return f"""
 global
   nbthread 1
+  tune.bufsize {262_144 if large else 16_384}
   maxconn 4000
 listen bench
   mode http
@@ -142,7 +149,6 @@ listen bench
   timeout client 75s
   timeout server 75s
   http-reuse always
-  option splice-auto
   server next {HOST}:{target}
 """
 

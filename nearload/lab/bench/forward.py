@@ -50,10 +50,11 @@ class Bench:
     def rates(self) -> Iterator[Scene]:
         for relayed in (False, True):
             with Arena() as arena:
-                contenders = [*_rivals(arena, relayed), arena.nearload("nearload", relayed)]
+                ours = [arena.nearload("nearload", relayed)]
                 if relayed:
-                    contenders.append(arena.nearload("nearload, mutual TLS", relayed, tls=True))
+                    ours.append(arena.nearload("nearload, mutual TLS", relayed, tls=True))
                 for path, size in (("/small", "small"), ("/large", "1 MiB")):
+                    contenders = [*_rivals(arena, relayed, large=path == "/large"), *ours]
                     for connections in (FEW, MANY):
                         title = f"{size}, {'relayed' if relayed else 'local'}, {connections:,} connections"
                         yield self._alternate(arena, title, contenders, path, connections)
@@ -73,7 +74,7 @@ class Bench:
 
     def latency(self) -> Scene:
         with Arena() as arena:
-            contenders = [arena.direct, *_rivals(arena, relayed=False), arena.nearload("nearload")]
+            contenders = [arena.direct, *_rivals(arena), arena.nearload("nearload")]
             return self._alternate(arena, "light load", contenders, connections=1, pause_ms=PAUSE_MS)
 
     def _alternate(
@@ -98,5 +99,5 @@ class Bench:
         return Scene(title, [result for _, result in entries])
 
 
-def _rivals(arena: Arena, relayed: bool) -> list[Contender]:
-    return [arena.other(name, proxy, relayed) for name, proxy in RIVALS.items() if programs.find(proxy)]
+def _rivals(arena: Arena, relayed: bool = False, large: bool = False) -> list[Contender]:
+    return [arena.other(name, proxy, relayed, large) for name, proxy in RIVALS.items() if programs.find(proxy)]

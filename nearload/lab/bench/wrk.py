@@ -1,7 +1,6 @@
 """One run of wrk."""
 
 import json
-import os
 import subprocess
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -40,12 +39,11 @@ def run_wrk(url: str, connections: int, seconds: int, folder: Path, cpus: Collec
     script.write_text(_REPORT + (f"function delay() return {pause_ms} end\n" if pause_ms else ""), encoding="utf-8")
     command = [require("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=30s", "-s", str(script), url]
     done = subprocess.run(
-        command,
+        ["taskset", "--cpu-list", ",".join(map(str, cpus)), *command],
         capture_output=True,
         text=True,
         timeout=seconds + SLACK_S,
         check=False,
-        preexec_fn=lambda: os.sched_setaffinity(0, cpus),
     )
     if done.returncode:
         raise RuntimeError(f"wrk failed: {done.stderr.strip() or done.stdout.strip()}")
