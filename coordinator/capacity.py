@@ -29,7 +29,9 @@ MIN_DISPERSION = 0.15
 
 CHANGE_FACTOR = 1.5
 CHANGE_NATS = 9.0
+LARGE_SAMPLE = 100
 DIP_SHARE = 0.75
+BELOW_KNEE = 0.85
 DIP_REQUESTS = 100.0
 """At dispersion 1, the requests below the knee that give the service time within 10%."""
 DIP_MEMORY = 10.0
@@ -51,7 +53,8 @@ class _Watch:
             expected_ms = row[1] * service_ms * max(1.0, level / concurrency)
             nats += row[0] * (gain * row[2] / expected_ms - log_factor)
         # One huge request or one pause is not a change.
-        self.nats = max(0.0, self.nats + min(nats / spread, CHANGE_NATS / 3.5))
+        samples_needed = 1.9 if sum(row[0] for row in served.values()) >= LARGE_SAMPLE else 3.5
+        self.nats = max(0.0, self.nats + min(nats / spread, CHANGE_NATS / samples_needed))
         if self.nats > 0:
             for level, row in served.items():
                 add_row(self.since, level, row)
@@ -88,10 +91,10 @@ class CapacityLearner:
         return self._sampler.dispersion
 
     def update(self, old: Counters, new: Counters, elapsed_ms: float) -> None:
-        served = self._sampler.sample(old, new, elapsed_ms, self.service_ms, self.concurrency)
+        served = self._sampler.sample(old, new, elapsed_ms, self.service_ms or 0.0, self.concurrency)
         self._ended_since_raise += new.completed - old.completed
         turned_over = self._ended_since_raise >= new.in_service
-        # While the level rises, short requests end first and long ones later, which looks like a change or a knee.
+        # Until the samples have caught up with a higher level, they may look like a change or a knee.
         self._complete = turned_over and self._sampler.up_to_date
         if served:
             self._record(served)
@@ -124,10 +127,16 @@ class CapacityLearner:
                 if watch.nats > CHANGE_NATS:
                     self._start_again(watch.since)
                     break
+        if self._suspicious():
+            return
         # A few more requests among many cannot move the fit.
         if self._requests >= MIN_REQUESTS and (self._dipping or self._unfitted >= self._requests / 32):
             self._forget()
             self._fit()
+
+    def _suspicious(self) -> bool:
+        """A change may be under way. A new fit, or a dip, would blur it before it is proven."""
+        return max(self._slower.nats, self._faster.nats) > CHANGE_NATS / 4
 
     def _start_again(self, table: dict[int, list[float]]) -> None:
         self._before_change = self.concurrency if self.settled else self._before_change
@@ -185,9 +194,9 @@ class CapacityLearner:
 
     def _settled_admit(self, present: int) -> int:
         level = self._dip_level()
-        if not self._dipping and self._crowded < 4 * self.concurrency + MIN_REQUESTS:
+        if not self._dipping and (self._suspicious() or self._crowded < 4 * self.concurrency + MIN_REQUESTS):
             return self._roomy_admit()
-        seen = sum(row[0] for at, row in self._table.items() if at <= level)
+        seen = sum(row[0] for at, row in self._table.items() if at <= max(level, BELOW_KNEE * self.concurrency))
         wanted = DIP_REQUESTS * self._spread + self.concurrency
         self._dipping = present > level and seen < (wanted if self._dipping else wanted / 2)
         return level if self._dipping else self._roomy_admit()

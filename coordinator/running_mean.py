@@ -4,12 +4,14 @@ import math
 from collections import deque
 from typing import Literal
 
-CHANGE_DEVIANCE = 24.0
+CHANGE_DEVIANCE = 28.0
 """The evidence that counts as a change: about five standard errors."""
 MEMORY_SAMPLES = 2048
 MIN_DISPERSION = 1e-12
 """Below this, a difference is rounding."""
 
+_OUTLIERS = 2
+_RECENT_SAMPLES = 64
 _PRIOR_SAMPLES = 10
 _FINE_SAMPLES = 100
 _COARSE_SAMPLES = 30
@@ -38,6 +40,7 @@ class RunningMean:
         self.dispersion = 1.0
         self._fine: deque[float] = deque(maxlen=_FINE_SAMPLES)
         self._coarse: deque[float] = deque(maxlen=_COARSE_SAMPLES)
+        self._recent: deque[tuple[float, float]] = deque(maxlen=_RECENT_SAMPLES)
         self._last = self._last_group = self._group = (0.0, 0.0)
         self._grouped = 0
 
@@ -67,6 +70,7 @@ class RunningMean:
         self._count += 1
         self._amount += amount
         self._exposure += exposure
+        self._recent.append((amount, exposure))
         self._cut_at_change()
         self._measure_dispersion(amount, exposure)
         if self._count % 4 == 0:
@@ -92,7 +96,7 @@ class RunningMean:
                 deviance += self._deviance(self._amount - amount, self._exposure - exposure, mean)
                 if deviance > needed:
                     best, needed = index, deviance
-        if best is not None:
+        if best is not None and not self._is_outliers(self._marks[best]):
             # Totals begin again at the change, so that a large past cannot round a small present away.
             count, amount, exposure = self._marks[best]
             self._marks = [(c - count, a - amount, e - exposure) for c, a, e in self._marks[best + 1 :]]
@@ -100,6 +104,17 @@ class RunningMean:
             self._count -= count
             self._amount -= amount
             self._exposure -= exposure
+
+    def _is_outliers(self, mark: tuple[int, float, float]) -> bool:
+        """Durations may have a heavy tail, so a rise must stand without its largest samples."""
+        samples = self._count - mark[0]
+        old_mean = (mark[1] - self._start[1]) / (mark[2] - self._start[2])
+        if self._power == 1 or samples > _RECENT_SAMPLES or not self.mean > old_mean > 0:
+            return False
+        rest = sorted(list(self._recent)[-samples:], key=lambda each: each[0] - old_mean * each[1])[:-_OUTLIERS]
+        amount, exposure = sum(each[0] for each in rest), sum(each[1] for each in rest)
+        needed = CHANGE_DEVIANCE / 2 * max(self.dispersion, MIN_DISPERSION)
+        return amount <= old_mean * exposure or self._deviance(amount, exposure, old_mean) < needed
 
     def _deviance(self, amount: float, exposure: float, mean: float) -> float:
         if exposure <= 0:
