@@ -43,6 +43,7 @@ class Site:
         self._meter = Meter(config.backend.concurrency)
         self._terms_version = 0
         self._used_ms: dict[str, float] = {}
+        self._changed_peers: dict[str, None] = {}  # an ordered set
         boot = rng.getrandbits(32)
         self.coordinator = Coordinator(config.name, boot, self._local_state(), rng, now_ms)
         self.outlook = self.coordinator.outlook
@@ -117,6 +118,10 @@ class Site:
         self.gossip.identity.leave(now_ms)
         return self._tell_neighbours(now_ms)
 
+    def take_changed_peers(self) -> Iterable[str]:
+        changed, self._changed_peers = self._changed_peers, {}
+        return changed
+
     def bulletin(self) -> Bulletin:
         return Bulletin(
             report=self.coordinator.report(),
@@ -162,6 +167,7 @@ class Site:
                 if old and old.terms_version != bulletin.terms_version:
                     self.gossip.prober.probe_soon(name)
             self.outlook.set_peer(name, self._peer(name))
+            self._changed_peers[name] = None
         self.coordinator.repair(now_ms)
 
     def _peer(self, name: str) -> Peer | None:

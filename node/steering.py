@@ -1,11 +1,9 @@
 """The snapshot of a site's control plane that its data plane routes by."""
 
-import math
 from functools import lru_cache
 
 from coordinator.plan import Plan, Target
 from coordinator.protocol.messages import MAX_SITES
-from node.codec import Bulletin
 from node.config.fields import HostPort
 from node.dataplane import Steering
 from node.site import Site
@@ -14,17 +12,21 @@ _parse_address = lru_cache(maxsize=MAX_SITES)(HostPort.parse)
 
 
 class Helm:
-    """Makes snapshots, and reuses the entries of peers that have not changed."""
+    """Makes the snapshots of one site. Only the entries of peers that have changed are made anew."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._targets: dict[str, tuple[Bulletin, Target]] = {}
+        self._targets: dict[str, Target] = {}
+        self._relays: dict[str, HostPort] = {}
 
     def steering(self, now_ms: float) -> Steering:
         site, outlook = self._site, self._site.outlook
-        self._targets = {name: self._target(name, round_trip_ms) for name, round_trip_ms in outlook.usable.items()}
-        targets = {name: target for name, (_, target) in self._targets.items()}
-        relays = {name: self._relay_address(name) for name in targets}
+        for name in site.take_changed_peers():
+            if name in outlook.usable:
+                self._targets[name], self._relays[name] = self._target(name), self._relay_address(name)
+            elif name in self._targets:
+                del self._targets[name], self._relays[name]
+        targets = dict(self._targets)
         model, load = outlook.local.model, outlook.load()
         targets[outlook.name] = Target(
             rtt_ms=0.0,
@@ -45,14 +47,12 @@ class Helm:
             most=outlook.most,
             selfish=outlook.local.selfish,
         )
-        return Steering(plan, relays, site.estimate.admit)
+        return Steering(plan, dict(self._relays), site.estimate.admit)
 
-    def _target(self, name: str, round_trip_ms: float) -> tuple[Bulletin, Target]:
-        bulletin, known = self._site.bulletins[name], self._targets.get(name)
-        if known and known[0] is bulletin and math.isclose(known[1].rtt_ms, round_trip_ms):
-            return known
+    def _target(self, name: str) -> Target:
+        bulletin, round_trip_ms = self._site.bulletins[name], self._site.outlook.usable[name]
         report = bulletin.report
-        return bulletin, Target(
+        return Target(
             rtt_ms=round_trip_ms,
             price_ms=report.price,
             load=report.load,

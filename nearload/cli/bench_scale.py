@@ -16,6 +16,7 @@ def command(
     sites: Annotated[
         list[int] | None, typer.Option(min=2, max=1000, help="A cluster size; repeat it. By default 10, 30 and 100.")
     ] = None,
+    demand: Annotated[Demand | None, typer.Option(help="By default, both.")] = None,
     latency: LatencyPath = None,
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
@@ -28,11 +29,11 @@ def command(
         labels=2,
     )
     for size in sizes:
-        for demand in get_args(Demand):
+        for kind in [demand] if demand else get_args(Demand):
             with errors.status("") as status:
-                label = f"{size} sites, {demand}: "
-                run = measure_scale(size, demand, matrix, seed, lambda stage: status.update(label + stage))  # noqa: B023
-            results.add_row(str(size), demand, *map(figure, _figures(run)))
+                label = f"{size} sites, {kind}: "
+                run = measure_scale(size, kind, matrix, seed, lambda stage: status.update(label + stage))  # noqa: B023
+            results.add_row(str(size), kind, *map(figure, _figures(run)))
     Console(width=120).print(results)
 
 

@@ -16,7 +16,7 @@ def command(
     seeds: Annotated[
         int, typer.Option(min=1, max=1_000_000, help="How many seeds. With 1, its faults are listed.")
     ] = 20,
-    sites: Annotated[int | None, typer.Option(min=2, max=300, help="By default, from 3 to 7 by seed.")] = None,
+    sites: Annotated[int | None, typer.Option(min=2, max=300, help="By default, from 3 to 6 by seed.")] = None,
     latency: LatencyPath = None,
 ) -> None:
     """Run the daemon's protocol through random faults on virtual time, and check that it recovers the optimum."""

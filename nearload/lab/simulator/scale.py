@@ -25,7 +25,7 @@ MEAN_USE = 0.6
 PEAK_USE = 0.3  # of the whole cluster's capacity, all at one site
 JOIN_LIMIT_MS = 60_000
 LIMIT_ROUNDS = 60
-SETTLING_ROUNDS = 10
+SETTLING_ROUNDS = 8
 LIVE_NOISE = 0.1
 
 

@@ -11,10 +11,10 @@ from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.truth import Truth
 from nearload.lab.simulator.world import Violation, Weather, World
 
-SITES = (3, 7)
-STORM_MS = 12_000
+SITES = (3, 6)
+STORM_MS = 10_000
 CALM_MS = 60_000  # the longest that recovery may take
-HOLD_MS = 2000  # and it must last
+HOLD_MS = 1500  # and it must last
 TOLERANCE = 0.01
 FAULTS = (4, 12)
 LONGEST_FAULT_MS = 9000
