@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from node.forwarder.attempt import Attempt
 
 MAX_IDLE_CONNECTIONS = 1024
-MAX_DIALS = 32  # at once: a thousand TLS handshakes side by side would all run out of time together
+# A thousand TLS handshakes side by side would all run out of time together. So a burst starts with a few dials at
+# once, and each one that succeeds allows one more.
+FIRST_DIALS = 8
+MAX_DIALS = 32
 IDLE_S = 50.0  # below the time for which a peer keeps its end open
 RESOLVE_EVERY_S = 2.0
 FLUSH_S = 5.0
@@ -146,6 +149,7 @@ class Pool:
         self.waiting: OrderedDict[Attempt, None] = OrderedDict()
         self.last_error = ""
         self._dials = 0
+        self._burst_successes = 0
         self._server_name = server_name
         self._tasks = tasks
         self._buffers = buffers
@@ -188,7 +192,7 @@ class Pool:
             self.idle.append(connection)
 
     def _dial_for(self, wanted: int, timeout_s: float) -> None:
-        if self._dials < min(wanted, MAX_DIALS):
+        while self._dials < min(wanted, FIRST_DIALS + self._burst_successes, MAX_DIALS):
             self._dials += 1
             self._tasks.spawn(self._connect(timeout_s))
 
@@ -211,6 +215,7 @@ class Pool:
         else:
             self._dials -= 1
             self.give_back(connection, perf_counter(), used=False)
+            self._burst_successes = self._burst_successes + 1 if self.waiting else 0
             self._dial_for(len(self.waiting), timeout_s)
 
     async def ask(self, request: bytes, timeout_s: float) -> int | Fault:
