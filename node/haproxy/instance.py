@@ -26,8 +26,8 @@ from node.tls import Credentials
 
 log = logging.getLogger("nearload")
 
-ANSWER_TIMEOUT_S = 3.0
-SILENCE_S = 1.0  # a reading counts for this long, which covers a reload
+ANSWER_TIMEOUT_S = 2.0
+GRACE_S = 0.5  # the last reading stands for this long after contact is lost, which covers a reload
 SAMPLES_PER_S = 200
 REINSTALL_S = 10.0
 
@@ -63,6 +63,7 @@ class Instance:
         self._peers = PeerServers(config, resolver)
         self._process: _Process | None = None
         self._reading: Reading | None = None
+        self._lost_at: float | None = None
         self._pid: str | None = None
         self._failures: Counter[str] = Counter()
         self._troubles: dict[str, str] = {}
@@ -82,7 +83,8 @@ class Instance:
     @property
     def reading(self) -> Reading | None:
         """None while it does not answer."""
-        return self._reading if time.monotonic() - self.read_at < SILENCE_S else None
+        lost = self._lost_at is not None and time.monotonic() - self._lost_at > GRACE_S
+        return None if lost else self._reading
 
     def failing(self) -> set[str]:
         reading = self.reading
@@ -100,6 +102,7 @@ class Instance:
                 await self._steer(process, reading, steering, admit)
         except (OSError, Refused) as error:
             self.close()
+            self._lost_at = self._lost_at or time.monotonic()
             if self.reading is None:
                 cause = getattr(error, "strerror", None) or str(error) or "it does not answer"
                 self._note("contact", f"is awaited: {cause}")
@@ -146,8 +149,9 @@ class Instance:
         except BaseException:
             runtime.close()
             raise
+        if pid != self._pid:
+            log.info("steering HAProxy %s, process %s, at %s", info.get("Version"), pid, self.socket)
         self._pid = pid
-        log.info("steering HAProxy %s, process %s, at %s", info.get("Version"), pid, self.socket)
         return process
 
     async def _read_from(self, process: _Process) -> Reading:
@@ -163,7 +167,7 @@ class Instance:
         self._count_failures(samples)
         self.offered += growth["offered",]
         self._reading = process.last = reading
-        self.read_at = time.monotonic()
+        self.read_at, self._lost_at = time.monotonic(), None
         return reading
 
     def _count_failures(self, samples: Iterable[Sample]) -> None:
@@ -209,6 +213,10 @@ class Instance:
             self._note("certificates", None if complete else f"needs a reload: {self._config.tls.ca} has changed")
 
     async def _tend_backends(self, process: _Process, reading: Reading) -> None:
+        if not reading.health and reading.local.number("qcur"):
+            # Setting its limit makes the detour take the requests that still wait for backends that are gone.
+            limit = self._config.limits.connections
+            await process.runtime.order(f"set maxconn server {layout.LOCAL}/{layout.DETOUR_SERVER} {limit}")
         for name, row in reading.backends.items():
             # HAProxy's own watch on answers would count a 500, which is the request's fault, against the backend.
             if not row.up:

@@ -16,8 +16,8 @@ LINGER_S = 5.0  # before the server of a peer that the plan has dropped is remov
 REPORT_FAILING_S = 3.0  # then the plan may offer the peer again, perhaps at a new address
 PICKS_PER_WEIGHT = 10  # requests that a peer gets before its weight changes again
 URGENT_FACTOR = 2  # unless it changes by as much as this
-# Without a daemon, these checks are all that takes a dead peer out. Its first failed connection does too.
-_CHECKS = "check inter 5s fastinter 1s downinter 1s rise 1 fall 2 observe layer4 error-limit 1 on-error mark-down"
+# Without a daemon, these checks are all that takes a dead peer out. A failed connection counts as one.
+_CHECKS = "check inter 5s fastinter 1s downinter 1s rise 1 fall 3 observe layer4 error-limit 1 on-error fail-check"
 _POOL = "pool-max-conn -1 pool-purge-delay 20s"
 
 
@@ -72,7 +72,7 @@ class PeerServers:
         if self._tls:
             command += f" ssl verify required ca-file {argument(self._tls.ca)} crt {argument(self._tls.cert)}"
             # No `sni`: HAProxy does not retry a request when the certificate fails to match that.
-            command += f" verifyhost {server_name(site)} ssl-min-ver TLSv1.3 no-ssl-reuse"
+            command += f" verifyhost {server_name(site)} check-ssl ssl-min-ver TLSv1.3 no-ssl-reuse"
         return command
 
 

@@ -300,7 +300,9 @@ class _Writer:
         return line
 
     def _detour_server(self) -> str:
-        return f"server {layout.DETOUR_SERVER} {self._detour} backup send-proxy-v2"
+        # Only a server with a limit takes requests from the queue.
+        limit = self._config.limits.connections
+        return f"server {layout.DETOUR_SERVER} {self._detour} backup send-proxy-v2 maxconn {limit}"
 
     def _peers(self) -> Lines:
         yield "# The daemon adds a server for each peer, and sets the weights."

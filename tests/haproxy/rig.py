@@ -1,0 +1,277 @@
+"""Real HAProxy processes, steered by a data plane that the test drives in place of a daemon."""
+
+import asyncio
+import csv
+import errno
+import json
+import shutil
+import signal
+import socket
+import threading
+import time
+from collections import Counter
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import uvloop
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
+from coordinator.plan import Plan, Target
+from nearload import certs
+from nearload.lab.fetch import fetch
+from nearload.lab.processes import Process, wait_until
+from nearload.lab.toml_text import merged, to_toml
+from node.config import load_config
+from node.dataplane import Steering
+from node.haproxy import HAProxyPlane, layout
+from node.haproxy.keys import link_keys
+from node.haproxy.render import render
+from node.tls import Credentials
+
+PROGRAM = shutil.which("haproxy") or shutil.which("haproxy", path="/usr/sbin")
+ODD_NAME = 'São ~ "x" $HOME #%s;\'\\ a:41'
+
+
+def self_signed(folder, host):
+    key, name, now = (
+        ec.generate_private_key(ec.SECP256R1()),
+        x509.Name.from_rfc4514_string(f"CN={host}"),
+        datetime.now(UTC),
+    )
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
+    builder = builder.add_extension(x509.SubjectAlternativeName([x509.DNSName(host)]), False)
+    (folder / "web.crt").write_bytes(builder.sign(key, SHA256()).public_bytes(Encoding.PEM))
+    (folder / "web.key").write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
+    return folder / "web.crt", folder / "web.key"
+
+
+class HAProxy:
+    """In master-worker mode, as systemd runs it."""
+
+    def __init__(self, config_path, index=0):
+        self._config_path, self._index = config_path, index
+        self.socket = load_config(config_path).dataplane.all_instances[index].socket
+        self.path = config_path.with_name(f"haproxy-{index}.cfg")
+        self.process = None
+
+    def write(self):
+        config = load_config(self._config_path)
+        link_keys(config)
+        self.path.write_text(render(config, config.dataplane.all_instances[self._index]))
+
+    def start(self, write=True):
+        if write:
+            self.write()
+        self.process = Process([PROGRAM, "-W", "-db", "-f", self.path], self.path.with_suffix(".log"))
+        self.process.wait_for(self.pid)
+        return self
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            wait_until(self._gone)  # the worker outlives its master by a moment
+
+    def _gone(self):
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.setblocking(False)
+            return connection.connect_ex(str(self.socket)) in (errno.ECONNREFUSED, errno.ENOENT)
+
+    def reload(self):
+        old = self.pid()
+        self.write()
+        # The master ignores the signal until it has finished starting.
+        wait_until(lambda: "Loading success" in self.process.log().rpartition("Reloading HAProxy")[2])
+        self.process.signal(signal.SIGUSR2)
+        self.process.wait_for(lambda: self.pid() not in (old, None))
+
+    def ask(self, command):
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(10)
+            connection.connect(str(self.socket))
+            connection.sendall(f"{command}\n".encode())
+            return b"".join(iter(lambda: connection.recv(65536), b"")).decode()
+
+    def pid(self):
+        return dict(line.partition(": ")[::2] for line in self.ask("show info").splitlines()).get("Pid")
+
+    def servers(self, backend):
+        rows = csv.DictReader(self.ask(f"show stat {backend} 4 -1").removeprefix("# ").splitlines())
+        return {row["svname"]: row for row in rows}
+
+    def peers(self):
+        servers = self.servers(layout.PEERS).items()
+        return {layout.site_of(name): row for name, row in servers if not name.startswith(layout.OWN_PREFIX)}
+
+    def share(self, acl):
+        ends = [int(line.rpartition(":")[2]) + 1 for line in self.ask(f"show acl #{acl}").splitlines() if line]
+        return max(ends, default=0) / layout.WHOLE
+
+    def away(self):
+        return self.share(layout.Acl.AWAY) if self.ask(f"show acl #{layout.Acl.RELAYING}").strip() else 0
+
+
+class _Echo(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    wbufsize = -1
+    disable_nagle_algorithm = True
+
+    def handle(self):
+        self.server.connections.add(self.connection)
+        with suppress(OSError):
+            super().handle()
+
+    def do_GET(self):
+        backend, began = self.server, time.perf_counter()
+        self.rfile.read(int(self.headers["Content-Length"] or 0))
+        backend.received[self.command] += 1
+        if backend.hang_up:
+            self.close_connection = True
+            return
+        if self.headers["Upgrade"] == "websocket":
+            self.wfile.write(b"HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n")
+            self.wfile.write(b"Sec-WebSocket-Accept: ICX+Yqv66kxgM0FcWaLWlFLwTAI=\r\n\r\n")
+            self.wfile.flush()
+            self.rfile.read()
+            self.close_connection = True
+            return
+        if self.path == "/hold":
+            backend.release.wait(60)
+        body = json.dumps({"site": backend.site, "path": self.path, "fields": self.headers.items()}).encode()
+        self.send_response(backend.status)
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Nearload-Refused", "a backend's own")
+        self.end_headers()
+        if self.headers["X-Body-After-Ms"]:
+            self.wfile.flush()
+            time.sleep(float(self.headers["X-Body-After-Ms"]) / 1000)
+        backend.busy_ms.append((time.perf_counter() - began) * 1000)
+        self.wfile.write(body)
+
+    do_POST = do_GET
+
+    def log_message(self, *_):
+        pass
+
+
+class EchoBackend(ThreadingHTTPServer):
+    """Answers with what it was sent. `/hold` waits for `release`."""
+
+    request_queue_size = 128
+
+    def __init__(self, site, port, tls=None):
+        super().__init__(("127.0.0.1", port), _Echo)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+        self.site, self.status, self.hang_up = site, 200, False
+        self.received, self.busy_ms, self.connections = Counter(), [], set()
+        self.release = threading.Event()
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def stop(self):
+        self.release.set()
+        self.shutdown()
+        self.server_close()
+        for connection in list(self.connections):
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+
+class Site:
+    def __init__(self, rig, name, changes):
+        self._rig, self.name = rig, name
+        self.folder = rig.folder / str(len(rig.sites))
+        self.folder.mkdir()
+        self.path = self.folder / "site.toml"
+        self.backend = EchoBackend(name, rig.ports.take())
+        self.plane = None
+        self.settings = {
+            "name": name,
+            "listen": rig.ports.address(),
+            "relay_listen": rig.ports.address(),
+            "backend": {"urls": [f"http://127.0.0.1:{self.backend.server_port}"], "health": {"interval_s": 0.2}},
+            "dataplane": {"kind": "haproxy", "socket": "h; #.sock", "threads": 1},
+        }
+        self.configure(changes)
+        self.haproxies = [HAProxy(self.path, index) for index in range(len(self.config.dataplane.all_instances))]
+        self.haproxy = self.haproxies[0]
+        self.url = f"http://{self.config.listen}"
+
+    def configure(self, changes):
+        self.settings = merged(self.settings, changes)
+        self.path.write_text(to_toml(self.settings))
+        self.config = load_config(self.path)
+        if self.plane:
+            self._rig.call(self.plane.reload, self.config)
+
+    def start_plane(self):
+        self.credentials = Credentials(self.config.tls, self.name) if self.config.tls else None
+        self.plane = HAProxyPlane(self.config, self.credentials)
+        self._rig.run(self.plane.start())
+        return self
+
+    def stop_plane(self):
+        if self.plane:
+            self._rig.run(self.plane.stop())
+        self.plane = None
+
+    def steer(self, fractions, relays=None, admit=64, wait=True):
+        """`fractions` maps sites to shares. A share of 0 makes a peer usable, but leaves it out of the row."""
+        relays = {site.name: site.config.relay_listen for site in fractions if site is not self} | (relays or {})
+        targets = {name: Target(1.0, 1.0, 0.0, 1.0, 1, 0, 0.0) for name in [self.name, *relays]}
+        row = {site.name: share for site, share in fractions.items() if share}
+        self._rig.call(self.plane.steer, Steering(Plan(self.name, row, targets), relays, admit))
+        if wait:
+            self.await_polls()
+
+    def await_polls(self, count=3):
+        """By the third reading from now, a whole poll has run."""
+        for _ in range(count):
+            last = self.plane.read().read_at_ms
+            wait_until(lambda last=last: self.plane.read().read_at_ms != last, interval=0.01)
+
+    def shares(self, count, path="/", method="GET"):
+        answers = [fetch(self.url + path, method) for _ in range(count)]
+        return Counter(answer.json()["site"] if answer.status == 200 else answer.status for answer in answers)
+
+
+class Rig:
+    def __init__(self, folder, ports):
+        self.folder, self.ports, self.sites = folder, ports, []
+        self.certs = folder / "certs"
+        self._loop = uvloop.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+
+    def site(self, name, changes=None, tls=False, start=True, plane=False):
+        changes = changes or {}
+        if tls:
+            if not self.certs.exists():
+                certs.make_ca(self.certs)
+            changes = merged({"tls": certs.issue(self.certs, name).model_dump()}, changes)
+        self.sites.append(site := Site(self, name, changes))
+        for haproxy in site.haproxies if start else ():
+            haproxy.start()
+        return site.start_plane() if plane else site
+
+    def run(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(30)
+
+    def call(self, function, *arguments):
+        async def in_loop():
+            return function(*arguments)
+
+        return self.run(in_loop())
+
+    def close(self):
+        for site in self.sites:
+            for haproxy in site.haproxies:
+                haproxy.kill()
+            site.stop_plane()
+            site.backend.stop()
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
