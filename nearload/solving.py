@@ -14,7 +14,7 @@ from coordinator.offline.problem import Problem
 from nearload.solution import Solution
 
 Method = Literal["optimal", "mine", "selfish"]
-TOLERANCES = {"optimal": 1e-6, "mine": 1e-4, "selfish": 1e-6}
+TOLERANCES = {"optimal": 1e-6, "mine": 1e-4, "selfish": 1e-5}
 MAX_ITERATIONS = {"optimal": 200, "mine": 200, "selfish": 1000}
 
 
@@ -65,7 +65,7 @@ def price_of_anarchy(selfish: Problem | Solution) -> float:
 
 def _steps(problem: Problem, method: Method, remove_cycles: bool, seed: int) -> Iterator[tuple[Floats, float]]:
     if method == "selfish":
-        return nash.newton_rounds(problem) if problem.servers.linear else nash.play_rounds(problem)
+        return nash.equilibrium_rounds(problem)
     if method == "optimal":
         states = optimal_rounds(problem)
     else:

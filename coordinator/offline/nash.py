@@ -10,6 +10,7 @@ from coordinator.best_response import best_response, linear_response
 from coordinator.offline.problem import Problem
 
 MAX_HALVINGS = 30
+ROUNDS_PER_REGRET = 10
 
 
 def response(problem: Problem, origin: int, own: Floats, loads: Floats) -> Floats:
@@ -50,7 +51,17 @@ def play_rounds(problem: Problem) -> Iterator[tuple[Floats, float]]:
         yield flows, moved
 
 
-def newton_rounds(problem: Problem) -> Iterator[tuple[Floats, float]]:
+def equilibrium_rounds(problem: Problem) -> Iterator[tuple[Floats, float]]:
+    """Flows that approach the Nash equilibrium, each with the share of load that is still unsettled."""
+    if problem.servers.linear:
+        yield from _newton_rounds(problem)
+        return
+    for number, (flows, moved) in enumerate(play_rounds(problem), 1):
+        # Among idle queues load can move for ever at no gain. Elsewhere a gain goes with the square of the move.
+        yield flows, min(moved, regret(problem, flows) ** 0.5) if number % ROUNDS_PER_REGRET == 0 else moved
+
+
+def _newton_rounds(problem: Problem) -> Iterator[tuple[Floats, float]]:
     """The linear model's equilibrium in a few steps, where play needs hundreds. Each gives flows and their mismatch.
 
     That game has the strictly convex potential Σ_j (l_j² + Σ_i r_ij²) / 4s_j + Σ c_ij r_ij, so its one equilibrium is

@@ -16,19 +16,21 @@ from coordinator.offline.problem import Problem
 from coordinator.roots import rising_root
 
 SOLVER_TOLERANCE = 1e-12
-# An interior-point method leaves a trace on every arc. Below this share it is no flow.
-DUST_SHARE = 1e-9
+# An interior-point method leaves a trace on every arc. Below this many of the arc's units it is no flow.
+DUST = 1e-9
 # An arc without flow stays in the program while it costs at most this share more than its origin pays.
 KEEP_MARGIN = 0.02
 # A queue's parabola holds only nearby, so one step may use this share of its spare capacity.
 STEP_OF_SPARE = 0.6
+STALLED = 1e-10
+ZOOM_POWERS = (-5, 3)
 
 
 def optimal_rounds(problem: Problem) -> Iterator[Floats]:
     """Ever cheaper flows, without end. The caller stops when the gap is small enough."""
     random = np.random.default_rng(0)
     flows = problem.nearest_flows()
-    chosen = flows > 0
+    chosen, cost = flows > 0, np.inf
     while True:
         prices = problem.servers.curve(flows.sum(axis=0))[1]
         origins, servers = np.nonzero(chosen)
@@ -40,64 +42,60 @@ def optimal_rounds(problem: Problem) -> Iterator[Floats]:
         add_wanted_arcs(problem, chosen, prices, levels * (1 - SOLVER_TOLERANCE), random)
 
         origins, servers = np.nonzero(chosen)
-        amounts = solve_on_arcs(problem, flows, origins, servers)
-        if not problem.servers.linear:
-            amounts = _line_search(problem, origins, servers, flows[origins, servers], amounts)
+        # Clarabel can stop short on a badly scaled program. After a round without progress, it gets another scale.
+        cost_before, cost = cost, problem.total_cost(flows)
+        zoom = 10 ** random.uniform(*ZOOM_POWERS) if cost > cost_before * (1 - STALLED) else 1.0
+        amounts = _solve_on_arcs(problem, flows, origins, servers, zoom * cost / len(problem))
+        amounts = _line_search(problem, origins, servers, flows[origins, servers], amounts)
         flows = np.zeros_like(flows)
         flows[origins, servers] = amounts
         yield flows
 
 
-def solve_on_arcs(
-    problem: Problem,
-    flows: Floats,
-    origins: Indices,
-    servers: Indices,
-    tolerance: float = SOLVER_TOLERANCE,
-    factorisation: str = "auto",
-) -> Floats:
+def _solve_on_arcs(problem: Problem, flows: Floats, origins: Indices, servers: Indices, cost_unit: float) -> Floats:
     """The best flow on each of these arcs, with each F replaced by its parabola at the loads of `flows`."""
     size, count = len(problem), origins.size
     loads = flows.sum(axis=0)
     _, prices, slopes = problem.servers.curve(loads)
     copies = problem.replicas * problem.demand[origins]
-    # The variables are the shares ρ and each server's change of load, in units that keep them and the cost near 1.
-    unit = float(loads.mean())
-    cost_unit = problem.total_cost(flows) / size
-    curvature = sparse.diags(np.concatenate((np.zeros(count), slopes * unit * unit / cost_unit)), format="csc")
-    gradient = np.concatenate((problem.round_trips[origins, servers] * copies, prices * unit)) / cost_unit
+    # The variables are the arcs' flows and the servers' changes of load. Sites may differ a millionfold in size, so
+    # each has its own unit. Costs are counted from each origin's best offer, which keeps the small differences.
+    reach = np.minimum(prices / np.maximum(slopes, 1e-100), problem.servers.capacity)
+    server_units = np.minimum(np.maximum(loads, reach), loads.mean())
+    server_units[server_units == 0] = loads.mean()
+    arc_units = np.minimum(copies, server_units[servers])
+    offers, best = problem.round_trips[origins, servers] + prices[servers], np.full(size, np.inf)
+    np.minimum.at(best, origins, offers)
+    curvature = sparse.diags(np.concatenate((np.zeros(count), slopes * server_units**2 / cost_unit)), format="csc")
+    gradient = np.concatenate(((offers - best[origins]) * arc_units / cost_unit, np.zeros(size)))
 
     senders = np.flatnonzero(problem.demand > 0)
     each_arc, each_server = sparse.identity(count, format="csr"), sparse.identity(size, format="csr")
     blocks = [
-        [incidence(origins, size)[senders], None],
-        [incidence(servers, size, copies / unit), -each_server],
+        [incidence(origins, size, arc_units / copies)[senders], None],
+        [incidence(servers, size, arc_units / server_units[servers]), -each_server],
         [-each_arc, None],
     ]
-    limits = [np.ones(senders.size), loads / unit, np.zeros(count)]
+    limits = [np.ones(senders.size), loads / server_units, np.zeros(count)]
     if problem.replicas > 1:
-        blocks.append([each_arc, None])
+        blocks.append([sparse.diags(arc_units / copies), None])
         limits.append(np.full(count, 1 / problem.replicas))
     queues = np.flatnonzero(loads < problem.servers.knee)
     if queues.size:
         blocks.append([None, each_server[queues]])
-        limits.append(np.minimum(STEP_OF_SPARE * (problem.servers.capacity - loads)[queues] / unit, size))
+        limits.append(np.minimum(STEP_OF_SPARE * ((problem.servers.capacity - loads) / server_units)[queues], size))
 
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.direct_solve_method = False, factorisation
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = SOLVER_TOLERANCE
     right, equalities = np.concatenate(limits), senders.size + size
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(right.size - equalities)]
     answer = clarabel.DefaultSolver(curvature, gradient, sparse.bmat(blocks, "csc"), right, cones, settings).solve()
-    shares = np.array(answer.x[:count])
+    found = np.array(answer.x[:count])
+    shares = np.where(found > DUST, found, 0.0) * arc_units / copies
     if not np.abs(np.bincount(origins, shares, size)[senders] - 1).max() < 1e-3:
-        return flows[origins, servers]
-    # A trace of a very large origin can still set the price of a very small server, if the arc is worth using.
-    extra_ms = np.array(answer.z[equalities : equalities + count]) * cost_unit / copies
-    telling = (shares * copies * slopes[servers] > DUST_SHARE * prices[servers]) & (
-        extra_ms < KEEP_MARGIN * prices[servers]
-    )
-    return copies * fit_rows(problem, origins, np.where((shares > DUST_SHARE) | telling, shares, 0.0))
+        return flows[origins, servers]  # Clarabel failed
+    return copies * fit_rows(problem, origins, shares)
 
 
 def _line_search(problem: Problem, origins: Indices, servers: Indices, old: Floats, new: Floats) -> Floats:

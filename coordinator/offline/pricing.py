@@ -44,8 +44,10 @@ def fit_rows(problem: Problem, origins: Indices, shares: Floats) -> Floats:
     """A solver's shares without its rounding error: within 0 and 1 / R, and summing to 1 for each origin."""
     most = 1 / problem.replicas
     shares = shares.clip(0.0, most)
-    missing = 1 - np.bincount(origins, shares, len(problem))[origins]
-    room = np.where(missing > 0, (most - shares) * (shares > 0), shares)
-    all_room = np.bincount(origins, room, len(problem))[origins]
-    fitted: Floats = shares + np.divide(missing * room, all_room, out=np.zeros_like(room), where=all_room > 0)
-    return fitted
+    # Scaling keeps a tiny share tiny, which matters where it is all the load of a small server.
+    for _ in range(problem.replicas + 1):
+        missing = 1 - np.bincount(origins, shares, len(problem))[origins]
+        scaled = shares * ((missing < 0) | (shares < most))
+        sums = np.bincount(origins, scaled, len(problem))[origins]
+        shares = np.minimum(shares + missing * scaled / np.where(sums > 0, sums, 1.0), most)
+    return shares

@@ -1,5 +1,6 @@
 """`nearload solve`: the best fractions for sites described in files."""
 
+import io
 import json
 import math
 import sys
@@ -37,7 +38,7 @@ def command(
     fill_missing: Annotated[bool, typer.Option("--fill-missing", help="Fill missing pairs by shortest paths.")] = False,
     max_iterations: Annotated[int | None, typer.Option(min=0, help="Stop after this many iterations.")] = None,
     tolerance: Annotated[
-        float | None, typer.Option(min=0, max=1, help="Stop at this gap. By default 1e-6, and 1e-4 for mine.")
+        float | None, typer.Option(min=0, max=1, help="Stop at this gap. By default 1e-6; mine 1e-4; selfish 1e-5.")
     ] = None,
     remove_cycles: Annotated[
         bool, typer.Option("--remove-cycles", help="For mine: remove negative cycles every second iteration.")
@@ -77,6 +78,8 @@ def command(
     if as_json:
         _print_json(solution, summary)
     else:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
         print_solution(solution, summary)
     if overloaded := summary["overloaded"]:
         listed = ", ".join(overloaded[:SITES_NAMED]) + ", ..." * (len(overloaded) > SITES_NAMED)
@@ -84,7 +87,9 @@ def command(
     if plot:
         draw_solution(solution, summary, plot)
     if not solution.converged:
-        cause = f"stopped short of the tolerance after {solution.iterations} iterations"
+        cause = f"stopped short of the tolerance after {solution.iterations} iteration" + "s" * (
+            solution.iterations != 1
+        )
         if method == "optimal" and max_iterations is None:
             raise UserError(f"{cause}: the gap proves only {solution.gap:.1e}")
         _warn(cause)

@@ -41,6 +41,10 @@ def read_text_matrix(table: Table, ms_per_unit: float) -> Matrix:
     if all(len(row.filled) <= 3 and len(row.cells) >= 3 and all(map(_is_word, row.cells[:2])) for row in top[start:]):
         return _read_pairs(table, itertools.islice(table, start, None), units)
 
+    if start and (columns_in_use := _columns_in_use(table, top[start - 1], top[start:])):
+        table.only_columns = columns_in_use
+        top = list(itertools.islice(table, len(top)))
+
     body = [_Outline(row.line, row.cells[0], len(row.filled), len(row.cells)) for row in _body(table, start, None)]
     above = top[start - 1] if start else None
     if _is_numeric_header(top[start:], body):
@@ -65,6 +69,19 @@ def read_text_matrix(table: Table, ms_per_unit: float) -> Matrix:
             raise fault(table.path, row.line, f"has {count} round trips, but the matrix has {size} rows")
         values[position, order] = _numbers(table, row, int(labelled), size, units)
     return Matrix(table.path, names, values, lines)
+
+
+def _columns_in_use(table: Table, header: Row, rows: list[Row]) -> list[int] | None:
+    """The label column and then the sites' columns, if the labels do not come first or there are columns of remarks."""
+    width = len(header.cells)
+    rows = [row for row in rows if len(row.cells) == width]
+    worded = [n for n in range(width) if rows and not any(looks_numeric(row.cells[n]) for row in rows)]
+    label = next((n for n in worded if _is_word(rows[0].cells[n]) and _among(rows[0].cells[n], header.cells)), None)
+    if label is None or worded == [0]:
+        return None
+    labels = [row.cells[label] for row in table if row.line > header.line and label < len(row.cells)]
+    remarks = {n for n in worded if not _among(header.cells[n], labels)}
+    return [label, *(n for n in range(width) if n != label and n not in remarks)]
 
 
 def _body(table: Table, start: int, count: int | None) -> Iterator[Row]:
@@ -104,10 +121,11 @@ def _is_numeric_header(top: list[Row], body: list[_Outline]) -> bool:
     cells, firsts = top[0].filled, [row.first for row in body[1:]]
     if len(body) == len(cells) + 1:
         return counts_up(cells) or cells == firsts
-    if len(top) < 2 or looks_numeric(cells[0]) or sorted(cells[1:]) != sorted(firsts):
+    if len(top) < 2 or looks_numeric(cells[0]) or sorted(cells[1:]) != sorted(set(firsts)):
         return False
     # A symmetric matrix with an empty diagonal also starts with an empty corner and equal first row and column.
-    return counts_up(firsts) or _is_word(cells[0]) or looks_numeric(top[1].cells[min(1, len(top[1].cells) - 1)])
+    has_diagonal = len(top[1].cells) > 1 and looks_numeric(top[1].cells[1])
+    return counts_up(firsts) or (all(map(str.isdecimal, firsts)) and (has_diagonal or _is_word(cells[0])))
 
 
 def _column_order(

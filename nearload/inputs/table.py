@@ -84,6 +84,8 @@ class Table:
         if declared:
             self._lines[0] = ""
         self.separator = declared[1] if declared else _guess_separator(self._lines)
+        self.only_columns: Sequence[int] | None = None
+        """Once set, rows have these cells, in this order."""
         self._margin = 0
         # A table that starts in a later column of a sheet, or stands between bars, has empty cells on its left.
         self._margin = self._empty_columns()
@@ -96,6 +98,8 @@ class Table:
             for cells in reader:
                 cells = list(map(str.strip, cells[self._margin :]))
                 if any(cells):
+                    if self.only_columns and len(cells) > 1:
+                        cells = [cells[n] for n in self.only_columns if n < len(cells)]
                     yield Row(start, cells)
                 start = reader.line_num + 1
         except csv.Error as error:
@@ -183,7 +187,7 @@ def _own_decimal_mark(digits: str) -> str | None:
 def _is_remark(line: str) -> bool:
     """A comment or a ruled line. "#1,5,2" is neither: a name may start with that sign."""
     line = line.lstrip()
-    return line == "#" or line.startswith(("# ", "##", "// ")) or _RULE.fullmatch(line) is not None
+    return line == "#" or line.startswith(("# ", "##", "// ", "```")) or _RULE.fullmatch(line) is not None
 
 
 def _guess_separator(lines: list[str]) -> str:

@@ -9,17 +9,14 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-import numpy as np
-
 from coordinator.arrays import Floats
-from coordinator.offline.optimal import solve_on_arcs
 from coordinator.offline.problem import Problem
+from nearload.lab.experiments.full_program import full_program
 from nearload.lab.experiments.instances import Case, networks, peak_case
 from nearload.lab.experiments.running import show, with_progress
 from nearload.lab.terminal import table
 from nearload.solving import Method, solve
 
-CLARABEL_DEFAULT_TOLERANCE = 1e-8
 FACTORISATIONS = ("qdldl", "faer")
 MINE_GOAL = 1e-3
 
@@ -31,7 +28,7 @@ def compare(measured: Floats | None, size: int, repeats: int, seed: int) -> None
     made = table("loads", "optimal s", "gap", *(f"full, {name} s" for name in FACTORISATIONS), "gap", "times faster")
     for case in with_progress(cases, "beside Clarabel"):
         problem = case.problem(seed, measured)
-        ways = [partial(_optimal, problem), *(partial(_full_program, problem, name) for name in FACTORISATIONS)]
+        ways = [partial(_optimal, problem), *(partial(full_program, problem, name) for name in FACTORISATIONS)]
         runs = [[_timed(way) for way in ways] for _ in range(repeats)]
         ours, *full = (statistics.median(run[way][0] for run in runs) for way in range(len(ways)))
         gaps = [problem.gap(flows) for _, flows in runs[0]]
@@ -68,14 +65,6 @@ def _timed(way: Callable[[], Floats]) -> tuple[float, Floats]:
 
 def _optimal(problem: Problem) -> Floats:
     return solve(problem).flows
-
-
-def _full_program(problem: Problem, factorisation: str) -> Floats:
-    """The same sparse program with every arc of every site that has demand."""
-    origins, servers = np.nonzero(np.isfinite(problem.round_trips) & (problem.demand[:, None] > 0))
-    flows = problem.nearest_flows()
-    flows[origins, servers] = solve_on_arcs(problem, flows, origins, servers, CLARABEL_DEFAULT_TOLERANCE, factorisation)
-    return flows
 
 
 def _solve_once(
