@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from gossip.names import check_name
 
 MAX_MEMBERS = 1000
-MAX_RECORDS_PER_MESSAGE = 64  # keeps one message to about a millisecond of work
+MAX_RECORDS_PER_MESSAGE = 64
 MAX_PAYLOAD_BYTES = 192 * 1024  # a row over every member, with the longest names
 MAX_VERSION = 0xFFFF
 MAX_INCARNATION = 2**44

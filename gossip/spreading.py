@@ -5,7 +5,11 @@ import random
 
 from gossip.identity import Identity
 from gossip.members import Members
-from gossip.messages import MAX_PAYLOAD_BYTES, MAX_RECORDS_PER_MESSAGE, Delta, Digest, Record, claims_life
+from gossip.messages import Delta, Digest, Record, claims_life
+
+# These keep the work of receiving one message to a millisecond or two.
+RECORDS_PER_MESSAGE = 32
+PAYLOAD_BYTES_PER_MESSAGE = 12_000
 
 
 class Spreader:
@@ -47,16 +51,17 @@ class Spreader:
 
     def records(self, names: list[str], now_ms: float) -> tuple[Record, ...]:
         """As many of these as fit a message. The rest follows in later exchanges."""
-        records, room = [], MAX_PAYLOAD_BYTES
+        records: list[Record] = []
+        room = PAYLOAD_BYTES_PER_MESSAGE
         for name in self._some(names):
             holder = self._identity if name == self._identity.record.name else self._members.table.get(name)
-            if holder and len(holder.record.payload) <= room:
+            if holder and room > 0:
                 room -= len(holder.record.payload)
                 records.append(holder.aged(now_ms))
         return tuple(records)
 
     def _some(self, names: list[str]) -> list[str]:
-        return names if len(names) <= MAX_RECORDS_PER_MESSAGE else self._rng.sample(names, MAX_RECORDS_PER_MESSAGE)
+        return self._rng.sample(names, min(len(names), RECORDS_PER_MESSAGE))
 
     def _stamps(self) -> dict[str, int]:
         own = self._identity.record

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gossip import timing
 
-CLUSTER_REWRITES_PER_S = 35
+CLUSTER_REWRITES_PER_S = 30
 BURST = 30  # enough to report every round of a rebalancing
 LEAST_NEWS = 0.002  # a relative change
 

@@ -19,7 +19,7 @@ from coordinator.protocol.messages import (
     Send,
 )
 from coordinator.protocol.outlook import Local, Outlook
-from coordinator.protocol.own_moves import Responder, needs_repair, repaired, survey
+from coordinator.protocol.own_moves import Responder, needs_repair, needs_review, repaired, survey
 
 FULL = 0.99  # of a cap on foreign load
 
@@ -47,7 +47,8 @@ class Coordinator:
             length_ms = round_ms(len(self.outlook.peers) + 1)
             self._round_due_ms = now_ms + length_ms * self._rng.uniform(0.9, 1.1)
             self.outlook.inflows.expire(now_ms)
-            self._revise_row(now_ms, respond=self.outlook.local.selfish)
+            if needs_review(self.outlook):
+                self._revise_row(now_ms, respond=self.outlook.local.selfish)
             out += self.exchange.start_round(now_ms, length_ms)
         return out
 

@@ -62,6 +62,14 @@ def needs_repair(outlook: Outlook) -> bool:
     )
 
 
+def needs_review(outlook: Outlook) -> bool:
+    """Whether a round has more to do than exchanges: best response, a row without demand, or a cap to keep to."""
+    elsewhere = [outlook.peers[site].report for site in outlook.row.shares if site in outlook.peers]
+    if not outlook.local.demand:
+        return bool(elsewhere)
+    return outlook.local.selfish or any(report.foreign_cap is not None for report in elsewhere)
+
+
 def repaired(
     shares: Mapping[str, float], servers: Mapping[str, Server], demand: float, most: float
 ) -> dict[str, float]:

@@ -7,19 +7,18 @@ from collections.abc import Container
 
 from coordinator.protocol.outlook import Outlook
 
-ASKED_PER_ROUND = 8
 RANDOM_PARTNER_CHANCE = 0.25
 LEAST_SAVING = 1e-4  # of the dearer price; below it, 32-bit reports cannot tell
 
 
-def choose_partners(outlook: Outlook, resting: Container[str], rng: random.Random) -> list[str]:
-    """The few peers with the greatest estimated improvement, and now and then a random one."""
+def choose_partners(outlook: Outlook, count: int, resting: Container[str], rng: random.Random) -> list[str]:
+    """The `count` peers with the greatest estimated improvement, and now and then a random one."""
     peers = outlook.peers
     candidates = [name for name, peer in peers.items() if peer.report.accepting and peer.round_trip_ms is not None]
     gains = _estimate_gains(outlook, [name for name in candidates if name not in resting])
     # Many sites read the same reports. Without the jitter they would all turn to the same partner.
     ranked = {name: gain * rng.uniform(0.25, 1) for name, gain in gains.items()}
-    chosen = heapq.nlargest(ASKED_PER_ROUND, ranked, key=ranked.__getitem__)
+    chosen = heapq.nlargest(count, ranked, key=ranked.__getitem__)
     if candidates and rng.random() < RANDOM_PARTNER_CHANCE and (extra := rng.choice(candidates)) not in chosen:
         chosen.append(extra)
     return chosen
