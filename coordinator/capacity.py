@@ -8,12 +8,13 @@ import math
 
 from coordinator import knee
 from coordinator.counters import Counters
+from coordinator.dips import BELOW_KNEE, Dips
 from coordinator.knee import MAX_CONCURRENCY, Table, add_row
-from coordinator.levels import rounded_level
 from coordinator.sampling import Sampler
 
 COLD_CONCURRENCY = 4
 COLD_ADMIT = 32
+HEADROOM = 1.25
 MIN_REQUESTS = 5
 """Fewer say nothing about service time."""
 KNEE_NATS = 4.0
@@ -30,10 +31,6 @@ MIN_DISPERSION = 0.15
 CHANGE_FACTOR = 1.5
 CHANGE_NATS = 9.0
 LARGE_SAMPLE = 100
-DIP_SHARE = 0.75
-BELOW_KNEE = 0.85
-DIP_REQUESTS = 100.0
-"""At dispersion 1, the requests below the knee that give the service time within 10%."""
 DIP_MEMORY = 10.0
 """While no request begins below the knee, those that did are forgotten this many times more slowly."""
 _MIN_REQUESTS_KEPT = 0.01
@@ -75,7 +72,6 @@ class CapacityLearner:
         self._unfitted = 0.0
         self._sampler = Sampler()
         self._spread = 1.0
-        self._least = 1
         self._before_change: int | None = None
         self._slower, self._faster = _Watch(CHANGE_FACTOR), _Watch(1 / CHANGE_FACTOR)
         # The slowest and the fastest (S, k) that the table allows. A change is what falls outside both.
@@ -83,8 +79,7 @@ class CapacityLearner:
         self._held_back_ms = 0.0
         self._ended_since_raise = 0
         self._complete = False
-        self._crowded = 0.0
-        self._dipping = False
+        self._dips = Dips()
 
     @property
     def dispersion(self) -> float:
@@ -100,10 +95,11 @@ class CapacityLearner:
             self._record(served)
         self._held_back_ms = self._held_back_ms + elapsed_ms if new.queued else 0.0
         if self.settled:
-            self.admit = self._settled_admit(new.in_service + new.queued)
+            self._consider_dip(served, new.completed - old.completed, new.in_service + new.queued, elapsed_ms)
+            self.admit = self._dips.level if self._dips.active else self._roomy_admit()
             return
-        self._dipping = False
-        admit = max(self.admit, COLD_ADMIT, self._roomy_admit() if self._complete else 0)
+        self._dips.active = False
+        admit = max(self.admit, COLD_ADMIT, min(2 * self.admit, self._roomy_admit()) if self._complete else 0)
         if not turned_over and self._held_back_ms >= (STALL_MS if self.service_ms is None else 2 * STALL_MS):
             admit = max(admit, min(MAX_CONCURRENCY, 2 * self.admit))
         if admit > self.admit:
@@ -114,9 +110,17 @@ class CapacityLearner:
         self._start_again({})
         self.service_ms, self.noise = None, 0.0
 
+    def _consider_dip(self, served: Table, completed: int, present: int, elapsed_ms: float) -> None:
+        if self.service_ms is None:
+            self._dips.active = False
+            return
+        capacity = self.concurrency / self.service_ms
+        self._dips.count(served, completed, capacity, elapsed_ms)
+        if self._dips.active or not self._suspicious():
+            self._dips.decide(self._table, self.concurrency, capacity, self._spread, present)
+
     def _record(self, served: Table) -> None:
         requests = sum(row[0] for row in served.values())
-        self._crowded = self._crowded + requests if min(served) > self._dip_level() else 0.0
         for level, row in served.items():
             add_row(self._table, level, row)
         self._requests += requests
@@ -130,7 +134,7 @@ class CapacityLearner:
         if self._suspicious():
             return
         # A few more requests among many cannot move the fit.
-        if self._requests >= MIN_REQUESTS and (self._dipping or self._unfitted >= self._requests / 32):
+        if self._requests >= MIN_REQUESTS and (self._dips.active or self._unfitted >= self._requests / 32):
             self._forget()
             self._fit()
 
@@ -144,12 +148,13 @@ class CapacityLearner:
         self._requests = self._unfitted = sum(row[0] for row in table.values())
         self._slower, self._faster = _Watch(CHANGE_FACTOR), _Watch(1 / CHANGE_FACTOR)
         self._bounds = None
+        self._dips.renew_budget()
 
     def _forget(self) -> None:
         keep = (MEMORY_REQUESTS + 100 * self.concurrency) / self._requests
         if keep >= 1:
             return
-        rare = self._dip_level() if self._crowded or self._dipping else 0
+        rare = BELOW_KNEE * self.concurrency if self._dips.crowded else 0
         for level, row in list(self._table.items()):
             factor = keep ** (1 / DIP_MEMORY) if level <= rare else keep
             row[:] = [value * factor for value in row]
@@ -163,17 +168,20 @@ class CapacityLearner:
         self._spread = max(MIN_DISPERSION, self.dispersion)
         usual_level = sum(level * row[0] for level, row in table.items()) / self._requests
         # Until a knee shows, a backend is believed to cope with what it is given.
-        expected = max(self._before_change or COLD_CONCURRENCY, 0 if self.settled else usual_level)
+        expected = max(self._before_change or COLD_CONCURRENCY, 0 if self.settled else HEADROOM * usual_level)
         found = knee.find_knee(table, self._spread, expected)
         if self.settled:
             # After a change there may be only one level to go by, which speaks neither for a knee nor against.
-            self.settled = found.evidence > KNEE_NATS / 2 or found.least < DIP_SHARE * usual_level
+            self.settled = found.evidence > KNEE_NATS / 2 or found.least < usual_level
         else:
             self.settled = found.evidence > KNEE_NATS and self._complete
         low, median, high = found.quartiles
-        self._least = found.least
-        if not low <= self.concurrency <= high or not self.settled:
+        if not self.settled:
+            # Too high a guess draws the load that corrects it. Too low a one would keep that load away for good.
+            self.concurrency = high
+        elif not low <= self.concurrency <= high:
             self.concurrency = median
+        self._dips.aim(self.concurrency, found.least)
         self.service_ms = knee.service_ms(table, self.concurrency)
         self.noise = math.sqrt(self.dispersion / self._requests)
         margin = math.exp(2 * self.noise)
@@ -182,21 +190,7 @@ class CapacityLearner:
             (min(self.service_ms, knee.service_ms(table, found.most)) / margin, found.most),
         )
 
-    def _dip_level(self) -> int:
-        """Deeper while k may be far lower still, in which case it costs no throughput."""
-        share = DIP_SHARE if 3 * self._least > self.concurrency else DIP_SHARE**2
-        return rounded_level(max(1, int(share * self.concurrency)))
-
     def _roomy_admit(self) -> int:
         """Enough to keep every worker busy, and to notice if their number doubles."""
         backlog = int(self.concurrency * BACKLOG_MS / self.service_ms) if self.service_ms else 0
         return min(MAX_CONCURRENCY, 2 * self.concurrency + 2 + backlog)
-
-    def _settled_admit(self, present: int) -> int:
-        level = self._dip_level()
-        if not self._dipping and (self._suspicious() or self._crowded < 4 * self.concurrency + MIN_REQUESTS):
-            return self._roomy_admit()
-        seen = sum(row[0] for at, row in self._table.items() if at <= max(level, BELOW_KNEE * self.concurrency))
-        wanted = DIP_REQUESTS * self._spread + self.concurrency
-        self._dipping = present > level and seen < (wanted if self._dipping else wanted / 2)
-        return level if self._dipping else self._roomy_admit()

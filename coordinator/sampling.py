@@ -50,6 +50,7 @@ class Sampler:
         return (measured * requests + _PRIOR_REQUESTS) / (requests + _PRIOR_REQUESTS)
 
     def sample(self, old: Counters, new: Counters, elapsed_ms: float, service_ms: float, concurrency: int) -> Table:
+        """While `service_ms` is still 0, a rough figure soon is worth more than a good one after two turnovers."""
         requests, work = new.completed - old.completed, new.completed_work - old.completed_work
         level, time_ms = (old.in_service + new.in_service) / 2, new.service_ms - old.service_ms
         kept = math.exp(-elapsed_ms / max(SMOOTHING_MS, service_ms))
@@ -65,7 +66,7 @@ class Sampler:
         if work <= 0:
             return {}
         little, self._unclaimed_ms = (requests, work, self._unclaimed_ms), 0.0
-        if full:
+        if full and service_ms:
             served = self._whole_turnover(level, little)
         elif level > SMOOTH_LEVEL + self._earlier_level + CLIMB_DEVIATIONS * math.sqrt(self._earlier_level):
             served = {round(level): little}
