@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from nearload.lab.bench import programs
-from nearload.lab.bench.forward import RIVALS, Bench, Scene
+from nearload.lab.bench.forward import FEW, MANY, RIVALS, Bench, Reply, Scene, Way
 from nearload.lab.bench.memory import Reading, measure_memory
 from nearload.lab.terminal import figure, table
 
@@ -25,6 +25,11 @@ class Part(StrEnum):
 
 def command(
     only: Annotated[list[Part] | None, typer.Option(help="Run just this part; repeat it for several.")] = None,
+    way: Annotated[list[Way] | None, typer.Option(help="Of the rates, only these.")] = None,
+    reply: Annotated[list[Reply] | None, typer.Option(help="Of the rates, only 100 bytes or only 1 MiB.")] = None,
+    connections: Annotated[
+        list[int] | None, typer.Option(min=1, max=MANY, help="Of the rates; by default 64 and 1,000.")
+    ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Runs of each contender in each scene.")] = 3,
     seconds: Annotated[int, typer.Option(min=1, max=600, help="The length of one run.")] = 2,
     requests: Annotated[int, typer.Option(min=1, max=100_000_000, help="Requests of the memory part.")] = 1_000_000,
@@ -41,8 +46,9 @@ def command(
     console.print(", ".join(f"{name} {version}" for name, version in found.items()))
     with Console(stderr=True).status("") as status:
         bench = Bench(rounds, seconds, status.update)
-        for part, scenes in ((Part.RATES, bench.rates), (Part.ROUTING, bench.routing), (Part.STEERED, bench.steered)):
-            for scene in scenes() if part in parts else ():
+        rates = bench.rates(way or list(Way), reply or list(Reply), connections or (FEW, MANY))
+        for part, scenes in ((Part.RATES, rates), (Part.ROUTING, bench.routing()), (Part.STEERED, bench.steered())):
+            for scene in scenes if part in parts else ():
                 console.print("", _rate_table(scene))
         if Part.LATENCY in parts:
             console.print("", _latency_table(bench.latency()))

@@ -136,12 +136,17 @@ def _pin(pid: int, cpus: Collection[int]) -> None:
 
 
 def _haproxy(port: int, target: int, large: bool) -> str:
-    """Large buffers move large replies faster than splicing does, but slow small ones down."""
+    """Large buffers move large replies faster than splicing does, but slow small ones down.
+
+    At its default ratios HAProxy stops reusing backend connections long before 1,000 clients.
+    """
     return f"""
 global
   nbthread 1
   tune.bufsize {262_144 if large else 16_384}
   maxconn 4000
+  tune.pool-low-fd-ratio 90
+  tune.pool-high-fd-ratio 95
 listen bench
   mode http
   bind {HOST}:{port}

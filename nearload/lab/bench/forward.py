@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from statistics import median
 
 from nearload.lab.bench import programs
@@ -12,6 +13,16 @@ RIVALS: dict[str, programs.Proxy] = {"HAProxy": "haproxy", "nginx": "nginx", "En
 FEW, MANY = 64, 1000  # connections
 PAUSE_MS = 2  # between the requests of the one connection at light load
 Progress = Callable[[str], None]
+
+
+class Way(StrEnum):
+    LOCAL = "local"
+    RELAYED = "relayed"
+
+
+class Reply(StrEnum):
+    SMALL = "small"
+    LARGE = "large"
 
 
 @dataclass
@@ -47,17 +58,18 @@ class Bench:
     seconds: int
     progress: Progress
 
-    def rates(self) -> Iterator[Scene]:
-        for relayed in (False, True):
+    def rates(self, ways: Sequence[Way], replies: Sequence[Reply], connections: Sequence[int]) -> Iterator[Scene]:
+        for way in ways:
+            relayed = way is Way.RELAYED
             with Arena() as arena:
                 ours = [arena.nearload("nearload", relayed)]
                 if relayed:
                     ours.append(arena.nearload("nearload, mutual TLS", relayed, tls=True))
-                for path, size in (("/small", "small"), ("/large", "1 MiB")):
-                    contenders = [*_rivals(arena, relayed, large=path == "/large"), *ours]
-                    for connections in (FEW, MANY):
-                        title = f"{size}, {'relayed' if relayed else 'local'}, {connections:,} connections"
-                        yield self._alternate(arena, title, contenders, path, connections)
+                for reply in replies:
+                    contenders = [*_rivals(arena, relayed, large=reply is Reply.LARGE), *ours]
+                    for count in connections:
+                        title = f"{reply}, {way}, {count:,} connections"
+                        yield self._alternate(arena, title, contenders, f"/{reply}", count)
 
     def routing(self) -> Iterator[Scene]:
         with Arena() as arena:
