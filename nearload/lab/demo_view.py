@@ -95,7 +95,7 @@ def line(scene: Scene, frame: Frame) -> Text:
         if target != status["name"] and share >= 0.01
     ]
     title = _title(_act_at(scene, frame.elapsed_s))
-    return plain(f"{frame.elapsed_s:4.0f} s  {title}; {_latencies(frame)}; {', '.join(flows) or 'all local'}")
+    return plain(f"{int(frame.elapsed_s):4} s  {title}; {_latencies(frame)}; {', '.join(flows) or 'all local'}")
 
 
 def comparison(results: Mapping[str, Sequence[Record]]) -> Iterator[RenderableType]:

@@ -4,7 +4,7 @@ import { html, svg } from "./dom.js";
 
 const HEIGHT = 150;
 const MARGIN = { left: 56, right: 16, top: 10, bottom: 22 };
-const SPANS_S = [60, 120, 300];
+const SPANS_S = [30, 60, 120, 300];
 const LONGEST_PAUSE_S = 5;
 
 function linearScale(largest) {

@@ -7,6 +7,7 @@ import { layOut } from "./layout.js";
 const LETTER_PX = 7;
 const LINE_PX = 14;
 const BEND = 0.16;
+const MOST_BEND_PX = 60; // so that a long arrow stays inside the frame
 const SMALLEST_DIAL_WITH_FIGURE_PX = 11;
 
 function frameFor(count, many, width) {
@@ -26,7 +27,8 @@ const at = ({ x, y }) => `${x.toFixed(1)},${y.toFixed(1)}`;
 
 function arrow(from, to, radius, thickness) {
   // Bent to one side, so that the two directions of a pair never cover each other.
-  const bend = { x: (from.x + to.x) / 2 + (to.y - from.y) * BEND, y: (from.y + to.y) / 2 - (to.x - from.x) * BEND };
+  const bow = Math.min(BEND, MOST_BEND_PX / Math.hypot(to.x - from.x, to.y - from.y));
+  const bend = { x: (from.x + to.x) / 2 + (to.y - from.y) * bow, y: (from.y + to.y) / 2 - (to.x - from.x) * bow };
   const start = towards(from, bend, radius + 3);
   const tip = towards(to, bend, radius + 4);
   const neck = towards(to, bend, radius + 10 + thickness);
