@@ -2,29 +2,20 @@
 ARG BASE_IMAGE=python:3.11-slim
 
 FROM ${BASE_IMAGE} AS build
-# "yes" adds SciPy and Clarabel, which the daemon never loads and which double the image's own size.
+# "yes" adds SciPy and Clarabel, which the daemon never loads.
 ARG SOLVERS=no
-ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
-WORKDIR /src
-COPY deploy/wheels /wheels
-COPY deploy/image/install.sh pyproject.toml ./
-RUN sh install.sh dependencies
-COPY README.md LICENSE ./
-COPY coordinator coordinator
-COPY gossip gossip
-COPY node node
-COPY nearload nearload
-RUN sh install.sh nearload
+COPY deploy/image/install.sh pyproject.toml deploy/wheels /supplies/
+RUN sh /supplies/install.sh dependencies
+COPY . /src
+RUN sh /supplies/install.sh nearload
 
 FROM ${BASE_IMAGE}
 RUN groupadd --gid 10001 nearload \
     && useradd --uid 10001 --gid nearload --no-create-home --no-log-init --shell /usr/sbin/nologin nearload \
     && install -d -o nearload -g nearload /etc/nearload /var/lib/nearload
 COPY --from=build /opt/nearload /opt/nearload
-COPY deploy/image/healthcheck /usr/local/bin/healthcheck
 ENV PATH=/opt/nearload/bin:$PATH OPENBLAS_NUM_THREADS=1 PYTHONUNBUFFERED=1
 USER 10001:10001
-EXPOSE 8080 7946 7947 9090
 HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["healthcheck", "9090", "/healthz"]
 ENTRYPOINT ["nearload"]
 CMD ["run", "--config", "/etc/nearload/nearload.toml"]

@@ -30,8 +30,17 @@ SigningKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 SiteKey = ec.EllipticCurvePublicKey | rsa.RSAPublicKey | ed25519.Ed25519PublicKey
 
 
+def site_name(text: str) -> str:
+    """The form in which the daemon knows the name."""
+    try:
+        return check_name(text)
+    except ValueError as error:
+        raise UserError(f"{text!r}: {error}") from None
+
+
 def file_stem(name: str) -> str:
     """A file name that only this site has, also where file names ignore case."""
+    name = site_name(name)
     if re.fullmatch(r"[a-z0-9][a-z0-9_-]*", name) and name != "ca":
         return name
     letters = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-") or "site"
@@ -71,7 +80,7 @@ class Authority:
             .issuer_name(self.certificate.subject)
             .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()), critical=False)
             .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
-            .add_extension(x509.SubjectAlternativeName([x509.DNSName(server_name(name))]), critical=False)
+            .add_extension(x509.SubjectAlternativeName([x509.DNSName(server_name(site_name(name)))]), critical=False)
             .sign(self._key, hashes.SHA256())
             .public_bytes(Encoding.PEM)
         )
@@ -85,7 +94,7 @@ class Authority:
             raise UserError(f"{source}: not a PEM certificate signing request") from None
         if not intact:
             raise UserError(f"{source}: the request's signature is wrong")
-        if asked != name:
+        if asked != site_name(name):
             raise UserError(f"{source} asks for the name {asked!r}, not {name!r}")
         if (
             isinstance(key, ed25519.Ed25519PublicKey)
@@ -169,10 +178,7 @@ def make_request(folder: Path, name: str) -> Path:
 
 
 def _subject(name: str) -> x509.Name:
-    try:
-        return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, check_name(name))])
-    except ValueError as error:
-        raise UserError(f"{name!r}: {error}") from None
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, site_name(name))])
 
 
 def _self_signed(key: SigningKey, days: float) -> bytes:

@@ -2,8 +2,10 @@
 # Fills the image's venv, in two steps so that a change of source does not install the dependencies again.
 set -eu
 
-if ls /wheels/*.whl >/dev/null 2>&1; then
-    export PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels
+cd /supplies
+export PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+if ls ./*.whl >/dev/null 2>&1; then
+    export PIP_NO_INDEX=1 PIP_FIND_LINKS=/supplies
 fi
 
 # pip stays in a venv of its own, which the final image leaves behind.
@@ -26,7 +28,8 @@ END
     find /opt/nearload/lib -type f \( -name '*.c' -o -name '*.pyx' -o -name '*.pyi' \) -delete
     ;;
 nearload)
-    install --no-deps .
+    install --no-deps /src
+    cp /src/deploy/image/healthcheck /opt/nearload/bin/
     # A container cannot write bytecode, so compile what the commands import.
     PYTHONDONTWRITEBYTECODE= /opt/nearload/bin/nearload run --help >/dev/null
     ;;

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from nearload.certs import site_name
 from nearload.deploy.inventory import load_inventory
 from nearload.deploy.release import load_release
 from node.errors import UserError
@@ -23,11 +24,12 @@ def command(
 ) -> None:
     """Install or upgrade sites on SSH hosts. Exits with 1 unless every site ends up as the inventory says."""
     inventory = load_inventory(path)
-    if unknown := sorted(set(only or ()) - inventory.sites.keys()):
+    chosen = set(map(site_name, only or ()))
+    if unknown := sorted(chosen - inventory.sites.keys()):
         raise UserError(f"--only: {path} has no site {unknown[0]!r}")
     if show + new_certificates + uninstall > 1:
         raise UserError("give only one of --print, --new-certificates and --uninstall")
-    names = [name for name in inventory.sites if not only or name in only]
+    names = [name for name in inventory.sites if not chosen or name in chosen]
     if show:
         print("\n".join(inventory.config_text(name, "made at the first deployment") for name in names), end="")
         return

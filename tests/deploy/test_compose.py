@@ -82,12 +82,23 @@ class Project:
 
         self.wait(lambda: all(map(joined, SITES)), "every site to reach every other")
 
-    def remove_images(self, earlier):
-        """The build leaves its first stage behind, without a name."""
-        base = self.engine.images.get(self.base).id
-        made = [image for image in self.engine.images.list(filters={"dangling": True}) if image.id not in earlier]
-        for image in [*made, *self.engine.images.list(self.image)]:
-            if base in (layer["Id"] for layer in image.history()):
+    def remove_images(self):
+        """Only the latest image and its unnamed first stage stay, as the next build's cache."""
+        images = self.engine.images
+        for image in images.list(self.image):
+            image.tag("nearload-test:cache")
+            images.remove(self.image)
+        base = images.get(self.base).id
+        ours = [
+            image
+            for image in images.list(filters={"dangling": True})
+            if base in (step["Id"] for step in image.history())
+        ]
+        stages = sorted(
+            (image for image in ours if not image.attrs["Config"]["User"]), key=lambda image: image.attrs["Created"]
+        )
+        for image in set(ours) - set(stages[-1:]):
+            with contextlib.suppress(OSError):  # the SDK's error for an image that another run is using
                 image.remove()
 
 
@@ -98,14 +109,13 @@ def project(engine, supplies, tmp_path_factory):
     shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(".git", ".venv", ".*_cache", "__pycache__", "results"))
     shutil.copytree(supplies.wheels, folder / "deploy/wheels", dirs_exist_ok=True)
     project = Project(engine, supplies.base, folder)
-    earlier = {image.id for image in engine.images.list(filters={"dangling": True})}
     try:
         project.compose("up", "--detach")
         project.wait_joined()
         yield project
     finally:
         project.compose("down", "--volumes", "--timeout=0")
-        project.remove_images(earlier)
+        project.remove_images()
         shutil.rmtree(folder)
 
 
@@ -119,7 +129,7 @@ def load(project):
         wait_served_by_near(project, load)
         yield load
         summary = summarise(load.stop())
-    assert summary.failures == {}
+    assert summary.failures == {}, project.compose("logs", "--no-color", "--tail=40", HOT, NEAR)
 
 
 def wait_served_by_near(project, load):

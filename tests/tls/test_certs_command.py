@@ -111,6 +111,12 @@ def test_the_old_ca_is_retired_only_after_every_renewal(run, tmp_path):
     assert "a.pem: a, until" in listing and "b.pem was not signed" in listing
 
 
+def test_an_accent_typed_as_two_characters_names_the_same_site(run, tmp_path):
+    run("request", "Sa\u0303o")
+    run("sign", "Sa\u0303o", str(next(tmp_path.glob("certs/*.csr"))))
+    assert Credentials(certs.site_files(tmp_path / "certs", "S\u00e3o"), "S\u00e3o").expires_at > 0
+
+
 def test_a_certificate_ends_with_its_ca(tmp_path):
     (authority,) = read_certificates(certs.make_ca(tmp_path, days=10))
     (certificate,) = read_certificates(certs.issue(tmp_path, "a").cert)
@@ -133,7 +139,7 @@ def test_openssl_accepts_a_certificate_strictly(run, purpose):
     assert subprocess.run(verify, capture_output=True, text=True).stdout == "certs/a.pem: OK\n"
 
 
-@given(st.lists(st.text("aAc./ -é", min_size=1, max_size=3), unique=True, min_size=20))
+@given(st.lists(st.text("aAc./-é", min_size=1, max_size=3), unique=True, min_size=20))
 def test_no_two_sites_share_a_file_or_a_dns_name(names):
     stems = {certs.file_stem(name).lower() for name in names}
     assert len(stems) == len({server_name(name) for name in names}) == len(names)
