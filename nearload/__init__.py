@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from coordinator.best_response import best_response
     from coordinator.costs import LinearCost, QueueCost
     from coordinator.offline.problem import Problem
     from coordinator.placement import place
@@ -28,6 +29,7 @@ __all__ = [
     "Task",
     "UserError",
     "assign_tasks",
+    "best_response",
     "place",
     "price_of_anarchy",
     "read_latency",
@@ -36,6 +38,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "coordinator.best_response": ("best_response",),
     "coordinator.costs": ("LinearCost", "QueueCost"),
     "coordinator.offline.problem": ("Problem",),
     "coordinator.placement": ("place",),

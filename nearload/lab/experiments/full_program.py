@@ -16,7 +16,7 @@ def full_program(problem: Problem, factorisation: str = "auto") -> Floats:
     count = origins.size
     curvature = sparse.diags(np.concatenate((np.zeros(count), problem.servers.knee_slope)), format="csc")
     gradient = np.concatenate((problem.round_trips[origins, servers], np.zeros(size)))
-    blocks = [
+    blocks: list[list[sparse.spmatrix | None]] = [
         [incidence(origins, size)[senders], None],
         [incidence(servers, size), -sparse.identity(size)],
         [-sparse.identity(count), None],
