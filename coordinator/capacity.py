@@ -95,7 +95,7 @@ class CapacityLearner:
             self._record(served)
         self._held_back_ms = self._held_back_ms + elapsed_ms if new.queued else 0.0
         if self.settled:
-            self._consider_dip(served, new.completed - old.completed, new.in_service + new.queued, elapsed_ms)
+            self._consider_dip(served, new.completed - old.completed, new, elapsed_ms)
             self.admit = self._dips.level if self._dips.active else self._roomy_admit()
             return
         self._dips.active = False
@@ -110,14 +110,14 @@ class CapacityLearner:
         self._start_again({})
         self.service_ms, self.noise = None, 0.0
 
-    def _consider_dip(self, served: Table, completed: int, present: int, elapsed_ms: float) -> None:
+    def _consider_dip(self, served: Table, completed: int, now: Counters, elapsed_ms: float) -> None:
         if self.service_ms is None:
             self._dips.active = False
             return
         capacity = self.concurrency / self.service_ms
-        self._dips.count(served, completed, capacity, elapsed_ms)
+        self._dips.count(served, completed, capacity, elapsed_ms, now.queued)
         if self._dips.active or not self._suspicious():
-            self._dips.decide(self._table, self.concurrency, capacity, self._spread, present)
+            self._dips.decide(self._table, self.concurrency, capacity, self._spread, now.in_service + now.queued)
 
     def _record(self, served: Table) -> None:
         requests = sum(row[0] for row in served.values())

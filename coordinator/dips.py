@@ -14,6 +14,8 @@ WANTED_REQUESTS = 100.0
 CROWDED_MS = 1000.0
 CROWDED_REQUESTS = 40
 """Dips wait until both have passed with no request at a low level."""
+UNQUEUED_WEIGHT = 0.2
+"""Time counts for less while nothing queues: such a spell tends to pass, and a dip would prolong it."""
 BUDGET_MS = 1000.0
 MIN_BUDGET_REQUESTS = 30.0
 """The throughput that dips may lose in one go: this long at full capacity, or this many requests."""
@@ -42,11 +44,11 @@ class Dips:
     def renew_budget(self) -> None:
         self._lost_requests = 0.0
 
-    def count(self, served: Table, completed: int, capacity: float, elapsed_ms: float) -> None:
+    def count(self, served: Table, completed: int, capacity: float, elapsed_ms: float, queued: int) -> None:
         if served and min(served) <= self.level and not self.active:
             self._crowded_ms = self._crowded_requests = 0.0
         else:
-            self._crowded_ms += elapsed_ms
+            self._crowded_ms += elapsed_ms if queued else UNQUEUED_WEIGHT * elapsed_ms
             self._crowded_requests += completed
         if self.active:
             self._lost_requests += capacity * elapsed_ms - completed if self._may_cost else 0.0

@@ -23,20 +23,24 @@ class _Rate:
 
     def __init__(self) -> None:
         self.series = RunningMean(power=1)
-        self._silent_ms = math.inf
-        self._patience_ms = 0.0
+        self._silent_ms = self._patience_ms = 0.0
 
     def add(self, work: float, requests: int, elapsed_ms: float) -> None:
+        series = self.series
         if work > 0:
-            self.series.add(work, elapsed_ms)
+            if not series.exposure and self._silent_ms:
+                # One request after a silence is not ten a second.
+                series.add(0.0, min(self._silent_ms, SILENT_MS))
+            series.add(work, elapsed_ms)
             self._silent_ms = 0.0
-            due_ms = MISSED_REQUESTS * work / max(requests, 1) / max(self.series.mean, 1e-300)
+            due_ms = MISSED_REQUESTS * work / max(requests, 1) / max(series.mean, 1e-300)
             self._patience_ms = min(SILENT_MS, max(MIN_SILENT_MS, due_ms))
-        elif self._silent_ms < self._patience_ms:
-            self.series.add(0.0, elapsed_ms)
-            self._silent_ms += elapsed_ms
-            if self._silent_ms >= self._patience_ms:
-                self.series.restart()
+            return
+        self._silent_ms += elapsed_ms
+        if self._silent_ms < self._patience_ms:
+            series.add(0.0, elapsed_ms)
+        elif series.exposure:
+            series.restart()
 
 
 class Meter:
