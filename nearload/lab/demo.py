@@ -4,7 +4,7 @@ import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -102,8 +102,9 @@ def run_demo(
                     local_run.enter_context(local)
                 with Load(scene.arrivals([site.url for site in cluster])) as load:
                     while not load.done:
-                        statuses = [site.status() for site in cluster]
-                        show(Frame(routing, load.elapsed_s, statuses, load.records, local.records))
+                        with suppress(TimeoutError):  # on a starved machine a frame is skipped
+                            statuses = [site.status() for site in cluster]
+                            show(Frame(routing, load.elapsed_s, statuses, load.records, local.records))
                         time.sleep(FRAME_S)
                     results[routing] = load.wait()
         return {LOCAL: local.wait(), **results}

@@ -38,7 +38,10 @@ def processes_of(session):
 
 
 def test_both_modes_relay_the_same_requests_that_are_kept_local(tmp_path):
-    with start_demo(tmp_path, "--seconds", 6) as demo:
+    latency, scratch = tmp_path / "latency.csv", tmp_path / "scratch"
+    latency.write_text(",[red]a,b,c\n[red]a,0,10,5\nb,inf,0,5\nc,5,5,0\n")
+    scratch.mkdir()
+    with start_demo(scratch, "--seconds", 5, "--latency", latency, "--site", "[RED]a", "--site", "b") as demo:
         output = demo.stdout.read()
     assert demo.returncode == 0, output
     row = r"^ *(kept local|fractions|adaptive) +[\d,.]+ +[\d,.]+ +<?(\d+)% +([\d,]+) +\d+ *$"
@@ -46,30 +49,28 @@ def test_both_modes_relay_the_same_requests_that_are_kept_local(tmp_path):
     assert labels == ("kept local", "fractions", "adaptive")
     assert [int(share) > 0 for share in relayed] == [False, True, True], output
     assert len(set(requests)) == 1
-    assert re.search(r"\w -> [\w-]+ \d+%", output)
+    assert re.search(r"\[red\]a -> b \d+%", output)
+    assert "b -> [red]a" not in output
     assert processes_of(demo.pid) == []
-    assert list(tmp_path.iterdir()) == []
+    assert list(scratch.iterdir()) == []
 
 
 @pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="needs /proc")
 def test_ctrl_c_leaves_nothing_behind(tmp_path):
-    latency, scratch = tmp_path / "latency.csv", tmp_path / "scratch"
-    latency.write_text(",[red]a,b,c\n[red]a,0,10,5\nb,inf,0,5\nc,5,5,0\n")
-    scratch.mkdir()
-    with start_demo(scratch, "--latency", latency, "--site", "[RED]a", "--site", "b") as demo:
+    with start_demo(tmp_path) as demo:
         seen = ""
-        while "all local" not in seen:
+        while "; mean " not in seen:
             seen += (line := demo.stdout.readline())
             assert line, seen
         port = urllib.parse.urlsplit(re.search(r"http://\S+", seen)[0]).port
         assert accepts(port)
-        assert len(processes_of(demo.pid)) > 6
+        assert len(processes_of(demo.pid)) > 15
         os.killpg(demo.pid, signal.SIGINT)
         assert "Traceback" not in demo.stdout.read()
     assert demo.returncode == 130
-    assert "[red]a" in seen
-    wait_until(lambda: not processes_of(demo.pid), timeout=5)
-    assert list(scratch.iterdir()) == []
+    assert "warsaw" in seen
+    wait_until(lambda: not processes_of(demo.pid))
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_a_misspelt_site_gets_one_line(tmp_path):

@@ -10,7 +10,8 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from nearload.lab.cluster import Cluster
+from nearload.lab.backend import BackendSettings
+from nearload.lab.cluster import Cluster, SiteSpec
 from nearload.lab.fetch import fetch
 from nearload.lab.load import Load, Phase, schedule
 
@@ -21,9 +22,11 @@ RTT_MS = [[0, 12, 60], [12, 0, 60], [60, 60, 0]]
 
 @pytest.fixture(scope="module")
 def cluster():
-    with Cluster(["hot", NEAR, "far"], rtt_ms=RTT_MS, tls=True) as cluster:
-        rates = {site.url: 110 if site.name == "hot" else 10 for site in cluster}
-        with Load(schedule([Phase(200, rates)])):
+    # Long work overloads a site with few requests, and so with little CPU.
+    sites = [SiteSpec(name, BackendSettings(workers=4, work_ms=200)) for name in ("hot", NEAR, "far")]
+    with Cluster(sites, rtt_ms=RTT_MS, tls=True) as cluster:
+        rates = {site.url: 28 if site.name == "hot" else 3 for site in cluster}
+        with Load(schedule([Phase(600, rates)], poisson=False)):
             cluster.wait_until(lambda: cluster["hot"].status()["actual_fractions"].get(NEAR, 0) > 0.1)
             yield cluster
 
