@@ -52,7 +52,7 @@ groups:
           description: "`nearload status --why` names them."
 
       - alert: NearloadFarFromOptimal
-        expr: avg_over_time(nearload_gap_ratio[10m]) > 0.25 and nearload_use_ratio > 0.5
+        expr: avg_over_time(nearload_gap_ratio[10m]) > 0.5 and nearload_use_ratio > 0.5
         for: 15m
         labels: {severity: warning}
         annotations:

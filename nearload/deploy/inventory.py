@@ -11,10 +11,10 @@ from pydantic import AfterValidator, Field, model_validator
 
 from nearload.certs import SITE_DAYS, site_files
 from nearload.deploy.on_host import HEADER, TLS_FOLDER
-from nearload.lab.toml_text import merged, to_toml
+from nearload.lab.toml_text import to_toml
 from node.config import Config
 from node.config.fields import HostPort, RelativePath, Section, SiteName
-from node.config.files import read_toml, validate
+from node.config.files import merged, read_toml, validate
 from node.config.site import MAX_LISTED_SITES
 from node.errors import UserError
 

@@ -16,7 +16,8 @@ from nearload.lab.fetch import fetch
 from nearload.lab.ports import Ports, allow_many_sockets
 from nearload.lab.processes import NEARLOAD, START_TIMEOUT_S, Process, Result, wait_until
 from nearload.lab.services import Relays, SampleBackend
-from nearload.lab.toml_text import merged, to_toml
+from nearload.lab.toml_text import to_toml
+from node.config.files import merged
 from node.status_schema import MemberStatus, Status
 
 JOIN_SEEDS = 2

@@ -18,15 +18,6 @@ def to_toml(table: Mapping[str, Any], _path: tuple[str, ...] = ()) -> str:
     return text
 
 
-def merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with the values of `top`, table by table."""
-    result = dict(base)
-    for key, value in top.items():
-        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        result[key] = merged(base[key], value) if both_tables else value
-    return result
-
-
 def _pairs(table: Mapping[str, Any]) -> list[str]:
     return [f"{_key(key)} = {_value(value)}" for key, value in table.items() if value is not None]
 

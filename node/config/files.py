@@ -4,6 +4,7 @@ import codecs
 import difflib
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -58,6 +59,15 @@ def read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hints = [f"; the file has {what}" for what, signs in _PASTED.items() if any(sign in text for sign in signs)]
         raise UserError(f"{path}: not valid TOML: {error}{''.join(hints)}") from None
+
+
+def merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with the values of `top`, table by table."""
+    result = dict(base)
+    for key, value in top.items():
+        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        result[key] = merged(base[key], value) if both_tables else value
+    return result
 
 
 def validate(model: type[Model], values: dict[str, Any], path: Path) -> Model:

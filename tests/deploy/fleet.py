@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from nearload.lab.fetch import fetch
 from nearload.lab.processes import NEARLOAD, wait_until
-from nearload.lab.toml_text import merged, to_toml
+from nearload.lab.toml_text import to_toml
+from node.config.files import merged
 
 # systemd gets a writable view of the container's own control group, and nothing of the host's.
 BOOT = """

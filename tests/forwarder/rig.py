@@ -12,8 +12,8 @@ import h11
 from coordinator.plan import Plan, Target
 from nearload import certs
 from nearload.lab.ports import Ports
-from nearload.lab.toml_text import merged
 from node.config import Config
+from node.config.files import merged
 from node.dataplane import Steering
 from node.forwarder import Forwarder
 from node.tls import Credentials

@@ -24,8 +24,9 @@ from coordinator.plan import Plan, Target
 from nearload import certs
 from nearload.lab.fetch import fetch
 from nearload.lab.processes import Process, wait_until
-from nearload.lab.toml_text import merged, to_toml
+from nearload.lab.toml_text import to_toml
 from node.config import load_config
+from node.config.files import merged
 from node.dataplane import Steering
 from node.haproxy import HAProxyPlane, layout
 from node.haproxy.keys import link_keys

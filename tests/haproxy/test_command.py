@@ -7,8 +7,9 @@ from pydantic import BaseModel
 
 from nearload import certs
 from nearload.lab.processes import NEARLOAD
-from nearload.lab.toml_text import merged, to_toml
+from nearload.lab.toml_text import to_toml
 from node.config import Config, load_config
+from node.config.files import merged
 from node.errors import UserError
 from node.haproxy import check_supported, support
 from tests.haproxy.rig import ODD_NAME, PROGRAM

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from nearload.lab.ports import accepts
 from nearload.lab.processes import Process, ProcessFailed, wait_until
 from nearload.lab.timers import Timers
-from nearload.lab.toml_text import merged, to_toml
+from nearload.lab.toml_text import to_toml
+from node.config.files import merged
 
 PARENT = """
 import pathlib, signal, sys, time

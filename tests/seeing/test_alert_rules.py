@@ -16,7 +16,7 @@ CASES = {
     "NearloadBackendsDown": {"nearload_backend_health_ratio": ("0x30", "0.5x30")},
     "NearloadOverloaded": {"nearload_use_ratio": ("0.97x30", "0.9x22 1.5x7")},
     "NearloadPeerUnreachable": {"nearload_unreachable_peers": ("1x30", "0x26 1x3")},
-    "NearloadFarFromOptimal": {"nearload_gap_ratio": ("0.3x30", "0.1x30"), "nearload_use_ratio": ("0.8x30", "0.8x30")},
+    "NearloadFarFromOptimal": {"nearload_gap_ratio": ("0.6x30", "0.35x30"), "nearload_use_ratio": ("0.8x30", "0.8x30")},
     "NearloadCertificateExpiring": {
         "nearload_certificate_expiry_timestamp_seconds": (f"{13 * DAY_S}x30", f"{15 * DAY_S}x30")
     },
