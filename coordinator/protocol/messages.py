@@ -9,7 +9,7 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from coordinator.costs import Cost, LinearCost, QueueCost
+from coordinator.costs import LinearCost, QueueCost
 
 MAX_SITES = 1000
 MAX_FIGURE = 1e30
@@ -53,12 +53,12 @@ class Model(NamedTuple):
         return self.concurrency / self.service_ms
 
     @property
-    def cost(self) -> Cost:
+    def cost(self) -> LinearCost | QueueCost:
         return _cost_of(self)
 
 
 @lru_cache(maxsize=2 * MAX_SITES)
-def _cost_of(model: Model) -> Cost:
+def _cost_of(model: Model) -> LinearCost | QueueCost:
     if model.window_ms:
         return LinearCost(model.capacity / max(model.window_ms, MIN_SERVICE_MS))
     return QueueCost(model.service_ms, model.concurrency)

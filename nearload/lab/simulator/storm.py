@@ -47,8 +47,8 @@ class _Storm:
         sites = sites or min(rng.randint(*SITES), SITES[1] if measured is None else len(measured))
         self.names = [f"site-{number}" for number in range(sites)]
         self.events: list[str] = []
-        shared = {"model": rng.choice(["queue", "queue", "linear"]), "replicas": rng.choice([1, 1, 1, 2])}
-        self.replicas = shared["replicas"]
+        model, self.replicas = rng.choice(["queue", "queue", "linear"]), rng.choice([1, 1, 1, 2])
+        shared = {"model": model, "replicas": self.replicas}
         service_ms = rng.choice([20, 50, 200])
         hosts = [
             Host(name, 0, service_ms * rng.uniform(0.7, 1.4), rng.choice([2, 4, 8, 16]), shared | self._trust(name))
