@@ -1,6 +1,6 @@
 """A site's HAProxy configuration. `layout.py` draws it.
 
-Each rule that an own request meets on its way to a backend costs about half a percent of HAProxy's rate.
+Every rule that an own request meets on its way to a backend costs rate: check with `bench forward --only steered`.
 """
 
 import math
@@ -124,7 +124,6 @@ class _Writer:
             yield f"timeout {name} {duration(seconds)}"
         yield f"retries {self._config.limits.retries}"
         yield "option redispatch 1"
-        yield "option splice-auto"
         yield "# On a reload, closing an idle connection would race with the client's next request."
         yield "option idle-close-on-response"
         yield "http-error " + self._error(502, "connection_terminated", "the next hop gave no valid answer")
@@ -263,6 +262,7 @@ class _Writer:
     def _local(self) -> Lines:
         config, health = self._config, self._config.backend.health
         yield "balance leastconn"
+        # No `retry-on empty-response` here: to allow it, HAProxy copies a whole buffer for every request.
         error = self._refusal(503, "connection_limit_reached", "the queue for the backends is full", "queue_full")
         yield f"http-request deny {error} if {{ queue ge {config.limits.queue} }} {{ be_conn_free eq 0 }}"
         yield f"timeout check {duration(health.timeout_s)}"
