@@ -148,7 +148,7 @@ class CapacityLearner:
         self._requests = self._unfitted = sum(row[0] for row in table.values())
         self._slower, self._faster = _Watch(CHANGE_FACTOR), _Watch(1 / CHANGE_FACTOR)
         self._bounds = None
-        self._dips.renew_budget()
+        self._dips.restart()
 
     def _forget(self) -> None:
         keep = (MEMORY_REQUESTS + 100 * self.concurrency) / self._requests

@@ -11,6 +11,8 @@ DIP_SHARE = 0.75
 BELOW_KNEE = 0.85
 WANTED_REQUESTS = 100.0
 """At dispersion 1, the requests below the knee that give the service time within 10%."""
+VAGUE_FACTOR = 3
+"""That many times more while k may still be under half of its estimate."""
 CROWDED_MS = 1000.0
 CROWDED_REQUESTS = 40
 """Dips wait until both have passed with no request at a low level."""
@@ -41,8 +43,10 @@ class Dips:
         self.level = rounded_level(max(1, int(share * concurrency)))
         self._may_cost, self._vague = 2 * least >= self.level, 2 * least < concurrency
 
-    def renew_budget(self) -> None:
-        self._lost_requests = 0.0
+    def restart(self) -> None:
+        """After a change, the high levels must be seen again before a low one can tell anything."""
+        self.active = False
+        self._crowded_ms = self._crowded_requests = self._lost_requests = 0.0
 
     def count(self, served: Table, completed: int, capacity: float, elapsed_ms: float, queued: int) -> None:
         if served and min(served) <= self.level and not self.active:
@@ -62,5 +66,5 @@ class Dips:
         seen = sum(row[0] for level, row in table.items() if level <= max(self.level, BELOW_KNEE * concurrency))
         # A dip begins only when it is well needed and well affordable, and then goes on to the end of either.
         part = 1.0 if self.active else 0.5
-        needed = self._vague or seen < part * (WANTED_REQUESTS * spread + concurrency)
+        needed = seen < part * (WANTED_REQUESTS * spread + concurrency) * (VAGUE_FACTOR if self._vague else 1)
         self.active = needed and self._lost_requests < part * max(BUDGET_MS * capacity, MIN_BUDGET_REQUESTS)

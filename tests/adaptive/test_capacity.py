@@ -41,6 +41,16 @@ def test_it_follows_a_backend_that_halves_or_doubles(kind, later):
     assert typical_error(rigs) <= 0.25
 
 
+@pytest.mark.parametrize("seed", range(100, 104))
+def test_a_change_during_a_dip_does_not_leave_it_on(seed):
+    rig = Rig(Pool(4), distribution="constant", seed=seed)
+    for workers in (4, 8, 4):
+        rig.backend.workers = workers
+        rig.offer(1.5 * workers, 10)
+    assert rig.estimate.concurrency <= 6
+    assert rig.estimate.admit > 8
+
+
 @pytest.mark.parametrize("polled", [False, True])
 def test_lasting_overload_keeps_throughput_at_capacity_and_the_backlog_out_of_the_backend(polled):
     rig = Rig(Pool(4), distribution="constant", polled=polled)
