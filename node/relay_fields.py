@@ -14,10 +14,13 @@ CLUSTER = b"Nearload-Cluster"
 FROM = b"Nearload-From"  # under TLS, it must be the name in the client's certificate
 TO = b"Nearload-To"  # HAProxy can send only a server's name here, so ":" may stand for "%", and ":7E" for "~"
 COST = b"Nearload-Cost"  # optional: units of work, 1 when left out
+FRESH = b"Nearload-Fresh"  # optional, on a retry: do not use a kept-alive connection to the backend
 
-# On its answer. Both are optional.
+# On its answer. All are optional.
 PRESENT = b"Nearload-Present"  # requests in service or queued at the site, this one left out
 REFUSED = b"Nearload-Refused"  # why the request never reached a backend, so that it may run elsewhere
+FAILED = b"Nearload-Failed"  # why it failed after it had reached a backend
+TIMING = b"Nearload-Timing"  # microseconds in the site's queue, and at the site in all
 
 
 def encode_name(name: str) -> bytes:

@@ -32,8 +32,8 @@ MAX_DISCARDED_BYTES = 1 << 20
 _ANY_AGE = -math.inf
 _PRESENT = relay_fields.PRESENT.lower()
 _REFUSED = relay_fields.REFUSED.lower()
-_FAILED = rewrite.FAILED.lower()
-_TIMING = rewrite.TIMING.lower()
+_FAILED = relay_fields.FAILED.lower()
+_TIMING = relay_fields.TIMING.lower()
 _FAULTS = {fault.name.lower().encode(): fault for fault in Fault}
 _RETRIED_STATUSES = (502, 503)
 
@@ -109,7 +109,7 @@ class Attempt:
             if request.cost != 1:
                 fields += b"%b: %.6g\r\n" % (relay_fields.COST, request.cost)
             if request.fresh:
-                fields += rewrite.FRESH + b": 1\r\n"
+                fields += relay_fields.FRESH + b": 1\r\n"
         connection.write_soon(b"".join((request.onward, fields, b"\r\n", request.kept or b"")))
         if request.body_bytes:
             request.forget_large_body()

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from node.forwarder.client import Client
 
 CONTINUE_AFTER_S = 0.25  # of silence from the backend, before the client is told to send its body anyway
-_FRESH = rewrite.FRESH.lower()
+_FRESH = relay_fields.FRESH.lower()
 _RECONNECT = (Fault.STALE, Fault.RECONNECT)
 
 
@@ -239,7 +239,7 @@ class Request:
         site, head = self.site, self.head
         if self.client.is_peer:
             fields = self._report(attempt) + b"%b: %d %d\r\n" % (
-                rewrite.TIMING,
+                relay_fields.TIMING,
                 (attempt.admitted_at - self.started_at) * 1e6,
                 (now - self.started_at) * 1e6,
             )

@@ -11,10 +11,6 @@ MAX_PASSES = 3  # through one site, before a request counts as a loop
 RETRY_AFTER_S = 1
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
-# Optional relay fields that only this data plane writes and reads.
-FRESH = relay_fields.PREFIX + b"Fresh"  # on a retry: do not use a kept-alive connection to the backend
-FAILED = relay_fields.PREFIX + b"Failed"  # on an error of the peer's own: why, after the request reached a backend
-TIMING = relay_fields.PREFIX + b"Timing"  # on an answer: microseconds in the peer's queue, and at the peer in all
 _FORWARDING = (b"Forwarded", b"X-Forwarded-For", b"X-Forwarded-Proto", b"X-Forwarded-Host")
 _FORWARDING_KEYS = tuple((name, name.lower()) for name in _FORWARDING)
 
@@ -88,7 +84,7 @@ def server_timing(site: bytes, travel_ms: float, wait_ms: float) -> bytes:
 
 
 def fault_for_peer(fault: Fault, reached_backend: bool) -> bytes:
-    name = FAILED if reached_backend else relay_fields.REFUSED
+    name = relay_fields.FAILED if reached_backend else relay_fields.REFUSED
     return b"%b: %b\r\n" % (name, fault.name.lower().encode())
 
 
