@@ -14,9 +14,9 @@ from nearload.lab.fetch import fetch
 from nearload.lab.load import Load, Phase, schedule, summarise
 from tests.haproxy.rig import PROGRAM, HAProxy
 
-WORK_MS = 100
+WORK_MS = 200
 BACKEND = BackendSettings(workers=4, work_ms=WORK_MS)
-HOT_RATE = 60  # a site can serve 40 a second
+HOT_RATE = 30  # a site can serve 20 a second
 STEERED = {"dataplane": {"kind": "haproxy", "socket": "haproxy.sock", "threads": 1}}
 HOT, STEERED_PEER, BUILTIN = "Kraków ~1", "paris", "São Paulo ~2"
 
@@ -77,7 +77,7 @@ def test_a_steered_site_spills_by_its_fractions_through_a_reload_and_its_daemons
     # A POST is never sent twice, so no retry can hide a failure.
     with heat(site, "POST") as load:
         await_spill(cluster, site)
-        steady, rows = watch(load, 3, lambda: site.status()["fractions"])
+        steady, rows = watch(load, 4, lambda: site.status()["fractions"])
         assert site.members()[HOT]["demand"] == pytest.approx(HOT_RATE, rel=0.25)
         assert 'nearload_requests_total{code="2xx",origin="user"}' in fetch(f"{site.admin_url}/metrics").body.decode()
 
@@ -88,10 +88,11 @@ def test_a_steered_site_spills_by_its_fractions_through_a_reload_and_its_daemons
 
         site.kill()
         last_away = haproxy.away()
-        orphaned, _ = watch(load, 3)
+        orphaned, _ = watch(load, 4)
         records = load.stop()
 
-    assert summarise(records).failures == {}
+    failed = [(round(one.at_s, 1), one.status or one.error, round(one.latency_ms)) for one in records if not one.ok]
+    assert not failed, f"{steady=} {orphaned=} {last_away=} {failed[::10]}\n{haproxy.process.log()}{site.log()}"
     for name, share in summarise(records, *steady).shares.items():
         assert share == pytest.approx(statistics.fmean(row.get(name, 0) for row in rows), abs=0.05)
     assert last_away > 0.3
