@@ -37,7 +37,7 @@ def best_response(
     elif len(speeds) == len(costs):
         flows = linear_response(np.array(speeds, dtype=np.float64), others, round_trips, demand, most)
     else:
-        offers = [_Offer(costs[j], max(float(others[j]), 0.0), float(round_trips[j]), most) for j in allowed]
+        offers = [_Offer(costs[j], max(float(others[j]), 0.0), float(round_trips[j]), most) for j in allowed.tolist()]
         flows[allowed] = _fill(offers, demand, most)
     return flows
 

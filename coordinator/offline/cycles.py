@@ -33,7 +33,7 @@ def without_cycles(problem: Problem, flows: Floats) -> Floats:
     while True:
         origins, servers = np.nonzero(chosen)
         most = problem.demand[origins] / unit if problem.replicas > 1 else np.full(origins.size, np.inf)
-        answer = linprog(
+        answer = linprog(  # type: ignore[call-overload]  # the stubs omit sparse matrices and arrays of bounds
             problem.round_trips[origins, servers],
             A_eq=sparse.vstack((incidence(origins, size), incidence(servers, size))),
             b_eq=np.concatenate((sent, loads)) / unit,

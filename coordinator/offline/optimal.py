@@ -71,7 +71,7 @@ def _solve_on_arcs(problem: Problem, flows: Floats, origins: Indices, servers: I
 
     senders = np.flatnonzero(problem.demand > 0)
     each_arc, each_server = sparse.identity(count, format="csr"), sparse.identity(size, format="csr")
-    blocks = [
+    blocks: list[list[sparse.spmatrix | None]] = [
         [incidence(origins, size, arc_units / copies)[senders], None],
         [incidence(servers, size, arc_units / server_units[servers]), -each_server],
         [-each_arc, None],
@@ -100,7 +100,7 @@ def _solve_on_arcs(problem: Problem, flows: Floats, origins: Indices, servers: I
 
 def _line_search(problem: Problem, origins: Indices, servers: Indices, old: Floats, new: Floats) -> Floats:
     """The Newton step if it lowers the true cost, or else the best part of it."""
-    loads, change = np.bincount(servers, old, len(problem)), np.bincount(servers, new - old, len(problem))
+    loads, change = (np.bincount(servers, flow, len(problem)).astype(np.float64) for flow in (old, new - old))
     travel = float(problem.round_trips[origins, servers] @ (new - old))
     before, after = (float(problem.servers.curve(at)[0].sum()) for at in (loads, loads + change))
     if after + travel <= before * (1 + SOLVER_TOLERANCE):

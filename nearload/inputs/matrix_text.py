@@ -47,6 +47,7 @@ def read_text_matrix(table: Table, ms_per_unit: float) -> Matrix:
 
     body = [_Outline(row.line, row.cells[0], len(row.filled), len(row.cells)) for row in _body(table, start, None)]
     above = top[start - 1] if start else None
+    header: Row | None
     if _is_numeric_header(top[start:], body):
         header, start, body = top[start], start + 1, body[1:]
     else:
