@@ -13,6 +13,10 @@ SILENT_MS = 30_000.0
 """Demand is 0 after this long without a request, and sooner if many were due."""
 MISSED_REQUESTS = 15.0
 MIN_SILENT_MS = 1000.0
+PAUSE_MS = 1000.0
+PAUSE_INTERVALS = 4
+"""A gap between readings that is longer than both means that the site was paused."""
+WAKING_MS = 500.0
 STALE_MS = 30_000.0
 STALE_SERVICE_TIMES = 30.0
 """A service time is dropped after both have passed idle. A site that was once slow would else never be tried again."""
@@ -54,6 +58,7 @@ class Meter:
         self._last: tuple[Counters, float] | None = None
         self._idle_ms = 0.0
         self._measured = 0
+        self._interval_ms, self._awake_at_ms = math.inf, -math.inf
         self._estimate = self._combine()
 
     def update(self, counters: Counters, now_ms: float) -> Estimate:
@@ -68,6 +73,16 @@ class Meter:
         arrivals = counters.arrivals - old.arrivals
         self._demand.add(counters.demand - old.demand, arrivals, elapsed_ms)
         self._pinned.add(counters.pinned - old.pinned, arrivals, elapsed_ms)
+        if elapsed_ms > max(PAUSE_MS, PAUSE_INTERVALS * self._interval_ms):
+            self._awake_at_ms = at_ms + WAKING_MS
+        self._interval_ms = elapsed_ms
+        # Requests that were in flight during a pause would count it as their service.
+        if at_ms > self._awake_at_ms:
+            self._measure_service(old, counters, elapsed_ms)
+        self._estimate = self._combine()
+        return self._estimate
+
+    def _measure_service(self, old: Counters, counters: Counters, elapsed_ms: float) -> None:
         work = counters.completed_work - old.completed_work
         self._measured += counters.completed - old.completed
         self._idle_ms = 0.0 if work > 0 or counters.in_service else self._idle_ms + elapsed_ms
@@ -79,8 +94,6 @@ class Meter:
             self._learner.update(old, counters, elapsed_ms)
         elif work > 0:
             self._service.add(max(counters.service_ms - old.service_ms, work * MIN_SERVICE_MS), work)
-        self._estimate = self._combine()
-        return self._estimate
 
     def _combine(self) -> Estimate:
         demand, pinned = self._demand.series, self._pinned.series

@@ -77,6 +77,19 @@ def test_one_huge_request_is_not_a_slowdown():
     assert all(estimate.service_ms < 56 for estimate in feed.run(5, 80))
 
 
+@pytest.mark.parametrize("concurrency", [4, None])
+def test_a_pause_of_the_site_is_not_service_time(concurrency):
+    feed = Feed(round)
+    feed.meter = Meter(concurrency)
+    feed.run(5, 80)
+    feed.now_ms += 10_000
+    for _ in range(3):
+        feed.service_ms += 10_000
+        feed.run(0.1, 80)
+    assert feed.run(2, 80)[-1].service_ms == pytest.approx(50)
+    assert feed.run(3, 80, service_ms=200)[-1].service_ms > 150
+
+
 def test_an_idle_site_forgets_that_it_was_slow():
     feed = poisson(3)
     assert feed.run(0.3, 0)[-1].service_ms is None
