@@ -16,7 +16,7 @@ from nearload.lab.cluster import Cluster, SiteSpec
 from nearload.lab.ports import Ports, accepts, allow_many_sockets
 from nearload.lab.processes import Process
 
-# The newest httpbin that installs beside pyinfra asks Werkzeug for a function that has since been renamed.
+# This httpbin asks Werkzeug for a function that has since been renamed.
 HTTPBIN = """
 import sys, werkzeug.datastructures, werkzeug.http
 werkzeug.http.parse_authorization_header = werkzeug.datastructures.Authorization.from_header
