@@ -1,13 +1,15 @@
 """When a site rewrites its gossip record. Every rewrite reaches every site, so the cluster shares a budget."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from gossip import timing
 
 CLUSTER_REWRITES_PER_S = 30
 BURST = 30  # enough to report every round of a rebalancing
-LEAST_NEWS = 0.002  # a relative change
+LEAST_NEWS = 0.002  # of a figure, or of the row
+NEWS_ERRORS = 4  # standard errors; the servers concerned hear of smaller changes by receipt
 
 
 class Headlines(NamedTuple):
@@ -15,7 +17,7 @@ class Headlines(NamedTuple):
 
     standing: tuple[bool, bool, int]
     """Accepting, draining and the version of the terms. Peers must hear of a change at once."""
-    row_version: int
+    shares: Mapping[str, float]
     figures: tuple[float, ...]
     present: int
 
@@ -32,10 +34,7 @@ class Publisher:
         self._tokens, self._refilled_ms = min(BURST, self._tokens + refill), now_ms
         old, waited_ms = self.published, now_ms - self._published_ms
         if headlines.standing == old.standing and waited_ms < timing.heartbeat_ms(sites):
-            tolerance = max(LEAST_NEWS, noise)
-            is_news = headlines.row_version != old.row_version or any(
-                not math.isclose(*pair, rel_tol=tolerance) for pair in zip(headlines.figures, old.figures, strict=True)
-            )
+            is_news = _differ(headlines, old, max(LEAST_NEWS, NEWS_ERRORS * noise))
             # Small changes are sent only while that leaves the reserve for news whole.
             needed = 1 if is_news else BURST - 1 if headlines != old else math.inf
             if self._tokens < needed or waited_ms < timing.gossip_interval_ms(sites) * max(0.5, sites / 100):
@@ -43,3 +42,11 @@ class Publisher:
         self._tokens = max(0.0, self._tokens - 1)
         self.published, self._published_ms = headlines, now_ms
         return True
+
+
+def _differ(new: Headlines, old: Headlines, tolerance: float) -> bool:
+    if any(not math.isclose(*pair, rel_tol=tolerance) for pair in zip(new.figures, old.figures, strict=True)):
+        return True
+    if new.shares is old.shares:
+        return False
+    return sum(max(0.0, share - old.shares.get(site, 0.0)) for site, share in new.shares.items()) > tolerance

@@ -84,9 +84,12 @@ class Site:
         return self._tell_neighbours(now_ms) if standing != self._publisher.published.standing else []
 
     def tick(self, now_ms: float) -> list[Packet]:
+        """One core's turn, to keep the step short. If both are due, the deadline stays in the past."""
+        if now_ms < self.gossip.deadline_ms:
+            return self._packets(self.coordinator.tick(now_ms))
         sends = self.gossip.tick(now_ms)
         self._absorb(now_ms)
-        return self._packets([*sends, *self.coordinator.tick(now_ms)])
+        return self._packets(sends)
 
     def receive(
         self, body: bytes, now_ms: float, certified: str | None = None, dialled: str | None = None
@@ -196,7 +199,7 @@ class Site:
         local = self.outlook.local
         return Headlines(
             standing=(local.accepting, self.phase != "serving", self._terms_version),
-            row_version=self.outlook.row.version,
+            shares=self.outlook.row.shares,
             figures=(local.demand, self.outlook.load(), local.model.capacity),
             present=self.counters.in_service + self.counters.queued,
         )
