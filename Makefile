@@ -9,8 +9,8 @@ demo: .venv/has-nearload
 	$(BIN)/nearload demo
 
 test: .venv/has-test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not docker" $(ARGS)
-	$(BIN)/pytest -m docker $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not (docker or alone)"
+	$(BIN)/pytest -m "docker or alone"
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

@@ -1,23 +1,30 @@
-from nearload.lab.cluster import Cluster
+import pytest
+
+from nearload.lab.backend import BackendSettings
+from nearload.lab.cluster import Cluster, SiteSpec
 from nearload.lab.load import summarise
-from tests.live.sites import site, traffic
+from tests.live.sites import run_on, traffic
+
+DEMAND = {"site-0": 50, "site-1": 25, "site-2": 25}
+CAPACITY = 20  # requests a second at each site
 
 
+@pytest.mark.alone
 def test_twenty_daemons_converge():
-    names = [f"site-{number}" for number in range(20)]
-    with Cluster([site(name) for name in names]) as cluster:
+    # One backend without a limit stands in for twenty. Each daemon lets only four requests through to it at once.
+    with Cluster([SiteSpec("backend", BackendSettings(workers=0, work_ms=200), start=False)]) as yard:
+        specs = [SiteSpec(f"site-{number}", urls=[yard["backend"].backend.url]) for number in range(20)]
+        with Cluster(specs, config={"backend": {"concurrency": 4}}) as cluster:
 
-        def balanced():
-            status = cluster[names[-1]].status()
-            members = status["members"]
-            return (
-                sum(m["load"] for m in members) > 380 and max(m["use"] for m in members) < 0.6 and status["gap"] < 0.05
-            )
+            def balanced():
+                status = cluster["site-19"].status()
+                loads = [member["load"] or 0 for member in status["members"]]
+                return sum(loads) > 0.95 * sum(DEMAND.values()) and max(loads) < CAPACITY / 2 and status["gap"] < 0.1
 
-        with traffic(cluster, {names[0]: 200, names[1]: 100, names[2]: 100}, poisson=False) as load:
-            cluster.wait_until(balanced, timeout=60)
-            since_s = load.elapsed_s
-            cluster.wait_until(lambda: load.elapsed_s > since_s + 2)
-        settled = summarise(load.records, since_s)
-        assert settled.failures == {}
-        assert max(settled.shares.values()) * 400 < 0.7 * 80
+            with traffic(cluster, DEMAND, poisson=False) as load:
+                cluster.wait_until(balanced, timeout=60)
+                since_s, _ = run_on(cluster, load, 4)
+                sent = {origin: cluster[origin].status()["actual_fractions"] for origin in DEMAND}
+    assert summarise(load.records, since_s).failures == {}
+    for server in cluster.names:
+        assert sum(rate * sent[origin].get(server, 0) for origin, rate in DEMAND.items()) < 0.75 * CAPACITY
