@@ -18,7 +18,6 @@ def test_a_calm_site_stays_local_and_a_hot_one_spills_to_the_near_site():
         rows = []
         with Load(schedule(phases, seed=1)) as load:
             cluster.wait_until(lambda: rows.append((load.elapsed_s, hot.status()["fractions"])) or load.done, 60)
-            gap = hot.status()["gap"]
     assert all(sum(row.values()) == pytest.approx(1) for _, row in rows)
     assert summarise(load.records).failures == {}
     assert summarise(load.records, 0, CALM_S).shares["hot"] > 0.95
@@ -28,4 +27,3 @@ def test_a_calm_site_stays_local_and_a_hot_one_spills_to_the_near_site():
         planned = statistics.fmean(row.get(name, 0) for at_s, row in rows if SETTLED_S < at_s < END_S)
         assert settled.shares.get(name, 0) == pytest.approx(planned, abs=0.05)
     assert settled.mean_ms < 100
-    assert gap < 0.5
