@@ -8,8 +8,8 @@ import typer
 from nearload.cli.options import ConfigPath
 from nearload.lab.fetch import fetch
 from nearload.lab.processes import wait_until
+from nearload.lab.status_view import admin_url
 from node.config import load_config
-from node.config.fields import HostPort
 from node.errors import UserError
 from node.status_schema import Status
 
@@ -25,16 +25,14 @@ def command(
     config = load_config(path)
     if config.admin_token is None:
         raise UserError(f"{path}: draining needs admin_token; add one, and send the daemon SIGHUP")
-    address = config.admin_listen
-    if address.is_wildcard:
-        address = HostPort("::1" if ":" in address.host else "127.0.0.1", address.port)
+    url = admin_url(config.admin_listen)
     headers = {"Authorization": f"Bearer {config.admin_token.get_secret_value()}".encode().decode("latin-1")}
     try:
-        answer = fetch(f"http://{address}/drain", "DELETE" if undo else "POST", headers=headers)
+        answer = fetch(f"{url}/drain", "DELETE" if undo else "POST", headers=headers)
     except OSError as error:
-        raise UserError(f"no daemon answers at admin_listen {address}: {error.strerror or error}") from None
+        raise UserError(f"no daemon answers at admin_listen, {url}: {error.strerror or error}") from None
     if answer.status != HTTPStatus.OK:
-        raise UserError(f"the daemon at {address} refuses: {answer.body[:200].decode(errors='replace').strip()!r}")
+        raise UserError(f"the daemon at {url} refuses: {answer.body[:200].decode(errors='replace').strip()!r}")
     if undo:
         print(f"{config.name!r} is back in service")
         return
@@ -42,7 +40,7 @@ def command(
         print("no peer can take this site's own requests, so they still run here")
     if wait:
         try:
-            wait_until(lambda: _is_empty(fetch(f"http://{address}/status").json()), wait)
+            wait_until(lambda: _is_empty(fetch(f"{url}/status").json()), wait)
         except TimeoutError:
             raise UserError(f"{config.name!r} is draining, but its backends are still busy after {wait:g} s") from None
     print(f"{config.name!r} is {'drained' if wait else 'draining'}")

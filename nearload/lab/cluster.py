@@ -216,11 +216,6 @@ class Cluster:
             for address in self._links[pair].values():
                 self.relays.heal(address)
 
-    def set_rtt(self, one: str, other: str, rtt_ms: float) -> None:
-        for pair in ((one, other), (other, one)):
-            for address in self._links[pair].values():
-                self.relays.set_delay(address, rtt_ms / 2)
-
     def _lay_out(self, spec: SiteSpec, folder: Path) -> Site:
         folder.mkdir(parents=True, exist_ok=True)
         listeners = {key: self.ports.address() for key in ("listen", "peer_listen", "relay_listen", "admin_listen")}

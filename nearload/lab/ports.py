@@ -1,10 +1,10 @@
 """Loopback ports for processes that are yet to start."""
 
-import contextlib
-import resource
 import socket
 import sys
 from typing import Self
+
+from node.open_files import allow_open_files
 
 HOST = "127.0.0.1"
 WANTED_OPEN_FILES = 65_536
@@ -52,9 +52,5 @@ def accepts(port: int) -> bool:
 
 
 def allow_many_sockets() -> None:
-    """Raise the limit on open files, of this process and its future children. The usual 1,024 is soon reached."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = WANTED_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, WANTED_OPEN_FILES)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    """For this process and its future children."""
+    allow_open_files(WANTED_OPEN_FILES)

@@ -86,9 +86,6 @@ class Relays:
     def reset(self, listen: str) -> None:
         self._command(f"reset {self._numbers[listen]}")
 
-    def set_delay(self, listen: str, one_way_ms: float) -> None:
-        self._command(f"delay {self._numbers[listen]} {one_way_ms}")
-
     def _command(self, line: str) -> None:
         print(line, file=self.process.popen.stdin, flush=True)
         self._expect("ok")

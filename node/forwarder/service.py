@@ -1,10 +1,8 @@
 """The forwarder as the daemon sees it: listeners, the sweep, reloading and draining."""
 
 import asyncio
-import contextlib
 import logging
 import os
-import resource
 import ssl
 from collections.abc import Iterator
 from time import perf_counter
@@ -21,6 +19,7 @@ from node.errors import UserError
 from node.forwarder.access_log import AccessLog
 from node.forwarder.client import Client
 from node.forwarder.site import Site
+from node.open_files import allow_open_files
 from node.tls import Credentials
 
 log = logging.getLogger("nearload")
@@ -222,11 +221,5 @@ def _listen_context(files: ListenTls) -> ssl.SSLContext:
 
 
 def _allow_open_files(config: Config) -> None:
-    """Each connection of a user or a peer may need another to the next hop, and the usual soft limit is 1,024."""
-    wanted = 4 * config.limits.connections + SPARE_FILES
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if hard != resource.RLIM_INFINITY:
-        wanted = min(wanted, hard)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    """Each connection of a user or a peer may need another to the next hop."""
+    allow_open_files(4 * config.limits.connections + SPARE_FILES)

@@ -1,0 +1,15 @@
+"""The limit on open files. The usual soft limit of 1,024 is too few for a proxy."""
+
+import contextlib
+import resource
+
+WHEN_UNLIMITED = 65_536
+
+
+def allow_open_files(wanted: int | None = None) -> None:
+    """Raise the soft limit of this process and its future children to `wanted`, or as far as it may go."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = (wanted or WHEN_UNLIMITED) if hard == resource.RLIM_INFINITY else min(wanted or hard, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
