@@ -28,7 +28,7 @@ def command(
     way: Annotated[list[Way] | None, typer.Option(help="Of the rates, only these.")] = None,
     reply: Annotated[list[Reply] | None, typer.Option(help="Of the rates, only 100 bytes or only 1 MiB.")] = None,
     connections: Annotated[
-        list[int] | None, typer.Option(min=1, max=MANY, help="Of the rates; by default 64 and 1,000.")
+        list[int] | None, typer.Option(min=1, max=MANY, help="Of rates and steered; by default 64 and 1,000.")
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Runs of each contender in each scene.")] = 3,
     seconds: Annotated[int, typer.Option(min=1, max=600, help="The length of one run.")] = 2,
@@ -41,13 +41,17 @@ def command(
     programs.require("nginx")  # the backend
     if Part.STEERED in parts:
         programs.require("haproxy")
-    console = Console(width=120, highlight=False)
+    console = Console(width=130, highlight=False)
     found = {name: programs.version(each) if programs.find(each) else "not installed" for name, each in RIVALS.items()}
     console.print(", ".join(f"{name} {version}" for name, version in found.items()))
     with Console(stderr=True).status("") as status:
         bench = Bench(rounds, seconds, status.update)
-        rates = bench.rates(way or list(Way), reply or list(Reply), connections or (FEW, MANY))
-        for part, scenes in ((Part.RATES, rates), (Part.ROUTING, bench.routing()), (Part.STEERED, bench.steered())):
+        counts = connections or (FEW, MANY)
+        for part, scenes in (
+            (Part.RATES, bench.rates(way or list(Way), reply or list(Reply), counts)),
+            (Part.ROUTING, bench.routing()),
+            (Part.STEERED, bench.steered(counts)),
+        ):
             for scene in scenes if part in parts else ():
                 console.print("", _rate_table(scene))
         if Part.LATENCY in parts:
@@ -60,11 +64,11 @@ def _rate_table(scene: Scene) -> Table:
     first = scene.results[0]
     made = table(scene.title, "requests/s", "least", "most", f"× {first.name}", "CPU µs", "p99 ms", "errors")
     for result in scene.results:
-        rates = [run.rate for run in result.runs]
+        rates, margin = [run.rate for run in result.runs], result.margin_to(first)
         made.add_row(
             result.name,
             *map(figure, (result.rate, min(rates), max(rates))),
-            f"{result.ratio_to(first):.2f}",
+            f"{result.ratio_to(first):.2f}" + (f" ± {margin:.2f}" if margin else ""),
             figure(result.cpu_us),
             figure(median(run.p99_ms for run in result.runs)),
             str(sum(run.errors for run in result.runs)),

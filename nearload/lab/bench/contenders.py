@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -21,11 +22,14 @@ from node.errors import UserError
 SMALL_BYTES = 100
 LARGE_BYTES = 1 << 20
 CONCURRENCY = 1024  # above any number of connections here, so that no proxy queues
+# By counted instructions, this is cheaper than `set-header` and than `option forwardfor`.
 _FORWARDING_FIELDS = """
-  http-request set-header X-Forwarded-For %[src]
-  http-request set-header X-Forwarded-Proto http
-  http-request set-header X-Forwarded-Host %[req.hdr(host)]
-  http-request add-header Via "1.1 bench"
+  tcp-request session set-var-fmt(sess.client) %[src]
+  http-request del-header X-Forwarded- -m beg
+  http-request add-header X-Forwarded-For %[var(sess.client)]
+  http-request add-header X-Forwarded-Proto http
+  http-request add-header X-Forwarded-Host %[req.fhdr(host)]
+  http-request add-header Via "1.1 server"
 """
 
 
@@ -38,6 +42,15 @@ class Contender:
     def cpu_s(self) -> float:
         fields = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in self.pids]
         return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
+
+    def pause(self) -> None:
+        """An idle daemon still polls and gossips, which would be charged to the rival whose turn it is."""
+        for pid in self.pids:
+            os.kill(pid, signal.SIGSTOP)
+
+    def resume(self) -> None:
+        for pid in self.pids:
+            os.kill(pid, signal.SIGCONT)
 
 
 class Arena:

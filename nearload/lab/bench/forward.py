@@ -1,9 +1,10 @@
 """Rates and added latency of the forwarder, beside other proxies in alternating runs."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from statistics import median
+from statistics import median, stdev
 
 from nearload.lab.bench import programs
 from nearload.lab.bench.contenders import Arena, Contender
@@ -12,6 +13,8 @@ from nearload.lab.bench.wrk import Run, run_wrk
 RIVALS: dict[str, programs.Proxy] = {"HAProxy": "haproxy", "nginx": "nginx", "Envoy": "envoy"}
 FEW, MANY = 64, 1000  # connections
 PAUSE_MS = 2  # between the requests of the one connection at light load
+MEDIAN_MARGIN = 1.96 * math.sqrt(math.pi / 2)  # 95% confidence, in standard errors of the mean
+MIN_ROUNDS_FOR_MARGIN = 5
 Progress = Callable[[str], None]
 
 
@@ -41,8 +44,16 @@ class Result:
         return 1e6 * self.cpu_s / max(1, sum(run.requests for run in self.runs))
 
     def ratio_to(self, other: "Result") -> float:
+        return median(self._ratios(other))
+
+    def margin_to(self, other: "Result") -> float | None:
+        """How far `ratio_to` may be off by chance. None after too few rounds to tell."""
+        ratios = self._ratios(other)
+        return MEDIAN_MARGIN * stdev(ratios) / math.sqrt(len(ratios)) if len(ratios) >= MIN_ROUNDS_FOR_MARGIN else None
+
+    def _ratios(self, other: "Result") -> list[float]:
         """Taken round by round, so that a machine whose speed drifts affects both alike."""
-        return median(own.rate / max(its.rate, 1) for own, its in zip(self.runs, other.runs, strict=True))
+        return [own.rate / max(its.rate, 1) for own, its in zip(self.runs, other.runs, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -78,11 +89,17 @@ class Bench:
             yield self._alternate(arena, "routing, one site", alone)
             yield self._alternate(arena, "routing, 100 sites", [arena.crowded(mode, mode) for mode in modes])
 
-    def steered(self) -> Iterator[Scene]:
+    def steered(self, connections: Sequence[int]) -> Iterator[Scene]:
         with Arena() as arena:
-            plain = arena.other("HAProxy", "haproxy")
-            naming = arena.other("HAProxy, naming the client", "haproxy", fields=True)
-            yield self._alternate(arena, "steering HAProxy", [plain, naming, arena.steered("steered HAProxy")])
+            contenders = [
+                arena.other("HAProxy", "haproxy"),
+                arena.other("HAProxy, naming the client", "haproxy", fields=True),
+                arena.steered("steered HAProxy"),
+            ]
+            for count in connections:
+                scene = self._alternate(arena, f"steering, {count:,} connections", contenders, connections=count)
+                yield scene
+                yield Scene("the same runs, for equal work", scene.results[1:])
 
     def latency(self) -> Scene:
         with Arena() as arena:
@@ -99,6 +116,8 @@ class Bench:
         pause_ms: int = 0,
     ) -> Scene:
         entries = [(contender, Result(contender.name)) for contender in contenders]
+        for contender in contenders:
+            contender.pause()
         for number in range(self.rounds):
             # Each round starts one further on, so nobody always runs after the same rival.
             first = number % len(entries)
@@ -106,7 +125,9 @@ class Bench:
                 self.progress(f"{title}: round {number + 1} of {self.rounds}, {contender.name}")
                 before_s = contender.cpu_s()
                 url = contender.url + path
+                contender.resume()
                 result.runs.append(run_wrk(url, connections, self.seconds, arena.folder, arena.load_cpus, pause_ms))
+                contender.pause()
                 result.cpu_s += contender.cpu_s() - before_s
         return Scene(title, [result for _, result in entries])
 
