@@ -4,7 +4,7 @@ Every rule that an own request meets on its way to a backend costs rate: check w
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from urllib.parse import unquote_to_bytes
 
 from node import relay_fields
@@ -35,15 +35,23 @@ _WEBSOCKET = "{ req.hdr(upgrade) -i websocket }"
 _IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
 _STAY_HERE = f"http-request set-dst-port int({STAYS_HERE_PORT})"
 _TO_BACKENDS = (f"use_backend {layout.TUNNELS} if {_WEBSOCKET}", f"default_backend {layout.LOCAL}")
+_TUNING = (
+    "# By default, connections are no longer kept for reuse once a fifth of the file descriptors are taken.",
+    "tune.pool-low-fd-ratio 90",
+    "tune.pool-high-fd-ratio 95",
+)
 Lines = Iterator[str]
 
 
 def render(config: Config, instance: InstanceSettings) -> str:
-    return _Writer(config, instance, fingerprint(config, instance)).text()
+    return _Writer(config, instance, fingerprint(config, instance)).text(_TUNING)
 
 
 def fingerprint(config: Config, instance: InstanceSettings) -> str:
-    """It changes when HAProxy needs a new configuration. Trust and concurrency are set while it runs."""
+    """It changes when HAProxy needs a new configuration. Trust and concurrency are set while it runs.
+
+    A change to any line but the tuning makes every configuration that an earlier release printed count as outdated.
+    """
     backend = config.backend.model_copy(update={"concurrency": None})
     return layout.digest(_Writer(config.model_copy(update={"trust": Trust(), "backend": backend}), instance, "").text())
 
@@ -69,10 +77,10 @@ class _Writer:
         self._urls = [BackendUrl.parse(url) for url in config.backend.urls]
         self._site = name_in_format(config.name)
 
-    def text(self) -> str:
-        sections = {
-            "global": self._global(),
-            f"ring {layout.RING}": iter(("format raw", f"size {RING_BYTES}")),
+    def text(self, tuning: Iterable[str] = ()) -> str:
+        sections: dict[str, Iterable[str]] = {
+            "global": (*self._global(), *tuning),
+            f"ring {layout.RING}": ("format raw", f"size {RING_BYTES}"),
             "defaults": self._defaults(),
             f"frontend {layout.USERS}": self._users(),
             f"frontend {layout.RELAY}": self._relay(),
@@ -81,7 +89,7 @@ class _Writer:
             f"backend {layout.LOCAL}": self._local(),
             f"backend {layout.TUNNELS}": self._tunnels(),
             f"backend {layout.PEERS}": self._peers(),
-            f"backend {layout.PINNED_TABLE}": iter(("stick-table type integer size 1 store http_req_cnt",)),
+            f"backend {layout.PINNED_TABLE}": ("stick-table type integer size 1 store http_req_cnt",),
         }
         heading = (
             f"# The nearload site {encode_name(self._config.name).decode()}, for HAProxy 2.6 or later.\n"

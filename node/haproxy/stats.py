@@ -3,6 +3,8 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Mapping
+from functools import lru_cache
 
 from node.haproxy import layout
 from node.haproxy.runtime import Refused
@@ -14,11 +16,19 @@ _WRAP = 1 << 32  # of a stick table's counter
 Key = tuple[str, ...]
 
 
-class Row(dict[str, str]):
-    """A line of `show stat`."""
+class Row:
+    """A line of `show stat`. Few of its 200 columns are read, so it is not made into a dict."""
+
+    __slots__ = ("_columns", "_values")
+
+    def __init__(self, columns: Mapping[str, int], values: list[str]) -> None:
+        self._columns, self._values = columns, values
+
+    def __getitem__(self, column: str) -> str:
+        return self._values[self._columns[column]]
 
     def number(self, column: str) -> int:
-        return int(self.get(column) or 0)
+        return int(self[column] or 0)
 
     @property
     def up(self) -> bool:
@@ -36,12 +46,12 @@ class Row(dict[str, str]):
 
 class Reading:
     def __init__(self, statistics: str, pinned_table: str) -> None:
-        lines = csv.reader(statistics.removeprefix("# ").splitlines())
-        columns = next(lines, [])
+        heading, _, lines = statistics.partition("\n")
+        columns = _columns_of(heading)
         proxies: dict[tuple[str, str], Row] = {}
         servers: dict[str, dict[str, Row]] = {layout.LOCAL: {}, layout.TUNNELS: {}, layout.PEERS: {}}
         try:
-            for row in (Row(zip(columns, line, strict=False)) for line in lines):
+            for row in (Row(columns, values) for values in csv.reader(lines.splitlines())):
                 if row["type"] != _SERVER:
                     proxies[row["pxname"], row["type"]] = row
                 elif row["pxname"] in servers:
@@ -49,7 +59,7 @@ class Reading:
             self.users, self.relay = (proxies[name, _FRONTEND] for name in (layout.USERS, layout.RELAY))
             self.local, self.tunnels, self.away = (proxies[name, _BACKEND] for name in servers)
             self.home = servers[layout.PEERS][layout.HOME_SERVER]
-        except KeyError as error:
+        except LookupError as error:
             raise Refused(f"its statistics lack {error}") from None
         self.backends = {name: row for name, row in servers[layout.LOCAL].items() if _is_backend(name)}
         self.peers = {layout.site_of(name): row for name, row in servers[layout.PEERS].items() if not _is_own(name)}
@@ -103,6 +113,11 @@ class Reading:
         for origin, row in (("user", self.users), ("peer", self.relay)):
             totals |= {("ended", origin, code): row.number(f"hrsp_{code}") for code in CODES}
         return totals | {("sent", site): row.number("lbtot") for site, row in self.peers.items()}
+
+
+@lru_cache(maxsize=4)
+def _columns_of(heading: str) -> dict[str, int]:
+    return {name: index for index, name in enumerate(heading.removeprefix("# ").split(","))}
 
 
 def _is_backend(server: str) -> bool:

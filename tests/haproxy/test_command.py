@@ -12,6 +12,7 @@ from node.config import Config, load_config
 from node.config.files import merged
 from node.errors import UserError
 from node.haproxy import check_supported, support
+from node.haproxy.render import fingerprint
 from tests.haproxy.rig import ODD_NAME, PROGRAM
 
 MINIMAL = {
@@ -48,6 +49,22 @@ def test_the_printed_configuration_passes_haproxys_check_without_a_warning(folde
     (folder / "haproxy.cfg").write_text(printed.stdout)
     checked = subprocess.run([PROGRAM, "-c", "-dW", "-f", folder / "haproxy.cfg"], capture_output=True, text=True)
     assert checked.returncode == 0, checked.stderr
+
+
+EVERY_BRANCH = {
+    "tls": {"ca": "/ca.pem", "cert": "/a.pem", "key": "/a.key"},
+    "listen_tls": {"cert": "/w.pem", "key": "/w.key"},
+    "trusted_proxies": ["10.0.0.0/8"],
+    "routes": [{"prefix": "/own", "methods": ["POST"], "local": True}],
+    "limits": {"header_bytes": 40_000, "target_bytes": 300},
+    "backend": {"urls": ["https://app.example"], "health": {"path": "/healthz"}},
+}
+
+
+@pytest.mark.parametrize(("changes", "released"), [({}, "bd21488ebaf32b39"), (EVERY_BRANCH, "1862567034d1cebd")])
+def test_a_configuration_that_the_first_release_printed_is_still_current(changes, released):
+    config = Config.model_validate(MINIMAL | changes)
+    assert fingerprint(config, config.dataplane.all_instances[0]) == released
 
 
 def test_one_of_several_instances_must_be_chosen(folder):
