@@ -12,12 +12,10 @@ from rich.console import Console
 from rich.live import Live
 
 from gossip.names import check_name
-from nearload.inputs.latency import Unit, complete, read_matrix
-from nearload.inputs.matrix import suggestion
-from nearload.inputs.table import name_key
+from nearload.inputs.latency import Unit
 from nearload.lab import demo_view
-from nearload.lab.cities import CITIES, round_trip_ms
 from nearload.lab.demo import SCRIPT_S, Frame, Scene, run_demo
+from nearload.lab.geography import choose_sites
 from nearload.lab.processes import ProcessFailed
 from nearload.lab.terminal import plain
 from node.errors import UserError
@@ -39,7 +37,7 @@ def command(
     unit: Annotated[Unit, typer.Option(help="The unit of its numbers.")] = "ms",
     site: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="A site of the matrix to run. Repeat it.", show_default="the first five"),
+        typer.Option(metavar="NAME", help="A site to run. Repeat it.", show_default="the first five"),
     ] = None,
     routing: Annotated[Routing, typer.Option(help="The mode to show.")] = Routing.BOTH,
     seconds: Annotated[int, typer.Option(min=2, max=600, help="Seconds of load for each mode.")] = int(SCRIPT_S),
@@ -88,26 +86,12 @@ def _interrupt(*_: object) -> None:
 
 
 def _geography(path: Path | None, unit: Unit, chosen: list[str] | None) -> tuple[list[str], list[list[float]]]:
-    if path is None:
-        if chosen:
-            raise UserError("--site chooses among the sites of --latency FILE")
-        return list(CITIES), [[round_trip_ms(one, other) for other in CITIES] for one in CITIES]
-    matrix = read_matrix(path, unit)
-    known = list(matrix.names or (f"site-{number + 1}" for number in range(len(matrix.values))))
-    index = {name_key(name): row for row, name in enumerate(known)}
-    for name in chosen or ():
-        if name_key(name) not in index:
-            raise UserError(f"{path} has no site {name!r}{suggestion(name, known)}")
-    rows = list(dict.fromkeys(index[name_key(name)] for name in chosen or known[: len(CITIES)]))
-    if not 2 <= len(rows) <= MAX_SITES:
-        raise UserError(f"{path}: the demo runs 2 to {MAX_SITES} sites, not {len(rows)}")
-    names = [known[row] for row in rows]
+    names, rtt_ms = choose_sites(path, unit, chosen or (), MAX_SITES)
     for name in names:
         try:
             check_name(name)
         except ValueError as error:
             raise UserError(f"{path}: site {name!r}: {error}") from None
-    rtt_ms: list[list[float]] = complete(matrix, rows, names, fill_missing=True).tolist()
     if (longest := max(ms for row in rtt_ms for ms in row if math.isfinite(ms))) > MAX_RTT_MS:
         raise UserError(f"{path}: a round trip of {longest:g} ms is above the demo's {MAX_RTT_MS} ms; check --unit")
     return names, rtt_ms

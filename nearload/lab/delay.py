@@ -2,8 +2,8 @@
 
     python -m nearload.lab.delay LISTEN,TARGET,ONE_WAY_MS ...
 
-prints "ready", and then takes commands on its input, each answered by "ok": "cut N", "reset N", "heal N" and
-"delay N MS", where N counts the links from 0. It runs until it is killed, also when its input ends.
+prints "ready", and then takes commands on its input, each answered by "ok": "cut N", "reset N" and "heal N",
+where N counts the links from 0. It runs until it is killed, also when its input ends.
 """
 
 import asyncio
@@ -187,8 +187,6 @@ def _obey(links: Sequence[Link], line: str) -> None:
     match line.split():
         case ["cut" | "heal" | "reset" as action, number]:
             getattr(links[int(number)], action)()
-        case ["delay", number, delay_ms]:
-            links[int(number)].delay_ms = float(delay_ms)
         case _:
             raise ValueError(f"unknown command {line.strip()!r}")
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from nearload.lab.bench import programs
+from nearload.lab.bench import envoy, programs
 from nearload.lab.cluster import Cluster, SiteSpec
 from nearload.lab.fetch import fetch
 from nearload.lab.ports import HOST, Ports, accepts, allow_many_sockets
@@ -186,27 +186,4 @@ def _nginx(port: int, target: int) -> str:
 
 
 def _envoy(port: int, target: int) -> str:
-    kinds = "type.googleapis.com/envoy.extensions.filters"
-    route = {"match": {"prefix": "/"}, "route": {"cluster": "next", "timeout": "0s"}}
-    router = {"@type": f"{kinds}.http.router.v3.Router", "dynamic_stats": False, "suppress_envoy_headers": True}
-    manager = {
-        "@type": f"{kinds}.network.http_connection_manager.v3.HttpConnectionManager",
-        "stat_prefix": "bench",
-        "generate_request_id": False,
-        "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
-        "http_filters": [{"name": "router", "typed_config": router}],
-    }
-    listener = {
-        "address": {"socket_address": {"address": HOST, "port_value": port}},
-        "enable_reuse_port": False,
-        "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}],
-    }
-    endpoint = {"endpoint": {"address": {"socket_address": {"address": HOST, "port_value": target}}}}
-    limits = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests"), 1_000_000)
-    cluster = {
-        "name": "next",
-        "circuit_breakers": {"thresholds": [limits]},
-        "load_assignment": {"cluster_name": "next", "endpoints": [{"lb_endpoints": [endpoint]}]},
-    }
-    resources = {"listeners": [listener], "clusters": [cluster]}
-    return json.dumps({"static_resources": resources, "stats_config": {"stats_matcher": {"reject_all": True}}})
+    return envoy.config({port: ({}, [{"lb_endpoints": [envoy.endpoint(target)]}])})

@@ -8,6 +8,7 @@ import numpy as np
 
 from nearload.lab.experiments.instances import Case, networks, peak_case, spread_cases
 from nearload.lab.experiments.running import (
+    GOALS,
     MEANINGS,
     Settings,
     iterations_to,
@@ -20,7 +21,6 @@ from nearload.lab.experiments.running import (
 from nearload.lab.terminal import ABSENT, table
 from nearload.results import new_figure, save_figure, write_csv
 
-GOALS = (0.02, 0.001)
 LOADS = ("uniform", "exponential", "peak")
 SMALL = 50
 """The paper pools the sizes up to this."""

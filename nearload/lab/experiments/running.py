@@ -16,6 +16,7 @@ from nearload.lab.experiments.instances import Case
 from nearload.solving import solve
 from node.errors import UserError
 
+GOALS = (0.02, 0.001)  # errors, relative to the optimum
 MAX_ITERATIONS = 100
 TABLE_COLUMNS = 120
 LINES_OF_PROGRESS = 10

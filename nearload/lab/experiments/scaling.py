@@ -4,6 +4,7 @@ import itertools
 
 from nearload.lab.experiments.instances import Case, networks, peak_case
 from nearload.lab.experiments.running import (
+    GOALS,
     MEANINGS,
     Settings,
     iterations_to,
@@ -15,7 +16,6 @@ from nearload.lab.experiments.running import (
 from nearload.lab.terminal import table
 from nearload.results import new_figure, save_figure, write_csv
 
-GOALS = (0.02, 0.001)
 LEAST_DRAWN_ERROR = 1e-5
 Curves = dict[tuple[Case, str], list[float]]
 

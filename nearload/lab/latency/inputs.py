@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-from nearload.inputs.latency import Unit, complete, read_matrix
-from nearload.inputs.matrix import suggestion
+from nearload.inputs.latency import Unit
 from nearload.inputs.records import Records
-from nearload.inputs.table import MS_PER_UNIT, Row, fault, looks_numeric, name_key, quoted
-from nearload.lab.cities import CITIES, round_trip_ms
+from nearload.inputs.table import MS_PER_UNIT, Row, fault, looks_numeric, quoted
+from nearload.lab.geography import choose_sites
 from nearload.lab.latency.scenes import Trace, World
 from node.errors import UserError
 
@@ -25,24 +24,12 @@ _EXPECTED = "time,size"
 
 
 def read_world(path: Path | None, unit: Unit, chosen: Sequence[str], workers: Sequence[int], most: int) -> World:
-    """Without a file, the demo's cities. Without a choice, the first sites. `workers` repeats to cover the sites."""
-    matrix = read_matrix(path, unit) if path else None
-    known = list(matrix.names or (f"site-{row + 1}" for row in range(len(matrix.values)))) if matrix else list(CITIES)
-    row_of = {name_key(name): row for row, name in enumerate(known)}
-    if strangers := [name for name in chosen if name_key(name) not in row_of]:
+    """`workers` repeats to cover the sites."""
+    names, rtt_ms = choose_sites(path, unit, chosen, most)
+    if len(workers) > len(names) or not all(1 <= count <= MAX_WORKERS for count in workers):
         raise UserError(
-            f"--site: {path or 'the built-in list'} has no {strangers[0]!r}{suggestion(strangers[0], known)}"
+            f"--workers takes at most one number from 1 to {MAX_WORKERS} for each of the {len(names)} sites"
         )
-    rows = list(dict.fromkeys(row_of[name_key(name)] for name in chosen or known[: len(CITIES)]))
-    if not 2 <= len(rows) <= most:
-        raise UserError(f"a scene has 2 to {most} sites, not {len(rows)}")
-    if len(workers) > len(rows) or not all(1 <= count <= MAX_WORKERS for count in workers):
-        raise UserError(f"--workers takes at most one number from 1 to {MAX_WORKERS} for each of the {len(rows)} sites")
-    names = [known[row] for row in rows]
-    if matrix:
-        rtt_ms = complete(matrix, rows, names, fill_missing=True).tolist()
-    else:
-        rtt_ms = [[round_trip_ms(one, other) for other in names] for one in names]
     if (longest := max(map(max, rtt_ms))) > MAX_RTT_MS:
         advice = "the other balancers know no forbidden pairs" if math.isinf(longest) else "check --unit"
         raise UserError(f"{path}: a round trip of {longest:g} ms is above the limit of {MAX_RTT_MS} ms; {advice}")

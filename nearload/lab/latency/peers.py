@@ -3,11 +3,10 @@
 Each is told the true workers. `first` and the locality weights are tuned by simulating the very requests to come.
 """
 
-import json
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from nearload.lab.bench import programs
+from nearload.lab.bench import envoy, programs
 from nearload.lab.latency.baselines import THRESHOLDS, First, Waterfall, waterfall_rows
 from nearload.lab.latency.scenes import Request, Scene
 from nearload.lab.latency.simulation import best_setting
@@ -67,43 +66,8 @@ def nginx_least_conn(layout: Layout) -> str:
     return programs.nginx_config("".join(blocks))
 
 
-def _address(port: int) -> dict[str, Any]:
-    return {"address": {"socket_address": {"address": HOST, "port_value": port}}}
-
-
-def _endpoint(port: int) -> dict[str, Any]:
-    return {"endpoint": _address(port)}
-
-
-def _listener(port: int, cluster: str) -> dict[str, Any]:
-    def typed(kind: str, **fields: Any) -> dict[str, Any]:
-        return {
-            "name": kind,
-            "typed_config": {"@type": f"type.googleapis.com/envoy.extensions.filters.{kind}", **fields},
-        }
-
-    routes = [{"match": {"prefix": "/"}, "route": {"cluster": cluster, "timeout": f"{TIMEOUT_S}s"}}]
-    manager = typed(
-        "network.http_connection_manager.v3.HttpConnectionManager",
-        stat_prefix=cluster,
-        route_config={"virtual_hosts": [{"name": cluster, "domains": ["*"], "routes": routes}]},
-        http_filters=[typed("http.router.v3.Router")],
-    )
-    return _address(port) | {"enable_reuse_port": False, "filter_chains": [{"filters": [manager]}]}
-
-
-def _envoy(layout: Layout, balancing: Callable[[int], tuple[dict[str, Any], list[dict[str, Any]]]]) -> str:
-    limits = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests"), 1_000_000)
-    listeners, clusters = [], []
-    for origin, port in enumerate(layout.listen):
-        name = f"site{origin}"
-        policy, endpoints = balancing(origin)
-        assignment = {"cluster_name": name, "endpoints": endpoints}
-        listeners.append(_listener(port, name))
-        clusters.append(
-            {"name": name, "circuit_breakers": {"thresholds": [limits]}, "load_assignment": assignment} | policy
-        )
-    return json.dumps({"static_resources": {"listeners": listeners, "clusters": clusters}})
+def _envoy(layout: Layout, policy: envoy.Part, endpoints_of: Callable[[int], list[envoy.Part]]) -> str:
+    return envoy.config({port: (policy, endpoints_of(origin)) for origin, port in enumerate(layout.listen)})
 
 
 def envoy_least_request(layout: Layout) -> str:
@@ -111,11 +75,11 @@ def envoy_least_request(layout: Layout) -> str:
     # With equal weights it compares this many random hosts. Two, its default, would often miss the idlest.
     policy = {"lb_policy": "LEAST_REQUEST", "least_request_lb_config": {"choice_count": 2 * len(workers)}}
 
-    def hosts(origin: int) -> list[dict[str, Any]]:
+    def hosts(origin: int) -> list[envoy.Part]:
         pairs = zip(layout.reach[origin], workers, strict=True)
-        return [{"lb_endpoints": [_endpoint(port) | {"load_balancing_weight": count} for port, count in pairs]}]
+        return [{"lb_endpoints": [envoy.endpoint(port) | {"load_balancing_weight": count} for port, count in pairs]}]
 
-    return _envoy(layout, lambda origin: (policy, hosts(origin)))
+    return _envoy(layout, policy, hosts)
 
 
 def envoy_locality(layout: Layout) -> str:
@@ -128,16 +92,14 @@ def envoy_locality(layout: Layout) -> str:
     capacities = [workers / scene.work_ms for workers in world.workers]
     rows = waterfall_rows(world, [max(rate, 1e-9) for rate in rates], capacities, threshold)
 
-    def localities(origin: int) -> list[dict[str, Any]]:
+    def localities(origin: int) -> list[envoy.Part]:
         return [
-            {"locality": {"region": str(site)}, "load_balancing_weight": weight, "lb_endpoints": [_endpoint(port)]}
+            {"locality": {"region": str(site)}, "load_balancing_weight": weight, "lb_endpoints": [envoy.endpoint(port)]}
             for site, port in enumerate(layout.reach[origin])
             if (weight := round(LOCALITY_WEIGHTS * rows[origin][site]))
         ]
 
-    return _envoy(
-        layout, lambda origin: ({"common_lb_config": {"locality_weighted_lb_config": {}}}, localities(origin))
-    )
+    return _envoy(layout, {"common_lb_config": {"locality_weighted_lb_config": {}}}, localities)
 
 
 PEERS: dict[str, tuple[programs.Proxy, Callable[[Layout], str]]] = {
