@@ -95,8 +95,8 @@ class AdaptiveRouter:
             chosen.append(site)
         return chosen
 
-    def finished(self, site: str, now_ms: float, picked_at_ms: float, present: int | None) -> None:
-        if present is not None and (view := self._views.get(site)):
+    def hear(self, site: str, now_ms: float, present: int) -> None:
+        if view := self._views.get(site):
             view.report(present, now_ms - view.rtt_ms / 2)
 
 

@@ -59,5 +59,5 @@ class Router(Protocol):
     ) -> list[str]:
         """Up to `copies` different sites for one replicated request."""
 
-    def finished(self, site: str, now_ms: float, picked_at_ms: float, present: int | None) -> None:
-        """Called once for each pick of a peer: at its answer, with the q that it carried, or at a failure."""
+    def hear(self, site: str, now_ms: float, present: int) -> None:
+        """A peer's answer has just arrived, and says that it left `present` requests there."""

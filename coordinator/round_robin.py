@@ -49,7 +49,7 @@ class RoundRobin:
             chosen += self._cheapest_first({*avoid, *chosen})[: copies - len(chosen)]
         return chosen
 
-    def finished(self, site: str, now_ms: float, picked_at_ms: float, present: int | None) -> None:
+    def hear(self, site: str, now_ms: float, present: int) -> None:
         """Fixed fractions take no notice of queues."""
 
     def _shares_without(self, avoid: Collection[str]) -> Mapping[str, float]:

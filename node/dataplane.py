@@ -11,6 +11,10 @@ from coordinator.plan import Plan
 from node.config import Config
 from node.config.fields import HostPort
 
+FAILING_STATUSES = frozenset({502, 503, 504})  # they count against a backend; any other may be the request's own fault
+RETRY_AFTER_S = 1
+REPORT_FAILING_S = 3.0  # how long a peer stays in `Counters.failing`; then the plan may offer it, perhaps elsewhere
+
 
 @dataclass(frozen=True, slots=True)
 class Steering:

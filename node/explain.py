@@ -2,8 +2,7 @@
 
 from coordinator.protocol.messages import Report
 from node.site import SERVES, Site
-
-OVERLOAD_PRICE_MS = 100_000
+from node.status_schema import OVERLOAD_PRICE_MS
 
 
 def reason_for_self(site: Site) -> str:

@@ -1,12 +1,11 @@
 """Starting one of the daemon's aiohttp servers."""
 
-import os
 import ssl
 
 from aiohttp import web
 
 from node.config.fields import HostPort
-from node.errors import UserError
+from node.errors import cannot_listen
 
 IDLE_TIMEOUT_S = 900  # outlasts the longest round of probes, so that they find their connections warm
 
@@ -26,6 +25,5 @@ async def serve(app: web.Application, key: str, address: HostPort, tls: ssl.SSLC
         await web.TCPSite(runner, address.host, address.port, ssl_context=tls, backlog=1024).start()
     except OSError as error:
         await runner.cleanup()
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise UserError(f"{key}: cannot listen on {address}: {cause}") from None
+        raise cannot_listen(key, address, error) from None
     return runner

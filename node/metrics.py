@@ -10,7 +10,6 @@ from node.status_schema import MemberStatus, Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MEMBER_STATES = ("alive", "suspect", "dead", "left")
-EXCHANGE_OUTCOMES = ("agreed", "skipped", "busy", "expired")
 
 
 def render(status: Status, dataplane_metrics: Iterable[Metric]) -> bytes:
@@ -89,7 +88,7 @@ def _cluster(status: Status) -> Iterator[Metric]:
     yield _gauge("unreachable_peers", "Peers that have not shut down, and that no probe reaches.", unreachable)
     yield _gauge("gap_ratio", "A bound on how far the cluster's cost is above the optimum.", status["gap"])
     exchanges = CounterMetricFamily("nearload_exchanges", "Pair exchanges that this site was in.", labels=["outcome"])
-    for outcome, count in (dict.fromkeys(EXCHANGE_OUTCOMES, 0) | status["exchange_counts"]).items():
+    for outcome, count in status["exchange_counts"].items():
         exchanges.add_metric([outcome], count)
     yield exchanges
 

@@ -24,6 +24,7 @@ log = logging.getLogger("nearload")
 TIMEOUT_S = 5
 MAX_OPEN_PER_PEER = 16  # further packets are dropped, which the protocol takes as it does any loss
 MAX_OPEN = 2048
+PROBE_PATH = "/v1/probe"
 MAX_PROBE_BYTES = 64 * 1024
 PROBE_BYTES_PER_S = 8_000_000
 
@@ -58,7 +59,7 @@ class PeerApi:
             response_class=_Response,
         )
         self.app = web.Application(client_max_size=codec.MAX_BODY_BYTES)
-        self.app.add_routes([web.post(codec.PATH, self._on_messages), web.post("/v1/probe", self._on_probe)])
+        self.app.add_routes([web.post(codec.PATH, self._on_messages), web.post(PROBE_PATH, self._on_probe)])
 
     def send(self, packets: list[Packet]) -> None:
         for packet in packets:

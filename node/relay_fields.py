@@ -12,7 +12,7 @@ VERSION = b"1"
 RELAY = b"Nearload-Relay"  # VERSION
 CLUSTER = b"Nearload-Cluster"
 FROM = b"Nearload-From"  # under TLS, it must be the name in the client's certificate
-TO = b"Nearload-To"  # HAProxy can send only a server's name here, so ":" may stand for "%", and ":7E" for "~"
+TO = b"Nearload-To"  # HAProxy can send only a server's name here: see `encode_server_name`
 COST = b"Nearload-Cost"  # optional: units of work, 1 when left out
 FRESH = b"Nearload-Fresh"  # optional, on a retry: do not use a kept-alive connection to the backend
 
@@ -26,3 +26,8 @@ TIMING = b"Nearload-Timing"  # microseconds in the site's queue, and at the site
 def encode_name(name: str) -> bytes:
     """A site's or a cluster's name as a field value."""
     return quote(name, safe="").encode()
+
+
+def encode_server_name(name: str) -> bytes:
+    """The other spelling of `TO`. HAProxy allows neither % nor ~ in a server's name."""
+    return encode_name(name).replace(b"~", b"%7E").replace(b"%", b":")

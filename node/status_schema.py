@@ -2,6 +2,8 @@
 
 from typing import Literal, TypedDict
 
+OVERLOAD_PRICE_MS = 100_000  # past its capacity a site's price runs into hours, and only says that
+
 
 class MemberStatus(TypedDict):
     """A site as this one sees it. Figures are None until it has reported them."""

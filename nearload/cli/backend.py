@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import signal
 from typing import Annotated
 
@@ -12,7 +11,7 @@ import uvloop
 from nearload.lab.backend import Backend, BackendSettings
 from nearload.lab.ports import allow_many_sockets
 from nearload.lab.work import Distribution
-from node.errors import UserError
+from node.errors import UserError, cannot_listen
 
 
 def command(
@@ -49,8 +48,7 @@ async def _serve(name: str, settings: BackendSettings, seed: int | None, host: s
         try:
             server = await backend.listen(host.strip("[]"), port)
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise UserError(f"--listen: cannot listen on {host}:{port}: {cause}") from None
+            raise cannot_listen("--listen", f"{host}:{port}", error) from None
         print(f"serving on http://{host}:{port} with {settings.workers or 'unlimited'} workers", flush=True)
         await stopped.wait()
         server.close()

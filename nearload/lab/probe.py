@@ -11,10 +11,9 @@ import aiohttp
 
 from node.config.fields import HostPort
 from node.errors import UserError
+from node.peer_api import MAX_PROBE_BYTES, PROBE_PATH
 from node.tls import Credentials, server_name
 
-PROBE_PATH = "/v1/probe"
-MAX_BODY_BYTES = 64 << 10
 BODIES_PER_S = 50  # at low rates, so that the traffic is steady rather than in bursts
 MAX_BODIES_IN_FLIGHT = 16  # for each peer
 MAX_LOST_IN_A_ROW = 3
@@ -89,7 +88,7 @@ class _Peer:
         if not kb_s:
             return
         # Random, so that a tunnel cannot compress it.
-        body = os.urandom(max(1, min(MAX_BODY_BYTES, int(kb_s * 1000 / BODIES_PER_S))))
+        body = os.urandom(max(1, min(MAX_PROBE_BYTES, int(kb_s * 1000 / BODIES_PER_S))))
         period_s, delivered = len(body) / (kb_s * 1000), 0
         in_flight: set[asyncio.Task[None]] = set()
 

@@ -13,11 +13,10 @@ from nearload.lab.fetch import fetch
 from nearload.lab.terminal import figure, percent, plain, table
 from node.config.fields import HostPort
 from node.errors import UserError
-from node.status_schema import MemberStatus, Status
+from node.status_schema import OVERLOAD_PRICE_MS, MemberStatus, Status
 
 TIMEOUT_S = 5.0
 BUSY_USE = 0.85
-MAX_SHOWN_PRICE_MS = 100_000  # past its capacity a site's price runs into hours, and only says that
 _STATE_STYLES = {"alive": "green", "draining": "yellow", "suspect": "yellow", "dead": "red"}
 
 
@@ -91,7 +90,7 @@ def _members(status: Status) -> Table:
 
 
 def _price(price_ms: float | None) -> str:
-    return f">{MAX_SHOWN_PRICE_MS:,}" if (price_ms or 0) > MAX_SHOWN_PRICE_MS else figure(price_ms)
+    return f">{OVERLOAD_PRICE_MS:,}" if (price_ms or 0) > OVERLOAD_PRICE_MS else figure(price_ms)
 
 
 def use_text(use: float | None) -> Text:

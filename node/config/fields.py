@@ -36,18 +36,20 @@ class HostPort(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
-    def is_loopback(self) -> bool:
+    def ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+        """None for a host name."""
         try:
-            return ipaddress.ip_address(self.host).is_loopback
+            return ipaddress.ip_address(self.host)
         except ValueError:
-            return self.host.lower() == "localhost"
+            return None
+
+    @property
+    def is_loopback(self) -> bool:
+        return self.ip.is_loopback if self.ip else self.host.lower() == "localhost"
 
     @property
     def is_wildcard(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_unspecified
-        except ValueError:
-            return False
+        return self.ip is not None and self.ip.is_unspecified
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:

@@ -42,7 +42,7 @@ class Attempt:
     __slots__ = (
         *("active_at", "admitted_at", "answer", "answer_bytes", "awaited_pool", "backend", "body", "closed"),
         *("connection", "has_slot", "last_resort", "level", "paused", "peer", "picked_at", "reached_backend"),
-        *("request", "reused", "router", "site", "site_name", "straggles", "unread", "wanted"),
+        *("request", "reused", "site", "site_name", "straggles", "unread", "wanted"),
     )
 
     def __init__(self, request: "Request", site_name: str, now: float, last_resort: bool) -> None:
@@ -50,7 +50,6 @@ class Attempt:
         self.site = site = request.site
         self.site_name = site_name
         self.peer = site.peers.by_name.get(site_name)
-        self.router = site.router
         self.last_resort = last_resort
         self.picked_at = self.admitted_at = self.active_at = now
         self.backend: Backend | None = None
@@ -214,8 +213,8 @@ class Attempt:
         assert peer is not None
         present = held.get(_PRESENT, b"")
         peer.waiting.discard(self)
-        count = int(present) if present.isdigit() and len(present) < 10 else None
-        self.router.finished(peer.name, now * 1000, self.picked_at * 1000, count)
+        if present.isdigit() and len(present) < 10:
+            self.site.router.hear(peer.name, now * 1000, int(present))
         if _REFUSED not in held:
             return _FAULTS.get(held[_FAILED]) if _FAILED in held else None
         self.reached_backend = False
@@ -338,7 +337,6 @@ class Attempt:
             site.gate.waiting.pop(self, None)
         elif self.answer is None:
             self.peer.waiting.discard(self)
-            self.router.finished(self.site_name, now * 1000, self.picked_at * 1000, None)
 
     def _give_up_slot(self, now: float) -> None:
         if self.has_slot:

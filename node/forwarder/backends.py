@@ -7,13 +7,13 @@ from collections.abc import Callable, Collection
 from time import perf_counter
 
 from node.config import http
+from node.dataplane import FAILING_STATUSES
 from node.forwarder.buffers import Buffers
 from node.forwarder.faults import NOT_CONNECTED, Fault
 from node.forwarder.pool import Pool, Tasks
 
 log = logging.getLogger("nearload")
 
-FAILING_STATUSES = frozenset({502, 503, 504})  # any other error may be the request's own
 RAMP_START = 0.1
 MIN_STREAK_S = 0.2  # a busy backend's odd failures come in a row by chance, but not for this long
 MAX_REFUSED_TRIALS = 10  # "/" may be the one path that always fails

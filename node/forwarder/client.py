@@ -14,7 +14,7 @@ from node.forwarder.faults import Fault, FaultError
 from node.forwarder.heads import END_OF_HEAD, RequestHead, check_unfinished_request
 from node.forwarder.request import Request
 from node.forwarder.rewrite import error_answer, fault_for_peer
-from node.forwarder.site import Site
+from node.forwarder.shared import Shared
 from node.tls import peer_name
 
 HALF_CLOSE_GRACE_S = 1.0
@@ -35,7 +35,7 @@ class Client(Stream):
         "trusted",
     )
 
-    def __init__(self, site: Site, neighbours: set["Client"], is_peer: bool) -> None:
+    def __init__(self, site: Shared, neighbours: set["Client"], is_peer: bool) -> None:
         super().__init__(site.buffers)
         self.site = site
         self.is_peer = is_peer

@@ -10,7 +10,7 @@ from node.config import Config
 from node.config.http import MAX_COST, MIN_COST
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.heads import RequestHead
-from node.relay_fields import encode_name
+from node.relay_fields import encode_name, encode_server_name
 
 # The plan keeps to the cap on average. The guard is for peers that do not keep to the plan.
 CAP_SLACK = 1.5
@@ -68,9 +68,7 @@ def _cost(text: bytes, default: float) -> float:
 
 class RelayGuard:
     def __init__(self, config: Config) -> None:
-        name = encode_name(config.name)
-        # HAProxy can only put a server's name there, which has no room for "%" or "~".
-        spellings = (name, name.replace(b"~", b"%7E").replace(b"%", b":"))
+        spellings = (encode_name(config.name), encode_server_name(config.name))
         self._expected = {(relay_fields.VERSION, encode_name(config.cluster), each) for each in spellings}
         self.trust = config.trust
         self.own: Target | None = None

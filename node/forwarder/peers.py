@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from node import relay_fields
 from node.config import Config
 from node.config.fields import HostPort
-from node.dataplane import Steering
+from node.dataplane import REPORT_FAILING_S, Steering
 from node.forwarder.buffers import Buffers
 from node.forwarder.faults import Fault
 from node.forwarder.pool import Pool, Tasks
@@ -23,7 +23,6 @@ log = logging.getLogger("nearload")
 PROBE_EVERY_S = 1.0
 PROBE_TIMEOUT_S = 1.0
 PROBE_ROUND_TRIPS = 4  # TCP, TLS and the request itself, added to the timeout
-REPORT_FAILING_S = 3.0  # then the plan may offer the peer again, perhaps at a new address
 FORGET_S = 60.0
 # It has no relay fields, so any kind of data plane refuses it at once, and that refusal is the sign of life.
 _PROBE = b"OPTIONS * HTTP/1.1\r\nHost: nearload\r\nConnection: close\r\n\r\n"

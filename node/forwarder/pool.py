@@ -1,7 +1,6 @@
 """Connections to one backend or peer: resolving its name, dialling, and keeping them alive between requests."""
 
 import asyncio
-import contextlib
 import os
 import socket
 import ssl
@@ -153,7 +152,7 @@ class Pool:
         self._server_name = server_name
         self._tasks = tasks
         self._buffers = buffers
-        self._named = not _is_ip_address(address.host)
+        self._named = address.ip is None
         self._ips = [] if self._named else [address.host]
         self._resolved_at = -RESOLVE_EVERY_S
         self._resolving: asyncio.Task[None] | None = None
@@ -299,12 +298,6 @@ class Pool:
             self._ips = [ip for ip in self._ips if ip in found] + [ip for ip in found if ip not in self._ips]
             self._keep_idle(self._current)
         self._resolved_at = perf_counter()
-
-
-def _is_ip_address(host: str) -> bool:
-    with contextlib.suppress(OSError):
-        return bool(socket.inet_pton(socket.AF_INET6 if ":" in host else socket.AF_INET, host))
-    return False
 
 
 def _fault_of(error: OSError) -> Fault:

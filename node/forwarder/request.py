@@ -17,7 +17,7 @@ from node.forwarder.bodies import Body, body_of
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.heads import IDEMPOTENT, AnswerHead, RequestHead
 from node.forwarder.retry import may_retry
-from node.forwarder.tally import BUCKETS_S
+from node.traffic_metrics import BUCKETS_S
 
 if TYPE_CHECKING:
     from node.forwarder.client import Client

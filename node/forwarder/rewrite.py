@@ -4,11 +4,11 @@ from email.utils import formatdate
 from http import HTTPStatus
 
 from node import relay_fields
+from node.dataplane import RETRY_AFTER_S
 from node.forwarder.faults import Fault, FaultError
 from node.forwarder.heads import CHUNKED, AnswerHead, RequestHead
 
 MAX_PASSES = 3  # through one site, before a request counts as a loop
-RETRY_AFTER_S = 1
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 UPGRADE = b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
 _FORWARDING = (b"Forwarded", b"X-Forwarded-For", b"X-Forwarded-Proto", b"X-Forwarded-Host")

@@ -2,23 +2,22 @@
 
 import asyncio
 import logging
-import os
 import ssl
 from collections.abc import Iterator
 from time import perf_counter
 
 from prometheus_client import Metric
-from prometheus_client.core import GaugeMetricFamily
 
 from coordinator.counters import Counters
+from node import traffic_metrics
 from node.config import Config
 from node.config.fields import HostPort
 from node.config.http import BackendUrl, ListenTls
 from node.dataplane import Steering
-from node.errors import UserError
+from node.errors import UserError, cannot_listen
 from node.forwarder.access_log import AccessLog
 from node.forwarder.client import Client
-from node.forwarder.site import Site
+from node.forwarder.shared import Shared
 from node.open_files import allow_open_files
 from node.tls import Credentials
 
@@ -35,7 +34,7 @@ class Forwarder:
     """Making one checks the settings and opens nothing."""
 
     def __init__(self, config: Config, credentials: Credentials | None) -> None:
-        self._site = Site(config, credentials, _backend_context(config))
+        self._site = Shared(config, credentials, _backend_context(config))
         self._listen_tls = _listen_context(config.listen_tls) if config.listen_tls else None
         self._users: set[Client] = set()
         self._relays: set[Client] = set()
@@ -67,8 +66,7 @@ class Forwarder:
                 backlog=BACKLOG,
             )
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise UserError(f"{key}: cannot listen on {address}: {cause}") from None
+            raise cannot_listen(key, address, error) from None
         self._servers.append(server)
 
     def steer(self, steering: Steering) -> None:
@@ -103,15 +101,12 @@ class Forwarder:
 
     def collect(self) -> Iterator[Metric]:
         yield from self._site.tally.metrics()
-        connections = GaugeMetricFamily("nearload_connections", "Open connections from clients.", labels=["listener"])
-        connections.add_metric(["user"], len(self._users))
-        connections.add_metric(["relay"], len(self._relays))
-        yield connections
-        yield GaugeMetricFamily("nearload_tunnels", "Open WebSocket tunnels.", value=self._site.tally.tunnels)
-        up = GaugeMetricFamily("nearload_backend_up", "1 unless the backend is out.", labels=["backend"])
-        for backend in self._site.backends.all:
-            up.add_metric([backend.url], backend.up)
-        yield up
+        yield from traffic_metrics.gauges(
+            users=len(self._users),
+            relays=len(self._relays),
+            tunnels=self._site.tally.tunnels,
+            backends_up={backend.url: backend.up for backend in self._site.backends.all},
+        )
 
     def reload(self, config: Config) -> None:
         site = self._site

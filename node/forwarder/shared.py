@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 UNSTEERED_ADMIT = 64  # until the first plan, when the config gives no concurrency
 
 
-class Site:
+class Shared:
     def __init__(self, config: Config, credentials: Credentials | None, backend_tls: ssl.SSLContext | None) -> None:
         self.name = config.name
         self.encoded_name = encode_name(config.name)

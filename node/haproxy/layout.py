@@ -17,7 +17,7 @@ from urllib.parse import unquote
 
 from node.config import Config
 from node.config.site import Trust
-from node.relay_fields import encode_name
+from node.relay_fields import encode_server_name
 
 # Raise it when a daemon could no longer steer the configurations that were printed before.
 VERSION = 1
@@ -63,8 +63,8 @@ def backend_server(index: int) -> str:
 
 
 def peer_server(site: str) -> str:
-    """It goes out as `Nearload-To`. HAProxy allows neither % nor ~ in a server's name."""
-    return encode_name(site).decode().replace("~", "%7E").replace("%", ":")
+    """It goes out as `Nearload-To`."""
+    return encode_server_name(site).decode()
 
 
 def site_of(server: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from node.config import Config
 from node.config.fields import HostPort
+from node.dataplane import REPORT_FAILING_S
 from node.haproxy import layout
 from node.haproxy.resolver import Resolver
 from node.haproxy.runtime import Runtime
@@ -13,7 +14,6 @@ from node.haproxy.weights import Weights
 from node.tls import server_name
 
 LINGER_S = 5.0  # before the server of a peer that the plan has dropped is removed
-REPORT_FAILING_S = 3.0  # then the plan may offer the peer again, perhaps at a new address
 PICKS_PER_WEIGHT = 10  # requests that a peer gets before its weight changes again
 URGENT_FACTOR = 2  # unless it changes by as much as this
 # Without a daemon, these checks are all that takes a dead peer out. A failed connection counts as one.

@@ -11,6 +11,7 @@ from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
 from coordinator.counters import Counters
+from node import traffic_metrics
 from node.config import Config
 from node.dataplane import Steering
 from node.haproxy import layout
@@ -68,17 +69,13 @@ class HAProxyPlane:
             answering.add_metric([str(instance.socket)], instance.reading is not None)
         yield answering
         readings = [reading for instance in self._instances if (reading := instance.reading)]
-        connections = GaugeMetricFamily("nearload_connections", "Open connections from clients.", labels=["listener"])
-        connections.add_metric(["user"], sum(reading.users.number("scur") for reading in readings))
-        connections.add_metric(["relay"], sum(reading.relay.number("scur") for reading in readings))
-        yield connections
-        tunnels = sum(reading.tunnels.number("scur") for reading in readings)
-        yield GaugeMetricFamily("nearload_tunnels", "Open WebSocket tunnels.", value=tunnels)
-        up = GaugeMetricFamily("nearload_backend_up", "1 unless the backend is out.", labels=["backend"])
-        for index, url in enumerate(self._config.backend.urls):
-            rows = (reading.backends.get(layout.backend_server(index)) for reading in readings)
-            up.add_metric([url], any(row.up for row in rows if row))
-        yield up
+        up = {name for reading in readings for name, row in reading.backends.items() if row.up}
+        yield from traffic_metrics.gauges(
+            users=sum(reading.users.number("scur") for reading in readings),
+            relays=sum(reading.relay.number("scur") for reading in readings),
+            tunnels=sum(reading.tunnels.number("scur") for reading in readings),
+            backends_up={url: layout.backend_server(n) in up for n, url in enumerate(self._config.backend.urls)},
+        )
 
     def reload(self, config: Config) -> None:
         """What only a new HAProxy configuration can change is a warning until HAProxy has it."""

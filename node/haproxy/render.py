@@ -12,10 +12,10 @@ from node.config import Config
 from node.config.dataplane import InstanceSettings
 from node.config.http import BackendUrl
 from node.config.site import Trust
+from node.dataplane import RETRY_AFTER_S
 from node.haproxy import layout
 from node.haproxy.layout import Acl
 from node.haproxy.samples import LOG_FORMAT
-from node.haproxy.support import is_ip_address
 from node.haproxy.syntax import duration, name_in_format, word
 from node.relay_fields import encode_name
 
@@ -26,7 +26,6 @@ RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProx
 DESCRIPTORS_PER_CONNECTION = 8  # two listeners, each with a connection onward, and as many again for a second hop
 SPARE_DESCRIPTORS = 4096
 STAYS_HERE_PORT = 1
-RETRY_AFTER_S = 1
 _PREFIX, _RELAY, _CLUSTER, _FROM, _TO, _COST, _PRESENT, _REFUSED = (
     getattr(relay_fields, name).decode().lower()
     for name in ("PREFIX", "RELAY", "CLUSTER", "FROM", "TO", "COST", "PRESENT", "REFUSED")
@@ -300,7 +299,7 @@ class _Writer:
     def _backend(self, index: int) -> str:
         (address, tls), ca = self._urls[index], self._config.backend.ca
         line = f"server {layout.backend_server(index)} {address}"
-        if not is_ip_address(address.host):
+        if address.ip is None:
             line += " init-addr libc,none"
         if tls:
             line += f" ssl verify required ca-file {word(ca or '@system-ca')}"

@@ -6,7 +6,6 @@ import time
 from dataclasses import dataclass
 
 from node.config.fields import HostPort
-from node.haproxy.support import is_ip_address
 
 REFRESH_S = 5.0
 RETRY_S = 1.0
@@ -30,7 +29,7 @@ class Resolver:
 
     def address(self, wanted: HostPort, current: str = "", working: bool = True) -> HostPort | None:
         """Keeps the `current` one while it is among the answers and works, and else tries each in turn."""
-        if is_ip_address(wanted.host):
+        if wanted.ip:
             return wanted
         now = time.monotonic()
         if wanted.host not in self._names:

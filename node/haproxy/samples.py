@@ -7,10 +7,10 @@ import math
 from typing import NamedTuple
 
 from node.config.http import MAX_COST, MIN_COST
+from node.dataplane import FAILING_STATUSES
 
 LOG_FORMAT = "%f %b %s %ST %ts %Tw %Ta %TR %[var(txn.began)] %[date(0,us)] %[var(txn.cost)]"
 CLOCKS_AGREE_MS = 2.5
-UNAVAILABLE = (502, 503, 504)
 
 
 class Sample(NamedTuple):
@@ -30,7 +30,7 @@ class Sample(NamedTuple):
 
     @property
     def backend_failed(self) -> bool:
-        return self.ending == "SH" or (self.ending == "--" and self.status in UNAVAILABLE)
+        return self.ending == "SH" or (self.ending == "--" and self.status in FAILING_STATUSES)
 
 
 def parse_sample(line: str) -> Sample | None:

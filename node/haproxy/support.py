@@ -1,6 +1,5 @@
 """Which settings HAProxy can honour. One that is not listed here is refused, so none is ever silently ignored."""
 
-import ipaddress
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -82,7 +81,7 @@ def _written(value: object, key: str) -> Iterator[tuple[str, object]]:
 
 def _unusable_values(config: Config) -> Iterator[str]:
     for url in map(BackendUrl.parse, config.backend.urls):
-        if url.tls and is_ip_address(url.address.host):
+        if url.tls and url.address.ip:
             yield f"backend.urls (it verifies host names only, and {url.address.host} is an address)"
     for instance in config.dataplane.all_instances:
         if len(os.fsencode(instance.socket)) > MAX_SOCKET_BYTES:
@@ -100,11 +99,3 @@ def _unusable_path(key: str, path: Path) -> Iterator[str]:
     # HAProxy reads these inside addresses and file names, however they are quoted.
     if not str(path).isprintable() or set(str(path)) & set(",$"):
         yield f"{key} ({str(path)!r} has a comma, a dollar sign or a control character)"
-
-
-def is_ip_address(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return False
-    return True

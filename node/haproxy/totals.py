@@ -6,15 +6,14 @@ Counts are exact. Times come from samples, which are scaled to the counts.
 from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from itertools import accumulate
 
 from prometheus_client import Metric
-from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily
 
-from node.forwarder.tally import BUCKETS_S
+from node import traffic_metrics
 from node.haproxy import layout
 from node.haproxy.samples import Sample
 from node.haproxy.stats import CODES, Key
+from node.traffic_metrics import BUCKETS_S
 
 MAX_WAITING_SAMPLES = 2000
 MAX_REMEMBERED_PEERS = 4096
@@ -85,26 +84,11 @@ class Totals:
             self._durations[bisect_left(BUCKETS_S, sample.latency_ms / 1000)] += requests / len(samples)
 
     def metrics(self) -> Iterator[Metric]:
-        requests = CounterMetricFamily(
-            "nearload_requests", "Requests that have ended, by class of status.", labels=["origin", "code"]
-        )
-        for origin in ("user", "peer"):
-            for code in CODES:
-                requests.add_metric([origin, code], self.counts["ended", origin, code])
-        yield requests
-        errors = CounterMetricFamily(
-            "nearload_errors", "Requests that this site failed, by Proxy-Status error type.", labels=["reason"]
-        )
-        for key, count in self.counts.items():
-            if key[0] == "error":
-                errors.add_metric([key[1]], count)
-        yield errors
-        yield CounterMetricFamily(
-            "nearload_retries", "Further tries of requests that failed.", value=self.counts["retries",]
-        )
-        yield HistogramMetricFamily(
-            "nearload_request_duration_seconds",
-            "The time from the head of a user's request to the end of its answer.",
-            buckets=list(zip([*map(str, BUCKETS_S), "+Inf"], accumulate(self._durations), strict=True)),
-            sum_value=self.latency_ms / 1000,
+        counts = self.counts
+        return traffic_metrics.totals(
+            ended={(origin, code): counts["ended", origin, code] for origin in ("user", "peer") for code in CODES},
+            errors={key[1]: count for key, count in counts.items() if key[0] == "error"},
+            retries=counts["retries",],
+            durations=self._durations,
+            latency_s=self.latency_ms / 1000,
         )

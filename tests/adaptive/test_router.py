@@ -48,8 +48,8 @@ def test_a_burst_is_spread_before_any_report_shows_it():
 
 def test_an_answer_that_reports_a_queue_turns_requests_away_until_it_can_have_drained():
     router = router_for({"home": 1}, home=target(0), near=target(30), far=target(90))
-    router.finished("near", 1000, 900, 20)
-    router.finished("near", 990, 900, 0)  # older news
+    router.hear("near", 1000, 20)
+    router.hear("near", 990, 0)  # older news
     assert [router.pick(now_ms, 8) for now_ms in (1001, 1300, 5000)] == ["far", "far", "near"]
 
 
@@ -111,4 +111,4 @@ def test_copies_go_to_distinct_usable_sites_whatever_the_plan(targets, copies, s
         assert len(set(chosen)) == len(chosen) == min(copies, len(sites) - len(avoid))
         assert set(chosen) <= sites.keys() - avoid
         for site in chosen:
-            router.finished(site, now_ms + 1, now_ms, rng.choice([None, 0, 10**9]))
+            router.hear(site, now_ms + 1, rng.choice([0, 10**9]))

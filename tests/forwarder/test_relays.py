@@ -199,18 +199,16 @@ async def test_too_few_sites_for_the_replicas_still_serve(rig):
     assert ((await site.exchange(ask())).status, site.read().demand) == (200, 1)
 
 
-async def test_the_router_hears_once_of_each_pick_of_a_peer(rig, monkeypatch):
+async def test_the_router_hears_what_each_answer_of_a_peer_says_of_its_queue(rig, monkeypatch):
     heard = []
-    monkeypatch.setattr("coordinator.round_robin.RoundRobin.finished", lambda _, *call: heard.append(call))
-    held = Held()
-    a, b = await pair(rig, held)
+    monkeypatch.setattr("coordinator.round_robin.RoundRobin.hear", lambda _, *call: heard.append(call))
+    a, b = await pair(rig, Held())
     leaver = await a.connect()
     leaver.send(ask())
     (await b.connect()).send(ask())
     await until(lambda: len(b.backend.seen) == 2)
     leaver.reset()
-    await until(lambda: heard)
     b.backend.handler = answering(reply())
     await until(lambda: b.read().in_service == 1)
     await a.exchange(ask())
-    assert [(site, present) for site, _, _, present in heard] == [("b", None), ("b", 1)]
+    assert [(site, present) for site, _, present in heard] == [("b", 1)]

@@ -125,4 +125,4 @@ class Daemons(Balancer):
 
     def answered(self, job: Job) -> None:
         if job.site != job.origin:
-            self.daemons[job.origin].router.finished(str(job.site), self.clock.now_ms, job.at_ms, job.present)
+            self.daemons[job.origin].router.hear(str(job.site), self.clock.now_ms, job.present)
