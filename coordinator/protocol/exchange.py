@@ -26,11 +26,10 @@ from typing import NamedTuple
 from coordinator.protocol.bargain import bargain
 from coordinator.protocol.messages import Agreement, Amendment, Busy, Inquiry, Offer, Proposal, Send
 from coordinator.protocol.outlook import Outlook
-from coordinator.protocol.partners import choose_partners
+from coordinator.protocol.partners import Partners
 
 MOST_ASKED, FEWEST_ASKED = 8, 2  # in a round; halved after each round in which no offer gained anything
 ASKING_ROUNDS = 0.3  # how long to wait for a better offer, once there is a good one
-RESTING_ROUNDS = 4  # how long a peer that had nothing to offer is passed over
 LEASE_MS = 500  # plus three round trips
 REMEMBERED_PROPOSALS = 256
 REMEMBERED_EXCHANGES = 20
@@ -58,9 +57,8 @@ class Exchange:
         self.concluded: deque[Concluded] = deque(maxlen=REMEMBERED_EXCHANGES)
         self.outcomes = Counter(dict.fromkeys(("agreed", "skipped", "busy", "expired"), 0))
         self._outlook, self._amend, self._rng = outlook, amend, rng
-        self._round = 0
         self._to_ask = MOST_ASKED
-        self._resting: dict[str, int] = {}
+        self._partners = Partners(outlook, rng)
         self._awaited: set[str] = set()
         self._prospects: dict[str, _Prospect] = {}
         self._choose_ms = math.inf  # finite while asking
@@ -68,15 +66,12 @@ class Exchange:
         self._answered: deque[int] = deque(maxlen=REMEMBERED_PROPOSALS)
 
     def start_round(self, now_ms: float, round_ms: float) -> list[Send]:
-        self._round += 1
         if self._lease or not self._outlook.local.trades:
             return []
-        self._resting = {name: until for name, until in self._resting.items() if until > self._round}
-        partners = choose_partners(self._outlook, self._to_ask, self._resting, self._rng)
+        partners = self._partners.choose(self._to_ask, now_ms, round_ms)
         self._to_ask = max(FEWEST_ASKED, self._to_ask // 2)
         self._awaited, self._prospects = set(partners), {}
         self._choose_ms = now_ms + ASKING_ROUNDS * round_ms
-        self._resting.update(dict.fromkeys(partners, self._round + RESTING_ROUNDS))
         inquiry = Inquiry(tuple(self._outlook.stakes()))
         return [Send(partner, inquiry) for partner in partners]
 
@@ -101,7 +96,7 @@ class Exchange:
         self._awaited.discard(sender)
         if gain := bargain(outlook.name, outlook.side(offer.side.stakes), sender, offer.side).gain:
             self._prospects[sender] = _Prospect(gain, tuple(offer.side.stakes))
-            self._resting.pop(sender, None)
+            self._partners.recall(sender)
             self.deadline_ms, self._to_ask = self._choose_ms, MOST_ASKED
         if self._prospects and (not self._awaited or now_ms >= self._choose_ms):
             return self._propose(now_ms)

@@ -3,25 +3,48 @@
 import heapq
 import math
 import random
-from collections.abc import Container
+from typing import NamedTuple
 
 from coordinator.protocol.outlook import Outlook
 
 RANDOM_PARTNER_CHANCE = 0.25
 LEAST_SAVING = 1e-4  # of the dearer price; below it, 32-bit reports cannot tell
+RESTING_ROUNDS = 3.5  # how long a peer that had nothing to offer is passed over
+WAKING_FACTOR = 10  # unless the estimate of its gain grows by this much, as when demand jumps
 
 
-def choose_partners(outlook: Outlook, count: int, resting: Container[str], rng: random.Random) -> list[str]:
-    """The `count` peers with the greatest estimated improvement, and now and then a random one."""
-    peers = outlook.peers
-    candidates = [name for name, peer in peers.items() if peer.report.accepting and peer.round_trip_ms is not None]
-    gains = _estimate_gains(outlook, [name for name in candidates if name not in resting])
-    # Many sites read the same reports. Without the jitter they would all turn to the same partner.
-    ranked = {name: gain * rng.uniform(0.25, 1) for name, gain in gains.items()}
-    chosen = heapq.nlargest(count, ranked, key=ranked.__getitem__)
-    if candidates and rng.random() < RANDOM_PARTNER_CHANCE and (extra := rng.choice(candidates)) not in chosen:
-        chosen.append(extra)
-    return chosen
+class _Rest(NamedTuple):
+    until_ms: float
+    waking_gain: float
+
+
+class Partners:
+    def __init__(self, outlook: Outlook, rng: random.Random) -> None:
+        self._outlook, self._rng = outlook, rng
+        self._resting: dict[str, _Rest] = {}
+
+    def choose(self, count: int, now_ms: float, round_ms: float) -> list[str]:
+        """The `count` peers with the greatest estimated improvement, and now and then a random one."""
+        peers, rng = self._outlook.peers, self._rng
+        resting = self._resting = {name: rest for name, rest in self._resting.items() if rest.until_ms > now_ms}
+        candidates = [name for name, peer in peers.items() if peer.report.accepting and peer.round_trip_ms is not None]
+        gains = _estimate_gains(self._outlook, candidates)
+        # Many sites read the same reports. Without the jitter they would all turn to the same partner.
+        ranked = {
+            name: gain * rng.uniform(0.25, 1)
+            for name, gain in gains.items()
+            if name not in resting or gain > resting[name].waking_gain
+        }
+        chosen = heapq.nlargest(count, ranked, key=ranked.__getitem__)
+        if candidates and rng.random() < RANDOM_PARTNER_CHANCE and (extra := rng.choice(candidates)) not in chosen:
+            chosen.append(extra)
+        for name in chosen:
+            resting[name] = _Rest(now_ms + RESTING_ROUNDS * round_ms, WAKING_FACTOR * gains.get(name, 0.0))
+        return chosen
+
+    def recall(self, name: str) -> None:
+        """A chosen peer rests from then on, unless its offer turns out to gain something."""
+        self._resting.pop(name, None)
 
 
 def _estimate_gains(outlook: Outlook, candidates: list[str]) -> dict[str, float]:

@@ -24,6 +24,16 @@ def test_a_calm_site_stays_local_and_a_hot_one_spills_to_the_nearest_and_back():
     assert world.run_until(lambda: row(world, "a") == {"a": 1}, 3000)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_peer_that_had_nothing_to_offer_is_asked_again_as_soon_as_demand_jumps(seed, monkeypatch):
+    monkeypatch.setattr("coordinator.protocol.partners.RANDOM_PARTNER_CHANCE", 1)
+    world = cluster(Host("a", rate=16), "near", "far", rtt=NEAR_AND_FAR, seed=seed)
+    world.run(4000)
+    monkeypatch.setattr("coordinator.protocol.partners.RANDOM_PARTNER_CHANCE", 0)
+    world.hosts["a"].rate = 120
+    assert world.run_until(lambda: row(world, "a").get("near", 0) > 0.1, 1000)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_five_hot_sites_do_not_overbook_the_idle_one(seed):
     world = cluster(*(Host(name, rate=10) for name in "abcde"), Host("idle", rate=1), seed=seed)
