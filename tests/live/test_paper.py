@@ -60,6 +60,9 @@ def test_replicated_requests_run_at_two_sites_and_too_few_sites_is_a_warning():
         hot.backend.set(work_ms=400, workers=0)
         with traffic(cluster, {"hot": 5}, poisson=False) as gets, traffic(cluster, {"hot": 2}, method="POST") as posts:
             cluster.wait_until(lambda: len(gets.records) >= 10 and posts.records)
+        # A second copy may still be on its way when the first has answered.
+        due = 2 * len(gets.records) + len(posts.records)
+        cluster.wait_until(lambda: sum(site.backend.stats()["received"] for site in cluster) >= due)
         runs = [site.backend.stats()["executions"] for site in cluster]
         for load, copies in ((gets, 2), (posts, 1)):
             for record in load.records:
