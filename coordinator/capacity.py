@@ -25,6 +25,8 @@ BACKLOG_MS = 10.0
 """Work that may wait at a fast backend, where the daemon's own delays would otherwise leave workers idle."""
 STALL_MS = 1000.0
 """If requests queue for this long and no knee shows, more are let through. Twice as long once some have ended."""
+FIRST_TURNOVERS = 10
+"""An estimate is a first impression until each assumed worker has served this many requests."""
 MIN_DISPERSION = 0.15
 """The model is only so exact, however regular the work."""
 
@@ -78,7 +80,7 @@ class CapacityLearner:
         self._bounds: tuple[tuple[float, int], tuple[float, int]] | None = None
         self._held_back_ms = 0.0
         self._ended_since_raise = 0
-        self._complete = False
+        self._complete = self._retried = False
         self._dips = Dips()
 
     @property
@@ -99,6 +101,9 @@ class CapacityLearner:
             self.admit = self._dips.level if self._dips.active else self._roomy_admit()
             return
         self._dips.active = False
+        if not (old.in_service or new.in_service) and self._may_be_misjudged():
+            self.doubt()
+            self.concurrency, self._sampler, self._retried = COLD_CONCURRENCY, Sampler(), True
         admit = max(self.admit, COLD_ADMIT, min(2 * self.admit, self._roomy_admit()) if self._complete else 0)
         if not turned_over and self._held_back_ms >= (STALL_MS if self.service_ms is None else 2 * STALL_MS):
             admit = max(admit, min(MAX_CONCURRENCY, 2 * self.admit))
@@ -109,6 +114,15 @@ class CapacityLearner:
         """Drop what is known of service time. The concurrency stays as the best guess."""
         self._start_again({})
         self.service_ms, self.noise = None, 0.0
+
+    def _may_be_misjudged(self) -> bool:
+        """A site that starts under a flood takes the wait at its backends for service.
+
+        It then looks so slow that it gets none of the requests that would correct this. So it may start cold once more.
+        """
+        if self._retried or self.service_ms is None or not 0 < self._requests < FIRST_TURNOVERS * self.concurrency:
+            return False
+        return CHANGE_FACTOR * knee.service_ms(self._table, COLD_CONCURRENCY) < self.service_ms
 
     def _consider_dip(self, served: Table, completed: int, now: Counters, elapsed_ms: float) -> None:
         if self.service_ms is None:

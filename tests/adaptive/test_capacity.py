@@ -97,3 +97,21 @@ def test_an_idle_spell_keeps_the_concurrency():
     rig.offer(1, 2)
     assert rig.estimate.service_ms == pytest.approx(50)
     assert rig.estimate.concurrency >= 8
+
+
+@pytest.mark.parametrize("polled", [False, True])
+def test_a_site_that_starts_under_a_flood_and_is_then_shunned_does_not_stay_slow(polled):
+    for seed in range(20):
+        rig = Rig(Pool(8), 100, seed=seed, polled=polled)
+        rig.offer(20, 0.4)
+        rig.offer(0, 2)
+        assert rig.estimate.service_ms is None or rig.estimate.service_ms < 250
+
+
+def test_a_large_site_that_only_gets_bursts_starts_cold_again_just_once():
+    rig = Rig(unlimited(), 200, "constant")
+    for _ in range(3):
+        rig.offer(25, 0.6)
+        rig.offer(0, 1)
+    assert rig.estimate.concurrency >= 25
+    assert rig.estimate.service_ms == pytest.approx(200, rel=0.25)
