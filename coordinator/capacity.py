@@ -80,7 +80,7 @@ class CapacityLearner:
         self._bounds: tuple[tuple[float, int], tuple[float, int]] | None = None
         self._held_back_ms = 0.0
         self._ended_since_raise = 0
-        self._complete = self._retried = False
+        self._complete = False
         self._dips = Dips()
 
     @property
@@ -101,9 +101,6 @@ class CapacityLearner:
             self.admit = self._dips.level if self._dips.active else self._roomy_admit()
             return
         self._dips.active = False
-        if not (old.in_service or new.in_service) and self._may_be_misjudged():
-            self.doubt()
-            self.concurrency, self._sampler, self._retried = COLD_CONCURRENCY, Sampler(), True
         admit = max(self.admit, COLD_ADMIT, min(2 * self.admit, self._roomy_admit()) if self._complete else 0)
         if not turned_over and self._held_back_ms >= (STALL_MS if self.service_ms is None else 2 * STALL_MS):
             admit = max(admit, min(MAX_CONCURRENCY, 2 * self.admit))
@@ -115,12 +112,9 @@ class CapacityLearner:
         self._start_again({})
         self.service_ms, self.noise = None, 0.0
 
-    def _may_be_misjudged(self) -> bool:
-        """A site that starts under a flood takes the wait at its backends for service.
-
-        It then looks so slow that it gets none of the requests that would correct this. So it may start cold once more.
-        """
-        if self._retried or self.service_ms is None or not 0 < self._requests < FIRST_TURNOVERS * self.concurrency:
+    def may_be_misled(self) -> bool:
+        """Whether the service time is a first impression, and may be mostly the wait at flooded backends."""
+        if self.service_ms is None or not 0 < self._requests < FIRST_TURNOVERS * self.concurrency:
             return False
         return CHANGE_FACTOR * knee.service_ms(self._table, COLD_CONCURRENCY) < self.service_ms
 

@@ -36,7 +36,12 @@ class Counters:
     by_level: Mapping[int, tuple[float, ...]] | None = None
     """The completed requests again, from `LevelTotals.read`. Without it, capacity is learnt more coarsely."""
     read_at_ms: float | None = None
-    """When a polled data plane took this reading, on any steady clock. None if it is always fresh."""
+    """When a polled data plane took this reading, on any steady clock. None if it is always fresh.
+
+    The clock starts again after a gap in the counts, so that the gap is not taken for a lull.
+    """
+    backends_up: float = 1.0
+    """`health` without the ramp. A backend that ramps up is offered less, but has all its workers."""
 
 
 @dataclass(frozen=True, slots=True)

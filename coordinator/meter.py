@@ -53,6 +53,7 @@ class Meter:
     def __init__(self, concurrency: int | None) -> None:
         self._concurrency = concurrency
         self._learner = CapacityLearner()
+        self._started_again = False
         self._demand, self._pinned = _Rate(), _Rate()
         self._service = RunningMean(power=2)
         self._last: tuple[Counters, float] | None = None
@@ -90,6 +91,9 @@ class Meter:
             self._learner.doubt()
             self._service.restart()
             self._measured = 0
+        elif self._idle_ms and not self._started_again and self._learner.may_be_misled():
+            # A site that looks slow gets none of the requests that would show otherwise.
+            self._learner, self._started_again = CapacityLearner(), True
         if self._concurrency is None:
             self._learner.update(old, counters, elapsed_ms)
         elif work > 0:

@@ -58,6 +58,8 @@ class Sampler:
         self._accounted_ms = kept * self._accounted_ms + time_ms
         self._earlier_level += (1 - math.sqrt(kept)) * (level - self._earlier_level)
         self._recent_level += (1 - math.exp(-elapsed_ms / SMOOTHING_MS)) * (old.in_service - self._recent_level)
+        if abs(self._recent_level - level) > CLIMB_DEVIATIONS * math.sqrt(level + 1):
+            self._recent_level = level  # or the quick requests after a surge would be credited to the surge's level
         exact = self._by_level(old, new, concurrency) if requests else {}
         full = old.queued > 0 and new.queued > 0 and level >= 1
         if not full or abs(new.in_service - old.in_service) > SAME_LEVEL * level:
@@ -76,7 +78,7 @@ class Sampler:
             # An arrival finds the mean number present, and adds itself.
             row = little if self._recent_level >= SMOOTH_LEVEL else (requests, work, time_ms)
             served = {round(self._recent_level) + 1: row}
-        return _at_full_health(served, new.health)
+        return _with_all_up(served, new.backends_up)
 
     def _whole_turnover(self, level: float, row: Row) -> Table:
         """Regular work ends in batches, and follows a new level only once all earlier requests have left."""
@@ -102,11 +104,11 @@ class Sampler:
         return served
 
 
-def _at_full_health(served: Table, health: float) -> Table:
+def _with_all_up(served: Table, backends_up: float) -> Table:
     """With some backends out, the same requests at the levels that would load all of them as much."""
     scaled: dict[int, list[float]] = {}
-    if health > 0:
+    if backends_up > 0:
         for level, (requests, work, time_ms) in served.items():
             row = (requests, work, max(time_ms, work * MIN_SERVICE_MS))
-            add_row(scaled, rounded_level(max(1, round(level / health))), row)
+            add_row(scaled, rounded_level(max(1, round(level / backends_up))), row)
     return scaled

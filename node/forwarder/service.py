@@ -85,6 +85,7 @@ class Forwarder:
             queued=len(site.gate.waiting),
             in_flight=tally.in_flight,
             health=site.backends.health,
+            backends_up=len(site.backends.up) / len(site.backends.all),
             answered=sum(tally.durations),
             latency_ms=tally.latency_s * 1000,
             sent=dict(tally.sent),

@@ -3,6 +3,8 @@ import statistics
 import pytest
 
 from coordinator.capacity import COLD_ADMIT, COLD_CONCURRENCY
+from coordinator.counters import Counters
+from coordinator.sampling import Sampler
 from tests.adaptive.rig import Cores, Pool, Rig, unlimited
 
 SEEDS = range(5)
@@ -115,3 +117,18 @@ def test_a_large_site_that_only_gets_bursts_starts_cold_again_just_once():
         rig.offer(0, 1)
     assert rig.estimate.concurrency >= 25
     assert rig.estimate.service_ms == pytest.approx(200, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_from_totals_alone_the_calm_after_a_surge_is_not_credited_to_the_surge(seed):
+    rig = Rig(Pool(16), 20, seed=seed, polled=True)
+    for _ in range(8):
+        rig.offer(22, 0.5)
+        rig.offer(8, 1.5)
+    assert max(estimate.concurrency / estimate.service_ms for estimate in rig.history[40:]) < 1.5 * 16 / 20
+
+
+@pytest.mark.parametrize(("state", "level"), [({"health": 0.25}, 2), ({"health": 0.25, "backends_up": 0.25}, 8)])
+def test_backends_that_are_out_scale_a_level_but_a_ramp_does_not(state, level):
+    reading = Counters(completed=1, completed_work=1, service_ms=50, by_level={2: (1, 1, 50, 2500)}, **state)
+    assert Sampler().sample(Counters(), reading, 100, 50, 4).keys() == {level}
