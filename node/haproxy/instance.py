@@ -14,7 +14,7 @@ from node.dataplane import Steering
 from node.errors import UserError
 from node.haproxy import keys, layout
 from node.haproxy.layout import Acl
-from node.haproxy.peers import PeerServers, move_server
+from node.haproxy.peers import PeerServers, lift_limits, limit_server, move_server
 from node.haproxy.render import fingerprint
 from node.haproxy.resolver import Resolver
 from node.haproxy.runtime import Refused, Runtime
@@ -57,6 +57,8 @@ class Instance:
     ) -> None:
         self.socket = settings.socket
         self.read_at = -math.inf
+        self.counted_since = 0.0
+        """Its counts are whole from then on. Around a reload, the old process serves requests that nobody sees."""
         self.offered = 0
         """Requests that have come for its backends."""
         self._settings, self._credentials, self._totals, self._resolver = settings, credentials, totals, resolver
@@ -108,11 +110,12 @@ class Instance:
                 self._note("contact", f"is awaited: {cause}")
 
     async def release(self) -> None:
-        """The weights stay. A limit that nobody goes on learning is lifted, and nobody reads samples any more."""
+        """The weights stay. Limits that nobody goes on adjusting are lifted, and nobody reads samples any more."""
         try:
             async with asyncio.timeout(ANSWER_TIMEOUT_S):
                 process, reading = await self._read()
                 await _sample(process.runtime, 0)
+                await lift_limits(process.runtime, reading)
                 if not self._config.backend.concurrency:
                     await _limit(process.runtime, reading, dict.fromkeys(reading.backends, 0))
         except (OSError, Refused) as error:
@@ -166,8 +169,10 @@ class Instance:
         self._totals.add(growth, samples)
         self._count_failures(samples)
         self.offered += growth["offered",]
-        self._reading = process.last = reading
         self.read_at, self._lost_at = time.monotonic(), None
+        if process.last is None:
+            self.counted_since = self.read_at
+        self._reading = process.last = reading
         return reading
 
     def _count_failures(self, samples: Iterable[Sample]) -> None:
@@ -190,7 +195,7 @@ class Instance:
                 usable = [name for name, row in reading.backends.items() if row.up]
                 await _limit(process.runtime, reading, divide(admit, usable))
                 weights = weights_for(steering.plan)
-                await self._peers.follow(process.runtime, reading, weights, steering.relays, time.monotonic())
+                await self._peers.follow(process.runtime, reading, weights, steering, time.monotonic())
                 await process.runtime.fill(Acl.AWAY, layout.share_patterns(weights.away))
                 await process.runtime.fill(Acl.RELAYING, {layout.ON} if weights.away else set())
         except Refused as error:
@@ -251,5 +256,4 @@ async def _sample(runtime: Runtime, share: int) -> None:
 
 async def _limit(runtime: Runtime, reading: Reading, limits: dict[str, int]) -> None:
     for name, limit in limits.items():
-        if reading.backends[name].number("slim") != limit:
-            await runtime.order(f"set maxconn server {layout.LOCAL}/{name} {limit}")
+        await limit_server(runtime, f"{layout.LOCAL}/{name}", reading.backends[name], limit)

@@ -142,6 +142,7 @@ class HAProxyPlane:
         totals = self._totals
         live = {instance: reading for instance in self._instances if (reading := instance.reading)}
         readings = live.values()
+        read_at = max((instance.read_at for instance in live), default=time.monotonic())
         self._counters = Counters(
             arrivals=totals.counts["arrivals",],
             demand=totals.demand,
@@ -157,5 +158,6 @@ class HAProxyPlane:
             latency_ms=totals.latency_ms,
             sent={**totals.sent_away, self._config.name: totals.sent_home},
             failing=frozenset(site for instance in live for site in instance.failing()),
-            read_at_ms=1000 * max((instance.read_at for instance in live), default=time.monotonic()),
+            read_at_ms=1000 * (read_at - max(instance.counted_since for instance in self._instances)),
+            backends_up=sum(reading.backends_up for reading in readings) / max(1, len(readings)),
         )

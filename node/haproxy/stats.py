@@ -82,6 +82,10 @@ class Reading:
         return sum(row.health for row in self.backends.values()) / max(1, len(self.backends))
 
     @property
+    def backends_up(self) -> float:
+        return sum(row.up for row in self.backends.values()) / max(1, len(self.backends))
+
+    @property
     def rate(self) -> int:
         """Requests in the last second."""
         return self.users.number("req_rate") + self.relay.number("req_rate")

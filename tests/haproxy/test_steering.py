@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from coordinator.meter import Meter
 from coordinator.plan import Plan, Target
 from nearload import certs
 from nearload.lab.fetch import fetch
@@ -137,6 +138,18 @@ def test_it_waits_for_haproxy_and_restores_the_plan_after_a_reload_and_a_restart
         assert a.shares(20).keys() == {"a", "b"}
         wait_until(lambda number=number: a.plane.read().arrivals == a.plane.read().answered == 20 * number)
         assert a.plane.warnings() == []
+
+
+def test_the_uncounted_requests_around_a_reload_are_no_lull_in_demand(rig):
+    a, meter = rig.site("a", plane=True), Meter(4)
+    a.await_polls(5)
+    meter.update(a.plane.read(), 0)
+    a.shares(50)
+    a.await_polls(5)
+    before = meter.update(a.plane.read(), 0).demand
+    a.haproxy.reload()
+    after = wait_until(lambda: (counters := a.plane.read()).read_at_ms < 500 and counters, interval=0.01)
+    assert meter.update(after, 0).demand == before > 0
 
 
 def test_a_new_daemon_counts_from_its_own_start_and_takes_over_the_servers(rig):
