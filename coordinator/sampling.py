@@ -5,10 +5,11 @@ end first, and on shared cores the early ones are slowed by the later. So there 
 
     requests queue      the level stands at the admission limit; time comes from Little's law, a turnover at a time
     the level climbs    time comes from Little's law, which counts the unfinished requests too
-    otherwise           each request at its own level; or, from totals alone, at the recent mean level
+    otherwise           each request at its own level; or, from totals alone, at the mean level before it began
 """
 
 import math
+from collections import deque
 
 from coordinator.counters import Counters
 from coordinator.knee import Table, add_row
@@ -22,6 +23,7 @@ SMOOTH_LEVEL = 8
 """From here on, readings of the level give the time spent there well enough."""
 ACCOUNTED_SHARE = 0.8
 SPREAD_MEMORY_REQUESTS = 2000.0
+REMEMBERED_LEVELS = 600  # readings
 _PRIOR_REQUESTS = 6.0
 _NOTHING = Served()
 
@@ -31,6 +33,7 @@ Row = tuple[float, float, float]
 class Sampler:
     def __init__(self) -> None:
         self._recent_level = self._earlier_level = 0.0
+        self._past_levels: deque[float] = deque(maxlen=REMEMBERED_LEVELS)
         self._unclaimed_ms = 0.0
         self._turnover: Row = (0.0, 0.0, 0.0)
         self._turnovers = 0
@@ -60,6 +63,7 @@ class Sampler:
         self._recent_level += (1 - math.exp(-elapsed_ms / SMOOTHING_MS)) * (old.in_service - self._recent_level)
         if abs(self._recent_level - level) > CLIMB_DEVIATIONS * math.sqrt(level + 1):
             self._recent_level = level  # or the quick requests after a surge would be credited to the surge's level
+        self._past_levels.appendleft(self._recent_level)
         exact = self._by_level(old, new, concurrency) if requests else {}
         full = old.queued > 0 and new.queued > 0 and level >= 1
         if not full or abs(new.in_service - old.in_service) > SAME_LEVEL * level:
@@ -74,10 +78,13 @@ class Sampler:
             served = {round(level): little}
         elif new.by_level is not None:
             served = exact
+        elif self._recent_level >= SMOOTH_LEVEL:
+            served = {round(self._recent_level) + 1: little}
         else:
-            # An arrival finds the mean number present, and adds itself.
-            row = little if self._recent_level >= SMOOTH_LEVEL else (requests, work, time_ms)
-            served = {round(self._recent_level) + 1: row}
+            # An arrival finds the mean number present, and adds itself. Any later mean would hold the request too,
+            # so that a long one would seem to be long because of the level.
+            readings = min(len(self._past_levels) - 1, int(time_ms / max(1, requests) / elapsed_ms))
+            served = {round(self._past_levels[readings]) + 1: (requests, work, time_ms)}
         return _with_all_up(served, new.backends_up)
 
     def _whole_turnover(self, level: float, row: Row) -> Table:

@@ -132,3 +132,10 @@ def test_from_totals_alone_the_calm_after_a_surge_is_not_credited_to_the_surge(s
 def test_backends_that_are_out_scale_a_level_but_a_ramp_does_not(state, level):
     reading = Counters(completed=1, completed_work=1, service_ms=50, by_level={2: (1, 1, 50, 2500)}, **state)
     assert Sampler().sample(Counters(), reading, 100, 50, 4).keys() == {level}
+
+
+def test_from_totals_alone_light_traffic_seldom_shows_a_knee_that_is_not_there():
+    rigs = [Rig(Pool(200), 100, seed=seed, polled=True) for seed in range(30)]
+    for rig in rigs:
+        rig.offer(2, 12)
+    assert sum(rig.estimate.settled for rig in rigs) <= len(rigs) / 4
