@@ -1,31 +1,41 @@
 """How many requests may be at a peer at once, which is the only way to pace HAProxy's TLS handshakes.
 
 HAProxy dials for every request that finds no idle connection. After a reload, or when a spill begins, that is every
-request until the first handshakes end. Above a few hundred a second they only delay each other, until all time out and
-the peer counts as down. A request that finds a peer at its limit goes to another peer or home.
+request until the first handshakes end. Hundreds at once only delay each other, until all time out and the peer counts
+as down. So a new one may begin only as an earlier one ends.
 """
 
 import math
 
-from coordinator.plan import Plan
+from node.haproxy.stats import Row
 
-FIRST_DIALS = 32
-PLANNED_DIALS_PER_S = 200  # about what one core of a peer can answer
-FURTHER_DIALS_PER_S = 25  # for tunnels and streams, which the plan does not count; too few to feed a pile-up
-MAX_STEP_S = 0.5
-HEADROOM = 2  # so that traffic can still grow under the limit that a killed daemon leaves
-
-
-def planned_connections(plan: Plan, site: str, share: float) -> int:
-    """Enough for this share of all the site's requests."""
-    target = plan.targets[site]
-    return FIRST_DIALS + math.ceil(HEADROOM * plan.demand * share * (target.rtt_ms + target.service_ms))
+WINDOW = 32  # handshakes under way with one peer
+CALM_S = 2.0
+HEADROOM = 2  # once it is calm, so that traffic can still grow under the limit that a killed daemon leaves
+_BEGUN = ("connect",)
+_ENDED = ("ssl_sess", "ssl_reused_sess", "ssl_failed_handshake")
 
 
-def next_limit(limit: int, connections: int, planned: int, elapsed_s: float) -> int:
-    """`limit` is the present one, or 0 for none. `connections` are open or being opened."""
-    ample = FIRST_DIALS + HEADROOM * connections
-    if not 0 < limit <= 2 * ample:
-        return ample
-    per_s = PLANNED_DIALS_PER_S if limit < planned else FURTHER_DIALS_PER_S
-    return max(limit, min(ample, limit + math.ceil(per_s * min(elapsed_s, MAX_STEP_S))))
+class Dials:
+    """Of one peer's server."""
+
+    def __init__(self, timeout_s: float) -> None:
+        self._timeout_s = timeout_s
+        self._begun = self._ended = 0
+        self._under_way = 0.0
+        self._read_at = self._crowded_at = -math.inf
+
+    def limit(self, row: Row, now: float) -> int:
+        begun, ended = (sum(map(row.number, columns)) for columns in (_BEGUN, _ENDED))
+        if begun < self._begun:  # HAProxy has been reloaded
+            self._begun, self._ended, self._under_way = 0, 0, 0.0
+        # A dial that fails before its handshake is not counted as ended, so those fade.
+        earlier = self._under_way * math.exp((self._read_at - now) / self._timeout_s)
+        busy, connections = row.number("scur"), row.number("scur") + row.number("srv_icur")
+        self._under_way = min(busy, max(0.0, earlier + (begun - self._begun) - (ended - self._ended)))
+        self._begun, self._ended, self._read_at = begun, ended, now
+        if self._under_way >= WINDOW / 4 or busy >= row.number("slim") > 0:
+            self._crowded_at = now
+        if now - self._crowded_at > CALM_S:
+            return WINDOW + HEADROOM * connections
+        return max(WINDOW, connections + max(0, WINDOW - round(self._under_way)))

@@ -195,7 +195,7 @@ class Instance:
                 usable = [name for name, row in reading.backends.items() if row.up]
                 await _limit(process.runtime, reading, divide(admit, usable))
                 weights = weights_for(steering.plan)
-                await self._peers.follow(process.runtime, reading, weights, steering, time.monotonic())
+                await self._peers.follow(process.runtime, reading, weights, steering.relays, time.monotonic())
                 await process.runtime.fill(Acl.AWAY, layout.share_patterns(weights.away))
                 await process.runtime.fill(Acl.RELAYING, {layout.ON} if weights.away else set())
         except Refused as error:

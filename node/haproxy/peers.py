@@ -1,10 +1,12 @@
 """The servers that stand for peers in one HAProxy."""
 
-from coordinator.plan import Plan
+from collections.abc import Mapping
+
 from node.config import Config
 from node.config.fields import HostPort
-from node.dataplane import REPORT_FAILING_S, Steering
-from node.haproxy import dials, layout
+from node.dataplane import REPORT_FAILING_S
+from node.haproxy import layout
+from node.haproxy.dials import WINDOW, Dials
 from node.haproxy.resolver import Resolver
 from node.haproxy.runtime import Runtime
 from node.haproxy.stats import Reading, Row
@@ -27,27 +29,30 @@ class PeerServers:
         self._wanted_at: dict[str, float] = {}
         self._unresolved_at: dict[str, float] = {}
         self._picks_at_change: dict[str, int] = {}
-        self._followed_at = 0.0
+        self._connect_s = config.timeouts.connect_s
+        self._dials: dict[str, Dials] = {}
 
     def failing(self, reading: Reading, now: float) -> set[str]:
         down = {site: self._wanted_at.get(site, 0.0) for site, row in reading.peers.items() if _down(row)}
         return {site for site, at in (down | self._unresolved_at).items() if now - at < REPORT_FAILING_S}
 
     async def follow(
-        self, runtime: Runtime, reading: Reading, weights: Weights, steering: Steering, now: float
+        self, runtime: Runtime, reading: Reading, weights: Weights, relays: Mapping[str, HostPort], now: float
     ) -> None:
         """Changes what differs from the reading, so it also restores what a reload has forgotten."""
         self._wanted_at = {site: self._wanted_at.get(site, now) for site in reading.peers}
         self._unresolved_at = {site: at for site, at in self._unresolved_at.items() if now - at < REPORT_FAILING_S}
         self._picks_at_change = {site: self._picks_at_change.get(site, 0) for site in reading.peers}
-        relays, elapsed_s, self._followed_at = steering.relays, now - self._followed_at, now
+        self._dials = {site: self._dials.get(site) or Dials(self._connect_s) for site in reading.peers}
         for site, weight in weights.peers.items():
             self._wanted_at[site] = now
             if row := reading.peers.get(site):
                 address = self._resolver.address(relays[site], row["addr"], not _down(row))
                 await move_server(runtime, _server(site), row, address)
                 if self._tls:
-                    await _pace(runtime, site, row, steering.plan, weights, elapsed_s)
+                    limit = self._dials[site].limit(row, now)
+                    # While all stays local there is none, so that the peers can take over without a daemon.
+                    await limit_server(runtime, _server(site), row, limit if weights.away else 0)
                 await self._weigh(runtime, site, row, weight)
                 if row.in_maintenance:
                     await _enable(runtime, site)
@@ -76,7 +81,7 @@ class PeerServers:
             command += f" ssl verify required ca-file {argument(self._tls.ca)} crt {argument(self._tls.cert)}"
             # No `sni`: HAProxy does not retry a request when the certificate fails to match that.
             command += f" verifyhost {server_name(site)} check-ssl ssl-min-ver TLSv1.3 no-ssl-reuse"
-            command += f" maxconn {dials.FIRST_DIALS}"
+            command += f" maxconn {WINDOW}"
         return command
 
 
@@ -86,15 +91,6 @@ def _server(site: str) -> str:
 
 def _down(row: Row) -> bool:
     return not row.up and not row.in_maintenance
-
-
-async def _pace(runtime: Runtime, site: str, row: Row, plan: Plan, weights: Weights, elapsed_s: float) -> None:
-    planned = dials.planned_connections(plan, site, weights.peers[site] / max(1, sum(weights.peers.values())))
-    limit = row.number("slim")
-    wanted = dials.next_limit(limit, row.number("scur") + row.number("srv_icur"), planned, elapsed_s)
-    if not weights.away:
-        wanted = max(wanted, planned)  # a standby must be able to take over without a daemon
-    await limit_server(runtime, _server(site), row, wanted)
 
 
 async def lift_limits(runtime: Runtime, reading: Reading) -> None:

@@ -5,46 +5,51 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 from nearload.lab.processes import wait_until
-from node.haproxy import dials
+from node.haproxy.dials import WINDOW, Dials
+from node.haproxy.stats import Row
 
 
-def test_the_limit_grows_quickly_as_far_as_planned_and_slowly_beyond():
-    limits = [dials.FIRST_DIALS]
-    for _ in range(40):
-        limits.append(dials.next_limit(limits[-1], limits[-1], planned=432, elapsed_s=0.1))
-    assert limits[20] == 432
-    assert 432 + 50 <= limits[40] <= 432 + 60
+def row(**figures):
+    names = ["connect", "ssl_sess", "ssl_reused_sess", "ssl_failed_handshake", "scur", "srv_icur", "slim"]
+    return Row({name: index for index, name in enumerate(names)}, [str(figures.get(name, "")) for name in names])
 
 
-def test_the_limit_stays_in_proportion_to_the_open_connections():
-    limit = 0
-    for _ in range(100):
-        limit = dials.next_limit(limit, 100, planned=10_000, elapsed_s=60)
-    assert limit == 232
-    assert dials.next_limit(limit, 0, planned=10_000, elapsed_s=0.1) == dials.FIRST_DIALS
+def test_a_handshake_may_begin_as_another_ends_and_a_calm_peer_gets_headroom():
+    dials = Dials(timeout_s=1e9)
+    assert dials.limit(row(connect=32, scur=32, slim=32), 0.0) == 32
+    assert dials.limit(row(connect=32, ssl_sess=10, scur=32, slim=32), 0.1) == 42
+    assert dials.limit(row(connect=42, ssl_sess=42, scur=42, slim=42), 0.2) == 74
+    assert dials.limit(row(connect=50, ssl_sess=50, scur=20, srv_icur=30, slim=74), 3.0) == 132
+    assert dials.limit(row(connect=40, scur=40, slim=32), 3.1) == 40, "after a reload"
 
 
-def test_a_burst_at_a_peer_that_is_slow_to_shake_hands_overflows_home(rig, monkeypatch):
-    monkeypatch.setattr(dials, "FURTHER_DIALS_PER_S", 0)
-    a, b = rig.site("a", {"timeouts": {"connect_s": 60}}, tls=True, plane=True), rig.site("b", tls=True)
+def test_dials_that_never_reach_a_handshake_do_not_close_the_window_for_good():
+    dials = Dials(timeout_s=2)
+    assert [dials.limit(row(connect=32, scur=32, slim=32), now) for now in (0, 10)] == [32, 64]
+
+
+def test_a_burst_at_a_peer_that_is_slow_to_shake_hands_overflows_home(rig):
+    a, b = rig.site("a", {"timeouts": {"connect_s": 86_400}}, tls=True, plane=True), rig.site("b", tls=True)
     a.steer({a: 1e-9, b: 1})
+    wait_until(lambda: a.haproxy.peers()["b"]["status"] == "UP")
+    a.await_polls()
     worker = int(b.haproxy.pid())
     os.kill(worker, signal.SIGSTOP)
     with ThreadPoolExecutor(80) as pool:
         answers = [pool.submit(a.shares, 1, method="POST") for _ in range(80)]
         try:
-            wait_until(lambda: a.backend.received["POST"] == 80 - dials.FIRST_DIALS, 8)
+            wait_until(lambda: a.backend.received["POST"] == 80 - WINDOW, 8)
         finally:
             os.kill(worker, signal.SIGCONT)
-        assert sum(answer.result()["b"] for answer in answers) == dials.FIRST_DIALS
+        assert sum(answer.result()["b"] for answer in answers) == WINDOW
 
 
-def test_a_standby_has_room_for_all_demand_and_an_orderly_stop_lifts_the_limit(rig):
+def test_a_standby_has_no_limit_and_an_orderly_stop_lifts_it(rig):
     a, b = rig.site("a", tls=True, plane=True), rig.site("b", tls=True)
-    a.steer({a: 1, b: 0}, demand=100)  # at 1 ms of travel and 1 ms of service, 200 requests at once
-    assert int(a.haproxy.peers()["b"]["slim"]) >= 400
-    a.steer({b: 1}, demand=100)
-    assert int(a.haproxy.peers()["b"]["slim"]) == dials.FIRST_DIALS
+    a.steer({a: 1, b: 0})
+    assert not a.haproxy.peers()["b"]["slim"]
+    a.steer({b: 1})
+    assert int(a.haproxy.peers()["b"]["slim"]) == WINDOW
     a.stop_plane()
     assert not a.haproxy.peers()["b"]["slim"]
 
