@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from node.errors import UserError
 
 SMALL_BYTES = 100
 LARGE_BYTES = 1 << 20
+QUIET_S = 0.1
+MAX_SETTLING_S = 5.0
 CONCURRENCY = 1024  # above any number of connections here, so that no proxy queues
 # By counted instructions, this is cheaper than `set-header` and than `option forwardfor`.
 _FORWARDING_FIELDS = """
@@ -42,6 +45,14 @@ class Contender:
     def cpu_s(self) -> float:
         fields = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in self.pids]
         return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
+
+    def settle(self) -> None:
+        """Wait until it has closed the last run's connections, which would else be left for its next run."""
+        for _ in range(round(MAX_SETTLING_S / QUIET_S)):
+            before_s = self.cpu_s()
+            time.sleep(QUIET_S)
+            if self.cpu_s() - before_s < QUIET_S / 4:
+                return
 
     def pause(self) -> None:
         """An idle daemon still polls and gossips, which would be charged to the rival whose turn it is."""

@@ -127,8 +127,9 @@ class Bench:
                 url = contender.url + path
                 contender.resume()
                 result.runs.append(run_wrk(url, connections, self.seconds, arena.folder, arena.load_cpus, pause_ms))
-                contender.pause()
                 result.cpu_s += contender.cpu_s() - before_s
+                contender.settle()
+                contender.pause()
         return Scene(title, [result for _, result in entries])
 
 
