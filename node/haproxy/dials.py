@@ -36,6 +36,8 @@ class Dials:
         self._begun, self._ended, self._read_at = begun, ended, now
         if self._under_way >= WINDOW / 4 or busy >= row.number("slim") > 0:
             self._crowded_at = now
+        established = connections - round(self._under_way)
         if now - self._crowded_at > CALM_S:
-            return WINDOW + HEADROOM * connections
-        return max(WINDOW, connections + max(0, WINDOW - round(self._under_way)))
+            return WINDOW + HEADROOM * established
+        # Below the open connections, the limit would also keep requests from those that are ready.
+        return max(connections, established + WINDOW)

@@ -21,6 +21,7 @@ def test_a_handshake_may_begin_as_another_ends_and_a_calm_peer_gets_headroom():
     assert dials.limit(row(connect=42, ssl_sess=42, scur=42, slim=42), 0.2) == 74
     assert dials.limit(row(connect=50, ssl_sess=50, scur=20, srv_icur=30, slim=74), 3.0) == 132
     assert dials.limit(row(connect=40, scur=40, slim=32), 3.1) == 40, "after a reload"
+    assert Dials(2).limit(row(connect=5, scur=5, slim=32), 0.0) == 32, "a burst earns no headroom"
 
 
 def test_dials_that_never_reach_a_handshake_do_not_close_the_window_for_good():

@@ -145,10 +145,11 @@ def test_the_uncounted_requests_around_a_reload_are_no_lull_in_demand(rig):
     a.await_polls(5)
     meter.update(a.plane.read(), 0)
     a.shares(50)
-    a.await_polls(5)
-    before = meter.update(a.plane.read(), 0).demand
+    a.await_polls(25)
+    last = a.plane.read()
+    before = meter.update(last, 0).demand
     a.haproxy.reload()
-    after = wait_until(lambda: (counters := a.plane.read()).read_at_ms < 500 and counters, interval=0.01)
+    after = wait_until(lambda: (now := a.plane.read()).read_at_ms < last.read_at_ms and now, interval=0.01)
     assert meter.update(after, 0).demand == before > 0
 
 
