@@ -8,10 +8,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from coordinator.best_response import best_response
-    from coordinator.costs import LinearCost, QueueCost
+    from coordinator.model.best_response import best_response
+    from coordinator.model.costs import LinearCost, QueueCost
+    from coordinator.model.placement import place
     from coordinator.offline.problem import Problem
-    from coordinator.placement import place
     from nearload.inputs.latency import Latency, read_latency
     from nearload.inputs.sites import read_problem
     from nearload.solution import Solution
@@ -38,10 +38,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "coordinator.best_response": ("best_response",),
-    "coordinator.costs": ("LinearCost", "QueueCost"),
+    "coordinator.model.best_response": ("best_response",),
+    "coordinator.model.costs": ("LinearCost", "QueueCost"),
     "coordinator.offline.problem": ("Problem",),
-    "coordinator.placement": ("place",),
+    "coordinator.model.placement": ("place",),
     "nearload.inputs.latency": ("Latency", "read_latency"),
     "nearload.inputs.sites": ("read_problem",),
     "nearload.solution": ("Solution",),

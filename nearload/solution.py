@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from coordinator.offline import cycles, nash
 from coordinator.offline.distance_bound import distance_bound
 from coordinator.offline.problem import Problem

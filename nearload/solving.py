@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from coordinator.offline import nash
 from coordinator.offline.mine import mine_iterations
 from coordinator.offline.optimal import optimal_rounds

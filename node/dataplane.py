@@ -6,8 +6,8 @@ from typing import Protocol
 
 from prometheus_client import Metric
 
-from coordinator.counters import Counters
-from coordinator.plan import Plan
+from coordinator.estimation.counters import Counters
+from coordinator.routing.plan import Plan
 from node.config import Config
 from node.config.fields import HostPort
 

@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from coordinator.counters import Counters
+from coordinator.estimation.counters import Counters
 from node.status_schema import HistoryPoint
 
 POINTS = 300

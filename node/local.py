@@ -3,7 +3,7 @@
 import math
 from typing import Literal
 
-from coordinator.counters import Estimate
+from coordinator.estimation.counters import Estimate
 from coordinator.protocol.messages import MAX_CONCURRENCY, MAX_LOAD, MAX_SERVICE_MS, MIN_SERVICE_MS, Model
 from coordinator.protocol.outlook import Local
 from node.config import Config

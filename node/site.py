@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import coordinator.protocol.messages as mine
 import gossip.messages as membership
-from coordinator.counters import Counters, Estimate
-from coordinator.meter import Meter
+from coordinator.estimation.counters import Counters, Estimate
+from coordinator.estimation.meter import Meter
 from coordinator.protocol.core import Coordinator
 from coordinator.protocol.outlook import Local, Peer
 from gossip.core import Gossip

@@ -1,6 +1,6 @@
 """The site's part of `GET /status`: the cluster as gossip shows it."""
 
-from coordinator.gap import relative_gap
+from coordinator.model.gap import relative_gap
 from coordinator.protocol.messages import Report
 from node.codec import Bulletin
 from node.explain import reason_for_peer, reason_for_self

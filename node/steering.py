@@ -2,8 +2,8 @@
 
 from functools import lru_cache
 
-from coordinator.plan import Plan, Target
 from coordinator.protocol.messages import MAX_SITES
+from coordinator.routing.plan import Plan, Target
 from node.config.fields import HostPort
 from node.dataplane import Steering
 from node.site import Site

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
+from coordinator.model.pair_step import pair_step
 from coordinator.offline.problem import Problem
-from coordinator.pair_step import pair_step
 
 
 class Arcs:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from coordinator.offline.pricing import add_wanted_arcs, fit_rows, incidence
 from coordinator.offline.problem import Problem
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from coordinator.offline.arcs import Arcs
 from coordinator.offline.partners import gain_bounds, improvements
 from coordinator.offline.problem import Problem

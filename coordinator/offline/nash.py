@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve
 
-from coordinator.arrays import Floats
-from coordinator.best_response import best_response, linear_response
+from coordinator.model.arrays import Floats
+from coordinator.model.best_response import best_response, linear_response
 from coordinator.offline.problem import Problem
 
 MAX_HALVINGS = 30

@@ -10,10 +10,10 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from coordinator.arrays import Floats, Indices
+from coordinator.model.arrays import Floats, Indices
+from coordinator.model.roots import rising_root
 from coordinator.offline.pricing import add_wanted_arcs, fit_rows, incidence
 from coordinator.offline.problem import Problem
-from coordinator.roots import rising_root
 
 SOLVER_TOLERANCE = 1e-12
 # An interior-point method leaves a trace on every arc. Below this many of the arc's units it is no flow.

@@ -5,10 +5,10 @@ Only the worth of each exchange is computed here. The exchange itself is `pair_s
 
 import numpy as np
 
-from coordinator.arrays import Floats, Indices, Mask
+from coordinator.model.arrays import Floats, Indices, Mask
+from coordinator.model.pair_step import movable_range
 from coordinator.offline.arcs import Arcs
 from coordinator.offline.servers import Servers
-from coordinator.pair_step import movable_range
 
 FIRST_BATCH = 48
 MAX_NEWTON_STEPS = 60

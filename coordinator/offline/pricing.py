@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from coordinator.arrays import Floats, Indices, Mask
+from coordinator.model.arrays import Floats, Indices, Mask
 from coordinator.offline.problem import Problem
 
 ROWS_AT_ONCE = 256

@@ -6,9 +6,9 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordinator.arrays import Floats
-from coordinator.costs import LinearCost, QueueCost
-from coordinator.gap import gap_terms, relative_gap
+from coordinator.model.arrays import Floats
+from coordinator.model.costs import LinearCost, QueueCost
+from coordinator.model.gap import gap_terms, relative_gap
 from coordinator.offline.servers import Servers
 
 SITES_NAMED = 5

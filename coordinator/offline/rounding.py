@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.arrays import Floats, Indices
+from coordinator.model.arrays import Floats, Indices
 
 MAX_SEARCHED_TASKS = 24
 MAX_SEARCH_STEPS = 200_000

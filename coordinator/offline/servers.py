@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln, pdtr
 
-from coordinator.arrays import Floats, Indices
-from coordinator.costs import LEAST_OFFERED, LinearCost, QueueCost, queue_length
+from coordinator.model.arrays import Floats, Indices
+from coordinator.model.costs import LEAST_OFFERED, LinearCost, QueueCost, queue_length
 
 
 class Servers:

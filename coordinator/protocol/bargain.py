@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.arrays import Floats, Mask
-from coordinator.pair_step import pair_step
+from coordinator.model.arrays import Floats, Mask
+from coordinator.model.pair_step import pair_step
 from coordinator.protocol.messages import MAX_LOAD, Side, Stake
 
 LEAST_GAIN = 1e-6  # of the pair's cost

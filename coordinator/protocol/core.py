@@ -3,7 +3,7 @@
 import math
 import random
 
-from coordinator.gap import origin_gap
+from coordinator.model.gap import origin_gap
 from coordinator.protocol.exchange import Exchange
 from coordinator.protocol.messages import (
     MAX_FIGURE,

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from coordinator.costs import LinearCost, QueueCost
+from coordinator.model.costs import LinearCost, QueueCost
 
 MAX_SITES = 1000
 MAX_FIGURE = 1e30

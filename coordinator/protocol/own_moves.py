@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.best_response import best_response
-from coordinator.costs import Cost
+from coordinator.model.best_response import best_response
+from coordinator.model.costs import Cost
 from coordinator.protocol.outlook import Outlook
 
 PORTIONS = 16  # a homeless share is placed in this many steps

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import nearload
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from node.errors import UserError
 
 ConfigPath = Annotated[Path, typer.Option("--config", metavar="FILE", help="The site's TOML config.")]

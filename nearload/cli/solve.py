@@ -98,7 +98,7 @@ def command(
 def _read(
     latency: Path, sites_path: Path, tasks_path: Path | None, unit: "Unit", fill_missing: bool, replicas: int
 ) -> tuple["Problem", list["Task"]]:
-    from coordinator.costs import LinearCost
+    from coordinator.model.costs import LinearCost
     from nearload.inputs.latency import read_matrix
     from nearload.inputs.sites import join, read_sites
     from nearload.inputs.tasks import read_tasks

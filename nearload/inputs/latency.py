@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from nearload.inputs.matrix import Matrix
 from nearload.inputs.matrix_json import read_json_matrix
 from nearload.inputs.matrix_text import read_text_matrix

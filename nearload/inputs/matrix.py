@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from nearload.inputs.table import fault, name_key, quoted
 
 MAX_SITES = 5000

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from nearload.inputs.matrix import Matrix, counts_up, empty_values, suggestion
 from nearload.inputs.table import (
     ABSENT,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from coordinator.costs import LinearCost, QueueCost
+from coordinator.model.costs import LinearCost, QueueCost
 from coordinator.offline.problem import Problem
 from nearload.inputs.latency import Unit, complete, read_matrix
 from nearload.inputs.matrix import MAX_SITES, Matrix, counts_up, suggestion

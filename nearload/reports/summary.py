@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from nearload.inputs.sites import MS_PER_SECOND
 from nearload.solution import Solution
 from nearload.solving import price_of_anarchy

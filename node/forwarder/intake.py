@@ -4,7 +4,7 @@ import math
 import posixpath
 from urllib.parse import unquote, unquote_to_bytes
 
-from coordinator.plan import Target
+from coordinator.routing.plan import Target
 from node import relay_fields
 from node.config import Config
 from node.config.http import MAX_COST, MIN_COST

@@ -8,7 +8,7 @@ from time import perf_counter
 
 from prometheus_client import Metric
 
-from coordinator.counters import Counters
+from coordinator.estimation.counters import Counters
 from node import traffic_metrics
 from node.config import Config
 from node.config.fields import HostPort

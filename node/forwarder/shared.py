@@ -4,9 +4,9 @@ import random
 import ssl
 from typing import TYPE_CHECKING
 
-from coordinator.adaptive import AdaptiveRouter
-from coordinator.plan import Plan, Router, Target
-from coordinator.round_robin import RoundRobin
+from coordinator.routing.adaptive import AdaptiveRouter
+from coordinator.routing.plan import Plan, Router, Target
+from coordinator.routing.round_robin import RoundRobin
 from node.config import Config
 from node.dataplane import Steering
 from node.forwarder.access_log import AccessLog

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from prometheus_client import Metric
 
-from coordinator.levels import LevelTotals
+from coordinator.estimation.levels import LevelTotals
 from node import traffic_metrics
 from node.forwarder.faults import Fault
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
-from coordinator.counters import Counters
+from coordinator.estimation.counters import Counters
 from node import traffic_metrics
 from node.config import Config
 from node.dataplane import Steering

@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from coordinator.plan import Plan
+from coordinator.routing.plan import Plan
 from node.haproxy.layout import WHOLE
 
 MAX_WEIGHT = 256

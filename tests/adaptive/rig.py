@@ -7,9 +7,9 @@ import math
 import random
 from collections import deque
 
-from coordinator.counters import Counters
-from coordinator.levels import LevelTotals
-from coordinator.meter import Meter
+from coordinator.estimation.counters import Counters
+from coordinator.estimation.levels import LevelTotals
+from coordinator.estimation.meter import Meter
 from nearload.lab.latency.engine import Clock
 from nearload.lab.work import draw_work_ms
 

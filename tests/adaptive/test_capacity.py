@@ -2,9 +2,9 @@ import statistics
 
 import pytest
 
-from coordinator.capacity import COLD_ADMIT, COLD_CONCURRENCY
-from coordinator.counters import Counters
-from coordinator.sampling import Sampler
+from coordinator.estimation.capacity import COLD_ADMIT, COLD_CONCURRENCY
+from coordinator.estimation.counters import Counters
+from coordinator.estimation.sampling import Sampler
 from tests.adaptive.rig import Cores, Pool, Rig, unlimited
 
 SEEDS = range(5)

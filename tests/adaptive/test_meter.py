@@ -3,8 +3,8 @@ import random
 import numpy as np
 import pytest
 
-from coordinator.counters import Counters
-from coordinator.meter import Meter
+from coordinator.estimation.counters import Counters
+from coordinator.estimation.meter import Meter
 
 
 class Feed:

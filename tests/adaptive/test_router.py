@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coordinator.adaptive import AdaptiveRouter
-from coordinator.arrival_cost import ArrivalCost
-from coordinator.costs import QueueCost
-from coordinator.plan import Plan, Target
-from coordinator.queue_view import QueueView
+from coordinator.model.costs import QueueCost
+from coordinator.routing.adaptive import AdaptiveRouter
+from coordinator.routing.arrival_cost import ArrivalCost
+from coordinator.routing.plan import Plan, Target
+from coordinator.routing.queue_view import QueueView
 
 
 def target(rtt_ms, use=0.3, present=0, limited=False, service_ms=100.0, workers=4):

@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
-from coordinator.adaptive import AdaptiveRouter
-from coordinator.costs import QueueCost
+from coordinator.model.costs import QueueCost
+from coordinator.routing.adaptive import AdaptiveRouter
 from nearload.lab.latency.baselines import Waterfall, waterfall_rows
 from nearload.lab.latency.daemons import Daemons
 from nearload.lab.latency.inputs import read_trace, read_world

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import h11
 
-from coordinator.plan import Plan, Target
+from coordinator.routing.plan import Plan, Target
 from nearload import certs
 from nearload.lab.ports import Ports
 from node.config import Config

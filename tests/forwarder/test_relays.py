@@ -201,7 +201,7 @@ async def test_too_few_sites_for_the_replicas_still_serve(rig):
 
 async def test_the_router_hears_what_each_answer_of_a_peer_says_of_its_queue(rig, monkeypatch):
     heard = []
-    monkeypatch.setattr("coordinator.round_robin.RoundRobin.hear", lambda _, *call: heard.append(call))
+    monkeypatch.setattr("coordinator.routing.round_robin.RoundRobin.hear", lambda _, *call: heard.append(call))
     a, b = await pair(rig, Held())
     leaver = await a.connect()
     leaver.send(ask())

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coordinator.plan import Plan, Target
-from coordinator.round_robin import RoundRobin
+from coordinator.routing.plan import Plan, Target
+from coordinator.routing.round_robin import RoundRobin
 
 
 def plan(fractions, limited=()):

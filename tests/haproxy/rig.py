@@ -20,7 +20,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from coordinator.plan import Plan, Target
+from coordinator.routing.plan import Plan, Target
 from nearload import certs
 from nearload.lab.fetch import fetch
 from nearload.lab.processes import Process, wait_until

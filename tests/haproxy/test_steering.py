@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coordinator.meter import Meter
-from coordinator.plan import Plan, Target
+from coordinator.estimation.meter import Meter
+from coordinator.routing.plan import Plan, Target
 from nearload import certs
 from nearload.lab.fetch import fetch
 from nearload.lab.ports import accepts

@@ -5,7 +5,7 @@ import contextlib
 import random
 import threading
 
-from coordinator.counters import Counters
+from coordinator.estimation.counters import Counters
 from node.clock import now_ms
 from node.complaints import Complaints
 from node.config import load_config

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from coordinator.best_response import best_response
-from coordinator.costs import LinearCost, QueueCost
+from coordinator.model.best_response import best_response
+from coordinator.model.costs import LinearCost, QueueCost
 
 
 def own_cost(cost, others, own):

@@ -3,7 +3,7 @@ from fractions import Fraction
 
 import pytest
 
-from coordinator.costs import LinearCost, QueueCost
+from coordinator.model.costs import LinearCost, QueueCost
 
 
 def present_by_the_textbook(workers, offered):

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coordinator.costs import LinearCost, QueueCost
-from coordinator.pair_step import pair_step
+from coordinator.model.costs import LinearCost, QueueCost
+from coordinator.model.pair_step import pair_step
 
 INF = np.inf
 speeds, loads, trips = st.floats(0.1, 10), st.floats(0, 1000), st.floats(0, 300)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coordinator.placement import place
+from coordinator.model.placement import place
 
 DRAWS = 3000
 

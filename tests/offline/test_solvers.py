@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 import nearload
-from coordinator.gap import origin_gap
+from coordinator.model.gap import origin_gap
 from coordinator.offline.arcs import Arcs
 from coordinator.offline.mine import mine_iterations
 from coordinator.offline.partners import best_partner, gain_bounds, improvements

@@ -9,8 +9,8 @@ import sys
 
 import uvloop
 
-from coordinator.costs import QueueCost
-from coordinator.plan import Plan, Target
+from coordinator.model.costs import QueueCost
+from coordinator.routing.plan import Plan, Target
 from nearload.lab.ports import HOST
 from node.clock import now_ms
 from node.config import Config

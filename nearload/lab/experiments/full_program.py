@@ -4,7 +4,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from coordinator.offline.pricing import incidence
 from coordinator.offline.problem import Problem
 

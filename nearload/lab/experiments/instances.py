@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.arrays import Floats
-from coordinator.costs import LinearCost
+from coordinator.model.arrays import Floats
+from coordinator.model.costs import LinearCost
 from coordinator.offline.problem import Problem
 
 HOMOGENEOUS, MEASURED = "homogeneous", "measured"

@@ -9,7 +9,7 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from coordinator.offline.mine import mine_iterations
 from coordinator.offline.problem import Problem
 from nearload.lab.experiments.instances import Case

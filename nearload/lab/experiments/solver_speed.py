@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from coordinator.offline.problem import Problem
 from nearload.lab.experiments.full_program import full_program
 from nearload.lab.experiments.instances import Case, networks, peak_case

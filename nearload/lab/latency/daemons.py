@@ -7,12 +7,12 @@ import random
 import statistics
 from collections.abc import Callable, Iterable, Sequence
 
-from coordinator.counters import Estimate
-from coordinator.meter import Meter
-from coordinator.plan import Plan, Router, Target
+from coordinator.estimation.counters import Estimate
+from coordinator.estimation.meter import Meter
 from coordinator.protocol.core import Coordinator
 from coordinator.protocol.messages import Message, Report, Send
 from coordinator.protocol.outlook import Peer
+from coordinator.routing.plan import Plan, Router, Target
 from nearload.lab.latency.engine import Balancer, Clock, Job, Server
 from nearload.lab.latency.scenes import Scene
 from node.config import Config

@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from coordinator.counters import Counters
-from coordinator.levels import LevelTotals
+from coordinator.estimation.counters import Counters
+from coordinator.estimation.levels import LevelTotals
 from nearload.lab.latency.scenes import Phase, Request, Scene
 
 NO_LIMIT = 1 << 30

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from coordinator.adaptive import AdaptiveRouter
-from coordinator.round_robin import RoundRobin
+from coordinator.routing.adaptive import AdaptiveRouter
+from coordinator.routing.round_robin import RoundRobin
 from nearload.lab.latency.baselines import baselines
 from nearload.lab.latency.daemons import Daemons
 from nearload.lab.latency.engine import Balancer, play

@@ -4,7 +4,7 @@ import random
 from dataclasses import dataclass, field
 from typing import Any
 
-from coordinator.counters import Counters
+from coordinator.estimation.counters import Counters
 from node.config import Config
 from node.site import Site
 

@@ -4,7 +4,7 @@ import random
 
 import numpy as np
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 
 WORLD_WIDTH_MS = 200
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from coordinator.protocol.core import round_ms
 from gossip.timing import heartbeat_ms
 from nearload.lab.simulator.host import Host

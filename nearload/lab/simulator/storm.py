@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 from nearload.lab.simulator.host import Host
 from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.truth import Truth

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 import nearload
-from coordinator.counters import Estimate
+from coordinator.estimation.counters import Estimate
 from nearload.lab.simulator.world import World
 from node.local import local_state
 

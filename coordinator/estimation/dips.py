@@ -4,8 +4,8 @@ Under lasting saturation, k workers of S ms look the same as 2k workers of 2S ms
 and below k it costs throughput. So dips come late, and are paid for from a budget.
 """
 
-from coordinator.knee import Table
-from coordinator.levels import rounded_level
+from coordinator.estimation.knee import Table
+from coordinator.estimation.levels import rounded_level
 
 DIP_SHARE = 0.75
 BELOW_KNEE = 0.85

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
-from coordinator.arrays import Floats
-from coordinator.roots import rising_root
+from coordinator.model.arrays import Floats
+from coordinator.model.roots import rising_root
 
 KNEE_USE = 0.98
 # A pool of thousands has no queue yet at 98%, so its knee lies closer: this many times sqrt(k) workers from full.

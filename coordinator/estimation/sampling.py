@@ -11,9 +11,9 @@ end first, and on shared cores the early ones are slowed by the later. So there 
 import math
 from collections import deque
 
-from coordinator.counters import Counters
-from coordinator.knee import Table, add_row
-from coordinator.levels import Served, rounded_level
+from coordinator.estimation.counters import Counters
+from coordinator.estimation.knee import Table, add_row
+from coordinator.estimation.levels import Served, rounded_level
 
 MIN_SERVICE_MS = 0.001
 SMOOTHING_MS = 500.0

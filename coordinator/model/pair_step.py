@@ -5,9 +5,9 @@ from bisect import bisect_left
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordinator.arrays import Floats
-from coordinator.costs import Cost
-from coordinator.roots import rising_root
+from coordinator.model.arrays import Floats
+from coordinator.model.costs import Cost
+from coordinator.model.roots import rising_root
 
 # Detours that agree to this many decimals of a ms are ties, so that rounding error reorders nothing.
 TIE_DECIMALS = 9

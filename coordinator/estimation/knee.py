@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from coordinator.levels import rounded_level
+from coordinator.estimation.levels import rounded_level
 
 MAX_CONCURRENCY = 16_384
 PLAUSIBLE_NATS = 3.0

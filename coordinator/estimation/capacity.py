@@ -6,11 +6,11 @@ saturation every request begins at the admission limit; only then is the limit l
 
 import math
 
-from coordinator import knee
-from coordinator.counters import Counters
-from coordinator.dips import BELOW_KNEE, Dips
-from coordinator.knee import MAX_CONCURRENCY, Table, add_row
-from coordinator.sampling import Sampler
+from coordinator.estimation import knee
+from coordinator.estimation.counters import Counters
+from coordinator.estimation.dips import BELOW_KNEE, Dips
+from coordinator.estimation.knee import MAX_CONCURRENCY, Table, add_row
+from coordinator.estimation.sampling import Sampler
 
 COLD_CONCURRENCY = 4
 COLD_ADMIT = 32

@@ -2,10 +2,10 @@
 
 import math
 
-from coordinator.capacity import MIN_REQUESTS, CapacityLearner
-from coordinator.counters import Counters, Estimate
-from coordinator.running_mean import RunningMean
-from coordinator.sampling import MIN_SERVICE_MS
+from coordinator.estimation.capacity import MIN_REQUESTS, CapacityLearner
+from coordinator.estimation.counters import Counters, Estimate
+from coordinator.estimation.running_mean import RunningMean
+from coordinator.estimation.sampling import MIN_SERVICE_MS
 
 MIN_INTERVAL_MS = 20.0
 """A reading that follows the last one sooner is left to the next."""

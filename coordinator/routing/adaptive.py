@@ -5,11 +5,11 @@ import math
 import random
 from collections.abc import Collection
 
-from coordinator.arrival_cost import arrival_cost_at
-from coordinator.plan import Plan, Target
-from coordinator.queue_view import QueueView
-from coordinator.round_robin import RoundRobin
-from coordinator.steady_prices import steady_prices
+from coordinator.routing.arrival_cost import arrival_cost_at
+from coordinator.routing.plan import Plan, Target
+from coordinator.routing.queue_view import QueueView
+from coordinator.routing.round_robin import RoundRobin
+from coordinator.routing.steady_prices import steady_prices
 
 CHEAPEST_CANDIDATES = 12
 MAX_ROW_CANDIDATES = 32

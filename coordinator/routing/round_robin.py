@@ -3,8 +3,8 @@
 import random
 from collections.abc import Collection, Mapping
 
-from coordinator.placement import place
-from coordinator.plan import Plan, Target
+from coordinator.model.placement import place
+from coordinator.routing.plan import Plan, Target
 
 
 class RoundRobin:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordinator.arrays import Floats
+from coordinator.model.arrays import Floats
 
 
 def origin_gap(flows: ArrayLike, prices: ArrayLike, round_trips: ArrayLike, *, most: float = math.inf) -> float:

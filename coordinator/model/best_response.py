@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordinator.arrays import Floats
-from coordinator.costs import Cost, LinearCost, log_miss
-from coordinator.roots import rising_root
+from coordinator.model.arrays import Floats
+from coordinator.model.costs import Cost, LinearCost, log_miss
+from coordinator.model.roots import rising_root
 
 LEVEL_TOLERANCE = 1e-12
 DEMAND_TOLERANCE = 1e-11

@@ -6,8 +6,8 @@ But much is known of the true prices without measuring them.
 
 from collections.abc import Mapping
 
-from coordinator.arrival_cost import unit_queue
-from coordinator.plan import Plan, Target
+from coordinator.routing.arrival_cost import unit_queue
+from coordinator.routing.plan import Plan, Target
 
 MOST_BASE_WAIT = 2.0
 """In service times. Sites that help each other out form one large pool, whose price stays low far longer."""

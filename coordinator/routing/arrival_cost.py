@@ -3,7 +3,7 @@
 import math
 from functools import lru_cache
 
-from coordinator.costs import QueueCost
+from coordinator.model.costs import QueueCost
 
 LEAST_SPARE_PER_ROOT = 0.25
 """No site is priced as having fewer spare workers than this times √k: at none, every Δ would be infinite."""

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from coordinator.arrival_cost import ArrivalCost
+from coordinator.routing.arrival_cost import ArrivalCost
 
 MAX_UNREPORTED = 10_000
 SPREAD_WEIGHT = 1.4

@@ -1,0 +1,1 @@
+"""The mathematics: what load costs, and the best way for one origin or two servers to share it."""

@@ -1,0 +1,1 @@
+"""A plan goes in; a site for each request comes out."""
