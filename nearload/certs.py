@@ -15,10 +15,10 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from gossip.names import check_name
 from nearload.safe_write import PRIVATE, PUBLIC, write_whole
-from node.certificates import check_dates, common_name, issuer_among, parse_key, read_certificates, read_pem
 from node.config.site import Tls
 from node.errors import UserError
-from node.tls import server_name
+from node.tls.certificates import check_dates, common_name, issuer_among, parse_key, read_certificates, read_pem
+from node.tls.credentials import server_name
 
 CA_DAYS = 3650
 SITE_DAYS = 365

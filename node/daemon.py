@@ -14,22 +14,22 @@ from pathlib import Path
 
 from prometheus_client import Metric
 
-from node import status
-from node.admin import admin_app
+from node.admin import status
+from node.admin.api import admin_app
+from node.admin.explain import warnings_of
+from node.admin.history import History
+from node.admin.journal import Journal
+from node.admin.schema import HistoryPoint, Status
 from node.clock import now_ms
 from node.complaints import Complaints
 from node.config import Config, load_config
+from node.control.site import Site
+from node.control.steering import Helm
 from node.errors import UserError
-from node.explain import warnings_of
-from node.history import History
-from node.journal import Journal
 from node.listening import serve
-from node.peer_api import PeerApi
+from node.peer.api import PeerApi
 from node.planes import make_plane
-from node.site import Site
-from node.status_schema import HistoryPoint, Status
-from node.steering import Helm
-from node.tls import Credentials
+from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
 

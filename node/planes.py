@@ -1,16 +1,16 @@
 """Which data plane a config asks for."""
 
 from node.config import Config
-from node.dataplane import DataPlane
-from node.tls import Credentials
+from node.dataplane.contract import DataPlane
+from node.tls.credentials import Credentials
 
 
 def make_plane(config: Config, credentials: Credentials | None) -> DataPlane:
     """Checks the settings and opens nothing. Only the kind in use is imported."""
     if config.dataplane.kind == "haproxy":
-        from node.haproxy import HAProxyPlane
+        from node.dataplane.haproxy import HAProxyPlane
 
         return HAProxyPlane(config, credentials)
-    from node.forwarder import Forwarder
+    from node.dataplane.builtin import Forwarder
 
     return Forwarder(config, credentials)

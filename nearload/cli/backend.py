@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 import uvloop
 
-from nearload.lab.backend import Backend, BackendSettings
-from nearload.lab.ports import allow_many_sockets
-from nearload.lab.work import Distribution
+from nearload.lab.rig.ports import allow_many_sockets
+from nearload.lab.traffic.backend import Backend, BackendSettings
+from nearload.lab.traffic.work import Distribution
 from node.errors import UserError, cannot_listen
 
 

@@ -10,9 +10,9 @@ from rich.console import Console
 from rich.table import Table
 
 from nearload.lab.bench import programs
-from nearload.lab.bench.forward import FEW, MANY, RIVALS, Bench, Reply, Scene, Way
-from nearload.lab.bench.memory import Reading, measure_memory
-from nearload.lab.terminal import figure, table
+from nearload.lab.bench.forward.memory import Reading, measure_memory
+from nearload.lab.bench.forward.rates import FEW, MANY, RIVALS, Bench, Reply, Scene, Way
+from nearload.reports.terminal import figure, table
 
 
 class Part(StrEnum):

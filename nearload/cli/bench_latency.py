@@ -6,12 +6,12 @@ import typer
 
 from nearload.cli import scene_options as options
 from nearload.lab.bench import programs
-from nearload.lab.latency import report
-from nearload.lab.latency.inputs import read_world
-from nearload.lab.latency.live import run_live
-from nearload.lab.latency.outcomes import compare
-from nearload.lab.latency.peers import PEERS
-from nearload.lab.processes import ProcessFailed
+from nearload.lab.bench.latency import report
+from nearload.lab.bench.latency.inputs import read_world
+from nearload.lab.bench.latency.live import run_live
+from nearload.lab.bench.latency.outcomes import compare
+from nearload.lab.bench.latency.peers import PEERS
+from nearload.lab.rig.processes import ProcessFailed
 from node.errors import UserError
 
 MAX_SITES = 8

@@ -7,7 +7,7 @@ from rich.console import Console
 
 from nearload.cli.options import LatencyPath, matrix_for
 from nearload.lab.simulator.scale import Demand, Scaling, measure_scale
-from nearload.lab.terminal import figure, table
+from nearload.reports.terminal import figure, table
 
 DEFAULT_SITES = [10, 30, 100]
 

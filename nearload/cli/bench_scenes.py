@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from nearload.cli import scene_options as options
-from nearload.lab.latency.inputs import read_world
-from nearload.lab.latency.simulation import simulate
+from nearload.lab.bench.latency.inputs import read_world
+from nearload.lab.bench.latency.simulation import simulate
 
 MAX_SITES = 50
 DEFAULT_WORKS_MS = (20.0, 100.0, 1000.0)

@@ -7,8 +7,8 @@ import typer
 
 from nearload import certs
 from nearload.safe_write import PUBLIC, write_whole
-from node.certificates import check_issued, common_name, read_certificates, read_pem
 from node.errors import UserError
+from node.tls.certificates import check_issued, common_name, read_certificates, read_pem
 
 MAX_DAYS = 36_500
 

@@ -8,7 +8,7 @@ import typer
 from nearload.cli.options import ConfigPath
 from node.config import load_config
 from node.planes import make_plane
-from node.tls import Credentials
+from node.tls.credentials import Credentials
 
 
 def command(

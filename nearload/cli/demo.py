@@ -13,11 +13,11 @@ from rich.live import Live
 
 from gossip.names import check_name
 from nearload.inputs.latency import Unit
-from nearload.lab import demo_view
-from nearload.lab.demo import SCRIPT_S, Frame, Scene, run_demo
-from nearload.lab.geography import choose_sites
-from nearload.lab.processes import ProcessFailed
-from nearload.lab.terminal import plain
+from nearload.lab.demo import view
+from nearload.lab.demo.tour import SCRIPT_S, Frame, Scene, run_demo
+from nearload.lab.places.geography import choose_sites
+from nearload.lab.rig.processes import ProcessFailed
+from nearload.reports.terminal import plain
 from node.errors import UserError
 
 MAX_SITES = 8
@@ -48,7 +48,7 @@ def command(
     scene = Scene(names, rtt_ms, seconds, seed)
     routings = ["fractions", "adaptive"] if routing == Routing.BOTH else [routing.value]
     console = Console(highlight=False)
-    for part in demo_view.introduction(scene):
+    for part in view.introduction(scene):
         console.print(part)
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, _interrupt)
@@ -63,10 +63,10 @@ def command(
     def show(frame: Frame) -> None:
         if console.is_interactive:
             live.start()
-            live.update(demo_view.screen(scene, frame), refresh=True)
+            live.update(view.screen(scene, frame), refresh=True)
         elif (moment := (frame.routing, frame.elapsed_s // LINE_EVERY_S)) not in printed:
             printed.add(moment)
-            console.print(demo_view.line(scene, frame), soft_wrap=True)
+            console.print(view.line(scene, frame), soft_wrap=True)
 
     try:
         results = run_demo(scene, routings, tell, show)
@@ -74,7 +74,7 @@ def command(
         raise UserError(f"the demo's cluster failed: {error}") from None
     finally:
         live.stop()
-    for part in demo_view.comparison(results):
+    for part in view.comparison(results):
         console.print(part)
 
 

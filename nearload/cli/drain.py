@@ -6,12 +6,12 @@ from typing import Annotated
 import typer
 
 from nearload.cli.options import ConfigPath
-from nearload.lab.fetch import fetch
-from nearload.lab.processes import wait_until
-from nearload.lab.status_view import admin_url
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import wait_until
+from nearload.reports.status_view import admin_url
+from node.admin.schema import Status
 from node.config import load_config
 from node.errors import UserError
-from node.status_schema import Status
 
 
 def command(

@@ -7,10 +7,10 @@ import typer
 
 from nearload.cli.options import ConfigPath
 from node.config import load_config
+from node.dataplane.haproxy import check_supported
+from node.dataplane.haproxy.keys import link_keys
+from node.dataplane.haproxy.render import render
 from node.errors import UserError
-from node.haproxy import check_supported
-from node.haproxy.keys import link_keys
-from node.haproxy.render import render
 
 
 def command(

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from nearload.certs import file_stem
-from nearload.lab.toml_text import to_toml
+from nearload.lab.rig.toml_text import to_toml
 from nearload.safe_write import PRIVATE, write_whole
 from node.config import Config
 from node.config.fields import HostPort

@@ -12,9 +12,18 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from nearload.lab.load import DEFAULT_TIMEOUT_S, NOTABLE_LAG_MS, Load, Phase, Record, Summary, schedule, summarise
-from nearload.lab.terminal import figure, percent, plain, table
-from nearload.lab.work import MAX_WORK_MS, Distribution
+from nearload.lab.traffic.load import (
+    DEFAULT_TIMEOUT_S,
+    NOTABLE_LAG_MS,
+    Load,
+    Phase,
+    Record,
+    Summary,
+    schedule,
+    summarise,
+)
+from nearload.lab.traffic.work import MAX_WORK_MS, Distribution
+from nearload.reports.terminal import figure, percent, plain, table
 from nearload.results import write_csv
 from node.errors import UserError
 

@@ -12,15 +12,15 @@ import uvloop
 from rich.console import Console
 
 from nearload.cli.options import ConfigPath
-from nearload.lab.probe import measure
-from nearload.lab.probe_statistics import Step, analyse
-from nearload.lab.status_view import admin_url, read_status
-from nearload.lab.terminal import ABSENT, figure, percent, plain, table
+from nearload.lab.probe.analysis import Step, analyse
+from nearload.lab.probe.measuring import measure
+from nearload.reports.status_view import admin_url, read_status
+from nearload.reports.terminal import ABSENT, figure, percent, plain, table
+from node.admin.schema import Status
 from node.config import Config, load_config
 from node.config.fields import HostPort
 from node.errors import UserError
-from node.status_schema import Status
-from node.tls import Credentials
+from node.tls.credentials import Credentials
 
 FORMAT_VERSION = 1
 PAPER_STEPS_KB_S = "10,20,50,100,200,500,1000,2000"

@@ -9,11 +9,11 @@ from typing import Annotated
 import typer
 
 from nearload.inputs.latency import Unit
-from nearload.lab.latency import report
-from nearload.lab.latency.inputs import read_trace
-from nearload.lab.latency.outcomes import Outcome, compare
-from nearload.lab.latency.scenes import NAMES, STEADY, TRACE, Scene, World, make_scene
-from nearload.lab.work import Distribution
+from nearload.lab.bench.latency import report
+from nearload.lab.bench.latency.inputs import read_trace
+from nearload.lab.bench.latency.outcomes import Outcome, compare
+from nearload.lab.bench.latency.scenes import NAMES, STEADY, TRACE, Scene, World, make_scene
+from nearload.lab.traffic.work import Distribution
 from nearload.results import check_plot
 from node.errors import UserError
 

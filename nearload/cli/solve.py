@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from rich.console import Console
 
-from nearload.lab.terminal import plain
+from nearload.reports.terminal import plain
 from nearload.results import check_plot
 from node.errors import UserError
 

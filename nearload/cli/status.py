@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from nearload.lab.status_view import admin_url, describe, read_status
+from nearload.reports.status_view import admin_url, describe, read_status
 from node.config import Config, load_config
 from node.config.fields import HostPort
 from node.errors import UserError

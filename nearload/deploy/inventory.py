@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from nearload.certs import SITE_DAYS, site_files
 from nearload.deploy.on_host import HEADER, TLS_FOLDER
-from nearload.lab.toml_text import to_toml
+from nearload.lab.rig.toml_text import to_toml
 from node.config import Config
 from node.config.fields import HostPort, RelativePath, Section, SiteName
 from node.config.files import merged, read_toml, validate

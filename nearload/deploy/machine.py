@@ -17,8 +17,8 @@ from nearload.deploy.on_host import COMMAND, CONFIG, CURRENT, HOME, RELEASES, SE
 from nearload.deploy.release import Release
 from nearload.deploy.remote import HostFailure, Remote
 from nearload.safe_write import PUBLIC, write_whole
-from node.certificates import issuer_among, parse_certificates, read_pem
 from node.errors import UserError
+from node.tls.certificates import issuer_among, parse_certificates, read_pem
 
 TOKEN_BYTES = 24
 RENEW_WITH_SHARE_LEFT = 1 / 3

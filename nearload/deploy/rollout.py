@@ -8,8 +8,8 @@ from nearload.deploy.inventory import Inventory
 from nearload.deploy.machine import Machine
 from nearload.deploy.release import Release
 from nearload.deploy.remote import HostFailure, Remote, Unreachable, in_parallel
-from node.certificates import issuer_among
 from node.errors import UserError
+from node.tls.certificates import issuer_among
 
 CA_UPTAKE_S = 3.0  # daemons look at their certificate files every second
 

@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from nearload import certs
-from nearload.lab.load import Phase, run_load, schedule, summarise
-from nearload.lab.toml_text import to_toml
+from nearload.lab.rig.toml_text import to_toml
+from nearload.lab.traffic.load import Phase, run_load, schedule, summarise
 from nearload.safe_write import PRIVATE, write_whole
 
 SITES = ("warsaw", "frankfurt", "london", "montreal", "tokyo")
@@ -80,7 +80,7 @@ def run_site(name: str) -> None:
         for kind, port in PORTS.items()
         if origin != name
     ]
-    subprocess.Popen([sys.executable, "-m", "nearload.lab.delay", *links], stdin=subprocess.DEVNULL)
+    subprocess.Popen([sys.executable, "-m", "nearload.lab.rig.delay", *links], stdin=subprocess.DEVNULL)
     os.execvp("nearload", ["nearload", "run", "--config", str(SITES_FOLDER / name / "nearload.toml")])
 
 

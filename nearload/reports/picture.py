@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nearload.lab.terminal import percent, plain
 from nearload.reports.summary import Summary
+from nearload.reports.terminal import percent, plain
 from nearload.results import new_figure, save_figure
 from nearload.solution import Solution
 

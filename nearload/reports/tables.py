@@ -5,8 +5,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from nearload.lab.terminal import ABSENT, figure, percent, plain, table
 from nearload.reports.summary import Summary
+from nearload.reports.terminal import ABSENT, figure, percent, plain, table
 from nearload.solution import Solution
 
 SHARES_SHOWN = 5

@@ -10,8 +10,8 @@ from collections import deque
 from coordinator.estimation.counters import Counters
 from coordinator.estimation.levels import LevelTotals
 from coordinator.estimation.meter import Meter
-from nearload.lab.latency.engine import Clock
-from nearload.lab.work import draw_work_ms
+from nearload.lab.bench.latency.engine import Clock
+from nearload.lab.traffic.work import draw_work_ms
 
 QUEUE_LIMIT = 1024
 

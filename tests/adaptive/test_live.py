@@ -3,12 +3,12 @@ import subprocess
 
 import pytest
 
-from nearload.lab.backend import BackendSettings
 from nearload.lab.bench import programs
-from nearload.lab.cluster import Cluster, SiteSpec
-from nearload.lab.latency.peers import PEERS
-from nearload.lab.load import Arrival, Load, Phase, run_load, schedule, summarise
-from nearload.lab.processes import NEARLOAD
+from nearload.lab.bench.latency.peers import PEERS
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.rig.processes import NEARLOAD
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import Arrival, Load, Phase, run_load, schedule, summarise
 
 
 def test_a_daemon_learns_its_backends_workers():

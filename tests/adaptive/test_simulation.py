@@ -6,13 +6,13 @@ import pytest
 
 from coordinator.model.costs import QueueCost
 from coordinator.routing.adaptive import AdaptiveRouter
-from nearload.lab.latency.baselines import Waterfall, waterfall_rows
-from nearload.lab.latency.daemons import Daemons
-from nearload.lab.latency.inputs import read_trace, read_world
-from nearload.lab.latency.outcomes import Comparison, Outcome
-from nearload.lab.latency.scenes import NAMES, World, make_scene
-from nearload.lab.latency.simulation import run, simulate
-from nearload.lab.processes import NEARLOAD
+from nearload.lab.bench.latency.baselines import Waterfall, waterfall_rows
+from nearload.lab.bench.latency.daemons import Daemons
+from nearload.lab.bench.latency.inputs import read_trace, read_world
+from nearload.lab.bench.latency.outcomes import Comparison, Outcome
+from nearload.lab.bench.latency.scenes import NAMES, World, make_scene
+from nearload.lab.bench.latency.simulation import run, simulate
+from nearload.lab.rig.processes import NEARLOAD
 from node.errors import UserError
 
 WORLD = World("abcd", [4, 6, 4, 6], [[0, 15, 40, 90], [15, 0, 30, 80], [40, 30, 0, 60], [90, 80, 60, 0]])

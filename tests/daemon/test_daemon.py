@@ -8,12 +8,12 @@ import urllib.request
 
 import pytest
 
-from nearload.lab.cluster import Cluster
-from nearload.lab.fetch import fetch
-from nearload.lab.processes import NEARLOAD
-from node import codec
+from nearload.lab.rig.cluster import Cluster
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import NEARLOAD
 from node.config import load_config
-from node.tls import Credentials
+from node.peer import codec
+from node.tls.credentials import Credentials
 from tests.live.sites import site
 
 TOKEN = "sixteen letters or more"
@@ -147,7 +147,7 @@ def test_host_names_ipv6_and_mapped_ports_work():
         a.configure({f"{kind}_listen": f"[::1]:{port}" for kind, port in ports.items()} | {"join": []})
         mapped = {kind: cluster.ports.take() for kind in ("peer", "relay")}
         links = [f"127.0.0.1:{port},{b.config[f'{kind}_listen']},0" for kind, port in mapped.items()]
-        cluster.spawn([sys.executable, "-m", "nearload.lab.delay", *links], "mapping.log")
+        cluster.spawn([sys.executable, "-m", "nearload.lab.rig.delay", *links], "mapping.log")
         b.configure({f"{kind}_advertise": f"localhost:{port}" for kind, port in mapped.items()})
         b.configure({"join": [a.config["peer_listen"]]})
         for one in (a, b):
@@ -161,5 +161,6 @@ def test_host_names_ipv6_and_mapped_ports_work():
 
 
 def test_the_daemon_loads_no_solver():
-    code = "import sys, nearload.cli.run, node.forwarder; print({'scipy', 'clarabel', 'matplotlib'} & set(sys.modules))"
+    code = "import sys, nearload.cli.run, node.dataplane.builtin\n"
+    code += "print({'scipy', 'clarabel', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -7,9 +7,9 @@ from contextlib import ExitStack
 from cryptography.hazmat.primitives.asymmetric import ed25519
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 
-from nearload.lab.fetch import fetch
-from nearload.lab.processes import NEARLOAD, wait_until
-from nearload.lab.toml_text import to_toml
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import NEARLOAD, wait_until
+from nearload.lab.rig.toml_text import to_toml
 from node.config.files import merged
 
 # systemd gets a writable view of the container's own control group, and nothing of the host's.

@@ -12,9 +12,9 @@ import subprocess
 import pytest
 
 from nearload.lab.compose_cluster import ROUND_TRIPS_MS, SITES
-from nearload.lab.fetch import fetch
-from nearload.lab.load import Load, Phase, schedule, summarise
-from nearload.lab.processes import wait_until
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import wait_until
+from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from tests.deploy.images import ROOT, run
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]

@@ -7,7 +7,7 @@ from nearload import certs
 from nearload.cli.init import command as init
 from node.config import load_config
 from node.errors import UserError
-from node.tls import Credentials
+from node.tls.credentials import Credentials
 
 FILE = Path("nearload.toml")
 

@@ -7,8 +7,8 @@ import pytest
 
 from nearload.deploy.inventory import SEEDS, load_inventory
 from nearload.deploy.release import PACKAGES, load_release, own_wheel
-from nearload.lab.ports import Ports
-from nearload.lab.processes import NEARLOAD
+from nearload.lab.rig.ports import Ports
+from nearload.lab.rig.processes import NEARLOAD
 from node.config import Config
 from node.errors import UserError
 from tests.deploy.images import ROOT
@@ -83,7 +83,7 @@ def test_the_running_nearload_is_packed_whole_and_the_same_each_time():
     name, wheel = own_wheel()
     assert own_wheel() == (name, wheel)
     members = zipfile.ZipFile(io.BytesIO(wheel)).namelist()
-    assert {"nearload/deploy/nearload.service", "node/page/index.html"} <= set(members)
+    assert {"nearload/deploy/nearload.service", "node/admin/page/index.html"} <= set(members)
     assert not any(member.endswith(".pyc") for member in members)
     built = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"]
     assert sorted(built["packages"]) == sorted(PACKAGES)

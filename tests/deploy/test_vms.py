@@ -10,8 +10,8 @@ import pytest
 
 from nearload import certs
 from nearload.deploy.release import own_wheel
-from nearload.lab.load import Load, Phase, schedule, summarise
-from nearload.lab.processes import wait_until
+from nearload.lab.rig.processes import wait_until
+from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from tests.deploy.fleet import Fleet
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]

@@ -11,12 +11,12 @@ import h11
 
 from coordinator.routing.plan import Plan, Target
 from nearload import certs
-from nearload.lab.ports import Ports
+from nearload.lab.rig.ports import Ports
 from node.config import Config
 from node.config.files import merged
-from node.dataplane import Steering
-from node.forwarder import Forwarder
-from node.tls import Credentials
+from node.dataplane.builtin import Forwarder
+from node.dataplane.contract import Steering
+from node.tls.credentials import Credentials
 
 DEADLINE_S = 20
 MAX_HEAD_BYTES = 1 << 20

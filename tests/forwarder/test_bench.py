@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 from nearload.lab.bench import programs
-from nearload.lab.processes import NEARLOAD
+from nearload.lab.rig.processes import NEARLOAD
 
 
 @pytest.mark.skipif(

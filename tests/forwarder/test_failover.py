@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from node.config.fields import HostPort
-from node.forwarder.retry import RESERVE
+from node.dataplane.builtin.retry import RESERVE
 from tests.forwarder.rig import Held, answering, ask, echo, hang_up, reply, silent, until
 
 QUICK = {"health": {"interval_s": 0.1, "ramp_s": 1000}}
@@ -35,7 +35,7 @@ async def statuses(site, sent, count):
     ids=["get", "post", "put", "put-too-large-to-keep"],
 )
 async def test_a_backend_that_closes_a_reused_connection(front, sent, status, runs, monkeypatch):
-    monkeypatch.setattr("node.forwarder.attempt.UNREPEATABLE_IDLE_S", 1000)
+    monkeypatch.setattr("node.dataplane.builtin.attempt.UNREPEATABLE_IDLE_S", 1000)
     site = await front()
     await asyncio.gather(*(site.exchange(ask()) for _ in range(3)))
     site.backend.handler = closes_reused
@@ -97,14 +97,14 @@ async def test_a_recovering_backend_gets_a_small_share(rig):
 
 @pytest.mark.parametrize("status", [404, 429, 500])
 async def test_errors_that_may_be_the_requests_own_eject_nobody(rig, status, monkeypatch):
-    monkeypatch.setattr("node.forwarder.backends.MIN_STREAK_S", 0)
+    monkeypatch.setattr("node.dataplane.builtin.backends.MIN_STREAK_S", 0)
     site = await rig.site("a", *[await rig.backend(answering(reply(status=status))) for _ in range(2)])
     assert await statuses(site, ask(), 20) == {status: 20}
     assert (site.read().health, site.metric("nearload_retries_total")) == (1, 0)
 
 
 async def test_a_path_that_answers_503_cannot_take_a_lone_site_down(rig, monkeypatch):
-    monkeypatch.setattr("node.forwarder.backends.MIN_STREAK_S", 0)
+    monkeypatch.setattr("node.dataplane.builtin.backends.MIN_STREAK_S", 0)
     site = await rig.front(unavailable, relayed=False)
     assert {(await site.exchange(ask())).body for _ in range(5)} == {b"busy"}
     assert (site.read().health, len(site.backend.seen)) == (0, 5)
@@ -215,8 +215,8 @@ async def test_a_get_leaves_a_frozen_peer_that_drops_out_of_the_plan_and_a_post_
 
 
 async def test_requests_at_a_peer_that_drains_finish_there(rig, monkeypatch):
-    monkeypatch.setattr("node.forwarder.peers.PROBE_EVERY_S", 0.1)
-    monkeypatch.setattr("node.forwarder.peers.PROBE_TIMEOUT_S", 20)
+    monkeypatch.setattr("node.dataplane.builtin.peers.PROBE_EVERY_S", 0.1)
+    monkeypatch.setattr("node.dataplane.builtin.peers.PROBE_TIMEOUT_S", 20)
     held = Held()
     own, theirs = await rig.backend(), await rig.backend(held)
     a, b = await rig.site("a", own), await rig.site("b", theirs, timeouts={"drain_s": 20})
@@ -291,8 +291,8 @@ async def test_traffic_follows_a_name_to_its_new_address(front, rig, monkeypatch
         assert host == "app.test"
         return list(addresses)
 
-    monkeypatch.setattr("node.forwarder.pool.resolve", resolve)
-    monkeypatch.setattr("node.forwarder.pool.RESOLVE_EVERY_S", 0.05)
+    monkeypatch.setattr("node.dataplane.builtin.pool.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.builtin.pool.RESOLVE_EVERY_S", 0.05)
     site = await front(f"http://app.test:{old.port}")
     assert (await site.exchange(ask())).body == b"old"
     addresses[:] = ["127.0.0.2"]
@@ -310,12 +310,12 @@ async def test_names_are_resolved_and_one_that_fails_is_a_dns_error(rig, monkeyp
     async def resolve(host):
         raise OSError("Name or service not known")
 
-    monkeypatch.setattr("node.forwarder.pool.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.builtin.pool.resolve", resolve)
     assert "error=dns_error" in (await (await rig.site("b", "http://gone.test")).exchange(ask()))["proxy-status"]
 
 
 async def test_a_burst_dials_a_few_at_a_time_and_shares_the_connections_that_fall_free(rig, monkeypatch):
-    monkeypatch.setattr("node.forwarder.pool.MAX_DIALS", 2)
+    monkeypatch.setattr("node.dataplane.builtin.pool.MAX_DIALS", 2)
     site = await rig.front(None, relayed=True, tls=True)
     wires = [await site.connect() for _ in range(200)]
     assert {answer.body for answer in await asyncio.gather(*(wire.exchange(POST) for wire in wires))} == {b"pay"}
@@ -334,7 +334,7 @@ async def test_a_dial_that_times_out_fails_the_request_unless_other_connections_
     async def never(*_):
         await asyncio.Event().wait()
 
-    monkeypatch.setattr("node.forwarder.pool.Pool._dial_ip", never)
+    monkeypatch.setattr("node.dataplane.builtin.pool.Pool._dial_ip", never)
     site.change(timeouts={"connect_s": 0.2})
     assert "error=connection_timeout" in (await site.exchange(POST))["proxy-status"]
     held.release()

@@ -9,10 +9,10 @@ import h11
 from hypothesis import given
 from hypothesis import strategies as st
 
-from node.forwarder.bodies import ChunkedBody
-from node.forwarder.faults import FaultError
-from node.forwarder.heads import END_OF_HEAD, AnswerHead, RequestHead
-from node.forwarder.rewrite import onward_answer, onward_request
+from node.dataplane.builtin.bodies import ChunkedBody
+from node.dataplane.builtin.faults import FaultError
+from node.dataplane.builtin.heads import END_OF_HEAD, AnswerHead, RequestHead
+from node.dataplane.builtin.rewrite import onward_answer, onward_request
 from tests.forwarder.rig import CHUNKED_HEAD, ask, chunk, reply
 
 CHUNKS = b"3;ext=1\r\nabc\r\n00A\r\n\r\n0\r\n\r\nxyz\r\n0\r\nSum: 1\r\n\r\n"

@@ -12,9 +12,9 @@ from contextlib import ExitStack
 import pytest
 import requests
 
-from nearload.lab.cluster import Cluster, SiteSpec
-from nearload.lab.ports import Ports, accepts, allow_many_sockets
-from nearload.lab.processes import Process
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.rig.ports import Ports, accepts, allow_many_sockets
+from nearload.lab.rig.processes import Process
 
 # This httpbin asks Werkzeug for a function that has since been renamed.
 HTTPBIN = """

@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from node.config import load_config
 from node.errors import UserError
-from node.tls import server_name
+from node.tls.credentials import server_name
 from tests.forwarder.rig import Held, answering, ask, reply, silent, until
 
 
@@ -96,7 +96,7 @@ async def test_an_https_backend_is_verified(rig, monkeypatch):
     async def resolve(host):
         return ["127.0.0.1"]
 
-    monkeypatch.setattr("node.forwarder.pool.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.builtin.pool.resolve", resolve)
     files = rig.certificate("app")
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     context.load_cert_chain(files.cert, files.key)

@@ -202,7 +202,7 @@ async def test_a_declined_upgrade_opens_no_tunnel(front):
 @pytest.mark.parametrize("how", ["reset", "close"])
 async def test_a_client_that_leaves_frees_everything(front, rig, how, monkeypatch):
     if how == "reset":
-        monkeypatch.setattr("node.forwarder.client.HALF_CLOSE_GRACE_S", 1000)
+        monkeypatch.setattr("node.dataplane.builtin.client.HALF_CLOSE_GRACE_S", 1000)
     site = await front(silent, backend={"concurrency": 1})
     wires = [await site.connect() for _ in range(3)]
     for wire in wires:
@@ -217,7 +217,7 @@ async def test_a_client_that_leaves_frees_everything(front, rig, how, monkeypatc
 
 
 async def test_a_client_that_half_closes_gets_its_answers(front, monkeypatch):
-    monkeypatch.setattr("node.forwarder.client.HALF_CLOSE_GRACE_S", 20)
+    monkeypatch.setattr("node.dataplane.builtin.client.HALF_CLOSE_GRACE_S", 20)
     held = Held()
     site = await front(held)
     wire = await site.connect()
@@ -230,7 +230,7 @@ async def test_a_client_that_half_closes_gets_its_answers(front, monkeypatch):
 
 
 async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig, monkeypatch):
-    monkeypatch.setattr("node.forwarder.attempt.STALL_S", 0.1)
+    monkeypatch.setattr("node.dataplane.builtin.attempt.STALL_S", 0.1)
 
     async def handler(request, wire):
         if request.head.target == b"/events":

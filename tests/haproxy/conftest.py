@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from nearload.lab.ports import Ports
+from nearload.lab.rig.ports import Ports
 from tests.haproxy.rig import PROGRAM, Rig
 
 

@@ -22,16 +22,16 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from coordinator.routing.plan import Plan, Target
 from nearload import certs
-from nearload.lab.fetch import fetch
-from nearload.lab.processes import Process, wait_until
-from nearload.lab.toml_text import to_toml
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import Process, wait_until
+from nearload.lab.rig.toml_text import to_toml
 from node.config import load_config
 from node.config.files import merged
-from node.dataplane import Steering
-from node.haproxy import HAProxyPlane, layout
-from node.haproxy.keys import link_keys
-from node.haproxy.render import render
-from node.tls import Credentials
+from node.dataplane.contract import Steering
+from node.dataplane.haproxy import HAProxyPlane, layout
+from node.dataplane.haproxy.keys import link_keys
+from node.dataplane.haproxy.render import render
+from node.tls.credentials import Credentials
 
 PROGRAM = shutil.which("haproxy") or shutil.which("haproxy", path="/usr/sbin")
 ODD_NAME = 'São ~ "x" $HOME #%s;\'\\ a:41'

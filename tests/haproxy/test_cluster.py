@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from nearload.lab.backend import BackendSettings
-from nearload.lab.cluster import Cluster, SiteSpec
-from nearload.lab.fetch import fetch
-from nearload.lab.load import Load, Phase, schedule, summarise
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from tests.haproxy.rig import PROGRAM, HAProxy
 
 WORK_MS = 200

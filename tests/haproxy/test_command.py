@@ -6,13 +6,13 @@ import pytest
 from pydantic import BaseModel
 
 from nearload import certs
-from nearload.lab.processes import NEARLOAD
-from nearload.lab.toml_text import to_toml
+from nearload.lab.rig.processes import NEARLOAD
+from nearload.lab.rig.toml_text import to_toml
 from node.config import Config, load_config
 from node.config.files import merged
+from node.dataplane.haproxy import check_supported, support
+from node.dataplane.haproxy.render import fingerprint
 from node.errors import UserError
-from node.haproxy import check_supported, support
-from node.haproxy.render import fingerprint
 from tests.haproxy.rig import ODD_NAME, PROGRAM
 
 MINIMAL = {

@@ -4,9 +4,9 @@ import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
-from nearload.lab.processes import wait_until
-from node.haproxy.dials import WINDOW, Dials
-from node.haproxy.stats import Row
+from nearload.lab.rig.processes import wait_until
+from node.dataplane.haproxy.dials import WINDOW, Dials
+from node.dataplane.haproxy.stats import Row
 
 
 def row(**figures):

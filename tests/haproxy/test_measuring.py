@@ -9,10 +9,10 @@ from contextlib import closing
 
 import pytest
 
-from nearload.lab.fetch import fetch
-from nearload.lab.processes import wait_until
-from node.haproxy import instance, layout
-from node.haproxy.samples import parse_sample
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import wait_until
+from node.dataplane.haproxy import instance, layout
+from node.dataplane.haproxy.samples import parse_sample
 
 WEBSOCKET = (
     b"GET / HTTP/1.1\r\nHost: x\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"

@@ -9,10 +9,10 @@ from contextlib import closing
 import pytest
 
 from nearload import certs
-from nearload.lab.fetch import fetch
-from nearload.lab.processes import wait_until
-from node.relay_fields import encode_name
-from node.tls import Credentials, server_name
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import wait_until
+from node.peer.relay_fields import encode_name
+from node.tls.credentials import Credentials, server_name
 from tests.haproxy.rig import ODD_NAME, EchoBackend, self_signed
 
 FORGED = {

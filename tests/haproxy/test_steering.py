@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from coordinator.estimation.meter import Meter
 from coordinator.routing.plan import Plan, Target
 from nearload import certs
-from nearload.lab.fetch import fetch
-from nearload.lab.ports import accepts
-from nearload.lab.processes import wait_until
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.ports import accepts
+from nearload.lab.rig.processes import wait_until
 from node.config.fields import HostPort
-from node.haproxy import layout, peers, plane, resolver
-from node.haproxy.weights import divide, weights_for
-from node.tls import server_name
+from node.dataplane.haproxy import layout, peers, plane, resolver
+from node.dataplane.haproxy.weights import divide, weights_for
+from node.tls.credentials import server_name
 from tests.haproxy.rig import ODD_NAME, EchoBackend
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from nearload.lab.ports import Ports
+from nearload.lab.rig.ports import Ports
 
 
 @pytest.fixture

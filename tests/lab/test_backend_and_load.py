@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from nearload.lab.backend import BackendSettings
-from nearload.lab.fetch import fetch
-from nearload.lab.load import Arrival, Load, Phase, Record, run_load, schedule, summarise
-from nearload.lab.ports import Ports
-from nearload.lab.processes import NEARLOAD, wait_until
-from nearload.lab.services import SampleBackend
-from nearload.lab.work import draw_work_ms
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.ports import Ports
+from nearload.lab.rig.processes import NEARLOAD, wait_until
+from nearload.lab.rig.services import SampleBackend
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import Arrival, Load, Phase, Record, run_load, schedule, summarise
+from nearload.lab.traffic.work import draw_work_ms
 
 NAME = "=São [b]Paulo"
 

@@ -1,8 +1,8 @@
 import pytest
 
-from nearload.lab.cluster import Cluster, SiteSpec
-from nearload.lab.fetch import fetch
-from nearload.lab.processes import ProcessFailed
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import ProcessFailed
 
 
 def test_daemons_measure_the_emulated_distance_and_notice_a_cut():

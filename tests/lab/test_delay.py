@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from nearload.lab.ports import Ports
-from nearload.lab.services import Relays
+from nearload.lab.rig.ports import Ports
+from nearload.lab.rig.services import Relays
 
 ONE_WAY_MS = 20
 

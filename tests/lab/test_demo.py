@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from nearload.lab.cities import round_trip_ms
-from nearload.lab.demo import Scene
-from nearload.lab.ports import accepts
-from nearload.lab.processes import NEARLOAD, wait_until
+from nearload.lab.demo.tour import Scene
+from nearload.lab.places.cities import round_trip_ms
+from nearload.lab.rig.ports import accepts
+from nearload.lab.rig.processes import NEARLOAD, wait_until
 
 
 def start_demo(folder, *options):

@@ -9,16 +9,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nearload.lab.ports import accepts
-from nearload.lab.processes import Process, ProcessFailed, wait_until
-from nearload.lab.timers import Timers
-from nearload.lab.toml_text import to_toml
+from nearload.lab.rig.ports import accepts
+from nearload.lab.rig.processes import Process, ProcessFailed, wait_until
+from nearload.lab.rig.toml_text import to_toml
+from nearload.lab.traffic.timers import Timers
 from node.config.files import merged
 
 PARENT = """
 import pathlib, signal, sys, time
-from nearload.lab.ports import accepts
-from nearload.lab.processes import Process
+from nearload.lab.rig.ports import accepts
+from nearload.lab.rig.processes import Process
 listen = f"import socket, time; held = socket.create_server(('127.0.0.1', {sys.argv[1]})); time.sleep(100)"
 with Process([sys.executable, "-c", listen], pathlib.Path(sys.argv[2])) as child:
     child.wait_for(lambda: accepts(int(sys.argv[1])))

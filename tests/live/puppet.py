@@ -9,9 +9,9 @@ from coordinator.estimation.counters import Counters
 from node.clock import now_ms
 from node.complaints import Complaints
 from node.config import load_config
+from node.control.site import Site
 from node.listening import serve
-from node.peer_api import PeerApi
-from node.site import Site
+from node.peer.api import PeerApi
 
 
 class Puppet:

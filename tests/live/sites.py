@@ -1,8 +1,8 @@
 """Sites and traffic that several live tests share. A site serves 80 requests a second."""
 
-from nearload.lab.backend import BackendSettings
-from nearload.lab.cluster import SiteSpec
-from nearload.lab.load import Load, Phase, schedule
+from nearload.lab.rig.cluster import SiteSpec
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import Load, Phase, schedule
 
 NEAR_AND_FAR = [[0, 12, 160], [12, 0, 160], [160, 160, 0]]
 LONGEST_S = 100

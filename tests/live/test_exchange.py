@@ -9,9 +9,9 @@ import pytest
 
 from coordinator.protocol.messages import Agreement, Amendment, Busy, Inquiry, Proposal, Receipt, Send
 from coordinator.protocol.row import CONCURRENT_MS
-from nearload.lab.cluster import Cluster
-from nearload.lab.load import summarise
-from nearload.lab.processes import NEARLOAD
+from nearload.lab.rig.cluster import Cluster
+from nearload.lab.rig.processes import NEARLOAD
+from nearload.lab.traffic.load import summarise
 from node.clock import now_ms
 from tests.live.puppet import Puppet
 from tests.live.sites import site, three, traffic

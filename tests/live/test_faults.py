@@ -4,8 +4,8 @@ import signal
 import time
 from collections import Counter
 
-from nearload.lab.cluster import Cluster
-from nearload.lab.load import Load, summarise
+from nearload.lab.rig.cluster import Cluster
+from nearload.lab.traffic.load import Load, summarise
 from tests.live.sites import NEAR_AND_FAR, arrivals, run_on, site, three, traffic
 
 

@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from nearload.lab.cluster import Cluster
-from nearload.lab.load import Load, Phase, schedule, summarise
+from nearload.lab.rig.cluster import Cluster
+from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from tests.live.sites import LONGEST_S, NEAR_AND_FAR, run_on, three, traffic
 
 

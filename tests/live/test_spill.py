@@ -2,8 +2,8 @@ import statistics
 
 import pytest
 
-from nearload.lab.cluster import Cluster
-from nearload.lab.load import Load, Phase, schedule, summarise
+from nearload.lab.rig.cluster import Cluster
+from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from tests.live.sites import NEAR_AND_FAR, three
 
 CALM_S, SETTLED_S, END_S = 4, 12, 20

@@ -1,8 +1,8 @@
 import pytest
 
-from nearload.lab.backend import BackendSettings
-from nearload.lab.cluster import Cluster, SiteSpec
-from nearload.lab.load import summarise
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import summarise
 from tests.live.sites import run_on, traffic
 
 DEMAND = {"site-0": 50, "site-1": 25, "site-2": 25}

@@ -1,7 +1,7 @@
 import pytest
 
 from nearload.lab.simulator.host import Host
-from node.steering import Helm
+from node.control.steering import Helm
 from tests.protocol.worlds import cluster, holds, joined, reconfigure, row, true_load
 
 NEAR_AND_FAR = [[0, 12, 160], [12, 0, 160], [160, 160, 0]]

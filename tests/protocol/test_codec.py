@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nearload.lab.simulator.host import Host
-from node import codec
+from node.peer import codec
 from tests.protocol.worlds import cluster
 
 # Version 1, spelt out. Sites upgrade one at a time, so these must be understood for good.

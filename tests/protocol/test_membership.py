@@ -3,8 +3,8 @@ import pytest
 from gossip import timing
 from gossip.messages import MAX_VERSION, Claim, Delta, Digest
 from nearload.lab.simulator.host import Host
-from node import codec
-from node.explain import warnings_of
+from node.admin.explain import warnings_of
+from node.peer import codec
 from tests.protocol.worlds import cluster, cut, holds, joined, reconfigure, row, state
 
 SEEDS = range(3)

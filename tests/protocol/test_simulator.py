@@ -6,7 +6,7 @@ import nearload
 from coordinator.protocol.exchange import Exchange
 from coordinator.protocol.outlook import Outlook
 from coordinator.protocol.row import Row
-from nearload.lab.processes import NEARLOAD
+from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.simulator import storm
 from nearload.lab.simulator.host import Host
 from nearload.lab.simulator.scale import measure_scale

@@ -8,9 +8,9 @@ import threading
 import pytest
 from aiohttp import web
 
-from nearload.lab.processes import NEARLOAD
-from node.admin import admin_app
-from node.status_schema import ExchangeStatus, HistoryPoint, MemberStatus, Status
+from nearload.lab.rig.processes import NEARLOAD
+from node.admin.api import admin_app
+from node.admin.schema import ExchangeStatus, HistoryPoint, MemberStatus, Status
 
 
 def made_up_status(names):

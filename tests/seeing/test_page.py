@@ -4,7 +4,7 @@ import statistics
 
 import pytest
 
-from nearload.lab.processes import wait_until
+from nearload.lab.rig.processes import wait_until
 
 FIVE = ["warsaw", "paris", "london", "tokyo", "lima"]
 FIFTY = [f"{region}-{number}" for number in range(13) for region in ("europe", "us-east", "us-west", "asia")][:50]

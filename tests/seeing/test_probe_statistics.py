@@ -3,8 +3,8 @@ import random
 import pytest
 from scipy.stats import f_oneway
 
-from nearload.lab.probe import Measurement
-from nearload.lab.probe_statistics import analyse, anova_p_value
+from nearload.lab.probe.analysis import analyse, anova_p_value
+from nearload.lab.probe.measuring import Measurement
 
 
 def around(mean):

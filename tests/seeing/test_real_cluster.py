@@ -10,10 +10,10 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from nearload.lab.backend import BackendSettings
-from nearload.lab.cluster import Cluster, SiteSpec
-from nearload.lab.fetch import fetch
-from nearload.lab.load import Load, Phase, schedule
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import Load, Phase, schedule
 
 MONITORING = Path(__file__).parents[2] / "deploy" / "monitoring"
 NEAR = '<b>"near"</b> [red]\\'

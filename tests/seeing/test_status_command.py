@@ -4,8 +4,8 @@ import re
 import pytest
 from rich.console import Console
 
-from nearload.lab.ports import Ports
-from nearload.lab.status_view import admin_url, describe
+from nearload.lab.rig.ports import Ports
+from nearload.reports.status_view import admin_url, describe
 from node.config.fields import HostPort
 
 

@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 
 from nearload import certs
 from nearload.cli.certs import command
-from node.certificates import dns_names, read_certificates
 from node.errors import UserError
-from node.tls import Credentials, server_name
+from node.tls.certificates import dns_names, read_certificates
+from node.tls.credentials import Credentials, server_name
 
 
 @pytest.fixture

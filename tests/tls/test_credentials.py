@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import serialization
 
 from nearload import certs
 from node.errors import UserError
-from node.tls import Credentials, peer_name, server_name
+from node.tls.credentials import Credentials, peer_name, server_name
 
 
 def handshake(client_context, server_context, hostname=None, session=None):

@@ -12,13 +12,13 @@ from contextlib import closing
 import pytest
 
 from nearload import certs
-from nearload.lab.backend import BackendSettings
-from nearload.lab.cluster import Cluster, SiteSpec
-from nearload.lab.fetch import fetch
-from nearload.lab.load import Load, Phase, schedule, summarise
-from nearload.lab.processes import NEARLOAD
-from node import relay_fields
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.processes import NEARLOAD
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from node.config.fields import HostPort
+from node.peer import relay_fields
 
 TOKEN = "t" * 16
 LISTENERS = ["peer_listen", "relay_listen"]

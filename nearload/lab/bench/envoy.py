@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from nearload.lab.ports import HOST
+from nearload.lab.rig.ports import HOST
 
 Part = dict[str, Any]
 _NO_LIMITS = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests"), 1_000_000)

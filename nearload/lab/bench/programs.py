@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
 
-from nearload.lab.ports import accepts
-from nearload.lab.processes import Process
+from nearload.lab.rig.ports import accepts
+from nearload.lab.rig.processes import Process
 from node.errors import UserError
 
 Proxy = Literal["haproxy", "nginx", "envoy"]

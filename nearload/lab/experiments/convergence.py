@@ -18,7 +18,7 @@ from nearload.lab.experiments.running import (
     spread,
     with_progress,
 )
-from nearload.lab.terminal import ABSENT, table
+from nearload.reports.terminal import ABSENT, table
 from nearload.results import new_figure, save_figure, write_csv
 
 LOADS = ("uniform", "exponential", "peak")

@@ -13,7 +13,7 @@ from nearload.lab.experiments.running import (
     show,
     with_progress,
 )
-from nearload.lab.terminal import table
+from nearload.reports.terminal import table
 from nearload.results import new_figure, save_figure, write_csv
 
 LEAST_DRAWN_ERROR = 1e-5

@@ -6,7 +6,7 @@ from typing import Any
 
 from coordinator.estimation.counters import Counters
 from node.config import Config
-from node.site import Site
+from node.control.site import Site
 
 
 @dataclass(eq=False)

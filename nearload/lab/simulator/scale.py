@@ -14,8 +14,8 @@ from nearload.lab.simulator.host import Host
 from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.truth import Truth
 from nearload.lab.simulator.world import Tally, World
-from node.site import Site
-from node.steering import Helm
+from node.control.site import Site
+from node.control.steering import Helm
 
 Demand = Literal["exponential", "peak"]
 SERVICE_MS = 100

@@ -7,7 +7,7 @@ import numpy as np
 import nearload
 from coordinator.estimation.counters import Estimate
 from nearload.lab.simulator.world import World
-from node.local import local_state
+from node.control.local import local_state
 
 
 class Truth:

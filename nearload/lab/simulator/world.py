@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearload.lab.simulator.host import Host
-from node.codec import Refused
+from node.control.site import Packet, Site
 from node.daemon import MEASURE_INTERVAL_S
-from node.site import Packet, Site
+from node.peer.codec import Refused
 
 MEASURE_MS = MEASURE_INTERVAL_S * 1000
 # What aiohttp's headers, a TLS record and TCP/IP add to a body.

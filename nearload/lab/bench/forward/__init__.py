@@ -1,0 +1,1 @@
+"""`nearload bench forward`: rate and memory beside other proxies."""

@@ -1,0 +1,200 @@
+"""The proxies that `nearload bench forward` compares, each with one worker and set up for speed."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Collection, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from nearload.lab.bench import envoy, programs
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.ports import HOST, Ports, accepts, allow_many_sockets
+from nearload.lab.rig.processes import NEARLOAD, Process
+from node.errors import UserError
+
+SMALL_BYTES = 100
+LARGE_BYTES = 1 << 20
+QUIET_S = 0.1
+MAX_SETTLING_S = 5.0
+CONCURRENCY = 1024  # above any number of connections here, so that no proxy queues
+# By counted instructions, this is cheaper than `set-header` and than `option forwardfor`.
+_FORWARDING_FIELDS = """
+  tcp-request session set-var-fmt(sess.client) %[src]
+  http-request del-header X-Forwarded- -m beg
+  http-request add-header X-Forwarded-For %[var(sess.client)]
+  http-request add-header X-Forwarded-Proto http
+  http-request add-header X-Forwarded-Host %[req.fhdr(host)]
+  http-request add-header Via "1.1 server"
+"""
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    url: str
+    pids: tuple[int, ...] = ()
+
+    def cpu_s(self) -> float:
+        fields = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in self.pids]
+        return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
+
+    def settle(self) -> None:
+        """Wait until it has closed the last run's connections, which would else be left for its next run."""
+        for _ in range(round(MAX_SETTLING_S / QUIET_S)):
+            before_s = self.cpu_s()
+            time.sleep(QUIET_S)
+            if self.cpu_s() - before_s < QUIET_S / 4:
+                return
+
+    def pause(self) -> None:
+        """An idle daemon still polls and gossips, which would be charged to the rival whose turn it is."""
+        for pid in self.pids:
+            os.kill(pid, signal.SIGSTOP)
+
+    def resume(self) -> None:
+        for pid in self.pids:
+            os.kill(pid, signal.SIGCONT)
+
+
+class Arena:
+    """The backend and the contenders. These have one processor, and wrk and the backend have the others."""
+
+    def __enter__(self) -> Self:
+        if sys.platform != "linux":
+            raise UserError("this benchmark needs Linux, to pin processes to processors")
+        programs.require("wrk")
+        allow_many_sockets()
+        *others, last = sorted(os.sched_getaffinity(0))
+        self.load_cpus, self._proxy_cpus = others or [last], [last]
+        with ExitStack() as self._stack:
+            self.folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="nearload-")))
+            self._ports = self._stack.enter_context(Ports())
+            self._backend_port = self._start_backend()
+            self.direct = Contender("no proxy", f"http://{HOST}:{self._backend_port}")
+            self._stack = self._stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def _start_backend(self) -> int:
+        port = self._ports.take()
+        (self.folder / "large").write_bytes(os.urandom(LARGE_BYTES))
+        config = programs.nginx_config(f"""
+            sendfile on; keepalive_requests 1000000000; open_file_cache max=4;
+            server {{
+              listen {HOST}:{port} backlog=4096;
+              location /small {{ return 200 "{"x" * SMALL_BYTES}"; }}
+              location /large {{ root {json.dumps(str(self.folder), ensure_ascii=False)}; }}
+            }}""")
+        _pin(self._start("nginx", config, port).pid, self.load_cpus)
+        return port
+
+    def _start(self, proxy: programs.Proxy, config: str, port: int) -> Process:
+        return self._stack.enter_context(programs.start(proxy, config, self.folder / str(port), [port]))
+
+    def _entered(self, name: str, url: str, *pids: int) -> Contender:
+        for pid in pids:
+            _pin(pid, self._proxy_cpus)
+        return Contender(name, url, pids)
+
+    def other(
+        self, name: str, proxy: programs.Proxy, relayed: bool = False, large: bool = False, fields: bool = False
+    ) -> Contender:
+        """Relayed, it is two processes in a row, as nearload is. `fields` has HAProxy name the client."""
+        port, pids = self._backend_port, []
+        for _ in range(1 + relayed):
+            target, port = port, self._ports.take()
+            if proxy == "haproxy":
+                config = _haproxy(port, target, large) + (_FORWARDING_FIELDS if fields else "")
+            else:
+                config = _nginx(port, target) if proxy == "nginx" else _envoy(port, target)
+            pids.append(self._start(proxy, config, port).pid)
+        return self._entered(name, f"http://{HOST}:{port}", *pids)
+
+    def cluster(self, *sites: SiteSpec, tls: bool = False, wait: bool = True) -> Cluster:
+        config = {"backend": {"concurrency": CONCURRENCY}}
+        return self._stack.enter_context(Cluster(sites, config=config, tls=tls, wait=wait))
+
+    def nearload(
+        self, name: str, relayed: bool = False, tls: bool = False, config: Mapping[str, Any] | None = None
+    ) -> Contender:
+        """Relayed, the entry site's own backend is down, so its plan sends everything to the other."""
+        server = SiteSpec("server", urls=[self.direct.url], config=config or {})
+        entry = SiteSpec("entry", urls=[f"http://{self._ports.address()}"]) if relayed else server
+        cluster = self.cluster(*([entry, server] if relayed else [server]), tls=tls)
+        site = cluster[entry.name]
+        cluster.wait_until(lambda: fetch(f"{site.url}/small").status == 200 and site.share("server") == 1)
+        return self._entered(name, site.url, *(each.pid for each in cluster))
+
+    def steered(self, name: str) -> Contender:
+        """HAProxy with the config that nearload writes, and its daemon on the same processor."""
+        plane = {"kind": "haproxy", "socket": str(self.folder / "haproxy.sock"), "threads": 1}
+        spec = SiteSpec("server", urls=[self.direct.url], config={"dataplane": plane})
+        site = self.cluster(spec, wait=False)["server"]
+        config = subprocess.check_output([*NEARLOAD, "haproxy-config", "--config", site.config_path], text=True)
+        haproxy = self._start("haproxy", config, int(site.url.rpartition(":")[2]))
+        site.wait_ready()
+        return self._entered(name, site.url, haproxy.pid, site.pid)
+
+    def crowded(self, name: str, routing: str) -> Contender:
+        port = self._ports.take()
+        ports = map(str, (port, self._ports.take(), self._backend_port))
+        command = [sys.executable, "-m", "nearload.lab.bench.forward.crowd", routing, *ports]
+        process = self._stack.enter_context(Process(command, self.folder / f"{port}.log"))
+        process.wait_for(lambda: accepts(port))
+        return self._entered(name, f"http://{HOST}:{port}", process.pid)
+
+
+def _pin(pid: int, cpus: Collection[int]) -> None:
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        os.sched_setaffinity(int(thread.name), cpus)
+
+
+def _haproxy(port: int, target: int, large: bool) -> str:
+    """Large buffers move large replies faster than splicing does, but slow small ones down.
+
+    At its default ratios HAProxy stops reusing backend connections long before 1,000 clients.
+    """
+    return f"""
+global
+  nbthread 1
+  tune.bufsize {262_144 if large else 16_384}
+  maxconn 4000
+  tune.pool-low-fd-ratio 90
+  tune.pool-high-fd-ratio 95
+listen bench
+  mode http
+  bind {HOST}:{port}
+  timeout connect 5s
+  timeout client 75s
+  timeout server 75s
+  http-reuse always
+  server next {HOST}:{target}
+"""
+
+
+def _nginx(port: int, target: int) -> str:
+    return programs.nginx_config(f"""
+        upstream next {{ server {HOST}:{target}; keepalive {CONCURRENCY}; keepalive_requests 1000000000; }}
+        server {{
+          listen {HOST}:{port} backlog=4096;
+          keepalive_requests 1000000000;
+          proxy_http_version 1.1;
+          proxy_set_header Connection "";
+          location / {{ proxy_pass http://next; }}
+          location /large {{ proxy_pass http://next; proxy_buffering off; proxy_buffer_size 256k;
+                             proxy_buffers 4 256k; }}
+        }}""")
+
+
+def _envoy(port: int, target: int) -> str:
+    return envoy.config({port: ({}, [{"lb_endpoints": [envoy.endpoint(target)]}])})

@@ -1,0 +1,111 @@
+"""Configs for the other balancers. One process plays all sites, but no site's upstream shares a count with another's.
+
+Each is told the true workers. `first` and the locality weights are tuned by simulating the very requests to come.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from nearload.lab.bench import envoy, programs
+from nearload.lab.bench.latency.baselines import THRESHOLDS, First, Waterfall, waterfall_rows
+from nearload.lab.bench.latency.scenes import Request, Scene
+from nearload.lab.bench.latency.simulation import best_setting
+from nearload.lab.rig.ports import HOST
+
+HOME_EXTRAS = (0, 1, 2, 3, 4, 6)
+TIMEOUT_S = 60
+MAX_HAPROXY_WEIGHT = 256
+LOCALITY_WEIGHTS = 10_000
+
+
+class Layout(NamedTuple):
+    scene: Scene
+    requests: Sequence[Request]
+    listen: Sequence[int]
+    reach: Sequence[Sequence[int]]
+    """The port at which each origin reaches each site's backend."""
+
+
+def _haproxy(layout: Layout, balance: str, options: Callable[[int, int], str]) -> str:
+    lines = ["global", " nbthread 1", " maxconn 8000", "defaults", " mode http", " http-reuse always"]
+    lines += [f" timeout {kind} {TIMEOUT_S}s" for kind in ("connect", "client", "server", "queue")]
+    # By default it closes idle connections every few seconds, and each new one costs a round trip.
+    lines.append(" default-server pool-purge-delay 1h")
+    for origin, port in enumerate(layout.listen):
+        lines += [f"listen site{origin}", f" bind {HOST}:{port}", f" balance {balance}"]
+        for site in layout.scene.world.by_distance(origin):
+            lines.append(f" server to{site} {HOST}:{layout.reach[origin][site]} {options(origin, site)}")
+    return "\n".join(lines) + "\n"
+
+
+def haproxy_leastconn(layout: Layout) -> str:
+    workers = layout.scene.world.workers
+    scale = min(1.0, MAX_HAPROXY_WEIGHT / max(workers))
+    return _haproxy(layout, "leastconn", lambda _, site: f"weight {max(1, round(scale * workers[site]))}")
+
+
+def haproxy_first(layout: Layout) -> str:
+    workers = layout.scene.world.workers
+    extra = best_setting(layout.scene, layout.requests, HOME_EXTRAS, First)
+    return _haproxy(layout, "first", lambda origin, site: f"maxconn {workers[site] + extra * (site == origin)}")
+
+
+def nginx_least_conn(layout: Layout) -> str:
+    world, blocks = layout.scene.world, []
+    for origin, port in enumerate(layout.listen):
+        servers = " ".join(
+            f"server {HOST}:{layout.reach[origin][site]} weight={world.workers[site]};"
+            for site in world.by_distance(origin)
+        )
+        blocks.append(f"""
+            upstream site{origin} {{ least_conn; {servers} keepalive 1024; keepalive_requests 1000000; }}
+            server {{
+              listen {HOST}:{port}; keepalive_requests 1000000;
+              location / {{ proxy_pass http://site{origin}; proxy_http_version 1.1; proxy_set_header Connection ""; }}
+            }}""")
+    return programs.nginx_config("".join(blocks))
+
+
+def _envoy(layout: Layout, policy: envoy.Part, endpoints_of: Callable[[int], list[envoy.Part]]) -> str:
+    return envoy.config({port: (policy, endpoints_of(origin)) for origin, port in enumerate(layout.listen)})
+
+
+def envoy_least_request(layout: Layout) -> str:
+    workers = layout.scene.world.workers
+    # With equal weights it compares this many random hosts. Two, its default, would often miss the idlest.
+    policy = {"lb_policy": "LEAST_REQUEST", "least_request_lb_config": {"choice_count": 2 * len(workers)}}
+
+    def hosts(origin: int) -> list[envoy.Part]:
+        pairs = zip(layout.reach[origin], workers, strict=True)
+        return [{"lb_endpoints": [envoy.endpoint(port) | {"load_balancing_weight": count} for port, count in pairs]}]
+
+    return _envoy(layout, policy, hosts)
+
+
+def envoy_locality(layout: Layout) -> str:
+    """A waterfall for the counted requests' mean demand."""
+    scene, world = layout.scene, layout.scene.world
+    rates = [0.0] * len(world.names)
+    for request in layout.requests:
+        rates[request.origin] += (request.at_ms >= scene.warm_up_ms) / (scene.end_ms - scene.warm_up_ms)
+    threshold = best_setting(scene, layout.requests, THRESHOLDS, Waterfall)
+    capacities = [workers / scene.work_ms for workers in world.workers]
+    rows = waterfall_rows(world, [max(rate, 1e-9) for rate in rates], capacities, threshold)
+
+    def localities(origin: int) -> list[envoy.Part]:
+        return [
+            {"locality": {"region": str(site)}, "load_balancing_weight": weight, "lb_endpoints": [envoy.endpoint(port)]}
+            for site, port in enumerate(layout.reach[origin])
+            if (weight := round(LOCALITY_WEIGHTS * rows[origin][site]))
+        ]
+
+    return _envoy(layout, {"common_lb_config": {"locality_weighted_lb_config": {}}}, localities)
+
+
+PEERS: dict[str, tuple[programs.Proxy, Callable[[Layout], str]]] = {
+    "haproxy leastconn": ("haproxy", haproxy_leastconn),
+    "haproxy first": ("haproxy", haproxy_first),
+    "nginx least_conn": ("nginx", nginx_least_conn),
+    "envoy least-request": ("envoy", envoy_least_request),
+    "envoy locality": ("envoy", envoy_locality),
+}

@@ -1,0 +1,92 @@
+"""Tables and the picture."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich.console import Console
+
+from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, Comparison, Outcome
+from nearload.lab.bench.latency.scenes import LOADED, STEP
+from nearload.reports.terminal import figure, table
+from nearload.results import new_figure, save_figure, write_csv
+
+TABLE_COLUMNS = 150
+PANELS_PER_ROW = 4
+_COLOURS = {ADAPTIVE: "#1565c0", FRACTIONS: "#90caf9"}
+_OTHERS_COLOUR = "#9e9e9e"
+
+
+def _console() -> Console:
+    return Console(highlight=False, markup=False, width=TABLE_COLUMNS)
+
+
+def print_summary(comparisons: Sequence[Comparison]) -> None:
+    """One row for each scene."""
+    console, balancers = _console(), list(comparisons[0].runs)
+    headers = [name.replace(" ", "\n") for name in balancers]
+    rows = table("scene", "best other", *headers, "mean\nratio", "p99\nratio", "avoidable\nratio", labels=2)
+    for each in comparisons:
+        ratios = (each.ratio(field) for field in ("mean_ms", "p99_ms", "avoidable_ms"))
+        means = (figure(each.mean(name, "mean_ms")) for name in balancers)
+        rows.add_row(each.title, each.best, *means, *(f"{ratio:.2f}" for ratio in ratios))
+    console.print("\nMean latency in ms. Ratios are adaptive routing's figure over that of the best other balancer.")
+    console.print(rows)
+    for distribution in dict.fromkeys(each.distribution for each in comparisons):
+        loaded = [each for each in comparisons if each.scene in LOADED and each.distribution == distribution]
+        if loaded:
+            ratio = math.prod(each.ratio("avoidable_ms") for each in loaded) ** (1 / len(loaded))
+            console.print(
+                f"Avoidable delay, {distribution} work, geometric mean of {len(loaded)} loaded scenes: {ratio:.2f}"
+            )
+    for each in comparisons:
+        for name in (FRACTIONS, ADAPTIVE):
+            if each.scene == STEP and name in each.runs:
+                ratio = each.mean(name, "after_step")
+                console.print(
+                    f"{each.title}, {name}: 2 to 3 s after the step, latency is {ratio:.2f} of its settled value"
+                )
+
+
+def print_details(comparison: Comparison) -> None:
+    """One row for each balancer."""
+
+    def spread(name: str, field: str) -> str:
+        values = comparison.values(name, field)
+        deviation = f" ± {figure(statistics.stdev(values))}" if len(values) > 1 and math.isfinite(sum(values)) else ""
+        return figure(comparison.mean(name, field)) + deviation
+
+    rows = table("balancer", "mean ms", "p99 ms", "avoidable ms", "errors")
+    for name in comparison.runs:
+        rows.add_row(name, *(spread(name, field) for field in ("mean_ms", "p99_ms", "avoidable_ms", "errors")))
+    requests = comparison.mean(ADAPTIVE, "requests")
+    _console().print(f"\n{comparison.title}: {requests:,.0f} requests a run, ± the standard deviation over seeds", rows)
+
+
+def save_csv(outcomes: Sequence[Outcome], path: Path) -> None:
+    write_csv(path, Outcome._fields, outcomes)
+
+
+def save_plot(comparisons: Sequence[Comparison], path: Path) -> None:
+    """Avoidable delay as bars, with a dot for each seed."""
+    columns = min(PANELS_PER_ROW, len(comparisons))
+    rows = math.ceil(len(comparisons) / columns)
+    picture = new_figure(1.5 + 2.6 * columns, 0.5 + 2.1 * rows)
+    for number, each in enumerate(comparisons):
+        axes, names = picture.add_subplot(rows, columns, number + 1), list(each.runs)
+        delays = [each.mean(name, "avoidable_ms") for name in names]
+        axes.barh(names, delays, color=[_COLOURS.get(name, _OTHERS_COLOUR) for name in names])
+        for place, name in enumerate(names):
+            seeds = each.values(name, "avoidable_ms")
+            axes.plot(seeds, [place] * len(seeds), ".", color="black", markersize=3)
+            axes.annotate(
+                figure(delays[place]), (max(seeds), place), (4, 0), textcoords="offset points", va="center", size=8
+            )
+        axes.set_title(each.title, size=10)
+        axes.margins(x=0.2)
+        axes.invert_yaxis()
+        axes.tick_params(labelleft=number % columns == 0, left=False, labelsize=9)
+        axes.spines[["top", "right"]].set_visible(False)
+    picture.supxlabel("mean latency less service time, in ms (dots are seeds)", size=10)
+    save_figure(picture, path)

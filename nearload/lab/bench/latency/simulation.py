@@ -1,0 +1,32 @@
+"""Runs a scene on virtual time for nearload and for each baseline, all on the same requests."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from coordinator.routing.adaptive import AdaptiveRouter
+from coordinator.routing.round_robin import RoundRobin
+from nearload.lab.bench.latency.baselines import baselines
+from nearload.lab.bench.latency.daemons import Daemons
+from nearload.lab.bench.latency.engine import Balancer, play
+from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, Answer, Outcome, outcome_of
+from nearload.lab.bench.latency.scenes import Request, Scene
+
+
+def simulate(scene: Scene, seed: int, fractions: bool = True) -> Iterator[Outcome]:
+    requests = scene.requests(seed)
+    for name, settings in baselines(seed).items():
+        yield min((run(scene, requests, name, seed, each) for each in settings), key=lambda outcome: outcome.mean_ms)
+    if fractions:
+        yield run(scene, requests, FRACTIONS, seed, Daemons(RoundRobin, seed))
+    yield run(scene, requests, ADAPTIVE, seed, Daemons(AdaptiveRouter, seed))
+
+
+def run(scene: Scene, requests: Sequence[Request], name: str, seed: int, balancer: Balancer) -> Outcome:
+    jobs = play(scene, requests, balancer)
+    answers = (Answer(request, job.latency_ms, job.service_ms) for request, job in zip(requests, jobs, strict=True))
+    return outcome_of(scene, name, seed, answers)
+
+
+def best_setting(
+    scene: Scene, requests: Sequence[Request], settings: Sequence[float], make: Callable[[float], Balancer]
+) -> float:
+    return min(settings, key=lambda setting: run(scene, requests, "", 0, make(setting)).mean_ms)

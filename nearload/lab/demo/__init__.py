@@ -1,0 +1,1 @@
+"""`nearload demo`: a tour of real daemons on one machine."""

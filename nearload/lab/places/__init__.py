@@ -1,0 +1,1 @@
+"""Sites and the round trips between them."""

@@ -1,0 +1,1 @@
+"""`nearload probe`: whether round trips stay the same under load."""

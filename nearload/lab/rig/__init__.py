@@ -1,0 +1,1 @@
+"""Real processes on one machine, with emulated distances between them."""

@@ -1,0 +1,270 @@
+"""A cluster of real daemons on loopback, for the demo, the benchmarks and the tests."""
+
+import itertools
+import math
+import signal
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self, cast
+
+from nearload import certs
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.ports import Ports, allow_many_sockets
+from nearload.lab.rig.processes import NEARLOAD, START_TIMEOUT_S, Process, Result, wait_until
+from nearload.lab.rig.services import Relays, SampleBackend
+from nearload.lab.rig.toml_text import to_toml
+from nearload.lab.traffic.backend import BackendSettings
+from node.admin.schema import MemberStatus, Status
+from node.config.files import merged
+
+JOIN_SEEDS = 2
+
+
+@dataclass(frozen=True)
+class SiteSpec:
+    name: str
+    backend: BackendSettings = field(default_factory=BackendSettings)
+    urls: Sequence[str] = ()
+    """Backends of the caller's, instead of a sample one."""
+    config: Mapping[str, Any] = field(default_factory=dict)
+    """Laid over the generated config, table by table. None removes a key."""
+    start: bool = True
+    """False leaves it to the caller to start the daemon."""
+
+
+class Site:
+    """One daemon, with its config and its sample backend."""
+
+    process: Process
+    backend: SampleBackend
+
+    def __init__(self, name: str, folder: Path, config: dict[str, Any]) -> None:
+        self.name = name
+        self.folder = folder
+        self.config = config
+        self.config_path = folder / "nearload.toml"
+        self._started = False
+
+    @property
+    def url(self) -> str:
+        return f"http://{self.config['listen']}"
+
+    @property
+    def admin_url(self) -> str:
+        return f"http://{self.config['admin_listen']}"
+
+    @property
+    def pid(self) -> int:
+        return self.process.pid
+
+    @property
+    def running(self) -> bool:
+        return self._started and self.process.running
+
+    def status(self) -> Status:
+        answer = fetch(f"{self.admin_url}/status")
+        if answer.status != 200:
+            raise ConnectionError(f"/status of {self.name} answered {answer.status}")
+        return cast(Status, answer.json())
+
+    def members(self) -> dict[str, MemberStatus]:
+        return {member["name"]: member for member in self.status()["members"]}
+
+    def share(self, target: str) -> float:
+        """The planned share of this site's requests that runs at `target`."""
+        return self.status()["fractions"].get(target, 0.0)
+
+    def log(self) -> str:
+        """The output of all its runs."""
+        return self.process.log() if self._started else ""
+
+    def configure(self, changes: Mapping[str, Any]) -> None:
+        """Rewrite its config file. The daemon reads it at `reload` or `restart`."""
+        self.config = merged(self.config, changes)
+        self.config_path.write_text(to_toml(self.config), encoding="utf-8")
+
+    def start(self, wait: bool = True, env: Mapping[str, str] | None = None) -> None:
+        self.kill()
+        self.process = Process([*NEARLOAD, "run", "--config", self.config_path], self.folder / "daemon.log", env)
+        self._started = True
+        if wait:
+            self.wait_ready()
+
+    def wait_ready(self) -> None:
+        self.process.wait_for(lambda: fetch(f"{self.admin_url}/readyz").status == 200)
+
+    def signal(self, number: int) -> None:
+        self.process.signal(number)
+
+    def reload(self) -> None:
+        self.signal(signal.SIGHUP)
+
+    def stop(self) -> int:
+        """Send SIGTERM, and return the exit status."""
+        return self.process.stop()
+
+    def kill(self) -> None:
+        if self._started:
+            self.process.kill()
+
+    def restart(self) -> None:
+        self.stop()
+        self.start()
+
+
+class Cluster:
+    """A context manager. On entry every site is ready and has measured its round trip to every other.
+
+    `rtt_ms` is a matrix in the order of `sites`, or one figure for all pairs; an infinite one starts the pair cut.
+    With it, each site reaches each peer through delay relays. `config` applies to every site, under the site's own.
+    With `wait=False` the daemons are started but not waited for. Files go to `folder`, or to one that is removed.
+    """
+
+    def __init__(
+        self,
+        sites: Sequence[str | SiteSpec],
+        *,
+        rtt_ms: Sequence[Sequence[float]] | float | None = None,
+        config: Mapping[str, Any] | None = None,
+        tls: bool = False,
+        wait: bool = True,
+        folder: Path | None = None,
+    ) -> None:
+        self._specs = [SiteSpec(site) if isinstance(site, str) else site for site in sites]
+        self.names = [spec.name for spec in self._specs]
+        self._rtt_ms = [[rtt_ms] * len(sites)] * len(sites) if isinstance(rtt_ms, int | float) else rtt_ms
+        self._config = config or {}
+        self._tls = tls
+        self._wait = wait
+        self._given_folder = folder
+        self._sites: dict[str, Site] = {}
+        self._links: dict[tuple[str, str], dict[str, str]] = {}
+        self._cut: set[tuple[str, str]] = set()
+
+    def __getitem__(self, name: str) -> Site:
+        return self._sites[name]
+
+    def __iter__(self) -> Iterator[Site]:
+        return iter(self._sites.values())
+
+    def __enter__(self) -> Self:
+        allow_many_sockets()
+        with ExitStack() as self._stack:
+            self.folder = self._given_folder or Path(
+                self._stack.enter_context(tempfile.TemporaryDirectory(prefix="nearload-"))
+            )
+            self.certs_folder = self.folder / "certs"
+            if self._tls:
+                self.certs_folder.mkdir(parents=True)
+                certs.make_ca(self.certs_folder)
+            self.ports = self._stack.enter_context(Ports())
+            for number, spec in enumerate(self._specs):
+                self._sites[spec.name] = self._lay_out(spec, self.folder / f"site-{number}")
+            if self._rtt_ms is not None and len(self.names) > 1:
+                self._start_relays(self._rtt_ms)
+            self._start_sites()
+            self._stack = self._stack.pop_all()
+        return self
+
+    def __exit__(self, _: object, failure: BaseException | None, __: object) -> None:
+        with self._stack:
+            if isinstance(failure, AssertionError | TimeoutError):
+                failure.add_note(self.log_tails())
+
+    def log_tails(self) -> str:
+        return "\n".join(str(site.process.failure(site.name)) for site in self if site.log())
+
+    def spawn(self, command: Sequence[str | Path], log_name: str) -> Process:
+        """Start another program, which ends with the cluster."""
+        return self._stack.enter_context(Process(command, self.folder / log_name))
+
+    def wait_until(self, condition: Callable[[], Result | None], timeout: float = 30.0, what: str = "") -> Result:
+        try:
+            return wait_until(condition, timeout, what, interval=0.1)
+        except TimeoutError as error:
+            error.add_note(self.log_tails())
+            raise
+
+    def wait_joined(self, timeout: float = START_TIMEOUT_S) -> None:
+        """Wait until each running site sees the others alive, with a round trip where their link is not cut."""
+        running = [site for site in self if site.running]
+
+        def joined(site: Site) -> bool:
+            members = site.members()
+            return all(
+                peer.name in members
+                and members[peer.name]["state"] == "alive"
+                and (members[peer.name]["rtt_ms"] is not None or (site.name, peer.name) in self._cut)
+                for peer in running
+            )
+
+        self.wait_until(lambda: all(map(joined, running)), timeout, "the sites to find each other")
+
+    def cut(self, one: str, other: str, both_ways: bool = True) -> None:
+        """Silence the connections that `one` makes to `other`, and those the other way. Needs `rtt_ms`."""
+        for pair in [(one, other), (other, one)][: 1 + both_ways]:
+            self._cut.add(pair)
+            for address in self._links[pair].values():
+                self.relays.cut(address)
+
+    def heal(self, one: str, other: str) -> None:
+        for pair in ((one, other), (other, one)):
+            self._cut.discard(pair)
+            for address in self._links[pair].values():
+                self.relays.heal(address)
+
+    def _lay_out(self, spec: SiteSpec, folder: Path) -> Site:
+        folder.mkdir(parents=True, exist_ok=True)
+        listeners = {key: self.ports.address() for key in ("listen", "peer_listen", "relay_listen", "admin_listen")}
+        site = Site(spec.name, folder, {"name": spec.name, **listeners, "backend": {"urls": list(spec.urls)}})
+        self._stack.callback(site.kill)
+        if not spec.urls:
+            port = self.ports.take()
+            site.backend = SampleBackend(spec.name, port, spec.backend, folder / "backend.log", len(self._sites))
+            self._stack.callback(site.backend.kill)
+            site.backend.start(wait=False)
+            site.config["backend"] = {"urls": [site.backend.url], "concurrency": spec.backend.workers or None}
+        if self._tls:
+            site.config["tls"] = certs.issue(self.certs_folder, site.name).model_dump()
+        site.config = merged(merged(site.config, self._config), spec.config)
+        return site
+
+    def _start_relays(self, rtt_ms: Sequence[Sequence[float]]) -> None:
+        links, unreachable = [], []
+        for (row, origin), (column, target) in itertools.permutations(enumerate(self), 2):
+            pair, round_trip = (origin.name, target.name), float(rtt_ms[row][column])
+            if math.isinf(round_trip):
+                unreachable.append(pair)
+                round_trip = 0.0
+            self._links[pair] = {f"{kind}_address": self.ports.address() for kind in ("peer", "relay")}
+            for kind in ("peer", "relay"):
+                links.append((self._links[pair][f"{kind}_address"], target.config[f"{kind}_listen"], round_trip / 2))
+            origin.config = merged({"peers": {target.name: self._links[pair]}}, origin.config)
+        self.relays = self._stack.enter_context(Relays(links, self.folder / "relays.log"))
+        for pair in unreachable:
+            self.cut(*pair, both_ways=False)
+
+    def _join_addresses(self, site: Site) -> list[str]:
+        started_first = sorted(self._specs, key=lambda spec: not spec.start)
+        pairs = [(site.name, spec.name) for spec in started_first if spec.name != site.name]
+        return [
+            self._links[pair]["peer_address"] if self._links else self[pair[1]].config["peer_listen"]
+            for pair in pairs
+            if pair not in self._cut
+        ][:JOIN_SEEDS]
+
+    def _start_sites(self) -> None:
+        for spec, site in zip(self._specs, self, strict=True):
+            site.configure({"join": site.config.get("join", self._join_addresses(site))})
+            if not spec.urls:
+                site.backend.wait_ready()
+        started = [self[spec.name] for spec in self._specs if spec.start]
+        for site in started:
+            site.start(wait=False)
+        if self._wait:
+            for site in started:
+                site.wait_ready()
+            self.wait_joined()

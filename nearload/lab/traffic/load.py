@@ -1,0 +1,244 @@
+"""The load generator. It is open-loop: a request leaves on time, however slow the ones before it are."""
+
+import asyncio
+import contextlib
+import heapq
+import math
+import random
+import statistics
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import uvloop
+
+from nearload.lab.rig.ports import allow_many_sockets
+from nearload.lab.traffic.client import Client, Outcome
+from nearload.lab.traffic.timers import Timers
+from nearload.lab.traffic.work import ID_FIELD, WORK_FIELD, draw_work_ms
+
+MAX_REQUESTS = 2_000_000
+MAX_IN_FLIGHT = 5000
+DEFAULT_TIMEOUT_S = 30.0
+NOTABLE_LAG_MS = 10.0
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    at_s: float
+    url: str
+    work_ms: float | None = None
+    """None leaves it to the backend."""
+    method: str = "GET"
+    id: str = ""
+    headers: Mapping[str, str] | None = None
+    body: bytes = b""
+
+
+@dataclass(frozen=True, slots=True)
+class Phase:
+    seconds: float
+    rates: Mapping[str, float]
+    """Requests per second, by URL."""
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    arrival: Arrival
+    latency_ms: float
+    """From the scheduled time to the end of the answer, so a generator that falls behind hides nothing."""
+    status: int | None
+    error: str | None
+    """Why there is no complete answer: refused, reset, closed, malformed, timeout, overrun, or another cause."""
+    site: str | None
+    lag_ms: float = 0.0
+    """How late the generator sent it."""
+
+    @property
+    def at_s(self) -> float:
+        return self.arrival.at_s
+
+    @property
+    def ok(self) -> bool:
+        return self.error is None and self.status is not None and self.status < 400
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """Latencies are those of the requests that succeeded, and None if none did."""
+
+    requests: int
+    failed: int
+    mean_ms: float | None
+    p50_ms: float | None
+    p99_ms: float | None
+    max_ms: float | None
+    lag_p99_ms: float | None
+    shares: dict[str, float] = field(default_factory=dict)
+    """Of the successes, by serving site."""
+    failures: dict[str, int] = field(default_factory=dict)
+    """By error or status."""
+
+
+def schedule(
+    phases: Sequence[Phase],
+    *,
+    seed: int = 0,
+    work_ms: float | None = None,
+    distribution: str = "constant",
+    method: str = "GET",
+    poisson: bool = True,
+    headers: Mapping[str, str] | None = None,
+    body: bytes = b"",
+) -> list[Arrival]:
+    """The same seed and rates give the same times and work, whatever the URLs are. Ids are "METHOD-seed-number"."""
+    if sum(phase.seconds * sum(phase.rates.values()) for phase in phases) > MAX_REQUESTS:
+        raise ValueError(f"the phases ask for more than the limit of {MAX_REQUESTS:,} requests")
+    rng = random.Random(seed)
+    arrivals: list[Arrival] = []
+    start = 0.0
+    for phase in phases:
+        streams = [[(at, url) for at in _times(phase.seconds, rate, rng, poisson)] for url, rate in phase.rates.items()]
+        for at, url in heapq.merge(*streams, key=lambda item: item[0]):
+            work = None if work_ms is None else draw_work_ms(distribution, work_ms, rng)
+            arrivals.append(Arrival(start + at, url, work, method, f"{method}-{seed}-{len(arrivals)}", headers, body))
+        start += phase.seconds
+    return arrivals
+
+
+def _times(seconds: float, rate: float, rng: random.Random, poisson: bool) -> Iterator[float]:
+    if rate > 0:
+        expected = rng.expovariate(1.0) if poisson else rng.random()
+        while expected < seconds * rate:
+            yield expected / rate
+            expected += rng.expovariate(1.0) if poisson else 1.0
+
+
+def summarise(records: Iterable[Record], since_s: float = 0.0, until_s: float = math.inf) -> Summary:
+    chosen = [record for record in records if since_s <= record.at_s < until_s]
+    good = [record for record in chosen if record.ok]
+    latencies = sorted(record.latency_ms for record in good)
+    sites = Counter(record.site for record in good if record.site is not None)
+    return Summary(
+        requests=len(chosen),
+        failed=len(chosen) - len(good),
+        mean_ms=statistics.fmean(latencies) if latencies else None,
+        p50_ms=_quantile(latencies, 0.5),
+        p99_ms=_quantile(latencies, 0.99),
+        max_ms=_quantile(latencies, 1.0),
+        lag_p99_ms=_quantile(sorted(record.lag_ms for record in chosen), 0.99),
+        shares={site: count / len(good) for site, count in sites.most_common()},
+        failures=dict(Counter(record.error or str(record.status) for record in chosen if not record.ok)),
+    )
+
+
+def _quantile(ordered: Sequence[float], share: float) -> float | None:
+    return ordered[math.ceil(share * len(ordered)) - 1] if ordered else None
+
+
+class Load:
+    """Sends `arrivals`, each once. As a context manager it does so in the background, until the block ends."""
+
+    def __init__(
+        self, arrivals: Iterable[Arrival], timeout_s: float = DEFAULT_TIMEOUT_S, max_in_flight: int = MAX_IN_FLIGHT
+    ) -> None:
+        self.records: list[Record] = []
+        """Grows as requests end, in that order."""
+        self._arrivals = sorted(arrivals, key=lambda arrival: arrival.at_s)
+        self._client = Client({arrival.url for arrival in self._arrivals})
+        self._timeout_s = timeout_s
+        self._max_in_flight = max_in_flight
+        self._sent = 0
+        self._origin = time.monotonic()
+        self._stopping = self._abandoned = False
+        self._running, self._ended = threading.Event(), threading.Event()
+        self._crash: Exception | None = None
+
+    @property
+    def elapsed_s(self) -> float:
+        """The time on the clock of `Arrival.at_s`."""
+        return time.monotonic() - self._origin
+
+    @property
+    def done(self) -> bool:
+        return self._ended.is_set()
+
+    def start(self) -> Self:
+        allow_many_sockets()
+        threading.Thread(target=self._run_in_thread, name="load", daemon=True).start()
+        self._running.wait()
+        return self
+
+    def wait(self) -> list[Record]:
+        """One record for each request that was due, in order of arrival, once all have ended."""
+        self._ended.wait()
+        if self._crash:
+            raise self._crash
+        return sorted(self.records, key=lambda record: record.at_s)
+
+    def stop(self) -> list[Record]:
+        """Send no more, and wait for the requests in flight."""
+        self._stopping = True
+        return self.wait()
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        self._abandoned = failure is not None
+        self.stop()
+
+    def _run_in_thread(self) -> None:
+        try:
+            uvloop.run(self.run())
+        except Exception as error:
+            self._crash = error
+        finally:
+            self._running.set()
+            self._ended.set()
+
+    async def run(self) -> None:
+        """Send everything on the running loop."""
+        with contextlib.closing(Timers()) as self._timers, contextlib.closing(self._client):
+            self._origin = time.monotonic()
+            self._running.set()
+            self._send_due()
+            while not self._abandoned and (self._has_more() or len(self.records) < self._sent):
+                await asyncio.sleep(0.02)
+                self._client.expire(time.monotonic())
+
+    def _has_more(self) -> bool:
+        return self._sent < len(self._arrivals) and not self._stopping
+
+    def _send_due(self) -> None:
+        now = self.elapsed_s
+        while self._has_more() and self._arrivals[self._sent].at_s <= now:
+            self._sent += 1
+            self._send(self._arrivals[self._sent - 1])
+        if self._has_more():
+            self._timers.call_at(self._origin + self._arrivals[self._sent].at_s, self._send_due)
+
+    def _send(self, arrival: Arrival) -> None:
+        lag_ms = (self.elapsed_s - arrival.at_s) * 1000
+
+        def record(outcome: Outcome) -> None:
+            self.records.append(Record(arrival, (self.elapsed_s - arrival.at_s) * 1000, *outcome, lag_ms))
+
+        if self._sent - len(self.records) > self._max_in_flight:
+            record(Outcome(None, "overrun", None))
+            return
+        headers = dict(arrival.headers or {})
+        if arrival.work_ms is not None:
+            headers[WORK_FIELD] = f"{arrival.work_ms:.3f}"
+        if arrival.id:
+            headers[ID_FIELD] = arrival.id
+        deadline = time.monotonic() + self._timeout_s
+        self._client.send(arrival.method, arrival.url, headers, arrival.body, deadline, record)
+
+
+def run_load(arrivals: Iterable[Arrival], timeout_s: float = DEFAULT_TIMEOUT_S) -> list[Record]:
+    with Load(arrivals, timeout_s) as load:
+        return load.wait()

@@ -1,0 +1,1 @@
+"""What a site shows its operator: status, history, metrics and the page."""

@@ -1,0 +1,80 @@
+"""A site's state in sentences: why each member does or does not get requests, and what is wrong."""
+
+from coordinator.protocol.messages import Report
+from node.admin.schema import OVERLOAD_PRICE_MS
+from node.control.site import SERVES, Site
+
+
+def reason_for_self(site: Site) -> str:
+    share = site.outlook.row.shares.get(site.config.name, 0.0)
+    if site.phase == "draining":
+        return "This site is draining, and keeps only what can run nowhere else."
+    if not site.counters.health:
+        return "This site's backends are down."
+    return f"This site keeps {share:.0%} of its own requests."
+
+
+def reason_for_peer(site: Site, name: str, own: Report) -> str:
+    if obstacle := _obstacle(site, name):
+        return f"Gets nothing: {obstacle}."
+    outlook, report = site.outlook, site.bulletins[name].report
+    travel_ms = outlook.usable[name]
+    there = f"{travel_ms:.0f} ms of travel plus its price ({_price(report.price)})"
+    if share := outlook.row.shares.get(name):
+        return f"Gets {share:.1%}: {there}, against the price here ({_price(own.price)})."
+    if not own.demand:
+        return "Gets nothing: this site has no requests to send."
+    paid_ms = max(
+        outlook.usable[used] + site.bulletins[used].report.price if used in outlook.usable else own.price
+        for used in outlook.row.shares
+    )
+    if travel_ms + report.price >= paid_ms:
+        return f"Gets nothing: {there} is more than this site pays now ({_price(paid_ms)})."
+    if report.foreign_cap is not None:
+        return "Gets nothing: it is cheap, but caps the load that it takes from others."
+    return (
+        f"Gets nothing yet: {there} beats what this site pays now ({_price(paid_ms)}), "
+        "but no exchange has found a gain above the noise."
+    )
+
+
+def _price(price_ms: float) -> str:
+    return f"{price_ms:,.0f} ms" if price_ms < OVERLOAD_PRICE_MS else "very high: overloaded"
+
+
+def _obstacle(site: Site, name: str) -> str | None:
+    member, link, bulletin = site.gossip.members.table[name], site.gossip.prober.links.get(name), site.bulletins[name]
+    if member.state == "left":
+        return "it has shut down"
+    if link is None:
+        return "no site can reach it"
+    if site.gossip.identity.rival:
+        return "another site holds this site's name"
+    if not site.config.trust.sends_to(name):
+        return "this site's trust lists do not allow sending to it"
+    if not link.up or link.round_trip.ms is None:
+        return "this site's probes do not get through to it"
+    if not link.terms & SERVES:
+        return "its trust lists do not allow serving this site"
+    if bulletin.draining:
+        return "it is draining"
+    if not bulletin.report.accepting:
+        return "its backends are down"
+    return None if name in site.outlook.usable else "requests relayed to it are failing"
+
+
+def warnings_of(site: Site, now_ms: float) -> list[str]:
+    config, outlook, identity = site.config, site.outlook, site.gossip.identity
+    warnings = []
+    if identity.rival and identity.clashes(now_ms):
+        warnings.append(
+            f"two live sites are named {config.name!r}: the one at {identity.rival.address} came first, "
+            "so this one serves alone until one of them is renamed"
+        )
+    elif identity.clashes(now_ms):
+        warnings.append(f"two live sites are named {config.name!r}: rename the one that started later")
+    if (usable := len(outlook.usable) + outlook.local.working) < config.replicas > 1:
+        warnings.append(f"replicas = {config.replicas}, but only {usable} sites are usable: requests get fewer copies")
+    if not site.counters.health:
+        warnings.append("no backend of this site is healthy")
+    return warnings

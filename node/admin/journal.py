@@ -1,0 +1,35 @@
+"""The log of what changes: members, links and this site's row."""
+
+import logging
+from collections.abc import Mapping
+
+from node.control.site import Site
+
+log = logging.getLogger("nearload")
+
+NOTABLE_SHARE = 0.05
+SHARES_LOGGED = 8
+
+
+class Journal:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._states: dict[str, str] = {}
+        self._shares: Mapping[str, float] = site.outlook.row.shares
+
+    def note_changes(self) -> None:
+        gossip = self._site.gossip
+        states: dict[str, str] = {}
+        for name, member in gossip.members.table.items():
+            link = gossip.prober.links.get(name)
+            cut = member.state == "alive" and link and not link.up and link.round_trip.ms is not None
+            states[name] = state = "alive, but not reachable from here" if cut else member.state
+            if state != self._states.get(name):
+                level = logging.INFO if state in ("alive", "left") else logging.WARNING
+                log.log(level, "member %r at %s: %s", name, member.record.address, state)
+        self._states = states
+        shares, old = self._site.outlook.row.shares, self._shares
+        if any(abs(shares.get(site, 0) - old.get(site, 0)) >= NOTABLE_SHARE for site in {*shares, *old}):
+            self._shares = shares
+            largest = sorted(shares, key=shares.__getitem__, reverse=True)[:SHARES_LOGGED]
+            log.info("fractions: %s", ", ".join(f"{site!r} {shares[site]:.0%}" for site in largest))

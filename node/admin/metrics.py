@@ -1,0 +1,109 @@
+"""`GET /metrics`: a site's status and its data plane's counters in the Prometheus text format."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from prometheus_client import CollectorRegistry, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from node.admin.schema import MemberStatus, Status
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+MEMBER_STATES = ("alive", "suspect", "dead", "left")
+
+
+def render(status: Status, dataplane_metrics: Iterable[Metric]) -> bytes:
+    own = [member for member in status["members"] if member["name"] == status["name"]]
+    registry = CollectorRegistry()
+    registry.register(_Ready([*_site(status), *_model(own), *_cluster(status), *dataplane_metrics]))
+    return generate_latest(registry)
+
+
+class _Ready(Collector):
+    def __init__(self, families: list[Metric]) -> None:
+        self._families = families
+
+    def collect(self) -> Iterable[Metric]:
+        return (family for family in self._families if family.samples)
+
+
+def _site(status: Status) -> Iterator[Metric]:
+    facts = {
+        "site": status["name"],
+        "cluster_name": status["cluster"],  # Prometheus set-ups commonly keep `cluster` for a label of their own
+        "version": status["version"],
+        "routing": status["routing"],
+        "strategy": status["strategy"],
+        "model": status["model"],
+        "dataplane": status["dataplane"],
+    }
+    info = GaugeMetricFamily("nearload_info", "Always 1. The labels name the site and its modes.", labels=list(facts))
+    info.add_metric(list(facts.values()), 1)
+    yield info
+    yield _gauge("ready", "1 while /readyz answers 200.", status["ready"])
+    yield _gauge("draining", "1 while the site is drained or stopping.", status["draining"])
+    yield _gauge("warnings", "Warnings in /status.", len(status["warnings"]))
+    yield _gauge("in_flight_requests", "Open requests, those relayed away included.", status["in_flight"])
+    yield _gauge("in_service_requests", "Requests at this site's backends.", status["in_service"])
+    yield _gauge("queued_requests", "Requests that wait for a backend.", status["queued"])
+    yield _gauge("concurrency", "Requests that the site works on at once, configured or learnt.", status["concurrency"])
+    yield _gauge("backend_health_ratio", "The usable share of the backends.", status["backend_health"])
+    yield _gauge(
+        "certificate_expiry_timestamp_seconds",
+        "When the site's certificate or its CA expires.",
+        status["certificate_expires_at"],
+    )
+
+
+def _model(own: Iterable[MemberStatus]) -> Iterator[Metric]:
+    for site in own:
+        yield _gauge("demand_per_second", "Work from this site's own users.", site["demand"])
+        yield _gauge("load_per_second", "Work planned to run here, from all sites.", site["load"])
+        yield _gauge("capacity_per_second", "Work that the backends can do.", site["capacity"])
+        yield _gauge("use_ratio", "Planned load over capacity.", site["use"])
+        yield _gauge("price_seconds", "The delay that one more request here adds in all.", _seconds(site["price_ms"]))
+        yield _gauge("service_time_seconds", "Backend time per unit of work.", _seconds(site["service_ms"]))
+
+
+def _cluster(status: Status) -> Iterator[Metric]:
+    members = status["members"]
+    peers = [member for member in members if member["name"] != status["name"]]
+    # A share that ends reads 0 instead of vanishing, so that graphs and averages see it.
+    nothing = dict.fromkeys((member["name"] for member in members), 0.0)
+    yield _gauges("fraction", "The planned share of this site's requests.", "to", nothing | status["fractions"])
+    yield _gauges("actual_fraction", "The share really sent lately.", "to", nothing | status["actual_fractions"])
+    yield _gauges(
+        "round_trip_seconds",
+        "The round trip to a peer; absent while no probe gets through.",
+        "peer",
+        {peer["name"]: _seconds(peer["rtt_ms"]) for peer in peers},
+    )
+    yield _gauges(
+        "members",
+        "Known sites, this one included.",
+        "state",
+        {state: sum(member["state"] == state for member in members) for state in MEMBER_STATES},
+    )
+    unreachable = sum(peer["state"] != "left" and peer["rtt_ms"] is None for peer in peers)
+    yield _gauge("unreachable_peers", "Peers that have not shut down, and that no probe reaches.", unreachable)
+    yield _gauge("gap_ratio", "A bound on how far the cluster's cost is above the optimum.", status["gap"])
+    exchanges = CounterMetricFamily("nearload_exchanges", "Pair exchanges that this site was in.", labels=["outcome"])
+    for outcome, count in status["exchange_counts"].items():
+        exchanges.add_metric([outcome], count)
+    yield exchanges
+
+
+def _gauge(name: str, meaning: str, value: float | None) -> Metric:
+    return GaugeMetricFamily(f"nearload_{name}", meaning, value)
+
+
+def _gauges(name: str, meaning: str, label: str, values: Mapping[str, float | None]) -> Metric:
+    family = GaugeMetricFamily(f"nearload_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        if value is not None:
+            family.add_metric([key], value)
+    return family
+
+
+def _seconds(milliseconds: float | None) -> float | None:
+    return None if milliseconds is None else milliseconds / 1000

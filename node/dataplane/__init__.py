@@ -1,0 +1,1 @@
+"""What carries the traffic. Each kind implements `contract.py`."""

@@ -1,0 +1,171 @@
+"""The site's own backends: which one runs a request, which are out, and how they come back."""
+
+import logging
+import random
+import ssl
+from collections.abc import Callable, Collection
+from time import perf_counter
+
+from node.config import http
+from node.dataplane.builtin.buffers import Buffers
+from node.dataplane.builtin.faults import NOT_CONNECTED, Fault
+from node.dataplane.builtin.pool import Pool, Tasks
+from node.dataplane.contract import FAILING_STATUSES
+
+log = logging.getLogger("nearload")
+
+RAMP_START = 0.1
+MIN_STREAK_S = 0.2  # a busy backend's odd failures come in a row by chance, but not for this long
+MAX_REFUSED_TRIALS = 10  # "/" may be the one path that always fails
+
+
+class Backend:
+    def __init__(self, url: str, pool: Pool) -> None:
+        self.url = url
+        self.pool = pool
+        self.outstanding = 0
+        self.up = True
+        self.cause = ""
+        self.weight = 1.0
+        self.hopeless = False
+        """It is out, and not worth a request even when there is nowhere else to go."""
+        self.streak = 0
+        self.streak_since = 0.0
+        self.up_since = 0.0
+        self.failed_checks = 0
+        self.check_at = 0.0
+        self.checking = False
+
+
+class Backends:
+    def __init__(self, tasks: Tasks, buffers: Buffers, rng: random.Random, changed: Callable[[], None]) -> None:
+        self.all: list[Backend] = []
+        self.up: list[Backend] = []
+        self._tasks = tasks
+        self._buffers = buffers
+        self._rng = rng
+        self._changed = changed
+        self._turn = 0
+        self._health = http.Health()
+        self._tls: ssl.SSLContext | None = None
+
+    def configure(self, settings: http.Backend, tls: ssl.SSLContext | None) -> None:
+        """Backends that stay keep their connections and their health."""
+        self._health = settings.health
+        self._tls = tls
+        known = {backend.url: backend for backend in self.all}
+        self.all = [known.pop(url) if url in known else self._new(url) for url in settings.urls]
+        for backend in known.values():
+            backend.pool.close()
+        self._list_those_up()
+
+    def _new(self, url: str) -> Backend:
+        address, secure = http.BackendUrl.parse(url)
+        return Backend(
+            url, Pool(address, self._tls_context if secure else None, address.host, self._tasks, self._buffers)
+        )
+
+    def _tls_context(self) -> ssl.SSLContext:
+        assert self._tls is not None
+        return self._tls
+
+    @property
+    def health(self) -> float:
+        return sum(backend.weight for backend in self.up) / len(self.all)
+
+    def untried(self, tried: Collection[object], last_resort: bool) -> list[Backend]:
+        found = [backend for backend in self.up if backend not in tried]
+        if last_resort and not found:
+            return [backend for backend in self.all if not backend.hopeless and backend not in tried]
+        return found
+
+    def choose(self, tried: Collection[object], last_resort: bool) -> Backend | None:
+        """The one with the fewest requests outstanding, taking turns among equals."""
+        candidates = self.untried(tried, last_resort) if tried or not self.up else self.up
+        if len(candidates) < 2:
+            return candidates[0] if candidates else None
+        self._turn = turn = (self._turn + 1) % len(candidates)
+        best = None
+        for backend in candidates[turn:] + candidates[:turn]:
+            sits_out = backend.weight < 1 and self._rng.random() > backend.weight
+            if not sits_out and (best is None or backend.outstanding < best.outstanding):
+                best = backend
+        return best or candidates[turn]
+
+    def answered(self, backend: Backend, status: int, now: float) -> None:
+        if status in FAILING_STATUSES:
+            self._count_failure(backend, f"it answers {status}", now, certain=False)
+        elif status < 500:
+            backend.streak = 0
+            if not backend.up and not backend.hopeless:
+                self._bring_back(backend, now)
+
+    def failed(self, backend: Backend, fault: Fault, now: float) -> None:
+        unreachable = fault in NOT_CONNECTED
+        self._count_failure(backend, backend.pool.last_error if unreachable else fault.details, now, unreachable)
+        if fault is Fault.CONNECT_TIMEOUT and not backend.up:
+            backend.hopeless = True
+
+    def _count_failure(self, backend: Backend, cause: str, now: float, certain: bool) -> None:
+        if not backend.streak:
+            backend.streak_since = now
+        backend.streak += 1
+        lasting = certain or backend.weight < 1 or now - backend.streak_since >= MIN_STREAK_S
+        if backend.streak >= self._health.failures and lasting:
+            self._take_out(backend, cause, now)
+
+    def sweep(self, now: float) -> None:
+        for backend in self.all:
+            backend.pool.sweep(now)
+            if backend.up and backend.weight < 1:
+                backend.weight = self._ramp(now - backend.up_since)
+            if (self._health.path or not backend.up) and not backend.checking and now >= backend.check_at:
+                backend.checking = True
+                backend.check_at = now + self._health.interval_s
+                self._tasks.spawn(self._check(backend))
+
+    async def _check(self, backend: Backend) -> None:
+        """An active check or, without those, the trial of a backend that is out: no user's request is risked."""
+        path = self._health.path
+        line = f"GET {path}" if path else "HEAD /"
+        request = (
+            f"{line} HTTP/1.1\r\nHost: {backend.pool.address}\r\nUser-Agent: nearload\r\nConnection: close\r\n\r\n"
+        )
+        result = await backend.pool.ask(request.encode(), self._health.timeout_s)
+        backend.checking = False
+        now = perf_counter()
+        if isinstance(result, Fault):
+            passed = False
+        elif path:
+            passed = 200 <= result < 400
+        else:
+            passed = result not in FAILING_STATUSES or backend.failed_checks >= MAX_REFUSED_TRIALS
+        backend.failed_checks = 0 if passed else backend.failed_checks + 1
+        if passed and not backend.up:
+            self._bring_back(backend, now)
+        elif path and backend.failed_checks >= self._health.failures:
+            cause = result.details if isinstance(result, Fault) else f"it answers {result}"
+            self._take_out(backend, f"GET {path}: {cause}", now)
+            backend.hopeless = True
+
+    def _ramp(self, up_for_s: float) -> float:
+        return 1.0 if up_for_s >= self._health.ramp_s else max(RAMP_START, up_for_s / self._health.ramp_s)
+
+    def _take_out(self, backend: Backend, cause: str, now: float) -> None:
+        if backend.up:
+            log.warning("backend %s is out: %s", backend.url, cause)
+            backend.up, backend.cause = False, cause
+            backend.check_at = now + self._health.interval_s
+            self._list_those_up()
+
+    def _bring_back(self, backend: Backend, now: float) -> None:
+        log.info("backend %s is back", backend.url)
+        backend.up, backend.hopeless = True, False
+        backend.streak = backend.failed_checks = 0
+        backend.up_since = now
+        backend.weight = self._ramp(0)
+        self._list_those_up()
+
+    def _list_those_up(self) -> None:
+        self.up = [backend for backend in self.all if backend.up]
+        self._changed()

@@ -1,0 +1,68 @@
+"""Admission: a set number of requests are at the backends, and the others wait their turn in a bounded queue."""
+
+from collections import OrderedDict
+from typing import TYPE_CHECKING
+
+from node.config import Config
+from node.dataplane.builtin.faults import Fault
+
+if TYPE_CHECKING:
+    from node.dataplane.builtin.attempt import Attempt
+
+HOLD_SMOOTHING = 0.05
+PATIENCE = 0.8  # of timeouts.queue_s: an arrival that would wait longer is refused at once
+
+
+class Gate:
+    def __init__(self, config: Config, admit: int) -> None:
+        self.in_service = 0
+        self.waiting: OrderedDict[Attempt, None] = OrderedDict()
+        self._admit = admit
+        self._mean_hold_s = 0.0
+        self._admitting = False
+        self.configure(config)
+
+    def configure(self, config: Config) -> None:
+        self._max_waiting = config.limits.queue
+        self._max_wait_s = config.timeouts.queue_s
+
+    def resize(self, admit: int, now: float) -> None:
+        self._admit = max(1, admit)
+        self._admit_waiting(now)
+
+    def enter(self, attempt: "Attempt", now: float) -> None:
+        """Ends in `attempt.admitted` or `attempt.fail`, now or later."""
+        waiting = len(self.waiting)
+        if self.in_service < self._admit and not waiting:
+            self.in_service += 1
+            attempt.admitted(now)
+        elif waiting >= self._max_waiting or (
+            waiting > self._admit and waiting * self._mean_hold_s > PATIENCE * self._max_wait_s * self._admit
+        ):
+            attempt.fail(Fault.QUEUE_FULL)
+        else:
+            self.waiting[attempt] = None
+
+    def leave(self, held_s: float, now: float) -> None:
+        self.in_service -= 1
+        if held_s > self._max_wait_s:
+            held_s = self._max_wait_s  # one very long request says little about the next
+        self._mean_hold_s += HOLD_SMOOTHING * (held_s - self._mean_hold_s)
+        if self.waiting:
+            self._admit_waiting(now)
+
+    def sweep(self, now: float) -> None:
+        while self.waiting and now - next(iter(self.waiting)).picked_at > self._max_wait_s:
+            self.waiting.popitem(last=False)[0].fail(Fault.QUEUE_TIMEOUT)
+
+    def _admit_waiting(self, now: float) -> None:
+        # An attempt that fails at once leaves from within this loop, which must not nest once for each in the queue.
+        if self._admitting:
+            return
+        self._admitting = True
+        try:
+            while self.waiting and self.in_service < self._admit:
+                self.in_service += 1
+                self.waiting.popitem(last=False)[0].admitted(now)
+        finally:
+            self._admitting = False

@@ -1,0 +1,128 @@
+"""The sites that this one relays to: their connections, and whether relaying to them works."""
+
+import logging
+from collections.abc import Callable
+from time import perf_counter
+from typing import TYPE_CHECKING
+
+from node.config import Config
+from node.config.fields import HostPort
+from node.dataplane.builtin.buffers import Buffers
+from node.dataplane.builtin.faults import Fault
+from node.dataplane.builtin.pool import Pool, Tasks
+from node.dataplane.contract import REPORT_FAILING_S, Steering
+from node.peer import relay_fields
+from node.peer.relay_fields import encode_name
+from node.tls.credentials import Credentials, server_name
+
+if TYPE_CHECKING:
+    from node.dataplane.builtin.attempt import Attempt
+
+log = logging.getLogger("nearload")
+
+PROBE_EVERY_S = 1.0
+PROBE_TIMEOUT_S = 1.0
+PROBE_ROUND_TRIPS = 4  # TCP, TLS and the request itself, added to the timeout
+FORGET_S = 60.0
+# It has no relay fields, so any kind of data plane refuses it at once, and that refusal is the sign of life.
+_PROBE = b"OPTIONS * HTTP/1.1\r\nHost: nearload\r\nConnection: close\r\n\r\n"
+
+
+class Peer:
+    def __init__(self, name: str, pool: Pool, config: Config) -> None:
+        self.name = name
+        self.encoded_name = encode_name(name)
+        self.pool = pool
+        self.fields = b"".join(
+            b"%b: %b\r\n" % field
+            for field in (
+                (relay_fields.RELAY, relay_fields.VERSION),
+                (relay_fields.CLUSTER, encode_name(config.cluster)),
+                (relay_fields.FROM, encode_name(config.name)),
+                (relay_fields.TO, self.encoded_name),
+            )
+        )
+        self.waiting: set[Attempt] = set()
+        """Attempts that have no answer yet."""
+        self.rtt_ms = 0.0
+        self.planned = True
+        self.planned_at = 0.0
+        self.avoided = False
+        self.cause = ""
+        self.failed_at = 0.0
+        self.probe_at = 0.0
+        self.probing = False
+
+
+class Peers:
+    def __init__(
+        self, credentials: Credentials | None, tasks: Tasks, buffers: Buffers, changed: Callable[[], None]
+    ) -> None:
+        self.by_name: dict[str, Peer] = {}
+        self._credentials = credentials
+        self._tasks = tasks
+        self._buffers = buffers
+        self._changed = changed
+
+    def follow(self, steering: Steering, config: Config, now: float) -> None:
+        for peer in self.by_name.values():
+            peer.planned = False
+        for name, target in steering.plan.targets.items():
+            if name == config.name:
+                continue
+            address = steering.relays[name]
+            peer = self.by_name.get(name) or self._add(name, address, config)
+            if peer.pool.address != address:
+                peer.pool.close()
+                peer.pool = self._pool(name, address)
+                peer.avoided = False
+            peer.planned, peer.planned_at, peer.rtt_ms = True, now, target.rtt_ms
+
+    def _add(self, name: str, address: HostPort, config: Config) -> Peer:
+        self.by_name[name] = Peer(name, self._pool(name, address), config)
+        return self.by_name[name]
+
+    def _pool(self, name: str, address: HostPort) -> Pool:
+        credentials = self._credentials
+        tls = None if credentials is None else lambda: credentials.client_context
+        return Pool(address, tls, server_name(name), self._tasks, self._buffers)
+
+    def failing(self, now: float) -> frozenset[str]:
+        peers = self.by_name.values()
+        return frozenset(peer.name for peer in peers if peer.avoided and now - peer.failed_at < REPORT_FAILING_S)
+
+    def avoid(self, peer: Peer, cause: str, now: float) -> None:
+        """Send it nothing until it has answered a probe."""
+        peer.failed_at, peer.cause = now, cause
+        if not peer.avoided:
+            log.warning("relaying to %r at %s fails: %s", peer.name, peer.pool.address, cause)
+            peer.avoided = True
+            peer.probe_at = now + PROBE_EVERY_S
+            self._changed()
+
+    def sweep(self, now: float) -> None:
+        for peer in list(self.by_name.values()):
+            peer.pool.sweep(now)
+            recovering = peer.avoided and (peer.planned or now - peer.failed_at < REPORT_FAILING_S)
+            if recovering or (peer.waiting and not peer.planned):
+                if not peer.probing and now >= peer.probe_at:
+                    peer.probing = True
+                    peer.probe_at = now + PROBE_EVERY_S
+                    self._tasks.spawn(self._probe(peer))
+            elif not peer.planned and now - peer.planned_at > FORGET_S:
+                self.by_name.pop(peer.name).pool.close()
+
+    async def _probe(self, peer: Peer) -> None:
+        """A peer that drains answers, or has closed its port. Only one that is frozen or cut off stays silent."""
+        result = await peer.pool.ask(_PROBE, PROBE_TIMEOUT_S + PROBE_ROUND_TRIPS * peer.rtt_ms / 1000)
+        peer.probing = False
+        if not isinstance(result, Fault):
+            if peer.avoided:
+                log.info("relaying to %r resumes", peer.name)
+                peer.avoided = False
+                self._changed()
+        elif peer.planned:
+            self.avoid(peer, result.details, perf_counter())
+        elif result in (Fault.TIMEOUT, Fault.CONNECT_TIMEOUT):
+            for attempt in list(peer.waiting):
+                attempt.peer_froze()

@@ -1,0 +1,85 @@
+"""What all the requests at this site share."""
+
+import random
+import ssl
+from typing import TYPE_CHECKING
+
+from coordinator.routing.adaptive import AdaptiveRouter
+from coordinator.routing.plan import Plan, Router, Target
+from coordinator.routing.round_robin import RoundRobin
+from node.config import Config
+from node.dataplane.builtin.access_log import AccessLog
+from node.dataplane.builtin.backends import Backends
+from node.dataplane.builtin.buffers import Buffers
+from node.dataplane.builtin.gate import Gate
+from node.dataplane.builtin.intake import RelayGuard, Routes
+from node.dataplane.builtin.peers import Peers
+from node.dataplane.builtin.pool import Tasks
+from node.dataplane.builtin.retry import RetryBudget
+from node.dataplane.builtin.rewrite import server_timing
+from node.dataplane.builtin.tally import Tally
+from node.dataplane.contract import Steering
+from node.peer.relay_fields import encode_name
+from node.tls.credentials import Credentials
+
+if TYPE_CHECKING:
+    from node.dataplane.builtin.attempt import Attempt
+
+UNSTEERED_ADMIT = 64  # until the first plan, when the config gives no concurrency
+
+
+class Shared:
+    def __init__(self, config: Config, credentials: Credentials | None, backend_tls: ssl.SSLContext | None) -> None:
+        self.name = config.name
+        self.encoded_name = encode_name(config.name)
+        self.credentials = credentials
+        self.config = config
+        self.tasks = Tasks()
+        self.buffers = Buffers()
+        self.tally = Tally()
+        self.budget = RetryBudget()
+        self.attempts: set[Attempt] = set()
+        self.stragglers = 0
+        self.access_log: AccessLog | None = None
+        self.stopping = False
+        self.avoid: frozenset[str] = frozenset()
+        """The sites that get no request for now, whatever the plan says."""
+        self._rng = random.Random()
+        self.gate = Gate(config, config.backend.concurrency or UNSTEERED_ADMIT)
+        self.guard = RelayGuard(config)
+        self.peers = Peers(credentials, self.tasks, self.buffers, self._list_avoided)
+        self.backends = Backends(self.tasks, self.buffers, self._rng, self._list_avoided)
+        alone = Target(rtt_ms=0, price_ms=1, load=0, service_ms=1, concurrency=1, present=0, reported_at_ms=0)
+        self._plan = Plan(self.name, {self.name: 1.0}, {self.name: alone})
+        self.router = self._router_for(config)
+        self.configure(config, backend_tls)
+
+    def configure(self, config: Config, backend_tls: ssl.SSLContext | None) -> None:
+        if config.routing != self.config.routing:
+            self.router = self._router_for(config)
+        self.config = config
+        self.limits = config.limits
+        self.timeouts = config.timeouts
+        self.routes = Routes(config)
+        self.local_timing = server_timing(self.encoded_name, 0, 0)
+        self.guard.trust = config.trust
+        self.gate.configure(config)
+        self.backends.configure(config.backend, backend_tls)
+
+    def steer(self, steering: Steering, now: float) -> None:
+        self._plan = steering.plan
+        self.guard.own = steering.plan.targets[self.name]
+        self.peers.follow(steering, self.config, now)
+        self.router.follow(steering.plan)
+        self._list_avoided()
+        self.gate.resize(steering.admit, now)
+
+    def _router_for(self, config: Config) -> Router:
+        router: Router = AdaptiveRouter(self._rng) if config.routing == "adaptive" else RoundRobin(self._rng)
+        router.follow(self._plan)
+        return router
+
+    def _list_avoided(self) -> None:
+        sends_to = self.config.trust.sends_to
+        avoid = {name for name, peer in self.peers.by_name.items() if peer.avoided or not sends_to(name)}
+        self.avoid = frozenset(avoid if self.backends.up else avoid | {self.name})

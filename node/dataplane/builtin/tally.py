@@ -1,0 +1,43 @@
+"""Plain numbers that requests add to, turned into Prometheus metrics only when someone asks."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from prometheus_client import Metric
+
+from coordinator.estimation.levels import LevelTotals
+from node.dataplane import traffic_metrics
+from node.dataplane.builtin.faults import Fault
+
+_CODES = ("none", "1xx", "2xx", "3xx", "4xx", "5xx")
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.arrivals = 0
+        self.demand = 0.0
+        self.pinned = 0.0
+        self.sent: defaultdict[str, float] = defaultdict(float)
+        self.completed = 0
+        self.completed_work = 0.0
+        self.service_s = 0.0
+        self.levels = LevelTotals()
+        self.in_flight = 0
+        self.tunnels = 0
+        self.latency_s = 0.0
+        self.retries = 0
+        self.durations = [0] * (len(traffic_metrics.BUCKETS_S) + 1)
+        # By the first digit of the status, which may be up to 9.
+        self.from_users = [0] * 10
+        self.from_peers = [0] * 10
+        self.errors = dict.fromkeys((fault.error for fault in Fault), 0)
+
+    def metrics(self) -> Iterator[Metric]:
+        ended = {
+            (origin, code): count
+            for origin, counts in (("user", self.from_users), ("peer", self.from_peers))
+            for code, count in zip(_CODES, [*counts[:5], sum(counts[5:])], strict=True)
+        }
+        return traffic_metrics.totals(
+            ended=ended, errors=self.errors, retries=self.retries, durations=self.durations, latency_s=self.latency_s
+        )

@@ -1,0 +1,101 @@
+"""Which settings HAProxy can honour. One that is not listed here is refused, so none is ever silently ignored."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from node.config import Config
+from node.config.http import BackendUrl
+from node.dataplane.haproxy.layout import HOME_SUFFIX
+from node.errors import UserError
+
+MAX_SOCKET_BYTES = 97 - len(HOME_SUFFIX)  # HAProxy's own limit leaves room for a temporary name
+
+
+def _table(name: str, keys: str) -> set[str]:
+    return {f"{name}.{key}" for key in keys.split()}
+
+
+HONOURED = frozenset(
+    {
+        *("name", "cluster", "listen", "peer_listen", "relay_listen", "admin_listen", "peer_advertise"),
+        *("relay_advertise", "join", "strategy", "model", "linear_window_ms", "insecure", "admin_token", "log_level"),
+        "trusted_proxies",
+        *_table("tls", "ca cert key"),
+        *_table("listen_tls", "cert key"),
+        *_table("trust", "send_allow send_deny serve_allow serve_deny banned max_foreign_load"),
+        *_table("peers", "peer_address relay_address"),
+        *_table("dataplane", "kind socket user socket_group threads"),
+        *_table("dataplane.instances", "socket listen relay_listen"),
+        *_table("backend", "urls concurrency ca"),
+        *_table("backend.health", "path interval_s timeout_s failures ramp_s"),
+        *_table("routes", "prefix methods local"),
+        *_table("limits", "connections queue target_bytes header_bytes retries"),
+        *_table("timeouts", "connect_s header_s queue_s idle_s keepalive_s tunnel_s drain_s"),
+    }
+)
+# The one value that says what HAProxy does anyway, and why no other will do.
+FIXED: dict[str, tuple[object, str]] = {
+    "routing": ("fractions", "it follows weights, and sees no prices"),
+    "replicas": (1, "it sends a request to one server at a time"),
+    "routes.cost": (1, "it splits requests, not work"),
+    "cost_header": (None, "it splits requests, not work"),
+    "server_timing": (False, "its rules cannot tell travel from waiting"),
+    "access_log": (None, "its log carries the daemon's samples"),
+    "limits.replay_bytes": (None, "it can retry whatever fits in limits.header_bytes"),
+    "limits.retry_budget": (None, "it counts retries for each request only"),
+}
+
+
+def check_supported(config: Config) -> None:
+    """Raises UserError, naming each setting that the operator wrote and that this data plane cannot honour."""
+    faults = dict.fromkeys([*_unsupported(config), *_unusable_values(config)])
+    if faults:
+        raise UserError(f'HAProxy cannot honour {"; ".join(faults)}. Change each, or use dataplane.kind = "builtin"')
+
+
+def _unsupported(config: Config) -> Iterator[str]:
+    for key, value in _written(config, ""):
+        if key in FIXED:
+            harmless, reason = FIXED[key]
+            if value != harmless:
+                yield f"{key} ({reason})"
+        elif key not in HONOURED and value not in (None, (), {}):
+            yield key
+
+
+def _written(value: object, key: str) -> Iterator[tuple[str, object]]:
+    """The dotted keys that were not left to their defaults, with their values."""
+    members = list(value.values()) if isinstance(value, Mapping) else value
+    if isinstance(value, BaseModel):
+        for name in sorted(value.model_fields_set):
+            yield from _written(getattr(value, name), f"{key}.{name}" if key else name)
+    elif isinstance(members, list | tuple) and members and isinstance(members[0], BaseModel):
+        for member in members:
+            yield from _written(member, key)
+    else:
+        yield key, value
+
+
+def _unusable_values(config: Config) -> Iterator[str]:
+    for url in map(BackendUrl.parse, config.backend.urls):
+        if url.tls and url.address.ip:
+            yield f"backend.urls (it verifies host names only, and {url.address.host} is an address)"
+    for instance in config.dataplane.all_instances:
+        if len(os.fsencode(instance.socket)) > MAX_SOCKET_BYTES:
+            yield f"dataplane.socket ({str(instance.socket)!r} is longer than {MAX_SOCKET_BYTES} bytes)"
+        yield from _unusable_path("dataplane.socket", instance.socket)
+        relay = instance.relay_listen
+        if relay and not (relay.is_loopback or config.tls or config.insecure):
+            yield f"dataplane.instances.relay_listen ({relay} is not on loopback, so it needs [tls] or insecure = true)"
+    for key, value in _written(config, ""):
+        if isinstance(value, Path) and key.startswith(("tls.", "listen_tls.", "backend.")):
+            yield from _unusable_path(key, value)
+
+
+def _unusable_path(key: str, path: Path) -> Iterator[str]:
+    # HAProxy reads these inside addresses and file names, however they are quoted.
+    if not str(path).isprintable() or set(str(path)) & set(",$"):
+        yield f"{key} ({str(path)!r} has a comma, a dollar sign or a control character)"

@@ -1,6 +1,0 @@
-"""The data plane in which HAProxy carries the traffic and the daemon steers it."""
-
-from node.haproxy.plane import HAProxyPlane
-from node.haproxy.support import check_supported
-
-__all__ = ["HAProxyPlane", "check_supported"]
