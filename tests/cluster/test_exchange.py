@@ -1,0 +1,118 @@
+"""The pair protocol between real daemons, over HTTP."""
+
+import contextlib
+import dataclasses
+import threading
+import time
+
+import pytest
+
+from coordinator.protocol.messages import Agreement, Amendment, Busy, Inquiry, Proposal, Receipt, Send
+from coordinator.protocol.row import CONCURRENT_MS
+from nearload.lab.rig.cluster import Cluster
+from nearload.lab.rig.processes import NEARLOAD
+from nearload.lab.traffic.load import summarise
+from node.clock import now_ms
+from tests.cluster.puppet import Puppet
+from tests.cluster.sites import site, three, traffic
+
+
+@contextlib.contextmanager
+def rows_watched(cluster):
+    """Fails unless every row that any daemon shows meanwhile, its own or a peer's, sums to 1."""
+    sums, over = [], threading.Event()
+
+    def watch():
+        while not over.wait(0.05):
+            for members in (daemon.members() for daemon in cluster if daemon.running):
+                sums.extend(sum(m["fractions"].values()) for m in members.values() if m["state"] == "alive")
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+    assert sums
+    assert sums == pytest.approx([1] * len(sums), abs=1e-5)
+
+
+@contextlib.contextmanager
+def beside_a_puppet(name, *others):
+    absent = dataclasses.replace(site(name), start=False)
+    with Cluster([site("m"), *others, absent]) as cluster, Puppet(cluster[name]) as puppet:
+        cluster.wait_until(lambda: cluster["m"].members().get(name, {}).get("rtt_ms"))
+        cluster.wait_until(lambda: "m" in puppet.site.outlook.usable)
+        with rows_watched(cluster):
+            yield cluster, puppet
+
+
+def test_two_sites_agree_and_a_third_sites_share_moves_between_two_others():
+    # The hot site itself could not find "far": while it is draining it starts no exchange and is offered none.
+    token = "sixteen letters or more"
+    specs = three(hot={"admin_token": token}, near={"trust": {"send_allow": []}})
+    with Cluster(specs, rtt_ms=[[0, 10, 60], [10, 0, 50], [60, 50, 0]]) as cluster, rows_watched(cluster):
+        hot, near = cluster["hot"], cluster["near"]
+        with traffic(cluster, {"hot": 100}, poisson=False):
+            cluster.wait_until(lambda: hot.share("near") > 0.3)
+            assert any(exchange["origins"] == ["hot"] for exchange in near.status()["exchanges"])
+        assert cluster.spawn([*NEARLOAD, "drain", "--config", hot.config_path], "drain.log").popen.wait(60) == 0
+        with traffic(cluster, {"hot": 30}, poisson=False) as own:
+            cluster.wait_until(lambda: hot.share("near") == 1 and hot.members()["hot"]["demand"] > 20)
+            with traffic(cluster, {"near": 60}, poisson=False) as crowd:
+                cluster.wait_until(lambda: hot.share("far") > 0.5)
+                moved = near.status()["exchanges"][0]
+        assert (moved["partner"], moved["origins"]) == ("far", ["hot"])
+        assert summarise(own.records + crowd.records).failures == {}
+
+
+@pytest.mark.parametrize(("name", "answer"), [("a", Agreement), ("z", Busy)])
+def test_of_crossed_proposals_exactly_one_goes_through(name, answer):
+    with beside_a_puppet(name) as (cluster, puppet):
+
+        def cross(sender, message):
+            if isinstance(message, Inquiry):
+                return puppet.behave(sender, message, now_ms())
+            if isinstance(message, Proposal) and len(puppet.of_kind(Proposal)) == 1:
+                outlook = puppet.site.outlook
+                return [Send(sender, Proposal(77, outlook.side([sender]), outlook.own_stake(sender)))]
+            return []
+
+        puppet.script = cross
+        with traffic(cluster, {"m": 70}, poisson=False):
+            [reply] = cluster.wait_until(lambda: puppet.of_kind(Agreement | Busy))
+            assert (type(reply), reply.id) == (answer, 77)
+            assert (cluster["m"].share(name) > 0) == (answer is Agreement)
+
+
+def test_a_partner_that_dies_mid_exchange_costs_one_step_and_no_request():
+    with beside_a_puppet("a", site("spare", trust={"serve_deny": ["m"]})) as (cluster, puppet):
+
+        def die_on_proposal(sender, message):
+            return (puppet.die() or []) if isinstance(message, Proposal) else puppet.behave(sender, message, now_ms())
+
+        puppet.script = die_on_proposal
+        with traffic(cluster, {"m": 70}, poisson=False) as load:
+            cluster.wait_until(lambda: cluster["m"].status()["exchange_counts"]["expired"])
+            assert cluster["m"].status()["fractions"] == {"m": 1}
+            cluster["spare"].configure({"trust": None})
+            cluster["spare"].reload()
+            cluster.wait_until(lambda: cluster["m"].share("spare") > 0.2)
+        assert summarise(load.records).failures == {}
+
+
+def test_a_repeated_amendment_counts_once_and_a_late_one_not_at_all():
+    with beside_a_puppet("a") as (cluster, puppet), traffic(cluster, {"m": 20}, poisson=False):
+        cluster.wait_until(lambda: puppet.site.bulletins["m"].report.demand)
+        report = puppet.site.bulletins["m"].report
+
+        def amend(id):
+            before = len(puppet.of_kind(Receipt))
+            puppet.send(Send("m", Amendment(id, "m", report.epoch, report.version, "m", "a", 0.25)))
+            return cluster.wait_until(lambda: puppet.of_kind(Receipt)[before:])[0].stake.share
+
+        assert amend(1) == amend(1) == 0.25
+        time.sleep(CONCURRENT_MS / 1000 + 0.1)
+        assert amend(1) == amend(2) == 0.25
+        assert cluster["m"].status()["fractions"] == {"m": 0.75, "a": 0.25}

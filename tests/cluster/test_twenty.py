@@ -1,0 +1,30 @@
+import pytest
+
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import summarise
+from tests.cluster.sites import run_on, traffic
+
+DEMAND = {"site-0": 50, "site-1": 25, "site-2": 25}
+CAPACITY = 20  # requests a second at each site
+
+
+@pytest.mark.alone
+def test_twenty_daemons_converge():
+    # One backend without a limit stands in for twenty. Each daemon lets only four requests through to it at once.
+    with Cluster([SiteSpec("backend", BackendSettings(workers=0, work_ms=200), start=False)]) as yard:
+        specs = [SiteSpec(f"site-{number}", urls=[yard["backend"].backend.url]) for number in range(20)]
+        with Cluster(specs, config={"backend": {"concurrency": 4}}) as cluster:
+
+            def balanced():
+                status = cluster["site-19"].status()
+                loads = [member["load"] or 0 for member in status["members"]]
+                return sum(loads) > 0.95 * sum(DEMAND.values()) and max(loads) < CAPACITY / 2 and status["gap"] < 0.1
+
+            with traffic(cluster, DEMAND, poisson=False) as load:
+                cluster.wait_until(balanced, timeout=60)
+                since_s, _ = run_on(cluster, load, 4)
+                sent = {origin: cluster[origin].status()["actual_fractions"] for origin in DEMAND}
+    assert summarise(load.records, since_s).failures == {}
+    for server in cluster.names:
+        assert sum(rate * sent[origin].get(server, 0) for origin, rate in DEMAND.items()) < 0.75 * CAPACITY

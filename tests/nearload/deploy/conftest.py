@@ -1,0 +1,30 @@
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+
+from tests.nearload.deploy import images
+
+
+@pytest.fixture(scope="session")
+def engine():
+    docker = pytest.importorskip("docker")
+    if os.geteuid() != 0 or not shutil.which("debootstrap") or not shutil.which("docker"):
+        pytest.skip("needs root, debootstrap and Docker")
+    try:
+        client = docker.from_env(timeout=180)
+        client.ping()
+    except (docker.errors.DockerException, OSError) as error:
+        pytest.skip(f"needs a running Docker engine: {error}")
+    with closing(client):
+        yield client
+
+
+@pytest.fixture(scope="session")
+def supplies(engine):
+    with ThreadPoolExecutor() as pool:
+        base, wheels = pool.submit(images.base_image, engine), pool.submit(images.wheels)
+        return SimpleNamespace(base=base.result(), wheels=wheels.result())

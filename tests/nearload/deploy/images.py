@@ -1,0 +1,65 @@
+"""A base image and wheels made on this machine, so that no image is pulled. Both are kept between runs, by content."""
+
+import hashlib
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[3]
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nearload-tests"
+SUITE, PYTHON, GLIBC_MINOR = "bookworm", "3.11", 36
+# One base serves as the image's and as a VM, since making it takes most of a first run.
+PACKAGES = "python3,python3-venv,systemd,systemd-sysv,dbus,openssh-server,sudo"
+VENV_DEBS = "python3.11-venv_*.deb"
+REPOSITORY = "srv/debs"
+
+
+def run(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL, **options)
+    assert result.returncode == 0, f"{command}:\n{result.stdout[-3000:]}\n{result.stderr[-3000:]}"
+    return result.stdout
+
+
+def digest(*recipe):
+    return hashlib.sha256(repr(recipe).encode()).hexdigest()[:12]
+
+
+def base_image(client):
+    tag = f"nearload-test-base:{digest(SUITE, PACKAGES, VENV_DEBS, REPOSITORY)}"
+    if not client.images.list(tag):
+        with tempfile.TemporaryDirectory(prefix="nearload-base-") as folder:
+            root, archive = Path(folder, "root"), Path(folder, "root.tar")
+            run("debootstrap", "--variant=minbase", f"--include={PACKAGES}", SUITE, root)
+            keep_local_repository(root)
+            unused = ("var/cache/apt/archives/*.deb", "var/lib/apt/lists/*", "usr/share/doc", "usr/share/locale")
+            run("tar", "-C", root, *(f"--exclude=./{path}" for path in unused), "-cf", archive, ".")
+            run("docker", "import", archive, tag)
+    return tag
+
+
+def keep_local_repository(root):
+    """The test hosts reach no mirror, yet one of them has to install Python's venv module."""
+    (deb,) = (root / "var/cache/apt/archives").glob(VENV_DEBS)
+    (root / REPOSITORY).mkdir()
+    data = deb.rename(root / REPOSITORY / deb.name).read_bytes()
+    place = f"Filename: ./{deb.name}\nSize: {len(data)}\nSHA256: {hashlib.sha256(data).hexdigest()}\n"
+    (root / REPOSITORY / "Packages").write_text(run("dpkg-deb", "--field", root / REPOSITORY / deb.name) + place)
+    (root / "etc/apt/sources.list").write_text(f"deb [trusted=yes] file:/{REPOSITORY} ./\n")
+
+
+def wheels():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
+    folder = CACHE / f"wheels-{digest(needs, PYTHON, GLIBC_MINOR)}"
+    if not folder.is_dir():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        tags = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(17, GLIBC_MINOR + 1))]
+        target = [f"--python-version={PYTHON}", *(f"--platform={tag}_{platform.machine()}" for tag in tags)]
+        with tempfile.TemporaryDirectory(dir=CACHE) as draft:
+            run(sys.executable, "-m", "pip", "download", "--only-binary=:all:", *target, f"--dest={draft}/all", *needs)
+            Path(draft, "all").rename(folder)
+    return folder

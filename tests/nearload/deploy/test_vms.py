@@ -1,0 +1,205 @@
+"""`nearload deploy` against three hosts. The tests share them, and each leaves a working cluster, but for the last."""
+
+import contextlib
+import io
+import subprocess
+import threading
+import zipfile
+
+import pytest
+
+from nearload import certs
+from nearload.deploy.release import own_wheel
+from nearload.lab.rig.processes import wait_until
+from nearload.lab.traffic.load import Load, Phase, schedule, summarise
+from tests.nearload.deploy.fleet import Fleet
+
+pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
+
+NAMES = A, B, C = "warsaw", "paris", "-São \"Paulo\" $(id) 'x'/%n"
+CRASH_WHERE_MARKED = b"""
+import os, sys
+if sys.argv[1:3] == ["run", "--config"] and os.path.exists("/etc/marked"):
+    sys.exit("this release does not run here")
+"""
+
+
+@pytest.fixture(scope="module")
+def fleet(engine, supplies, tmp_path_factory):
+    """After a first install that found one host unreachable, and a second that reached it."""
+    with Fleet(engine, supplies, tmp_path_factory.mktemp("fleet"), NAMES) as fleet:
+        fleet.change(sites={A: {"ssh": {"user": "root"}}})
+        fleet.hosts[B].sh("dpkg --remove python3-venv python3.11-venv")
+        fleet.hosts[C].sh("systemctl stop ssh")
+        fleet.first_run = fleet.deploy(status=1)
+        fleet.hosts[C].sh("systemctl start ssh")
+        fleet.second_run = fleet.deploy()
+        for name, host in zip("abc", fleet, strict=True):
+            host.sh(f"systemd-run --unit backend nearload backend --name {name} --work-ms 100")
+        for host in fleet:
+            wait_until(lambda host=host: "serving on" in host.sh("journalctl --unit backend"), 60, interval=0.5)
+        fleet.wait_joined()
+        yield fleet
+
+
+@pytest.fixture(scope="module")
+def next_release(fleet):
+    name, wheel = own_wheel()
+    with zipfile.ZipFile(io.BytesIO(wheel)) as old, zipfile.ZipFile(fleet.folder / name, "w") as new:
+        for member in old.namelist():
+            new.writestr(member, old.read(member) + (CRASH_WHERE_MARKED if member == "nearload/__init__.py" else b""))
+    return name
+
+
+@contextlib.contextmanager
+def spilling_from(host):
+    """A load that its own backend cannot carry alone. No request may fail."""
+    with Load(schedule([Phase(600, {f"http://{host.address}:80/": 45})], poisson=False)) as load:
+        wait_until(lambda: {record.site for record in list(load.records)} - {"a", None}, 60, "requests to be relayed")
+        yield
+        assert summarise(load.stop()).failures == {}
+
+
+@contextlib.contextmanager
+def watching_readiness(fleet):
+    """Gives the sets of sites that were seen not ready together."""
+    seen, done = set(), threading.Event()
+
+    def watch():
+        while not done.wait(0.1):
+            seen.add(frozenset(name for name, host in fleet.hosts.items() if not host.is_ready()))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield seen
+    finally:
+        done.set()
+        watcher.join()
+
+
+def test_an_unreachable_host_does_not_stop_the_first_install(fleet):
+    assert (fleet.first_run[A], fleet.first_run[B]) == ("installed", "installed")
+    assert fleet.first_run[C].startswith("unreachable: ")
+    assert [fleet.second_run[name] for name in NAMES] == ["unchanged", "unchanged", "installed"]
+    assert [host.status()["name"] for host in fleet] == list(NAMES)
+
+
+def test_the_daemon_is_confined_and_its_secrets_are_private(fleet):
+    host = fleet.hosts[B]
+    pid = host.sh("systemctl show --property MainPID --value nearload")
+    assert host.sh(f"stat -c %U /proc/{pid}") == "nearload"
+    status = host.sh(f"cat /proc/{pid}/status")
+    assert "NoNewPrivs:\t1" in status and "CapBnd:\t0000000000000400" in status
+    mounts = {words[4]: words[5][:2] for words in map(str.split, host.sh(f"cat /proc/{pid}/mountinfo").splitlines())}
+    assert (mounts["/"], mounts["/opt"], mounts["/var/log/nearload"]) == ("ro", "ro", "rw")
+    host.sh("systemd-analyze security --threshold=20 nearload && systemctl is-enabled nearload")
+    assert host.sh("cd /etc/nearload; stat -c '%a %U %G' nearload.toml tls/paris.key").splitlines() == [
+        "640 root nearload",
+        "600 nearload nearload",
+    ]
+    assert host.sh("ls /var/tmp | grep nearload-deploy || true") == ""
+    assert [path.name for path in (fleet.folder / "certs").glob("*.key")] == ["ca.key"]
+
+
+def test_a_second_run_changes_nothing(fleet):
+    before = [host.state() for host in fleet]
+    said = fleet.deploy()
+    assert [said[name] for name in NAMES] == ["unchanged"] * 3
+    assert [host.state() for host in fleet] == before
+
+
+def test_a_lost_ca_folder_is_not_replaced_by_accident(fleet):
+    assert "restore that folder" in fleet.deploy(status=1, certs="elsewhere")[None]
+    assert not (fleet.folder / "elsewhere").exists()
+
+
+def test_a_changed_host_key_is_refused(fleet):
+    known = (fleet.folder / "known_hosts").read_text().splitlines()
+    other_key = next(line for line in known if not line.startswith(f"{fleet.hosts[B].address} ")).split(" ", 1)[1]
+    (fleet.folder / "wrong_hosts").write_text(f"{fleet.hosts[B].address} {other_key}\n")
+    assert "does not match" in fleet.deploy(f"--only={B}", status=1, ssh={"known_hosts": "wrong_hosts"})[B]
+
+
+def test_a_config_that_one_host_refuses_restarts_no_site(fleet):
+    before = [host.process() for host in fleet]
+    wrong = {C: {"config": {"listen_tls": {"cert": "absent.pem", "key": "absent.key"}}}}
+    said = fleet.deploy(status=1, config={"log_level": "warning"}, sites=wrong)
+    assert "absent" in said[C] and said[A].startswith("not upgraded")
+    assert [host.process() for host in fleet] == before
+
+
+def test_a_site_that_restarts_but_loses_its_peers_is_rolled_back(fleet):
+    said = fleet.deploy(f"--only={B}", status=1, ready_timeout_s=12, config={"cluster": "misspelt"})
+    assert "reaches no peer" in said[B] and "rolled back" in said[B]
+    assert fleet.hosts[B].status()["cluster"] == "nearload"
+    fleet.wait_joined()
+
+
+def test_a_site_in_maintenance_is_left_there(fleet):
+    host = fleet.hosts[B]
+    host.sh("nearload drain --config /etc/nearload/nearload.toml")
+    assert "drained" in fleet.deploy(f"--only={B}", status=1, config={"log_level": "warning"})[B]
+    assert not host.is_ready()
+    host.sh("nearload drain --config /etc/nearload/nearload.toml --undo")
+    assert host.is_ready()
+
+
+def test_a_failed_upgrade_stops_and_rolls_every_site_back(fleet, next_release):
+    releases, untouched = [host.release() for host in fleet], fleet.hosts[C].process()
+    fleet.hosts[B].sh("touch /etc/marked")
+    with watching_readiness(fleet) as seen:
+        said = fleet.deploy(status=1, package=next_release)
+    fleet.hosts[B].sh("rm /etc/marked")
+    assert said[A].startswith("rolled back") and said[C].startswith("not upgraded")
+    assert said[B].startswith("failed: the daemon exited; rolled back")
+    assert "this release does not run here" in said[None]
+    assert seen == {frozenset(), frozenset({A}), frozenset({B})}
+    assert [host.release() for host in fleet] == releases
+    assert fleet.hosts[C].process() == untouched
+    fleet.wait_joined()
+
+
+def test_an_upgrade_goes_host_by_host_and_loses_no_relayed_request(fleet, next_release):
+    old = fleet.hosts[A].release()
+    with spilling_from(fleet.hosts[A]), watching_readiness(fleet) as seen:
+        said = fleet.deploy(f"--only={B}", f"--only={C}", package=next_release)
+    assert (said[B], said[C]) == ("upgraded (release)", "upgraded (release)")
+    assert seen == {frozenset(), frozenset({B}), frozenset({C})}
+    assert fleet.hosts[A].release() == old != fleet.hosts[B].release()
+
+    # The last host finishes its own switch, though the deployment is killed as soon as it is drained.
+    fleet.change(package=next_release)
+    with subprocess.Popen(fleet.command(), stdout=subprocess.DEVNULL) as deployment:
+        wait_until(lambda: not fleet.hosts[A].is_ready(), 180, "the drain")
+        deployment.kill()
+    wait_until(lambda: fleet.hosts[A].succeeds("flock --nonblock /opt/nearload true"), 90, interval=0.5)
+    assert fleet.hosts[A].is_ready() and fleet.hosts[A].release() == fleet.hosts[B].release()
+    fleet.wait_joined()
+
+
+def test_the_ca_is_replaced_under_traffic_without_a_restart(fleet):
+    folder, before = fleet.folder / "certs", [host.process() for host in fleet]
+    with spilling_from(fleet.hosts[A]):
+        certs.rotate_ca(folder)
+        assert fleet.deploy(f"--only={A}")[A] == "updated (CA)"
+        said = fleet.deploy()
+        assert (said[A], said[B]) == ("updated (certificate)", "updated (CA, certificate)")
+        assert certs.not_yet_renewed(folder) == []
+        certs.retire_old_cas(folder)
+        assert fleet.deploy()[C] == "updated (CA)"
+    assert [host.process() for host in fleet] == before
+    assert {host.sh("cat /etc/nearload/tls/ca.pem") for host in fleet} == {(folder / "ca.pem").read_text().strip()}
+    fleet.wait_joined()
+
+
+def test_uninstall_removes_only_what_was_deployed(fleet):
+    fleet.hosts[A].sh("echo mine >/etc/nearload/own.pem")
+    said = fleet.deploy("--uninstall", "--yes")
+    assert [said[name] for name in NAMES] == ["removed"] * 3
+    assert fleet.hosts[A].sh("ls /etc/nearload; rm -r /etc/nearload") == "own.pem"
+    for host in fleet:
+        assert host.sh("find /etc /opt /usr/local -name '*nearload*'") == ""
+        assert not host.succeeds("getent passwd nearload || getent group nearload")
+        assert not host.is_ready()
+    assert fleet.deploy("--uninstall", "--yes")[B] == "absent"

@@ -1,0 +1,61 @@
+import subprocess
+
+import pytest
+
+import nearload
+from coordinator.protocol.exchange import Exchange
+from coordinator.protocol.outlook import Outlook
+from coordinator.protocol.row import Row
+from nearload.lab.rig.processes import NEARLOAD
+from nearload.lab.simulator import storm
+from nearload.lab.simulator.host import Host
+from nearload.lab.simulator.scale import measure_scale
+from nearload.lab.simulator.storm import run_storm
+from nearload.lab.simulator.world import Violation
+from tests.worlds import cluster
+
+
+@pytest.fixture(scope="module")
+def planetlab(shared_data):
+    return nearload.read_latency(shared_data / "planetlab" / "PlanetLabData_1")[1]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_cluster_recovers_the_optimum_after_random_faults(seed):
+    assert run_storm(seed).failure is None
+
+
+def test_a_seed_replays_alike_in_another_process():
+    command = [*NEARLOAD, "simulate", "--seed", "3", "--seeds", "1"]
+    output, outcome = subprocess.run(command, capture_output=True, text=True, check=True).stdout, run_storm(3)
+    assert output.startswith("\n".join(outcome.events))
+    assert f"{outcome.recovery_s:.1f} s at most" in output
+
+
+def test_the_simulator_notices_a_cluster_that_does_not_balance(monkeypatch):
+    monkeypatch.setattr(Exchange, "start_round", lambda *_: [])
+    monkeypatch.setattr(storm, "CALM_MS", 3000)
+    assert "above the optimum" in run_storm(3).failure
+
+
+def test_the_simulator_notices_a_row_that_is_no_distribution(monkeypatch):
+    monkeypatch.setattr(Row, "amend", lambda row, *_: setattr(row, "shares", {"a": 0.5}))
+    with pytest.raises(Violation, match="no distribution"):
+        cluster(Host("a", rate=120), "b").run(5000)
+
+
+def test_the_simulator_notices_a_forbidden_pair(monkeypatch):
+    set_peer = Outlook.set_peer
+    monkeypatch.setattr(
+        Outlook, "set_peer", lambda self, name, peer: set_peer(self, name, peer._replace(may_send=True, may_serve=True))
+    )
+    with pytest.raises(Violation, match="may not"):
+        cluster(Host("a", rate=120), Host("b", settings={"trust": {"serve_deny": ["a"]}})).run(5000)
+
+
+@pytest.mark.parametrize("demand", ["exponential", "peak"])
+def test_rounds_and_bytes_on_planetlab(planetlab, demand):
+    run = measure_scale(12, demand, planetlab, 1, lambda _: None)
+    assert run.seconds_to_2_percent / run.round_s <= 12
+    assert run.seconds_to_01_percent / run.round_s <= 25
+    assert run.kb_per_s < 30

@@ -1,0 +1,36 @@
+import asyncio
+import logging
+
+import pytest
+import uvloop
+
+from tests.node.dataplane.builtin.rig import Rig
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture
+async def rig(tmp_path, caplog):
+    """After every test, nothing has raised in a callback and nothing is left counted."""
+    crashes = []
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: crashes.append(context))
+    made = Rig(tmp_path)
+    yield made
+    await made.close()
+    assert crashes == []
+    assert [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR] == []
+    for site in made.sites:
+        counters = site.read()
+        assert (counters.in_flight, counters.in_service, counters.queued) == (0, 0, 0)
+
+
+@pytest.fixture(params=["local", "relayed"])
+def front(rig, request):
+    """Puts one site, or two with a relay between them, in front of a handler or a URL."""
+
+    async def make(handler=None, tls=False, **config):
+        return await rig.front(handler, relayed=request.param == "relayed", tls=tls, **config)
+
+    return make

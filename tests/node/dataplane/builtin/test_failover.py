@@ -1,0 +1,350 @@
+"""Backends and peers that fail: health, retries, and what is never sent twice."""
+
+import asyncio
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+
+from node.config.fields import HostPort
+from node.dataplane.builtin.retry import RESERVE
+from tests.node.dataplane.builtin.rig import Held, answering, ask, echo, hang_up, reply, silent, until
+
+QUICK = {"health": {"interval_s": 0.1, "ramp_s": 1000}}
+POST = ask(method="POST", body=b"pay")
+unavailable = answering(reply(b"busy", 503))
+
+
+async def closes_reused(request, wire):
+    await (hang_up if wire.messages > 1 else echo)(request, wire)
+
+
+async def statuses(site, sent, count):
+    wire = await site.connect()
+    return Counter([(await wire.exchange(sent)).status for _ in range(count)])
+
+
+@pytest.mark.parametrize(
+    ("sent", "status", "runs"),
+    [
+        (ask(), 200, 2),
+        (POST, 502, 1),
+        (ask(method="PUT", body=b"p" * 60_000), 200, 2),
+        (ask(method="PUT", body=b"p" * 600_000), 502, 1),
+    ],
+    ids=["get", "post", "put", "put-too-large-to-keep"],
+)
+async def test_a_backend_that_closes_a_reused_connection(front, sent, status, runs, monkeypatch):
+    monkeypatch.setattr("node.dataplane.builtin.attempt.UNREPEATABLE_IDLE_S", 1000)
+    site = await front()
+    await asyncio.gather(*(site.exchange(ask()) for _ in range(3)))
+    site.backend.handler = closes_reused
+    site.backend.seen.clear()
+    assert (await site.exchange(sent)).status == status
+    assert [seen.body for seen in site.backend.seen] == [sent.partition(b"\r\n\r\n")[2]] * runs
+    assert site.server.read().health == 1
+
+
+async def test_the_backend_with_the_fewest_outstanding_is_chosen(rig):
+    stuck, free, also_free = await rig.backend(Held()), await rig.backend(), await rig.backend()
+    site = await rig.site("a", stuck, free, also_free)
+    while not stuck.seen:
+        before = len(free.seen + also_free.seen)
+        (await site.connect()).send(ask())
+        await until(lambda: stuck.seen or site.read().answered > before)  # noqa: B023
+    assert await statuses(site, ask(), 30) == {200: 30}
+    assert len(stuck.seen) == 1 and min(len(free.seen), len(also_free.seen)) >= 9
+
+
+async def test_what_reached_no_backend_goes_to_another_whatever_its_method(rig):
+    alive = await rig.backend()
+    site = await rig.site("a", rig.dead_url(), rig.dead_url(), rig.dead_url(), alive)
+    assert await statuses(site, ask(method="POST", body=b"x" * 300_000), 12) == {200: 12}
+    assert [len(seen.body) for seen in alive.seen] == [300_000] * 12
+    assert site.read().health == 0.25
+
+
+async def test_a_backend_that_answers_503_at_once_is_taken_out_and_ramped_back(rig):
+    bad, good = await rig.backend(unavailable), await rig.backend()
+    site = await rig.site("a", bad, good, backend=QUICK)
+    while site.read().health == 1:
+        assert (await site.exchange(ask())).status == 200
+        await asyncio.sleep(0.01)
+    bad.seen.clear()
+    assert await statuses(site, POST, 50) == {200: 50}
+    assert bad.seen == [] and site.metric("nearload_backend_up", backend=bad.url) == 0
+    assert site.warnings() == [f"backend {bad.url} is out: it answers 503"]
+    assert site.read().completed == len(good.seen)
+
+    bad.handler = echo
+    assert await until(lambda: site.read().health > 0.5 and site.read().health) == pytest.approx(0.55)
+    site.change(backend={"health": {"ramp_s": 0.5}})
+    await until(lambda: site.read().health == 1)
+    await statuses(site, POST, 20)
+    assert len(bad.seen) == 10
+
+
+async def test_a_recovering_backend_gets_a_small_share(rig):
+    back, good = await rig.backend(), await rig.backend()
+    await back.stop()
+    site = await rig.site("a", back, good, backend=QUICK)
+    await statuses(site, ask(), 8)
+    await back.start()
+    await until(lambda: site.read().health > 0.5)
+    await statuses(site, ask(), 500)
+    assert 0 < len(back.seen) < 100
+
+
+@pytest.mark.parametrize("status", [404, 429, 500])
+async def test_errors_that_may_be_the_requests_own_eject_nobody(rig, status, monkeypatch):
+    monkeypatch.setattr("node.dataplane.builtin.backends.MIN_STREAK_S", 0)
+    site = await rig.site("a", *[await rig.backend(answering(reply(status=status))) for _ in range(2)])
+    assert await statuses(site, ask(), 20) == {status: 20}
+    assert (site.read().health, site.metric("nearload_retries_total")) == (1, 0)
+
+
+async def test_a_path_that_answers_503_cannot_take_a_lone_site_down(rig, monkeypatch):
+    monkeypatch.setattr("node.dataplane.builtin.backends.MIN_STREAK_S", 0)
+    site = await rig.front(unavailable, relayed=False)
+    assert {(await site.exchange(ask())).body for _ in range(5)} == {b"busy"}
+    assert (site.read().health, len(site.backend.seen)) == (0, 5)
+    site.backend.handler = echo
+    assert (await site.exchange(ask())).status == 200
+    assert site.read().health > 0
+
+
+async def test_active_checks_decide_without_any_request(rig):
+    backend = await rig.backend(answering(reply(status=404)))
+    site = await rig.site("a", backend, backend={"health": {"path": "/up?full", "interval_s": 0.05, "failures": 2}})
+    await until(lambda: site.read().health == 0)
+    assert ((await site.exchange(ask())).status, backend.seen) == (503, [])
+    backend.handler = echo
+    await until(lambda: site.read().health > 0)
+    assert {(check.head.method, check.head.target) for check in backend.checks} == {(b"GET", b"/up?full")}
+
+
+async def test_with_every_backend_down_the_answer_is_a_503_with_retry_after(rig):
+    a, b = await rig.site("a"), await rig.site("b")
+    a.plan({"b": 1.0}, b)
+    b.plan({"a": 1.0}, a)
+    for sent in (ask(), POST) * 4:
+        answer = await a.exchange(sent)
+        assert (answer.status, answer["retry-after"]) == (503, "1")
+        assert answer["proxy-status"].startswith('"a"; error=')
+    assert a.read().health == b.read().health == 0
+
+
+async def test_two_sites_that_send_to_each_other_relay_once(rig):
+    here, there = await rig.backend(), await rig.backend()
+    a, b = await rig.site("a", here), await rig.site("b", there)
+    a.plan({"b": 1.0}, b)
+    b.plan({"a": 1.0}, a)
+    await asyncio.gather(a.exchange(ask()), b.exchange(ask()))
+    assert [seen["via"] for seen in here.seen + there.seen] == ["1.1 b, 1.1 a", "1.1 a, 1.1 b"]
+
+
+async def test_when_the_backend_stops_requests_reach_the_nearest_peer_without_a_new_plan(rig):
+    own, near, far = [await rig.backend() for _ in range(3)]
+    a = await rig.site("a", own, backend=QUICK)
+    a.plan({"a": 1.0}, await rig.site("near", near), await rig.site("far", far))
+    await own.stop()
+    assert await statuses(a, POST, 10) == {200: 10}
+    assert (len(near.seen), len(far.seen), a.read().health) == (10, 0, 0)
+    await own.start()
+    await until(lambda: a.read().health > 0)  # found with no request to help
+
+
+@pytest.mark.parametrize("failure", [hang_up, unavailable], ids=["hangs-up", "503"])
+async def test_a_post_that_a_backend_took_is_not_sent_again_but_a_get_is_by_the_entry_site(rig, failure):
+    own, first, second = await rig.backend(), await rig.backend(failure), await rig.backend(failure)
+    a, b = await rig.site("a", own), await rig.site("b", first, second)
+    a.plan({"b": 1.0}, b)
+    assert (await a.exchange(POST)).status in (502, 503)
+    assert (len(first.seen + second.seen), own.seen) == (1, [])
+    assert (await a.exchange(ask())).status == 200
+    assert (len(first.seen + second.seen), len(own.seen)) == (2, 1)
+    assert (a.metric("nearload_retries_total"), b.metric("nearload_retries_total")) == (1, 0)
+
+
+async def test_retries_are_limited_for_each_request_and_by_the_budget(rig):
+    backends = [await rig.backend(unavailable) for _ in range(5)]
+    site = await rig.site("a", *backends, backend={"health": {"failures": 1000}}, limits={"retry_budget": 0.1})
+    assert (await site.exchange(ask())).body == b"busy"
+    assert sum(len(backend.seen) for backend in backends) == 3
+    await statuses(site, ask(), 499)
+    assert RESERVE + 48 <= sum(len(backend.seen) for backend in backends) - 500 <= RESERVE + 50
+
+
+async def fake_peer(rig, handler):
+    """A relay port that behaves as `handler` does."""
+    peer = await rig.backend(handler)
+    peer.name, peer.config = "b", SimpleNamespace(relay_listen=HostPort(peer.host, peer.port))
+    return peer
+
+
+async def test_a_peer_that_dies_loses_no_get_and_repeats_no_post(rig):
+    own, peer = await rig.backend(), await fake_peer(rig, silent)
+    a = await rig.site("a", own)
+    a.plan({"b": 1.0}, peer, admit=1000)
+    gets = int(RESERVE) + 100
+    answers = asyncio.gather(*(a.exchange(sent) for sent in [ask()] * gets + [POST] * 5))
+    await until(lambda: len(peer.seen) == gets + 5)
+    await peer.stop()
+    assert [answer.status for answer in await answers] == [200] * gets + [502] * 5
+    assert {seen.head.method for seen in own.seen} == {b"GET"}
+    assert (await a.exchange(POST)).status == 200
+    assert a.read().failing == {"b"}
+
+    peer.handler = answering(reply(b"from b"))
+    await peer.start()
+    await until(lambda: not a.read().failing)
+    assert (await a.exchange(ask())).body == b"from b"
+
+
+async def test_a_get_leaves_a_frozen_peer_that_drops_out_of_the_plan_and_a_post_waits(rig):
+    frozen = Held()
+    own, peer = await rig.backend(), await fake_peer(rig, frozen)
+    a = await rig.site("a", own)
+    a.plan({"b": 1.0}, peer)
+    get, post = asyncio.ensure_future(a.exchange(ask())), asyncio.ensure_future(a.exchange(POST))
+    await until(lambda: len(peer.seen) == 2)
+    a.plan({"a": 1.0})
+    assert (await get).status == 200 and not post.done()
+    frozen.release()
+    assert ((await post).body, len(own.seen)) == (b"pay", 1)
+
+
+async def test_requests_at_a_peer_that_drains_finish_there(rig, monkeypatch):
+    monkeypatch.setattr("node.dataplane.builtin.peers.PROBE_EVERY_S", 0.1)
+    monkeypatch.setattr("node.dataplane.builtin.peers.PROBE_TIMEOUT_S", 20)
+    held = Held()
+    own, theirs = await rig.backend(), await rig.backend(held)
+    a, b = await rig.site("a", own), await rig.site("b", theirs, timeouts={"drain_s": 20})
+    a.plan({"b": 1.0}, b)
+    answers = asyncio.gather(a.exchange(ask()), a.exchange(POST))
+    await until(lambda: len(theirs.seen) == 2)
+    a.plan({"a": 1.0})
+    await until(lambda: b.metric("nearload_requests_total", code="4xx"))  # the probe
+    stopping = asyncio.ensure_future(b.stop())
+    await asyncio.sleep(0.5)
+    assert not stopping.done()
+    held.release()
+    assert ([answer.status for answer in await answers], own.seen) == ([200, 200], [])
+    await stopping
+
+
+async def test_a_full_queue_refuses_at_once_and_the_rest_is_served_in_order(front):
+    held = Held()
+    site = await front(held, backend={"concurrency": 2}, limits={"queue": 3})
+    answers = []
+    for number in range(5):
+        answers.append(asyncio.ensure_future(site.exchange(ask(f"/{number}"))))
+        await until(lambda: site.server.read().in_flight == len(answers))
+    await until(lambda: len(site.backend.seen) == 2)
+    for _ in range(5):
+        refusal = await site.exchange(POST)
+        assert (refusal.status, refusal["retry-after"]) == (503, "1")
+    assert (site.server.read().in_service, site.server.read().queued) == (2, 3)
+    site.server.plan({site.server.name: 1.0}, admit=3)
+    await until(lambda: len(site.backend.seen) == 3)
+    assert site.backend.seen[2].head.target == b"/2"
+    held.release()
+    answers = await asyncio.gather(*answers)
+    assert [answer.status for answer in answers] == [200] * 5
+    assert float(answers[4]["server-timing"].rpartition("=")[2]) > 0
+
+
+async def test_a_request_that_waits_too_long_goes_to_a_peer_or_gets_a_503(rig):
+    own, spare = await rig.backend(silent), await rig.backend()
+    a = await rig.site("a", own, backend={"concurrency": 1}, timeouts={"queue_s": 0.1})
+    (await a.connect()).send(ask())
+    await until(lambda: own.seen)
+    assert "timeouts.queue_s" in (await a.exchange(POST))["proxy-status"]
+    a.plan({"a": 1.0}, await rig.site("b", spare), admit=1)
+    assert ((await a.exchange(POST)).status, len(own.seen), len(spare.seen)) == (200, 1, 1)
+
+
+async def test_under_lasting_overload_refusals_are_quick_and_the_backend_stays_busy(rig):
+    idle_moments = []
+
+    async def work(request, wire):
+        idle_moments.append(site.read().in_service < 2)
+        await asyncio.sleep(0.02)
+        await echo(request, wire)
+
+    site = await rig.site("a", await rig.backend(work), backend={"concurrency": 2}, timeouts={"queue_s": 0.5})
+    await asyncio.gather(*(statuses(site, ask(), 20) for _ in range(3)))
+    idle_moments.clear()
+    wires = [await site.connect() for _ in range(300)]
+    answers = await asyncio.gather(*(wire.exchange(ask()) for wire in wires))
+    at_once = [answer for answer in answers if "is full" in (answer["proxy-status"] or "")]
+    assert 200 < len(at_once) < 298
+    assert sum(idle_moments) <= 3
+
+
+async def test_traffic_follows_a_name_to_its_new_address(front, rig, monkeypatch):
+    old = await rig.backend(answering(reply(b"old")))
+    await rig.backend(answering(reply(b"new")), "127.0.0.2", old.port)
+    addresses = ["127.0.0.3", "127.0.0.1"]
+
+    async def resolve(host):
+        assert host == "app.test"
+        return list(addresses)
+
+    monkeypatch.setattr("node.dataplane.builtin.pool.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.builtin.pool.RESOLVE_EVERY_S", 0.05)
+    site = await front(f"http://app.test:{old.port}")
+    assert (await site.exchange(ask())).body == b"old"
+    addresses[:] = ["127.0.0.2"]
+    async with asyncio.timeout(20):
+        while (body := (await site.exchange(ask())).body) == b"old":
+            await asyncio.sleep(0.02)
+    assert body == b"new"
+    await until(lambda: not old.wires)
+
+
+async def test_names_are_resolved_and_one_that_fails_is_a_dns_error(rig, monkeypatch):
+    backend = await rig.backend()
+    assert (await (await rig.site("a", f"http://localhost:{backend.port}")).exchange(ask())).status == 200
+
+    async def resolve(host):
+        raise OSError("Name or service not known")
+
+    monkeypatch.setattr("node.dataplane.builtin.pool.resolve", resolve)
+    assert "error=dns_error" in (await (await rig.site("b", "http://gone.test")).exchange(ask()))["proxy-status"]
+
+
+async def test_a_burst_dials_a_few_at_a_time_and_shares_the_connections_that_fall_free(rig, monkeypatch):
+    monkeypatch.setattr("node.dataplane.builtin.pool.MAX_DIALS", 2)
+    site = await rig.front(None, relayed=True, tls=True)
+    wires = [await site.connect() for _ in range(200)]
+    assert {answer.body for answer in await asyncio.gather(*(wire.exchange(POST) for wire in wires))} == {b"pay"}
+    assert site.server.metric("nearload_connections", listener="relay") < 150
+
+    down = await rig.site("down", backend={"concurrency": 100})
+    assert {answer.status for answer in await asyncio.gather(*(down.exchange(POST) for _ in range(50)))} == {503}
+
+
+async def test_a_dial_that_times_out_fails_the_request_unless_other_connections_still_serve(rig, monkeypatch):
+    held = Held()
+    site = await rig.front(held, relayed=False)
+    first = asyncio.ensure_future(site.exchange(ask()))
+    await until(lambda: site.backend.seen)
+
+    async def never(*_):
+        await asyncio.Event().wait()
+
+    monkeypatch.setattr("node.dataplane.builtin.pool.Pool._dial_ip", never)
+    site.change(timeouts={"connect_s": 0.2})
+    assert "error=connection_timeout" in (await site.exchange(POST))["proxy-status"]
+    held.release()
+    await first
+
+    async def steady(request, wire):
+        await asyncio.sleep(0.02)
+        await echo(request, wire)
+
+    site.backend.handler = steady
+    site.change(timeouts={"connect_s": 0.8})
+    assert {answer.status for answer in await asyncio.gather(*(site.exchange(ask()) for _ in range(60)))} == {200}
+    assert site.backend.accepted == 1
