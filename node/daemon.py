@@ -21,14 +21,14 @@ from node.admin.history import History
 from node.admin.journal import Journal
 from node.admin.schema import HistoryPoint, Status
 from node.clock import now_ms
-from node.complaints import Complaints
 from node.config import Config, load_config
 from node.control.site import Site
-from node.control.steering import Helm
+from node.control.steering import PlanBuilder
 from node.errors import UserError
 from node.listening import serve
 from node.peer.api import PeerApi
 from node.planes import make_plane
+from node.recent_warnings import RecentWarnings
 from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
@@ -51,9 +51,9 @@ class Daemon:
         self._credentials = Credentials(config.tls, config.name) if config.tls else None
         self._plane = make_plane(config, self._credentials)
         self._site = Site(config, random.Random(), now_ms())
-        self._helm, self._journal = Helm(self._site), Journal(self._site)
-        self._history, self._complaints = History(), Complaints()
-        self._peers = PeerApi(self._site, self._credentials, self._complaints, self._after_step)
+        self._planner, self._journal = PlanBuilder(self._site), Journal(self._site)
+        self._history, self._recent_warnings = History(), RecentWarnings()
+        self._peers = PeerApi(self._site, self._credentials, self._recent_warnings, self._after_step)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_ms = 0.0
         self._steered_version = -1
@@ -99,7 +99,7 @@ class Daemon:
         log.info("stopped")
 
     def status(self) -> Status:
-        site, config, own = self._site, self.config, self._site.bulletin()
+        site, config, own = self._site, self.config, self._site.payload()
         return Status(
             name=config.name,
             cluster=config.cluster,
@@ -125,7 +125,7 @@ class Daemon:
             exchanges=status.exchanges_of(site, now_ms()),
             exchange_counts=dict(site.coordinator.exchange.outcomes),
             certificate_expires_at=self._credentials.expires_at if self._credentials else None,
-            warnings=list(dict.fromkeys([*self._warnings(), *self._complaints.current()])),
+            warnings=list(dict.fromkeys([*self._warnings(), *self._recent_warnings.current()])),
         )
 
     def history(self) -> list[HistoryPoint]:
@@ -137,7 +137,7 @@ class Daemon:
     def why_not_ready(self) -> str | None:
         if self._site.phase != "serving":
             return self._site.phase
-        if not self._site.counters.health and not self._site.outlook.usable:
+        if not self._site.counters.health and not self._site.view.usable:
             return "no backend is healthy, and no peer is usable"
         return None
 
@@ -151,7 +151,7 @@ class Daemon:
         log.info("stopping: peers are told, and requests in flight finish")
         self._site.phase = "stopping"
         self._measure()
-        if self._site.outlook.peers:
+        if self._site.view.peers:
             await asyncio.sleep(NOTICE_S)
         await self._plane.stop()
 
@@ -161,7 +161,7 @@ class Daemon:
                 chore()
             except Exception as error:
                 # A fault of the control plane must not stop the traffic, which can go on by the last plan.
-                self._complaints.add(f"internal error: {traceback.format_exception(error)[-2].strip()}: {error!r}")
+                self._recent_warnings.add(f"internal error: {traceback.format_exception(error)[-2].strip()}: {error!r}")
             await asyncio.sleep(interval_s)
 
     def _measure(self) -> None:
@@ -170,12 +170,12 @@ class Daemon:
         self._after_step()
 
     def _steer(self) -> None:
-        self._steered_version = self._site.outlook.row.version
-        self._plane.steer(self._helm.steering(now_ms()))
+        self._steered_version = self._site.view.row.version
+        self._plane.steer(self._planner.steering(now_ms()))
 
     def _after_step(self) -> None:
         """Whatever the site has just done, the data plane has its row and the timer its deadline."""
-        if self._site.outlook.row.version != self._steered_version:
+        if self._site.view.row.version != self._steered_version:
             self._steer()
         deadline_ms = self._site.deadline_ms
         if self._timer is None or deadline_ms < self._timer_ms:
@@ -196,14 +196,14 @@ class Daemon:
 
     def _keep_up(self) -> None:
         site = self._site
-        own = site.bulletin()
+        own = site.payload()
         gap, latency_ms = status.gap_of(site, own.report), status.cluster_latency_of(site, own)
         self._history.add(site.counters, gap, latency_ms, now_ms())
         site.latency_ms = self._history.latency_ms
         self._journal.note_changes()
         self._renew_certificates()
         for warning in warnings_of(site, now_ms()):
-            self._complaints.log(warning)
+            self._recent_warnings.log(warning)
 
     def _warnings(self) -> list[str]:
         warnings = [*warnings_of(self._site, now_ms()), *self._plane.warnings()]
@@ -219,7 +219,7 @@ class Daemon:
             if self._credentials and self._credentials.refresh():
                 log.info("the certificate files changed, and are now in use")
         except UserError as error:
-            self._complaints.add(f"keeping the old certificates: {error}")
+            self._recent_warnings.add(f"keeping the old certificates: {error}")
 
     def _reload(self) -> None:
         try:

@@ -7,7 +7,7 @@ import numpy as np
 
 from coordinator.model.arrays import Floats, Mask
 from coordinator.model.pair_step import pair_step
-from coordinator.protocol.messages import MAX_LOAD, Side, Stake
+from coordinator.protocol.messages import MAX_LOAD, OriginFlow, Side
 
 LEAST_GAIN = 1e-6  # of the pair's cost
 LEAST_SHARE = 1e-6
@@ -16,7 +16,7 @@ CAP_SLACK = 1 + 1e-9
 
 class Move(NamedTuple):
     origin: str
-    stake: Stake
+    stake: OriginFlow
     share: float
     """From the first server to the second. Negative for the other way."""
 
@@ -89,7 +89,7 @@ def bargain(name_i: str, side_i: Side, name_j: str, side_j: Side) -> Bargain:
     return Bargain(moves, gain, min(1.0, gain / before), min(MAX_LOAD, float(np.abs(change).sum())))
 
 
-def _fresher(at_i: Stake | None, at_j: Stake | None, origin_is_i: bool) -> Stake:
+def _fresher(at_i: OriginFlow | None, at_j: OriginFlow | None, origin_is_i: bool) -> OriginFlow:
     if at_i is None or at_j is None:
         return next(stake for stake in (at_i, at_j) if stake)
     return at_i if origin_is_i or at_i.version > at_j.version else at_j

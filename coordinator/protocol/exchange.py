@@ -25,8 +25,8 @@ from typing import NamedTuple
 
 from coordinator.protocol.bargain import bargain
 from coordinator.protocol.messages import Agreement, Amendment, Busy, Inquiry, Offer, Proposal, Send
-from coordinator.protocol.outlook import Outlook
 from coordinator.protocol.partners import Partners
+from coordinator.protocol.view import ClusterView
 
 MOST_ASKED, FEWEST_ASKED = 8, 2  # in a round; halved after each round in which no offer gained anything
 ASKING_ROUNDS = 0.3  # how long to wait for a better offer, once there is a good one
@@ -52,13 +52,13 @@ class _Prospect(NamedTuple):
 
 
 class Exchange:
-    def __init__(self, outlook: Outlook, amend: Callable[[Amendment, float], list[Send]], rng: random.Random) -> None:
+    def __init__(self, view: ClusterView, amend: Callable[[Amendment, float], list[Send]], rng: random.Random) -> None:
         self.deadline_ms = math.inf
         self.concluded: deque[Concluded] = deque(maxlen=REMEMBERED_EXCHANGES)
         self.outcomes = Counter(dict.fromkeys(("agreed", "skipped", "busy", "expired"), 0))
-        self._outlook, self._amend, self._rng = outlook, amend, rng
+        self._view, self._amend, self._rng = view, amend, rng
         self._to_ask = MOST_ASKED
-        self._partners = Partners(outlook, rng)
+        self._partners = Partners(view, rng)
         self._awaited: set[str] = set()
         self._prospects: dict[str, _Prospect] = {}
         self._choose_ms = math.inf  # finite while asking
@@ -66,13 +66,13 @@ class Exchange:
         self._answered: deque[int] = deque(maxlen=REMEMBERED_PROPOSALS)
 
     def start_round(self, now_ms: float, round_ms: float) -> list[Send]:
-        if self._lease or not self._outlook.local.trades:
+        if self._lease or not self._view.local.trades:
             return []
         partners = self._partners.choose(self._to_ask, now_ms, round_ms)
         self._to_ask = max(FEWEST_ASKED, self._to_ask // 2)
         self._awaited, self._prospects = set(partners), {}
         self._choose_ms = now_ms + ASKING_ROUNDS * round_ms
-        inquiry = Inquiry(tuple(self._outlook.stakes()))
+        inquiry = Inquiry(tuple(self._view.stakes()))
         return [Send(partner, inquiry) for partner in partners]
 
     def on_deadline(self, now_ms: float) -> list[Send]:
@@ -82,19 +82,19 @@ class Exchange:
         return self._propose(now_ms)
 
     def on_inquiry(self, sender: str, inquiry: Inquiry) -> list[Send]:
-        outlook = self._outlook
-        if not outlook.local.trades:
+        view = self._view
+        if not view.local.trades:
             return []
-        return [Send(sender, Offer(outlook.side(inquiry.origins), outlook.own_stake(sender)))]
+        return [Send(sender, Offer(view.side(inquiry.origins), view.own_stake(sender)))]
 
     def on_offer(self, sender: str, offer: Offer, now_ms: float) -> list[Send]:
         """An offer that comes a round late is as good as any: the partner will work from its state of the moment."""
-        outlook = self._outlook
-        outlook.inflows.learn(sender, offer.stake)
+        view = self._view
+        view.inflows.learn(sender, offer.stake)
         if self._choose_ms == math.inf:
             return []
         self._awaited.discard(sender)
-        if gain := bargain(outlook.name, outlook.side(offer.side.stakes), sender, offer.side).gain:
+        if gain := bargain(view.name, view.side(offer.side.stakes), sender, offer.side).gain:
             self._prospects[sender] = _Prospect(gain, tuple(offer.side.stakes))
             self._partners.recall(sender)
             self.deadline_ms, self._to_ask = self._choose_ms, MOST_ASKED
@@ -103,29 +103,29 @@ class Exchange:
         return []
 
     def on_proposal(self, sender: str, proposal: Proposal, now_ms: float) -> list[Send]:
-        outlook = self._outlook
+        view = self._view
         if proposal.id in self._answered:
             return []
         self._answered.append(proposal.id)
-        if self._lease and self._lease.partner == sender and outlook.name > sender:
+        if self._lease and self._lease.partner == sender and view.name > sender:
             self._rest()  # crossed proposals: the greater name yields, and the lesser answers Busy
-        if self._lease or not outlook.local.trades:
+        if self._lease or not view.local.trades:
             return [Send(sender, Busy(proposal.id))]
-        outlook.inflows.learn(sender, proposal.stake)
-        result = bargain(sender, proposal.side, outlook.name, outlook.side(proposal.side.stakes))
+        view.inflows.learn(sender, proposal.stake)
+        result = bargain(sender, proposal.side, view.name, view.side(proposal.side.stakes))
         amendments = []
         for origin, stake, share in result.moves:
-            pair = (sender, outlook.name) if share > 0 else (outlook.name, sender)
+            pair = (sender, view.name) if share > 0 else (view.name, sender)
             amendments.append(Amendment(self._new_id(), origin, stake.epoch, stake.version, *pair, abs(share)))
         agreement = Agreement(proposal.id, tuple(amendments), result.moved, result.relative_gain)
-        third_parties = [Send(item.origin, item) for item in amendments if item.origin not in (sender, outlook.name)]
+        third_parties = [Send(item.origin, item) for item in amendments if item.origin not in (sender, view.name)]
         return [Send(sender, agreement), *self._conclude(sender, agreement, now_ms), *third_parties]
 
     def on_agreement(self, sender: str, agreement: Agreement, now_ms: float) -> list[Send]:
         if self._lease != (agreement.id, sender):
             return []
         self._rest()
-        pair = {sender, self._outlook.name}
+        pair = {sender, self._view.name}
         if any({item.source, item.target} != pair for item in agreement.amendments):
             return []
         return self._conclude(sender, agreement, now_ms)
@@ -137,28 +137,28 @@ class Exchange:
         return self._propose(now_ms)
 
     def _propose(self, now_ms: float) -> list[Send]:
-        outlook = self._outlook
-        prospects = {name: prospect for name, prospect in self._prospects.items() if name in outlook.peers}
-        if not prospects or not outlook.local.trades:
+        view = self._view
+        prospects = {name: prospect for name, prospect in self._prospects.items() if name in view.peers}
+        if not prospects or not view.local.trades:
             return self._rest()
         partner = max(prospects, key=prospects.__getitem__)
         origins = self._prospects.pop(partner).origins
         self._lease, self._choose_ms = _Lease(self._new_id(), partner), math.inf
-        self.deadline_ms = now_ms + LEASE_MS + 3 * (outlook.peers[partner].round_trip_ms or 0)
-        return [Send(partner, Proposal(self._lease.id, outlook.side(origins), outlook.own_stake(partner)))]
+        self.deadline_ms = now_ms + LEASE_MS + 3 * (view.peers[partner].round_trip_ms or 0)
+        return [Send(partner, Proposal(self._lease.id, view.side(origins), view.own_stake(partner)))]
 
     def _conclude(self, partner: str, agreement: Agreement, now_ms: float) -> list[Send]:
         """Both servers count the result at once."""
-        outlook, out = self._outlook, []
+        view, out = self._view, []
         self.outcomes["agreed" if agreement.amendments else "skipped"] += 1
         if agreement.amendments:
             self.concluded.appendleft(Concluded(now_ms, partner, agreement))
         for item in agreement.amendments:
-            if item.origin == outlook.name:
+            if item.origin == view.name:
                 out += self._amend(item, now_ms)
             else:
-                change = item.share if item.target == outlook.name else -item.share
-                outlook.inflows.book(item.origin, item.id, change, now_ms)
+                change = item.share if item.target == view.name else -item.share
+                view.inflows.book(item.origin, item.id, change, now_ms)
         return out
 
     def _rest(self) -> list[Send]:

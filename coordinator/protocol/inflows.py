@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from coordinator.protocol.messages import Receipt, Stake
+from coordinator.protocol.messages import OriginFlow, Receipt
 
 BOOKING_MS = 2000  # an amendment that is not confirmed by then expires
 REFUSAL_MS = 3000  # an origin that refused this server is not offered it again for this long
@@ -16,20 +16,20 @@ class _Booking(NamedTuple):
 
 class Inflows:
     def __init__(self) -> None:
-        self._known: dict[str, Stake] = {}
+        self._known: dict[str, OriginFlow] = {}
         self._using: dict[str, None] = {}  # an ordered set
         self._bookings: dict[str, _Booking] = {}
         self._last_receipt: dict[str, int] = {}
         self._refusals: dict[str, float] = {}
 
-    def stakes(self) -> dict[str, Stake]:
+    def stakes(self) -> dict[str, OriginFlow]:
         """Of every origin that uses this server, or is about to."""
         stakes = {origin: self._known[origin] for origin in self._using}
         for origin, booking in self._bookings.items():
             stakes[origin] = self._known[origin]._replace(share=booking.share)
         return stakes
 
-    def learn(self, origin: str, stake: Stake, *, new_epoch: bool = False) -> None:
+    def learn(self, origin: str, stake: OriginFlow, *, new_epoch: bool = False) -> None:
         """Only gossip can tell which of two epochs is the later, so only it may bring a `new_epoch`."""
         known = self._known.get(origin)
         if known and known.epoch == stake.epoch:

@@ -67,7 +67,7 @@ def _cost_of(model: Model) -> LinearCost | QueueCost:
 WireModel = Annotated[Model, first(len(Model._fields))]
 
 
-class Stake(NamedTuple):
+class OriginFlow(NamedTuple):
     """What one version of an origin's row puts on one server."""
 
     epoch: Count
@@ -81,7 +81,7 @@ class Stake(NamedTuple):
     """The greatest share that a server may get: 1/R, or 0 if the origin takes no amendments."""
 
 
-WireStake = Annotated[Stake, first(len(Stake._fields))]
+WireFlow = Annotated[OriginFlow, first(len(OriginFlow._fields))]
 
 
 class Report(NamedTuple):
@@ -104,8 +104,8 @@ class Report(NamedTuple):
     cost_term: Figure
     gap_term: Figure
 
-    def stake_at(self, server: str) -> Stake:
-        return Stake(self.epoch, self.version, self.demand, self.noise, self.shares.get(server, 0.0), self.most)
+    def stake_at(self, server: str) -> OriginFlow:
+        return OriginFlow(self.epoch, self.version, self.demand, self.noise, self.shares.get(server, 0.0), self.most)
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Side:
     """Load that no exchange can move."""
     foreign_room: Load | None
     """The most that it takes of other sites' movable load."""
-    stakes: Annotated[dict[Name, WireStake], Field(max_length=MAX_SITES)]
+    stakes: Annotated[dict[Name, WireFlow], Field(max_length=MAX_SITES)]
     round_trips: RoundTrips
     """To the origins of both servers. An origin that is left out may not use this server."""
 
@@ -131,7 +131,7 @@ class Inquiry:
 @dataclass(frozen=True)
 class Offer:
     side: Side
-    stake: WireStake
+    stake: WireFlow
     """The sender's own, at the receiver: fresher than gossip."""
     kind: Literal["offer"] = "offer"
 
@@ -140,7 +140,7 @@ class Offer:
 class Proposal:
     id: Count
     side: Side
-    stake: WireStake
+    stake: WireFlow
     kind: Literal["proposal"] = "proposal"
 
 
@@ -180,7 +180,7 @@ class Receipt:
     """From an origin to each server of an amendment, whether or not it was applied."""
 
     id: Count
-    stake: WireStake
+    stake: WireFlow
     refused: Flag
     """The origin will not use the receiver at present."""
     kind: Literal["receipt"] = "receipt"

@@ -9,7 +9,7 @@ import numpy as np
 
 from coordinator.model.best_response import best_response
 from coordinator.model.costs import Cost
-from coordinator.protocol.outlook import Outlook
+from coordinator.protocol.view import ClusterView
 
 PORTIONS = 16  # a homeless share is placed in this many steps
 CAP_TOLERANCE = 1.005
@@ -29,21 +29,21 @@ class Server(NamedTuple):
     """The greatest share of the row that it may get."""
 
 
-def survey(outlook: Outlook) -> dict[str, Server]:
+def survey(view: ClusterView) -> dict[str, Server]:
     """The usable servers. Loads are summed from rows, because a server's own report lags our latest changes."""
-    local, most, shares = outlook.local, outlook.most, outlook.row.shares
-    foreign = dict.fromkeys(outlook.usable, 0.0)
-    for origin, peer in outlook.peers.items():
+    local, most, shares = view.local, view.most, view.row.shares
+    foreign = dict.fromkeys(view.usable, 0.0)
+    for origin, peer in view.peers.items():
         for site, share in peer.report.shares.items():
             if site != origin and site in foreign:
                 foreign[site] += peer.report.demand * share
     servers = {}
-    for site, round_trip_ms in outlook.servers().items():
+    for site, round_trip_ms in view.servers().items():
         mine = local.demand * shares.get(site, 0.0)
-        if site == outlook.name:
-            servers[site] = Server(local.model.cost, 0.0, max(0.0, outlook.load() - mine), most)
+        if site == view.name:
+            servers[site] = Server(local.model.cost, 0.0, max(0.0, view.load() - mine), most)
             continue
-        report, ceiling = outlook.peers[site].report, most
+        report, ceiling = view.peers[site].report, most
         if report.foreign_cap is not None and local.demand:
             # Over the cap, every origin gives way in proportion.
             fair = mine * report.foreign_cap / (mine + foreign[site]) if mine else 0.0
@@ -53,21 +53,21 @@ def survey(outlook: Outlook) -> dict[str, Server]:
     return servers
 
 
-def needs_repair(outlook: Outlook) -> bool:
+def needs_repair(view: ClusterView) -> bool:
     """A quick test for what cannot wait for the next round."""
-    most, stranded = outlook.most + EPSILON, not outlook.usable
+    most, stranded = view.most + EPSILON, not view.usable
     return any(
-        share > most or not (outlook.may_use(site) or (stranded and site == outlook.name))
-        for site, share in outlook.row.shares.items()
+        share > most or not (view.may_use(site) or (stranded and site == view.name))
+        for site, share in view.row.shares.items()
     )
 
 
-def needs_review(outlook: Outlook) -> bool:
+def needs_review(view: ClusterView) -> bool:
     """Whether a round has more to do than exchanges: best response, a row without demand, or a cap to keep to."""
-    elsewhere = [outlook.peers[site].report for site in outlook.row.shares if site in outlook.peers]
-    if not outlook.local.demand:
+    elsewhere = [view.peers[site].report for site in view.row.shares if site in view.peers]
+    if not view.local.demand:
         return bool(elsewhere)
-    return outlook.local.selfish or any(report.foreign_cap is not None for report in elsewhere)
+    return view.local.selfish or any(report.foreign_cap is not None for report in elsewhere)
 
 
 def repaired(
@@ -105,24 +105,24 @@ class Responder:
         self._stride = 0.5
         self._last_step: dict[str, float] = {}
 
-    def respond(self, outlook: Outlook, servers: Mapping[str, Server]) -> Mapping[str, float]:
-        shares, demand = outlook.row.shares, outlook.local.demand
+    def respond(self, view: ClusterView, servers: Mapping[str, Server]) -> Mapping[str, float]:
+        shares, demand = view.row.shares, view.local.demand
 
         def first_price(site: str) -> float:
             server = servers[site]
             return server.round_trip_ms + server.cost.price(server.others) if server.ceiling else math.inf
 
-        cheapest = heapq.nsmallest(max(RESPONSE_CANDIDATES, outlook.local.replicas), servers, key=first_price)
+        cheapest = heapq.nsmallest(max(RESPONSE_CANDIDATES, view.local.replicas), servers, key=first_price)
         sites = list(dict.fromkeys((*shares, *cheapest)))
         costs, round_trips, others, _ = zip(*(servers[site] for site in sites), strict=True)
-        flows = best_response(costs, np.array(others), np.array(round_trips), demand, most=demand * outlook.most)
-        best = repaired(dict(zip(sites, (flows / demand).tolist(), strict=True)), servers, demand, outlook.most)
+        flows = best_response(costs, np.array(others), np.array(round_trips), demand, most=demand * view.most)
+        best = repaired(dict(zip(sites, (flows / demand).tolist(), strict=True)), servers, demand, view.most)
         step = {site: best.get(site, 0.0) - shares.get(site, 0.0) for site in {**shares, **best}}
         reverses = sum(change * self._last_step.get(site, 0.0) for site, change in step.items()) < 0
         self._stride = max(0.05, self._stride / 2) if reverses else min(0.8, self._stride * 1.5)
         self._last_step = step
         distance = sum(map(abs, step.values())) / 2
-        if distance <= max(LEAST_RESPONSE, outlook.local.noise / 2):
+        if distance <= max(LEAST_RESPONSE, view.local.noise / 2):
             # What is left is noise, unless it is the last of a share that should go altogether.
             return best if any(not best.get(site) for site in shares) else shares
         return {site: shares.get(site, 0.0) + self._stride * change for site, change in step.items()}

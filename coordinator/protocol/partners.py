@@ -5,7 +5,7 @@ import math
 import random
 from typing import NamedTuple
 
-from coordinator.protocol.outlook import Outlook
+from coordinator.protocol.view import ClusterView
 
 RANDOM_PARTNER_CHANCE = 0.25
 LEAST_SAVING = 1e-4  # of the dearer price; below it, 32-bit reports cannot tell
@@ -19,16 +19,16 @@ class _Rest(NamedTuple):
 
 
 class Partners:
-    def __init__(self, outlook: Outlook, rng: random.Random) -> None:
-        self._outlook, self._rng = outlook, rng
+    def __init__(self, view: ClusterView, rng: random.Random) -> None:
+        self._view, self._rng = view, rng
         self._resting: dict[str, _Rest] = {}
 
     def choose(self, count: int, now_ms: float, round_ms: float) -> list[str]:
         """The `count` peers with the greatest estimated improvement, and now and then a random one."""
-        peers, rng = self._outlook.peers, self._rng
+        peers, rng = self._view.peers, self._rng
         resting = self._resting = {name: rest for name, rest in self._resting.items() if rest.until_ms > now_ms}
         candidates = [name for name, peer in peers.items() if peer.report.accepting and peer.round_trip_ms is not None]
-        gains = _estimate_gains(self._outlook, candidates)
+        gains = _estimate_gains(self._view, candidates)
         # Many sites read the same reports. Without the jitter they would all turn to the same partner.
         ranked = {
             name: gain * rng.uniform(0.25, 1)
@@ -47,15 +47,15 @@ class Partners:
         self._resting.pop(name, None)
 
 
-def _estimate_gains(outlook: Outlook, candidates: list[str]) -> dict[str, float]:
+def _estimate_gains(view: ClusterView, candidates: list[str]) -> dict[str, float]:
     """For each candidate, the best single move between it and us, to second order.
 
     Gossip and our own probes give both round trips for any flow that could come here, and for our own flow that
     could leave. Every improving move has a receiver, so between them the sites overlook none.
     """
-    cost, load = outlook.local.model.cost, outlook.load()
+    cost, load = view.local.model.cost, view.load()
     price, slope = cost.price(load), cost.slope(load)
-    reports = {name: outlook.peers[name].report for name in candidates}
+    reports = {name: view.peers[name].report for name in candidates}
     gains: dict[str, float] = {}
 
     def consider(partner: str, flow: float, old_ms: float, new_ms: float) -> None:
@@ -65,18 +65,18 @@ def _estimate_gains(outlook: Outlook, candidates: list[str]) -> dict[str, float]
             moved = min(flow, saving / curvature if curvature else math.inf)
             gains[partner] = max(gains.get(partner, 0.0), moved * (saving - curvature * moved / 2))
 
-    for origin, peer in outlook.peers.items():
-        here_ms, row = outlook.round_trip_from(origin), peer.report
+    for origin, peer in view.peers.items():
+        here_ms, row = view.round_trip_from(origin), peer.report
         if here_ms is None or not row.most:
             continue
         for server, share in row.shares.items():
             if server in reports:
                 there_ms = row.round_trips.get(server, 0.0)
                 consider(server, row.demand * share, reports[server].price + there_ms, price + here_ms)
-    if not outlook.local.selfish:
-        demand, shares = outlook.local.demand, outlook.row.shares
-        at_home = demand * shares.get(outlook.name, 0.0)
-        for server, round_trip_ms in outlook.usable.items():
+    if not view.local.selfish:
+        demand, shares = view.local.demand, view.row.shares
+        at_home = demand * shares.get(view.name, 0.0)
+        for server, round_trip_ms in view.usable.items():
             if server in reports:
                 there_ms = reports[server].price + round_trip_ms
                 consider(server, at_home, price, there_ms)

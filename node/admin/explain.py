@@ -6,7 +6,7 @@ from node.control.site import SERVES, Site
 
 
 def reason_for_self(site: Site) -> str:
-    share = site.outlook.row.shares.get(site.config.name, 0.0)
+    share = site.view.row.shares.get(site.config.name, 0.0)
     if site.phase == "draining":
         return "This site is draining, and keeps only what can run nowhere else."
     if not site.counters.health:
@@ -17,16 +17,16 @@ def reason_for_self(site: Site) -> str:
 def reason_for_peer(site: Site, name: str, own: Report) -> str:
     if obstacle := _obstacle(site, name):
         return f"Gets nothing: {obstacle}."
-    outlook, report = site.outlook, site.bulletins[name].report
-    travel_ms = outlook.usable[name]
+    view, report = site.view, site.payloads[name].report
+    travel_ms = view.usable[name]
     there = f"{travel_ms:.0f} ms of travel plus its price ({_price(report.price)})"
-    if share := outlook.row.shares.get(name):
+    if share := view.row.shares.get(name):
         return f"Gets {share:.1%}: {there}, against the price here ({_price(own.price)})."
     if not own.demand:
         return "Gets nothing: this site has no requests to send."
     paid_ms = max(
-        outlook.usable[used] + site.bulletins[used].report.price if used in outlook.usable else own.price
-        for used in outlook.row.shares
+        view.usable[used] + site.payloads[used].report.price if used in view.usable else own.price
+        for used in view.row.shares
     )
     if travel_ms + report.price >= paid_ms:
         return f"Gets nothing: {there} is more than this site pays now ({_price(paid_ms)})."
@@ -43,7 +43,7 @@ def _price(price_ms: float) -> str:
 
 
 def _obstacle(site: Site, name: str) -> str | None:
-    member, link, bulletin = site.gossip.members.table[name], site.gossip.prober.links.get(name), site.bulletins[name]
+    member, link, payload = site.gossip.members.table[name], site.gossip.prober.links.get(name), site.payloads[name]
     if member.state == "left":
         return "it has shut down"
     if link is None:
@@ -56,15 +56,15 @@ def _obstacle(site: Site, name: str) -> str | None:
         return "this site's probes do not get through to it"
     if not link.terms & SERVES:
         return "its trust lists do not allow serving this site"
-    if bulletin.draining:
+    if payload.draining:
         return "it is draining"
-    if not bulletin.report.accepting:
+    if not payload.report.accepting:
         return "its backends are down"
-    return None if name in site.outlook.usable else "requests relayed to it are failing"
+    return None if name in site.view.usable else "requests relayed to it are failing"
 
 
 def warnings_of(site: Site, now_ms: float) -> list[str]:
-    config, outlook, identity = site.config, site.outlook, site.gossip.identity
+    config, view, identity = site.config, site.view, site.gossip.identity
     warnings = []
     if identity.rival and identity.clashes(now_ms):
         warnings.append(
@@ -73,7 +73,7 @@ def warnings_of(site: Site, now_ms: float) -> list[str]:
         )
     elif identity.clashes(now_ms):
         warnings.append(f"two live sites are named {config.name!r}: rename the one that started later")
-    if (usable := len(outlook.usable) + outlook.local.working) < config.replicas > 1:
+    if (usable := len(view.usable) + view.local.working) < config.replicas > 1:
         warnings.append(f"replicas = {config.replicas}, but only {usable} sites are usable: requests get fewer copies")
     if not site.counters.health:
         warnings.append("no backend of this site is healthy")

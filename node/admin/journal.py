@@ -15,7 +15,7 @@ class Journal:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._states: dict[str, str] = {}
-        self._shares: Mapping[str, float] = site.outlook.row.shares
+        self._shares: Mapping[str, float] = site.view.row.shares
 
     def note_changes(self) -> None:
         gossip = self._site.gossip
@@ -28,7 +28,7 @@ class Journal:
                 level = logging.INFO if state in ("alive", "left") else logging.WARNING
                 log.log(level, "member %r at %s: %s", name, member.record.address, state)
         self._states = states
-        shares, old = self._site.outlook.row.shares, self._shares
+        shares, old = self._site.view.row.shares, self._shares
         if any(abs(shares.get(site, 0) - old.get(site, 0)) >= NOTABLE_SHARE for site in {*shares, *old}):
             self._shares = shares
             largest = sorted(shares, key=shares.__getitem__, reverse=True)[:SHARES_LOGGED]

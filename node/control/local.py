@@ -5,7 +5,7 @@ from typing import Literal
 
 from coordinator.estimation.counters import Estimate
 from coordinator.protocol.messages import MAX_CONCURRENCY, MAX_LOAD, MAX_SERVICE_MS, MIN_SERVICE_MS, Model
-from coordinator.protocol.outlook import Local
+from coordinator.protocol.view import Local
 from node.config import Config
 
 Phase = Literal["serving", "draining", "stopping"]

@@ -13,14 +13,14 @@ import gossip.messages as membership
 from coordinator.estimation.counters import Counters, Estimate
 from coordinator.estimation.meter import Meter
 from coordinator.protocol.core import Coordinator
-from coordinator.protocol.outlook import Local, Peer
+from coordinator.protocol.view import Local, Peer
 from gossip.core import Gossip
 from gossip.identity import Identity
 from node.config import Config
 from node.control.local import Phase, local_state
 from node.peer import codec
-from node.peer.codec import Bulletin, Envelope, Refused
-from node.peer.publishing import Headlines, Publisher
+from node.peer.codec import Envelope, GossipPayload, Refused
+from node.peer.publishing import PayloadSummary, Publisher
 
 SERVES, SENDS = 1, 2  # the bits of a pong's terms
 WATCH_MS = 3000  # a peer is probed often for this long after it last got a request
@@ -39,17 +39,17 @@ class Site:
         self.phase: Phase = "serving"
         self.counters, self.estimate = Counters(), Estimate(admit=config.backend.concurrency or 1)
         self.latency_ms: float | None = None
-        self.bulletins: dict[str, Bulletin] = {}
+        self.payloads: dict[str, GossipPayload] = {}
         self._meter = Meter(config.backend.concurrency)
         self._terms_version = 0
         self._used_ms: dict[str, float] = {}
         self._changed_peers: dict[str, None] = {}  # an ordered set
         boot = rng.getrandbits(32)
         self.coordinator = Coordinator(config.name, boot, self._local_state(), rng, now_ms)
-        self.outlook = self.coordinator.outlook
-        self._publisher = Publisher(self._headlines(), now_ms)
+        self.view = self.coordinator.view
+        self._publisher = Publisher(self._summary(), now_ms)
         address = str(config.peer_advertise or config.peer_listen)
-        identity = Identity(config.name, address, boot, codec.encode_bulletin(self.bulletin()), now_ms)
+        identity = Identity(config.name, address, boot, codec.encode_payload(self.payload()), now_ms)
         self.gossip = Gossip(identity, self._terms_for, rng, now_ms)
         self._displaced = False
         self.reconfigure(config, now_ms)
@@ -65,22 +65,22 @@ class Site:
         self.config = config
         self.gossip.seeds = [str(seed) for seed in config.join]
         self.gossip.ban(config.trust.banned)
-        self.outlook.local = self._local_state()
-        self._absorb(now_ms, self.bulletins)
+        self.view.local = self._local_state()
+        self._absorb(now_ms, self.payloads)
 
     def measure(self, counters: Counters, now_ms: float) -> list[Packet]:
         """Take a reading of the data plane. Expected about ten times a second."""
         before, self.counters = self.counters, counters
         self.estimate = self._meter.update(counters, now_ms)
-        self.outlook.local = self._local_state()
+        self.view.local = self._local_state()
         self._absorb(now_ms, counters.failing ^ before.failing)
         self._used_ms = {site: at_ms for site, at_ms in self._used_ms.items() if now_ms - at_ms < WATCH_MS}
         self._used_ms.update((site, now_ms) for site, work in counters.sent.items() if work != before.sent.get(site))
-        self.gossip.prober.watched = {*self._used_ms, *self.outlook.row.shares}
+        self.gossip.prober.watched = {*self._used_ms, *self.view.row.shares}
         standing = self._publisher.published.standing
-        if not self._publisher.due(self._headlines(), self.estimate.noise, self.gossip.sites, now_ms):
+        if not self._publisher.due(self._summary(), self.estimate.noise, self.gossip.sites, now_ms):
             return []
-        self.gossip.identity.publish(codec.encode_bulletin(self.bulletin()), now_ms)
+        self.gossip.identity.publish(codec.encode_payload(self.payload()), now_ms)
         return self._tell_neighbours(now_ms) if standing != self._publisher.published.standing else []
 
     def tick(self, now_ms: float) -> list[Packet]:
@@ -104,13 +104,13 @@ class Site:
         sender = envelope.sender
         if (sender, envelope.boot) == (self.config.name, self.gossip.identity.record.boot):
             return None, []  # our own address is among the seeds
-        news = {record.payload: codec.decode_bulletin(record.payload) for record in self._new_records(envelope)}
+        news = {record.payload: codec.decode_payload(record.payload) for record in self._new_records(envelope)}
         sends: list[membership.Send | mine.Send] = []
         for message in envelope.messages:
             if isinstance(message, membership.Message):
                 sends += self.gossip.receive(sender, message, now_ms)
                 self._absorb(now_ms, news=news)
-            elif (peer := self.outlook.peers.get(sender)) and peer.report.epoch == envelope.boot:
+            elif (peer := self.view.peers.get(sender)) and peer.report.epoch == envelope.boot:
                 sends += self.coordinator.receive(sender, message, now_ms)
         replies = [send.message for send in sends if send.name == sender]
         reply = self._seal(sender, replies) if replies else None
@@ -125,8 +125,8 @@ class Site:
         changed, self._changed_peers = self._changed_peers, {}
         return changed
 
-    def bulletin(self) -> Bulletin:
-        return Bulletin(
+    def payload(self) -> GossipPayload:
+        return GossipPayload(
             report=self.coordinator.report(),
             relay_address=str(self.config.relay_advertise or self.config.relay_listen),
             present=self.counters.in_service + self.counters.queued,
@@ -157,19 +157,19 @@ class Site:
                 records.append(message.record)
         return [record for record in records if record.stamp > self.gossip.members.stamps.get(record.name, -1)]
 
-    def _absorb(self, now_ms: float, also: Iterable[str] = (), news: dict[bytes, Bulletin] | None = None) -> None:
+    def _absorb(self, now_ms: float, also: Iterable[str] = (), news: dict[bytes, GossipPayload] | None = None) -> None:
         """Pass on to the coordinator what gossip has learnt."""
         if self._displaced != bool(self.gossip.identity.rival):
-            self._displaced, also = not self._displaced, self.bulletins
+            self._displaced, also = not self._displaced, self.payloads
         for name in (*self.gossip.take_changes(), *sorted(also)):
-            member, old = self.gossip.members.table.get(name), self.bulletins.get(name)
+            member, old = self.gossip.members.table.get(name), self.payloads.get(name)
             if member is None:
-                self.bulletins.pop(name, None)
-            elif news and (bulletin := news.get(member.record.payload)):
-                self.bulletins[name] = bulletin
-                if old and old.terms_version != bulletin.terms_version:
+                self.payloads.pop(name, None)
+            elif news and (payload := news.get(member.record.payload)):
+                self.payloads[name] = payload
+                if old and old.terms_version != payload.terms_version:
                     self.gossip.prober.probe_soon(name)
-            self.outlook.set_peer(name, self._peer(name))
+            self.view.set_peer(name, self._peer(name))
             self._changed_peers[name] = None
         self.coordinator.repair(now_ms)
 
@@ -179,7 +179,7 @@ class Site:
             return None
         trust = self.config.trust
         return Peer(
-            report=self.bulletins[name].report,
+            report=self.payloads[name].report,
             round_trip_ms=link.round_trip.ms if link.up else None,
             may_send=bool(link.terms & SERVES) and trust.sends_to(name) and name not in self.counters.failing,
             may_serve=bool(link.terms & SENDS) and trust.serves(name),
@@ -191,22 +191,22 @@ class Site:
     def _local_state(self) -> Local:
         guess_ms = None
         if self.estimate.service_ms is None:
-            known = [b.report.model.service_ms for b in self.bulletins.values() if b.measured and not b.ramping]
+            known = [b.report.model.service_ms for b in self.payloads.values() if b.measured and not b.ramping]
             guess_ms = statistics.median(known) if known else None
         return local_state(self.config, self.estimate, self.counters.health, self.phase, guess_ms)
 
-    def _headlines(self) -> Headlines:
-        local = self.outlook.local
-        return Headlines(
+    def _summary(self) -> PayloadSummary:
+        local = self.view.local
+        return PayloadSummary(
             standing=(local.accepting, self.phase != "serving", self._terms_version),
-            shares=self.outlook.row.shares,
-            figures=(local.demand, self.outlook.load(), local.model.capacity),
+            shares=self.view.row.shares,
+            figures=(local.demand, self.view.load(), local.model.capacity),
             present=self.counters.in_service + self.counters.queued,
         )
 
     def _tell_neighbours(self, now_ms: float) -> list[Packet]:
         """Those who send here come first, then the nearest, who are likeliest to start."""
-        senders, peers = self.outlook.inflows.stakes(), self.outlook.peers
+        senders, peers = self.view.inflows.stakes(), self.view.peers
         names = sorted(peers, key=lambda name: (name not in senders, peers[name].round_trip_ms or 1e9))
         return self._packets(self.gossip.tell(names, now_ms))
 

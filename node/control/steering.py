@@ -11,7 +11,7 @@ from node.dataplane.contract import Steering
 _parse_address = lru_cache(maxsize=MAX_SITES)(HostPort.parse)
 
 
-class Helm:
+class PlanBuilder:
     """Makes the snapshots of one site. Only the entries of peers that have changed are made anew."""
 
     def __init__(self, site: Site) -> None:
@@ -20,15 +20,15 @@ class Helm:
         self._relays: dict[str, HostPort] = {}
 
     def steering(self, now_ms: float) -> Steering:
-        site, outlook = self._site, self._site.outlook
+        site, view = self._site, self._site.view
         for name in site.take_changed_peers():
-            if name in outlook.usable:
+            if name in view.usable:
                 self._targets[name], self._relays[name] = self._target(name), self._relay_address(name)
             elif name in self._targets:
                 del self._targets[name], self._relays[name]
         targets = dict(self._targets)
-        model, load = outlook.local.model, outlook.load()
-        targets[outlook.name] = Target(
+        model, load = view.local.model, view.load()
+        targets[view.name] = Target(
             rtt_ms=0.0,
             price_ms=model.cost.price(load),
             load=load,
@@ -36,34 +36,34 @@ class Helm:
             concurrency=model.concurrency,
             present=site.counters.in_service + site.counters.queued,
             reported_at_ms=now_ms,
-            limited=site.counters.health < 1 or not outlook.local.working,
+            limited=site.counters.health < 1 or not view.local.working,
         )
         plan = Plan(
-            site=outlook.name,
-            fractions=outlook.row.shares,
+            site=view.name,
+            fractions=view.row.shares,
             targets=targets,
-            demand=outlook.local.demand,
+            demand=view.local.demand,
             dispersion=site.estimate.dispersion,
-            most=outlook.most,
-            selfish=outlook.local.selfish,
+            most=view.most,
+            selfish=view.local.selfish,
         )
         return Steering(plan, dict(self._relays), site.estimate.admit)
 
     def _target(self, name: str) -> Target:
-        bulletin, round_trip_ms = self._site.bulletins[name], self._site.outlook.usable[name]
-        report = bulletin.report
+        payload, round_trip_ms = self._site.payloads[name], self._site.view.usable[name]
+        report = payload.report
         return Target(
             rtt_ms=round_trip_ms,
             price_ms=report.price,
             load=report.load,
             service_ms=report.model.service_ms,
             concurrency=report.model.concurrency,
-            present=bulletin.present,
+            present=payload.present,
             # A record's age leaves out its time on the wire.
             reported_at_ms=self._site.gossip.members.table[name].written_at_ms - round_trip_ms / 2,
-            limited=bulletin.ramping or report.foreign_cap is not None,
+            limited=payload.ramping or report.foreign_cap is not None,
         )
 
     def _relay_address(self, name: str) -> HostPort:
         override = self._site.config.peers.get(name)
-        return (override and override.relay_address) or _parse_address(self._site.bulletins[name].relay_address)
+        return (override and override.relay_address) or _parse_address(self._site.payloads[name].relay_address)

@@ -12,11 +12,11 @@ from aiohttp import web
 from aiohttp.connector import Connection as PooledConnection
 
 from node.clock import now_ms
-from node.complaints import Complaints
 from node.control.site import Packet, Site
 from node.listening import IDLE_TIMEOUT_S
 from node.peer import codec
 from node.peer.codec import Refused
+from node.recent_warnings import RecentWarnings
 from node.tls.credentials import Connection, Credentials, peer_name, server_name
 
 log = logging.getLogger("nearload")
@@ -43,9 +43,18 @@ class _Response(aiohttp.ClientResponse):
 
 class PeerApi:
     def __init__(
-        self, site: Site, credentials: Credentials | None, complaints: Complaints, on_change: Callable[[], None]
+        self,
+        site: Site,
+        credentials: Credentials | None,
+        recent_warnings: RecentWarnings,
+        on_change: Callable[[], None],
     ) -> None:
-        self._site, self._credentials, self._complaints, self._on_change = site, credentials, complaints, on_change
+        self._site, self._credentials, self._recent_warnings, self._on_change = (
+            site,
+            credentials,
+            recent_warnings,
+            on_change,
+        )
         self._open: Counter[str] = Counter()
         self._tasks: set[asyncio.Task[None]] = set()
         self._probe_second, self._probe_bytes = 0, 0
@@ -83,13 +92,13 @@ class PeerApi:
                 if await self._post(packet):
                     break
         except Refused as refusal:
-            self._complaints.add(f"cannot talk to {whom}: {refusal}")
+            self._recent_warnings.add(f"cannot talk to {whom}: {refusal}")
         except aiohttp.ClientSSLError as error:
-            self._complaints.add(f"cannot talk to {whom}: TLS failed: {error.__cause__ or error}")
+            self._recent_warnings.add(f"cannot talk to {whom}: TLS failed: {error.__cause__ or error}")
         except (aiohttp.ClientError, OSError, TimeoutError, ValueError) as error:
             log.debug("no answer from %s: %r", whom, error)
             if packet.name is None and not self._site.gossip.members.living:
-                self._complaints.add(f"no answer from {whom} ({type(error).__name__}); still trying to join")
+                self._recent_warnings.add(f"no answer from {whom} ({type(error).__name__}); still trying to join")
         finally:
             self._open[packet.address] -= 1
             if not self._open[packet.address]:
@@ -160,7 +169,7 @@ class PeerApi:
         return web.Response(status=HTTPStatus.TOO_MANY_REQUESTS if too_much else HTTPStatus.NO_CONTENT)
 
     def _refuse(self, request: web.Request, refusal: Refused) -> web.Response:
-        self._complaints.add(f"refused a message from {request.remote}: {refusal}")
+        self._recent_warnings.add(f"refused a message from {request.remote}: {refusal}")
         response = web.Response(status=HTTPStatus.BAD_REQUEST, text=str(refusal))
         response.force_close()
         return response

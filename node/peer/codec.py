@@ -46,7 +46,7 @@ class Envelope:
     v: int = VERSION
 
 
-class Bulletin(NamedTuple):
+class GossipPayload(NamedTuple):
     """The payload of a site's gossip record."""
 
     report: Annotated[mine.Report, mine.first(len(mine.Report._fields))]
@@ -62,7 +62,7 @@ class Bulletin(NamedTuple):
 
 
 _envelopes = TypeAdapter(Envelope)
-_bulletins: TypeAdapter[Bulletin] = TypeAdapter(Annotated[Bulletin, mine.first(len(Bulletin._fields))])
+_payloads: TypeAdapter[GossipPayload] = TypeAdapter(Annotated[GossipPayload, mine.first(len(GossipPayload._fields))])
 
 
 def encode(envelope: Envelope) -> bytes:
@@ -82,13 +82,13 @@ def decode(body: bytes) -> Envelope:
         raise _refusal("message", error) from None
 
 
-def encode_bulletin(bulletin: Bulletin) -> bytes:
-    return msgpack.packb(bulletin, use_single_float=True)
+def encode_payload(payload: GossipPayload) -> bytes:
+    return msgpack.packb(payload, use_single_float=True)
 
 
-def decode_bulletin(payload: bytes) -> Bulletin:
+def decode_payload(payload: bytes) -> GossipPayload:
     try:
-        return _bulletins.validate_python(_unpack(payload))
+        return _payloads.validate_python(_unpack(payload))
     except ValidationError as error:
         raise _refusal("report", error) from None
 

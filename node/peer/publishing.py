@@ -12,8 +12,8 @@ LEAST_NEWS = 0.002  # of a figure, or of the row
 NEWS_ERRORS = 4  # standard errors; the servers concerned hear of smaller changes by receipt
 
 
-class Headlines(NamedTuple):
-    """The part of a bulletin that is cheap to work out, and decides whether to write a new one."""
+class PayloadSummary(NamedTuple):
+    """The part of a payload that is cheap to work out, and decides whether to write a new one."""
 
     standing: tuple[bool, bool, int]
     """Accepting, draining and the version of the terms. Peers must hear of a change at once."""
@@ -23,28 +23,28 @@ class Headlines(NamedTuple):
 
 
 class Publisher:
-    def __init__(self, headlines: Headlines, now_ms: float) -> None:
-        self.published = headlines
+    def __init__(self, summary: PayloadSummary, now_ms: float) -> None:
+        self.published = summary
         self._tokens = float(BURST)
         self._published_ms, self._refilled_ms = -math.inf, now_ms
 
-    def due(self, headlines: Headlines, noise: float, sites: int, now_ms: float) -> bool:
-        """Whether to publish now. If so, these headlines count as published."""
+    def due(self, summary: PayloadSummary, noise: float, sites: int, now_ms: float) -> bool:
+        """Whether to publish now. If so, this summary counts as published."""
         refill = (now_ms - self._refilled_ms) / 1000 * CLUSTER_REWRITES_PER_S / sites
         self._tokens, self._refilled_ms = min(BURST, self._tokens + refill), now_ms
         old, waited_ms = self.published, now_ms - self._published_ms
-        if headlines.standing == old.standing and waited_ms < timing.heartbeat_ms(sites):
-            is_news = _differ(headlines, old, max(LEAST_NEWS, NEWS_ERRORS * noise))
+        if summary.standing == old.standing and waited_ms < timing.heartbeat_ms(sites):
+            is_news = _differ(summary, old, max(LEAST_NEWS, NEWS_ERRORS * noise))
             # Small changes are sent only while that leaves the reserve for news whole.
-            needed = 1 if is_news else BURST - 1 if headlines != old else math.inf
+            needed = 1 if is_news else BURST - 1 if summary != old else math.inf
             if self._tokens < needed or waited_ms < timing.gossip_interval_ms(sites) * max(0.5, sites / 100):
                 return False
         self._tokens = max(0.0, self._tokens - 1)
-        self.published, self._published_ms = headlines, now_ms
+        self.published, self._published_ms = summary, now_ms
         return True
 
 
-def _differ(new: Headlines, old: Headlines, tolerance: float) -> bool:
+def _differ(new: PayloadSummary, old: PayloadSummary, tolerance: float) -> bool:
     if any(not math.isclose(*pair, rel_tol=tolerance) for pair in zip(new.figures, old.figures, strict=True)):
         return True
     if new.shares is old.shares:

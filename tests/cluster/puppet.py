@@ -7,11 +7,11 @@ import threading
 
 from coordinator.estimation.counters import Counters
 from node.clock import now_ms
-from node.complaints import Complaints
 from node.config import load_config
 from node.control.site import Site
 from node.listening import serve
 from node.peer.api import PeerApi
+from node.recent_warnings import RecentWarnings
 
 
 class Puppet:
@@ -53,7 +53,7 @@ class Puppet:
 
     async def _run(self):
         self._loop = asyncio.get_running_loop()
-        self._api = PeerApi(self.site, None, Complaints(), lambda: None)
+        self._api = PeerApi(self.site, None, RecentWarnings(), lambda: None)
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(self._api.close, 0.01)
             stack.push_async_callback((await serve(self._api.app, "", self.site.config.peer_listen)).cleanup)

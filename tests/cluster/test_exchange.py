@@ -43,7 +43,7 @@ def beside_a_puppet(name, *others):
     absent = dataclasses.replace(site(name), start=False)
     with Cluster([site("m"), *others, absent]) as cluster, Puppet(cluster[name]) as puppet:
         cluster.wait_until(lambda: cluster["m"].members().get(name, {}).get("rtt_ms"))
-        cluster.wait_until(lambda: "m" in puppet.site.outlook.usable)
+        cluster.wait_until(lambda: "m" in puppet.site.view.usable)
         with rows_watched(cluster):
             yield cluster, puppet
 
@@ -75,8 +75,8 @@ def test_of_crossed_proposals_exactly_one_goes_through(name, answer):
             if isinstance(message, Inquiry):
                 return puppet.behave(sender, message, now_ms())
             if isinstance(message, Proposal) and len(puppet.of_kind(Proposal)) == 1:
-                outlook = puppet.site.outlook
-                return [Send(sender, Proposal(77, outlook.side([sender]), outlook.own_stake(sender)))]
+                view = puppet.site.view
+                return [Send(sender, Proposal(77, view.side([sender]), view.own_stake(sender)))]
             return []
 
         puppet.script = cross
@@ -104,8 +104,8 @@ def test_a_partner_that_dies_mid_exchange_costs_one_step_and_no_request():
 
 def test_a_repeated_amendment_counts_once_and_a_late_one_not_at_all():
     with beside_a_puppet("a") as (cluster, puppet), traffic(cluster, {"m": 20}, poisson=False):
-        cluster.wait_until(lambda: puppet.site.bulletins["m"].report.demand)
-        report = puppet.site.bulletins["m"].report
+        cluster.wait_until(lambda: puppet.site.payloads["m"].report.demand)
+        report = puppet.site.payloads["m"].report
 
         def amend(id):
             before = len(puppet.of_kind(Receipt))

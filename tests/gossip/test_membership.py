@@ -29,7 +29,7 @@ def test_a_site_joins_through_any_member_and_measures_round_trips():
         world.seeds = [world.hosts[seed].address] if seed else []
         world.start(name)
     assert world.run_until(lambda: joined(world), 3000)
-    assert world.hosts["a"].daemon.outlook.usable == pytest.approx({"b": 12, "c": 160}, abs=0.01)
+    assert world.hosts["a"].daemon.view.usable == pytest.approx({"b": 12, "c": 160}, abs=0.01)
 
 
 def test_a_seed_may_be_down_at_start():
@@ -44,7 +44,7 @@ def test_a_seed_may_be_down_at_start():
 def test_held_up_probes_do_not_look_like_distance():
     world = settled("a", "b")
     world.weather.reordering, world.weather.hold_up_ms = 0.15, 300
-    assert holds(world, lambda: world.hosts["a"].daemon.outlook.usable["b"] < 20.1, 20_000)
+    assert holds(world, lambda: world.hosts["a"].daemon.view.usable["b"] < 20.1, 20_000)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -75,7 +75,7 @@ def test_a_restarted_site_outlives_its_old_death_notice(claim, down_ms):
     world.hosts["c"].rate = 30
     world.run(3000)
     assert holds(world, lambda: joined(world), 12_000)
-    assert world.hosts["a"].daemon.bulletins["c"].report.demand == pytest.approx(0.030, rel=0.05)
+    assert world.hosts["a"].daemon.payloads["c"].report.demand == pytest.approx(0.030, rel=0.05)
 
 
 def test_peers_follow_a_site_to_its_new_address():
@@ -102,7 +102,7 @@ def test_of_two_sites_with_one_name_the_older_stays_and_both_say_so(seed):
     assert holds(world, lambda: address_of_c() == world.hosts["c"].address, 15_000)
     for host in (world.hosts["c"], world.hosts["twin"]):
         assert "two live sites are named 'c'" in warnings_of(host.daemon, world.clock(host))[0]
-    assert not world.hosts["twin"].daemon.outlook.usable
+    assert not world.hosts["twin"].daemon.view.usable
     world.crash("c")
     assert world.run_until(lambda: address_of_c() == world.hosts["twin"].address, 5000)
 
@@ -140,7 +140,7 @@ def test_a_healed_split_does_not_bring_down_the_healthy():
     cut(world, "ab", "cd")
     world.run(20_000)
     world.weather.cuts.clear()
-    assert holds(world, lambda: all(two in world.hosts[one].daemon.outlook.usable for one, two in ("ab", "dc")), 8000)
+    assert holds(world, lambda: all(two in world.hosts[one].daemon.view.usable for one, two in ("ab", "dc")), 8000)
     assert joined(world)
 
 
@@ -176,7 +176,7 @@ def test_another_clusters_daemon_on_a_dead_members_port_gets_nothing():
     world.hosts["c"].settings = {"cluster": "other"}
     world.start("c")
     assert world.run_until(lambda: state(world, "a", "c") == "dead", 10_000)
-    assert holds(world, lambda: "c" not in row(world, "a") and not world.hosts["c"].daemon.bulletins, 10_000)
+    assert holds(world, lambda: "c" not in row(world, "a") and not world.hosts["c"].daemon.payloads, 10_000)
     assert world.tally.refused
 
 

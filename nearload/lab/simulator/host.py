@@ -48,7 +48,7 @@ class Host:
         site = self.daemon
         rate = self.rate * max(0.0, rng.gauss(1, self.noise)) if self.noise else self.rate
         self._demand += rate / 1000 * elapsed_ms
-        busy = min(site.outlook.load() * self.service_ms, self.concurrency) if self.health else 0.0
+        busy = min(site.view.load() * self.service_ms, self.concurrency) if self.health else 0.0
         self._served += busy / self.service_ms * elapsed_ms
         self._service_ms += busy * elapsed_ms
         return Counters(

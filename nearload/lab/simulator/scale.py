@@ -15,7 +15,7 @@ from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.truth import Truth
 from nearload.lab.simulator.world import Tally, World
 from node.control.site import Site
-from node.control.steering import Helm
+from node.control.steering import PlanBuilder
 
 Demand = Literal["exponential", "peak"]
 SERVICE_MS = 100
@@ -78,7 +78,7 @@ def _join(world: World, rng: random.Random) -> None:
         world.run(rng.uniform(0, 10))
     reachable = (world.round_trips_ms < 1000).sum(axis=1) - 1
     world.run_until(
-        lambda: all(len(host.daemon.outlook.usable) >= peers for host, peers in zip(hosts, reachable, strict=True)),
+        lambda: all(len(host.daemon.view.usable) >= peers for host, peers in zip(hosts, reachable, strict=True)),
         JOIN_LIMIT_MS,
         step_ms=1000,
     )
@@ -123,15 +123,15 @@ def _converge(world: World, demand: Demand, progress: Callable[[str], object]) -
 
 def _steer_as_the_daemon_does(world: World) -> None:
     """A step's time includes the snapshot for the data plane, made after each reading and each new row."""
-    helms = {host.daemon: Helm(host.daemon) for host in world.hosts.values()}
+    planners = {host.daemon: PlanBuilder(host.daemon) for host in world.hosts.values()}
     seen: dict[Site, tuple[object, int]] = {}
 
     def steer(site: Site) -> None:
         counters, version = seen.get(site, (None, -1))
-        if counters is not site.counters or version != site.outlook.row.version:
-            seen[site] = site.counters, site.outlook.row.version
-            helms[site].steering(0)
+        if counters is not site.counters or version != site.view.row.version:
+            seen[site] = site.counters, site.view.row.version
+            planners[site].steering(0)
 
-    for site in helms:
+    for site in planners:
         steer(site)
     world.after_step = steer

@@ -31,7 +31,7 @@ class Truth:
         """How far the cost of the sites' own rows is above the optimum, relative to it."""
         loads, travel = [0.0] * len(self._hosts), 0.0
         for origin, host in enumerate(self._hosts):
-            for name, share in host.daemon.outlook.row.shares.items():
+            for name, share in host.daemon.view.row.shares.items():
                 if share > 1 / self._replicas + 1e-6:
                     return math.inf
                 flow = self._demand[origin] * self._replicas * share

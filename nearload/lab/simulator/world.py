@@ -186,7 +186,7 @@ class World:
 
     def _check_row(self, host: Host) -> None:
         """After every step of every site. Rows are immutable, so one that passed need not be looked at again."""
-        shares = host.daemon.outlook.row.shares
+        shares = host.daemon.view.row.shares
         if self._checked_rows.get(host.name) is shares:
             return
         self._checked_rows[host.name] = shares

@@ -1,7 +1,7 @@
 import pytest
 
 from nearload.lab.simulator.host import Host
-from node.control.steering import Helm
+from node.control.steering import PlanBuilder
 from tests.worlds import cluster, holds, joined, reconfigure, row, true_load
 
 NEAR_AND_FAR = [[0, 12, 160], [12, 0, 160], [160, 160, 0]]
@@ -100,7 +100,7 @@ def test_a_recovering_site_is_offered_load_along_its_ramp():
     world.hosts["near"].health = 0.25
     world.run(4000)
     assert 5 < true_load(world, "near") < 20
-    assert Helm(world.hosts["hot"].daemon).steering(0).plan.targets["near"].limited
+    assert PlanBuilder(world.hosts["hot"].daemon).steering(0).plan.targets["near"].limited
 
 
 def test_a_draining_site_is_emptied_and_a_stopping_one_keeps_its_own_row():
@@ -170,7 +170,7 @@ def test_replicas_bound_each_share_and_fewer_sites_relax_the_bound():
 def test_sites_of_both_cost_models_balance_with_each_other():
     world = spilling(model="linear", linear_window_ms=200)
     assert joined(world)
-    hot, near = (world.hosts[name].daemon.bulletin().report for name in ("hot", "near"))
+    hot, near = (world.hosts[name].daemon.payload().report for name in ("hot", "near"))
     assert hot.price == pytest.approx(near.price + 12, rel=0.02)
 
 

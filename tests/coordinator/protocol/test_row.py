@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coordinator.protocol.inflows import BOOKING_MS, Inflows
-from coordinator.protocol.messages import Amendment, Receipt, Stake
+from coordinator.protocol.messages import Amendment, OriginFlow, Receipt
 from coordinator.protocol.row import CONCURRENT_MS, Row
 
 sites = st.sampled_from("abcd")
@@ -52,7 +52,7 @@ def test_an_amendment_against_another_row_changes_nothing(amendment):
 
 
 def stake(version, share):
-    return Stake(7, version, 1.0, 0.0, share, 1.0)
+    return OriginFlow(7, version, 1.0, 0.0, share, 1.0)
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import pytest
 
 import nearload
 from coordinator.protocol.exchange import Exchange
-from coordinator.protocol.outlook import Outlook
 from coordinator.protocol.row import Row
+from coordinator.protocol.view import ClusterView
 from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.simulator import storm
 from nearload.lab.simulator.host import Host
@@ -45,9 +45,11 @@ def test_the_simulator_notices_a_row_that_is_no_distribution(monkeypatch):
 
 
 def test_the_simulator_notices_a_forbidden_pair(monkeypatch):
-    set_peer = Outlook.set_peer
+    set_peer = ClusterView.set_peer
     monkeypatch.setattr(
-        Outlook, "set_peer", lambda self, name, peer: set_peer(self, name, peer._replace(may_send=True, may_serve=True))
+        ClusterView,
+        "set_peer",
+        lambda self, name, peer: set_peer(self, name, peer._replace(may_send=True, may_serve=True)),
     )
     with pytest.raises(Violation, match="may not"):
         cluster(Host("a", rate=120), Host("b", settings={"trust": {"serve_deny": ["a"]}})).run(5000)

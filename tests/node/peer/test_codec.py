@@ -67,7 +67,7 @@ def test_what_a_later_release_adds_is_ignored():
     report = [*replaced(REPORT, 7, [*MODEL, "new"]), "new"]
     message = delta(report, extra=["new"]) | {"new": 1}
     receive(envelope({"kind": "new"}, message, new=1))
-    assert site.bulletins["b"].report.price == 900
+    assert site.payloads["b"].report.price == 900
     assert site.gossip.members.table["b"].record.payload == message["records"][0][8]
 
 
@@ -129,7 +129,7 @@ def test_a_damaged_message_is_refused_or_harmless(data):
         except codec.Refused:
             continue
         assert reply is None or codec.decode(reply)
-    assert sum(codec.decode_bulletin(codec.encode_bulletin(site.bulletin())).report.shares.values()) == pytest.approx(1)
+    assert sum(codec.decode_payload(codec.encode_payload(site.payload())).report.shares.values()) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("strategy", ["cooperative", "selfish"])
@@ -145,4 +145,4 @@ def test_whatever_valid_figures_a_member_reports_the_others_go_on(strategy, data
     liar.report = lambda: honest()._replace(**lies)
     world.run(1500)
     assert world.tally.refused == 0
-    assert "liar" in world.hosts["a"].daemon.outlook.peers
+    assert "liar" in world.hosts["a"].daemon.view.peers

@@ -11,7 +11,7 @@ from coordinator.estimation.counters import Estimate
 from coordinator.estimation.meter import Meter
 from coordinator.protocol.core import Coordinator
 from coordinator.protocol.messages import Message, Report, Send
-from coordinator.protocol.outlook import Peer
+from coordinator.protocol.view import Peer
 from coordinator.routing.plan import Plan, Router, Target
 from nearload.lab.bench.latency.engine import Balancer, Clock, Job, Server
 from nearload.lab.bench.latency.scenes import Scene
@@ -35,7 +35,7 @@ class _Daemon:
         self._pace = max(1.0, cluster.scene.work_ms / UNHURRIED_WORK_MS)
         self._meter = Meter(None if cluster.learn else self._server.workers)
         self._coordinator = Coordinator(self.name, 0, local_state(_CONFIG, self.estimate, 1, "serving", 1), rng, 0)
-        self._outlook = self._coordinator.outlook
+        self._view = self._coordinator.view
         self._targets: dict[str, Target] = {}
         self._readings = 0
         self._report, self._reported_ms = self._coordinator.report(), 0.0
@@ -54,7 +54,7 @@ class _Daemon:
         reporting = publishing and clock.now_ms - self._reported_ms >= METER_INTERVAL_MS * self._pace
         ticking = clock.now_ms / self._pace >= self._coordinator.deadline_ms
         if reporting or ticking:
-            self._outlook.local = local_state(_CONFIG, self.estimate, 1.0, "serving", self._guessed_service_ms())
+            self._view.local = local_state(_CONFIG, self.estimate, 1.0, "serving", self._guessed_service_ms())
         if ticking:
             self._send(self._coordinator.tick(clock.now_ms / self._pace))
         if reporting:
@@ -76,9 +76,9 @@ class _Daemon:
     def _hear(self, news: tuple[int, Report, int, float]) -> None:
         number, report, present, at_ms = news
         name, rtt_ms, model = str(number), self._rtt_ms[number], report.model
-        known = self._outlook.peers.get(name)
+        known = self._view.peers.get(name)
         if known is None or known.report is not report:
-            self._outlook.set_peer(name, Peer(report, rtt_ms, may_send=True, may_serve=True))
+            self._view.set_peer(name, Peer(report, rtt_ms, may_send=True, may_serve=True))
         self._targets[name] = Target(
             rtt_ms, report.price, report.load, model.service_ms, model.concurrency, present, at_ms
         )
@@ -89,11 +89,11 @@ class _Daemon:
             self._clock.after(self._rtt_ms[peer.number] / 2, peer._receive, (self.name, message))
 
     def _receive(self, letter: tuple[str, Message]) -> None:
-        if letter[0] in self._outlook.peers:
+        if letter[0] in self._view.peers:
             self._send(self._coordinator.receive(*letter, self._clock.now_ms / self._pace))
 
     def _steer(self) -> None:
-        outlook, model, load = self._outlook, self._outlook.local.model, self._outlook.load()
+        view, model, load = self._view, self._view.local.model, self._view.load()
         home = Target(
             0.0,
             model.cost.price(load),
@@ -104,9 +104,7 @@ class _Daemon:
             self._clock.now_ms,
         )
         targets = {**self._targets, self.name: home}
-        self.router.follow(
-            Plan(self.name, dict(outlook.row.shares), targets, outlook.local.demand, self.estimate.dispersion)
-        )
+        self.router.follow(Plan(self.name, dict(view.row.shares), targets, view.local.demand, self.estimate.dispersion))
 
 
 class Daemons(Balancer):

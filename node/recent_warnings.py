@@ -12,7 +12,7 @@ MAX_COMPLAINTS = 32
 MAX_CHARACTERS = 400
 
 
-class Complaints:
+class RecentWarnings:
     def __init__(self) -> None:
         self._logged_ms: dict[str, float] = {}
         self._seen_ms: dict[str, float] = {}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from coordinator.protocol.inflows import Inflows
-from coordinator.protocol.messages import MAX_LOAD, Model, Report, Side, Stake
+from coordinator.protocol.messages import MAX_LOAD, Model, OriginFlow, Report, Side
 from coordinator.protocol.row import Row
 
 NEAREST_REPORTED = 3
@@ -46,7 +46,7 @@ class Peer(NamedTuple):
     """Its requests may run here now."""
 
 
-class Outlook:
+class ClusterView:
     def __init__(self, name: str, epoch: int, local: Local) -> None:
         self.name, self.local = name, local
         self.row = Row(name, epoch)
@@ -80,12 +80,12 @@ class Outlook:
     def most(self) -> float:
         return 1 / max(1, min(self.local.replicas, len(self.usable) + self.local.working))
 
-    def own_stake(self, server: str) -> Stake:
+    def own_stake(self, server: str) -> OriginFlow:
         local, row = self.local, self.row
         most = 0.0 if local.selfish else self.most
-        return Stake(row.epoch, row.version, local.demand, local.noise, row.shares.get(server, 0.0), most)
+        return OriginFlow(row.epoch, row.version, local.demand, local.noise, row.shares.get(server, 0.0), most)
 
-    def stakes(self) -> dict[str, Stake]:
+    def stakes(self) -> dict[str, OriginFlow]:
         return {self.name: self.own_stake(self.name), **self.inflows.stakes()}
 
     def load(self) -> float:
