@@ -13,7 +13,8 @@ from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_trace
 from nearload.lab.bench.latency.outcomes import Outcome, compare
 from nearload.lab.bench.latency.scenes import NAMES, STEADY, TRACE, Scene, World, make_scene
-from nearload.lab.traffic.work import Distribution
+from nearload.lab.traffic.arrivals import Pattern
+from nearload.lab.traffic.work import BackendKind, Distribution
 from nearload.results import check_plot
 from node.errors import UserError
 
@@ -38,6 +39,8 @@ Scenes = Annotated[
 Distributions = Annotated[
     list[Distribution] | None, typer.Option(help="Of the work. Repeat it.", show_default="exponential")
 ]
+Backends = Annotated[list[BackendKind] | None, typer.Option(help="Its kind. Repeat it.", show_default="pool")]
+Patterns = Annotated[list[Pattern] | None, typer.Option(help="Of the arrivals. Repeat it.", show_default="poisson")]
 TraceFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Requests with the columns time,size.")]
 Seeds = Annotated[int, typer.Option(min=1, max=100, help="Runs of each scene.")]
 FirstSeed = Annotated[int, typer.Option(min=0, help="The seed of the first run.")]
@@ -59,6 +62,8 @@ def chosen_scenes(
     distributions: Sequence[str] | None,
     trace_path: Path | None,
     lengths_ms: Callable[[float], tuple[float, float]],
+    backends: Sequence[str] | None = None,
+    patterns: Sequence[str] | None = None,
 ) -> list[Scene]:
     """`lengths_ms` gives the warm-up and the measured time for a mean work."""
     names = names or ([TRACE] if trace_path else STEADY)
@@ -67,15 +72,16 @@ def chosen_scenes(
     if not all(WORK_RANGE_MS[0] <= work_ms <= WORK_RANGE_MS[1] for work_ms in works_ms):
         raise UserError("--work-ms is from {:,} to {:,}".format(*WORK_RANGE_MS))
     trace, scenes = read_trace(trace_path) if trace_path else None, {}
-    for distribution, work_ms, name in itertools.product(distributions or [Distribution.EXPONENTIAL], works_ms, names):
-        scene = make_scene(str(name), world, work_ms, str(distribution), *lengths_ms(work_ms), trace)
+    kinds = backends or [BackendKind.POOL], patterns or [Pattern.POISSON], distributions or [Distribution.EXPONENTIAL]
+    for backend, pattern, distribution, work_ms, name in itertools.product(*kinds, works_ms, names):
+        scene = make_scene(str(name), world, work_ms, distribution, *lengths_ms(work_ms), trace, backend, pattern)
         rate = max(sum(scene.rates(phase)) for phase in scene.phases)
         if rate * scene.end_ms > MAX_REQUESTS or rate * (scene.end_ms - scene.warm_up_ms) < MIN_REQUESTS:
             raise UserError(
                 f"{name} with {work_ms:g} ms of work would have about {rate * scene.end_ms:,.0f} requests; a run has "
                 f"at most {MAX_REQUESTS:,} and counts at least {MIN_REQUESTS}: change its length or the workers"
             )
-        scenes[scene.name, work_ms, scene.distribution] = scene
+        scenes[scene.name, work_ms, scene.distribution, scene.backend, scene.pattern] = scene
     return list(scenes.values())
 
 

@@ -113,7 +113,7 @@ class Balancer:
 def play(scene: Scene, requests: Sequence[Request], balancer: Balancer) -> list[Job]:
     """Every request, in order of arrival, once all have been answered."""
     clock, rtt_ms = Clock(), scene.world.rtt_ms
-    jobs = [Job(*request) for request in requests]
+    jobs = [Job(*request[:3]) for request in requests]
     unanswered = len(jobs)
 
     def answer(job: Job) -> None:

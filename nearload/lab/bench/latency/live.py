@@ -98,7 +98,7 @@ def run_live(scene: Scene, seed: int, peers: Sequence[str]) -> LiveRun:
         arrivals = {}
         for name in balancers:
             late_ms, urls = rng.uniform(0, STAGGER_MS), stage.urls[name]
-            arrivals[name] = [Arrival((at + late_ms) / 1000, urls[origin], work) for at, origin, work in requests]
+            arrivals[name] = [Arrival((at + late_ms) / 1000, urls[origin], work) for at, origin, work, _ in requests]
         # A collection of this many objects would stall the generator for tens of ms.
         gc.disable()
         stack.callback(gc.enable)

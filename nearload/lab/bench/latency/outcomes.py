@@ -6,8 +6,10 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from nearload.lab.bench.latency.scenes import STEP, Request, Scene
+from nearload.lab.traffic.arrivals import Pattern
+from nearload.lab.traffic.work import BackendKind
 
-ADAPTIVE, FRACTIONS = "adaptive", "fractions"
+ADAPTIVE, FRACTIONS, HOME = "adaptive", "fractions", "direct"
 AFTER_STEP_MS = (2000.0, 3000.0)
 
 
@@ -32,6 +34,12 @@ class Outcome(NamedTuple):
     """Mean latency less the time in service."""
     after_step: float | None
     """The hot site's latency in the third second after a step, over that in the second half of the run."""
+    backend: str = BackendKind.POOL
+    pattern: str = Pattern.POISSON
+
+    @property
+    def setting(self) -> tuple[str, float, str, str, str]:
+        return self.scene, self.work_ms, self.distribution, self.backend, self.pattern
 
 
 def outcome_of(scene: Scene, balancer: str, seed: int, answers: Iterable[Answer]) -> Outcome:
@@ -43,7 +51,7 @@ def outcome_of(scene: Scene, balancer: str, seed: int, answers: Iterable[Answer]
         """With the mean work in place of each request's own, whose luck would hide the rest."""
         since_ms, until_ms = scene.warm_up_ms + since_ms, scene.warm_up_ms + until_ms
         return scene.work_ms + _mean(
-            [delay for (at, origin, _), _, delay in good if not origin and since_ms <= at < until_ms]
+            [delay for each, _, delay in good if not each.origin and since_ms <= each.at_ms < until_ms]
         )
 
     after_step = None
@@ -61,6 +69,8 @@ def outcome_of(scene: Scene, balancer: str, seed: int, answers: Iterable[Answer]
         latencies[math.ceil(0.99 * len(latencies)) - 1],
         _mean([delay for _, _, delay in good]),
         after_step,
+        scene.backend,
+        scene.pattern,
     )
 
 
@@ -72,7 +82,7 @@ class Comparison:
     """All the outcomes of one scene."""
 
     def __init__(self, outcomes: Sequence[Outcome]) -> None:
-        self.scene, self.work_ms, self.distribution = outcomes[0][:3]
+        self.scene, self.work_ms, self.distribution, self.backend, self.pattern = outcomes[0].setting
         self.runs: dict[str, list[Outcome]] = {}
         for outcome in outcomes:
             self.runs.setdefault(outcome.balancer, []).append(outcome)
@@ -83,7 +93,8 @@ class Comparison:
     @property
     def title(self) -> str:
         work = "" if self.distribution == self.scene else f" {self.distribution}"
-        return f"{self.scene}, {self.work_ms:g} ms{work}"
+        unusual = [each for each in (self.backend, self.pattern) if each not in (BackendKind.POOL, Pattern.POISSON)]
+        return ", ".join([self.scene, f"{self.work_ms:g} ms{work}", *unusual])
 
     def values(self, balancer: str, field: str) -> list[float]:
         return [getattr(outcome, field) for outcome in self.runs[balancer]]
@@ -101,7 +112,7 @@ class Comparison:
 
 
 def compare(outcomes: Iterable[Outcome]) -> list[Comparison]:
-    by_scene: dict[tuple[str, float, str], list[Outcome]] = {}
+    by_scene: dict[object, list[Outcome]] = {}
     for outcome in outcomes:
-        by_scene.setdefault(outcome[:3], []).append(outcome)
+        by_scene.setdefault(outcome.setting, []).append(outcome)
     return [Comparison(group) for group in by_scene.values()]

@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from nearload.lab.traffic.work import draw_work_ms
+from nearload.lab.traffic.arrivals import Pattern, draw_arrivals
+from nearload.lab.traffic.work import BATCH_SLOWDOWN, QUICK_FACTOR, BackendKind, Distribution, draw_work_ms
 
 LOADED = ("one-hot", "hot-region", "tight")
 STEADY = ("calm", *LOADED)
-STEP, TRACE = "step", "trace"
-NAMES = (*STEADY, "flash-crowd", "sun", "slowdown", STEP, TRACE)
+STEP, TRACE, NEW_MIX, BROKEN_SITE, BAD_PATH = "step", "trace", "new-mix", "broken-site", "bad-path"
+NAMES = (*STEADY, "flash-crowd", "sun", "slowdown", NEW_MIX, BROKEN_SITE, BAD_PATH, STEP, TRACE)
 SUN_STEPS = 24
 MOST_USE = 0.9
+BAD_PATH_SHARE = 0.2
+DATABASE_SHARE = 0.5  # of all the sites' workers
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Request(NamedTuple):
     at_ms: float
     origin: int
     work_ms: float
+    fails: bool = False
+    """Any backend answers it with 503 at once."""
 
 
 class Phase(NamedTuple):
@@ -37,6 +42,10 @@ class Phase(NamedTuple):
     use: Sequence[float]
     """Each site's own demand, as a share of its capacity at full speed."""
     slowdown: Sequence[float]
+    broken: Sequence[int] = ()
+    """The sites whose backends answer everything with 429 at once."""
+    quick: Sequence[int] = ()
+    """The sites whose users ask only for the quick part of mixed work."""
 
 
 class Trace(NamedTuple):
@@ -58,6 +67,12 @@ class Scene:
     end_ms: float
     phases: Sequence[Phase]
     trace: Trace | None = None
+    backend: str = BackendKind.POOL
+    pattern: str = Pattern.POISSON
+
+    @property
+    def database_workers(self) -> int:
+        return math.ceil(DATABASE_SHARE * sum(self.world.workers))
 
     def requests(self, seed: int) -> list[Request]:
         rng = random.Random(seed)
@@ -67,13 +82,20 @@ class Scene:
         ends = [phase.from_ms for phase in self.phases[1:]] + [self.end_ms]
         for phase, end_ms in zip(self.phases, ends, strict=True):
             for origin, rate in enumerate(self.rates(phase)):
-                at_ms = phase.from_ms
-                while rate and (at_ms := at_ms + rng.expovariate(rate)) < end_ms:
-                    requests.append(Request(at_ms, origin, draw_work_ms(self.distribution, self.work_ms, rng)))
+                for at_ms, factor in draw_arrivals(self.pattern, rate, phase.from_ms, end_ms, rng):
+                    work_ms = draw_work_ms(self.distribution, factor * self.work_ms, rng)
+                    if origin in phase.quick:
+                        work_ms = QUICK_FACTOR * self.work_ms * rng.uniform(0.5, 1.5)
+                    fails = self.name == BAD_PATH and rng.random() < BAD_PATH_SHARE
+                    requests.append(Request(at_ms, origin, work_ms, fails))
         return sorted(requests)
 
+    def capacities(self) -> list[float]:
+        """Requests per ms at full speed. Where there is no limit, the workers only set the demand."""
+        return [speed / self.work_ms for speed in _speeds(self.world, self.backend)]
+
     def rates(self, phase: Phase) -> list[float]:
-        return [use * workers / self.work_ms for use, workers in zip(phase.use, self.world.workers, strict=True)]
+        return [use * capacity for use, capacity in zip(phase.use, self.capacities(), strict=True)]
 
     def _replayed(self, trace: Trace, rng: random.Random) -> list[Request]:
         """Each site plays the trace in a loop from a point of its own, at the speed that gives it its mean demand."""
@@ -96,18 +118,22 @@ def make_scene(
     warm_up_ms: float,
     measured_ms: float,
     trace: Trace | None = None,
+    backend: str = BackendKind.POOL,
+    pattern: str = Pattern.POISSON,
 ) -> Scene:
     sites = len(world.names)
     full_speed = [1.0] * sites
+    most_use = MOST_USE * (DATABASE_SHARE if backend == BackendKind.DATABASE else 1.0)
 
     def at(share: float, use: Sequence[float], slowdown: Sequence[float] = full_speed) -> Phase:
-        return Phase(warm_up_ms + share * measured_ms if share else 0.0, _bearable(use, world, slowdown), slowdown)
+        from_ms = warm_up_ms + share * measured_ms if share else 0.0
+        return Phase(from_ms, _bearable(use, _speeds(world, backend), slowdown, most_use), slowdown)
 
     def first_at(use: float, others: float) -> list[float]:
         return [use] + [others] * (sites - 1)
 
     match name:
-        case "calm":
+        case "calm" | "bad-path":
             phases = [at(0, first_at(0.4, 0.4))]
         case "one-hot":
             phases = [at(0, first_at(2.0, 0.35))]
@@ -123,11 +149,34 @@ def make_scene(
             phases = [at(step / SUN_STEPS, _daylight(step / SUN_STEPS, sites)) for step in range(SUN_STEPS)]
         case "slowdown":
             phases = [at(0, first_at(0.6, 0.6)), at(0.25, first_at(0.6, 0.6), first_at(3.0, 1.0))]
+        case "new-mix":
+            distribution, use = Distribution.MIXED, first_at(0.6, 0.6)
+            phases = [at(0, use)._replace(quick=range(sites)), at(0.25, use)._replace(quick=range(1, sites))]
+        case "broken-site":
+            use = first_at(1.5, 0.35)
+            phases = [at(0, use), at(0.25, use)._replace(broken=world.by_distance(0)[1:2]), at(0.6, use)]
         case _:
             raise ValueError(f"no scene is called {name!r}")
     if name == TRACE:
-        return Scene(name, world, work_ms, TRACE, warm_up_ms, warm_up_ms + measured_ms, phases, trace)
-    return Scene(name, world, work_ms, distribution, warm_up_ms, warm_up_ms + measured_ms, phases)
+        distribution, pattern = TRACE, Pattern.POISSON
+    return Scene(
+        name,
+        world,
+        work_ms,
+        str(distribution),
+        warm_up_ms,
+        warm_up_ms + measured_ms,
+        phases,
+        trace if name == TRACE else None,
+        str(backend),
+        str(pattern),
+    )
+
+
+def _speeds(world: World, backend: str) -> list[float]:
+    """The ms of work that each site does in one ms."""
+    slowdown = BATCH_SLOWDOWN if backend == BackendKind.BATCHING else 0.0
+    return [workers / (1 + slowdown * (workers - 1)) for workers in world.workers]
 
 
 def _stretched(pattern: Sequence[float], sites: int) -> list[float]:
@@ -139,8 +188,8 @@ def _daylight(day: float, sites: int) -> list[float]:
     return [0.3 + 1.1 * ((1 + math.cos(2 * math.pi * (day - site / sites))) / 2) ** 3 for site in range(sites)]
 
 
-def _bearable(use: Sequence[float], world: World, slowdown: Sequence[float]) -> list[float]:
+def _bearable(use: Sequence[float], speeds: Sequence[float], slowdown: Sequence[float], most: float) -> list[float]:
     """With other sites and workers a pattern may exceed the whole cluster, where no routing has a steady latency."""
-    demand = sum(share * workers for share, workers in zip(use, world.workers, strict=True))
-    capacity = sum(workers / factor for workers, factor in zip(world.workers, slowdown, strict=True))
-    return [share * min(1.0, MOST_USE * capacity / demand) for share in use]
+    demand = sum(share * speed for share, speed in zip(use, speeds, strict=True))
+    capacity = sum(speed / factor for speed, factor in zip(speeds, slowdown, strict=True))
+    return [share * min(1.0, most * capacity / demand) for share in use]
