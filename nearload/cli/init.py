@@ -14,6 +14,7 @@ from nearload.safe_write import PRIVATE, write_whole
 from node.config import Config
 from node.config.fields import HostPort
 from node.config.files import validate
+from node.dataplane.haproxy import check_supported
 from node.errors import UserError
 
 TOKEN_BYTES = 24
@@ -37,23 +38,30 @@ def command(
         Path | None,
         typer.Option(metavar="FOLDER", help="The folder of its certificate. Turns TLS on.", show_default="certs"),
     ] = None,
+    haproxy_socket: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Let HAProxy carry the traffic, with its runtime API here.")
+    ] = None,
     config: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("nearload.toml"),
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented config for one site."""
-    if not all(text.isprintable() for text in (name, cluster, listen, *(backend or ()), *(join or ()))):
+    texts = (name, cluster, listen, str(haproxy_socket or ""), *(backend or ()), *(join or ()))
+    if not all(text.isprintable() for text in texts):
         raise UserError("names, addresses and URLs must be printable text")
     folder = certs or (Path("certs") if advertise else None)
     text = "\n".join(
         (
             _identity(name, cluster, listen),
             _peers(advertise, join or []),
-            _policy(),
+            _policy(steered=haproxy_socket is not None),
             _backend(backend or ["http://127.0.0.1:3000"], concurrency),
             _tls(name, folder, config),
+            *([_haproxy(haproxy_socket)] if haproxy_socket else []),
         )
     )
-    validate(Config, tomllib.loads(text), config)
+    settings = validate(Config, tomllib.loads(text), config)
+    if haproxy_socket:
+        check_supported(settings)
     if config.exists() and not force:
         raise UserError(f"{config} exists already: choose another --config, or replace it with --force")
     write_whole(config, text.encode(), PRIVATE, replace=force)
@@ -110,10 +118,13 @@ def _peers(advertise: str | None, join: list[str]) -> str:
     )
 
 
-def _policy() -> str:
+def _policy(steered: bool) -> str:
     return "\n".join(
         (
-            _setting('"fractions" follows the agreed shares; "adaptive" also heeds the queues.', routing="fractions"),
+            _setting(
+                '"adaptive" heeds the queues at each request; "fractions", which HAProxy needs, the agreed shares.',
+                routing="fractions" if steered else "adaptive",
+            ),
             _setting('"cooperative" lowers the latency of all users; "selfish" of its own.', strategy="cooperative"),
         )
     )
@@ -130,6 +141,12 @@ def _backend(urls: list[str], concurrency: int | None) -> str:
             ),
             '# A path to check every second.\n# health.path = "/healthz"\n',
         )
+    )
+
+
+def _haproxy(socket: Path) -> str:
+    return "[dataplane]\n" + _setting(
+        "`nearload haproxy-config` prints HAProxy's own configuration.", kind="haproxy", socket=socket.absolute()
     )
 
 

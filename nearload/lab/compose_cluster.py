@@ -63,6 +63,7 @@ def _config(name: str) -> dict[str, Any]:
         **{f"{kind}_listen": f"0.0.0.0:{port}" for kind, port in PORTS.items()},
         **{f"{kind}_advertise": f"{name}.wan:{port}" for kind, port in PORTS.items()},
         "join": [addresses["peer_address"] for addresses in peers.values()],
+        "routing": "adaptive",
         "backend": {"urls": [f"http://{name}-backend:3000"], "concurrency": WORKERS},
         "peers": peers,
     }

@@ -175,6 +175,7 @@ def test_the_built_in_load_makes_a_site_spill(project):
         return any(0 < project.status(site)["actual_fractions"].get(site, 1) < 0.8 for site in SITES)
 
     project.wait(spilling, "the hot site to spill")
+    assert {project.status(site)["routing"] for site in SITES} == {"adaptive"}
     for site in SITES:
         for service in (site, f"{site}-backend"):
             project.wait(lambda s=service: project[s].attrs["State"]["Health"]["Status"] == "healthy", service)

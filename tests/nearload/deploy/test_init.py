@@ -7,6 +7,7 @@ from nearload import certs
 from nearload.cli.init import command as init
 from node.config import load_config
 from node.errors import UserError
+from node.planes import make_plane
 from node.tls.credentials import Credentials
 
 FILE = Path("nearload.toml")
@@ -24,6 +25,21 @@ def test_the_default_stays_on_loopback_with_a_private_token():
     assert FILE.stat().st_mode & 0o777 == 0o600
     init("warsaw", force=True)
     assert load_config(FILE).admin_token != config.admin_token
+
+
+def test_it_writes_adaptive_and_an_absent_key_means_fractions():
+    init("warsaw")
+    assert load_config(FILE).routing == "adaptive"
+    FILE.write_text(FILE.read_text().replace('routing = "adaptive"', ""))
+    assert load_config(FILE).routing == "fractions"
+
+
+def test_a_site_for_haproxy_gets_what_haproxy_can_honour():
+    init("warsaw", haproxy_socket=Path("/run/haproxy/admin.sock"))
+    config = load_config(FILE)
+    make_plane(config, None)
+    assert (config.routing, config.dataplane.kind) == ("fractions", "haproxy")
+    assert config.dataplane.socket == Path("/run/haproxy/admin.sock")
 
 
 def test_every_commented_setting_works_when_uncommented():
@@ -61,6 +77,8 @@ def test_an_existing_file_is_kept():
         ({"join": ["b.example"]}, "join"),
         ({"concurrency": 0}, "concurrency"),
         ({"cluster": "a\nb"}, "printable"),
+        ({"haproxy_socket": Path("/a\nb")}, "printable"),
+        ({"haproxy_socket": Path("/" + "long" * 30)}, r"dataplane\.socket"),
     ],
 )
 def test_a_bad_option_writes_nothing(options, message):

@@ -36,6 +36,7 @@ def test_the_example_gives_each_site_its_own_config():
     assert (paris.backend.concurrency, virginia.backend.concurrency) == (16, None)
     assert paris.backend.urls == virginia.backend.urls
     assert paris.admin_listen.is_loopback
+    assert paris.routing == virginia.routing == "adaptive"
     assert [inventory.ssh_of(name).user for name in ("paris", "virginia")] == ["admin", "ubuntu"]
     assert inventory.certs == ROOT / "deploy/certs"
 
