@@ -32,16 +32,21 @@ class Publisher:
         """Whether to publish now. If so, this summary counts as published."""
         refill = (now_ms - self._refilled_ms) / 1000 * CLUSTER_REWRITES_PER_S / sites
         self._tokens, self._refilled_ms = min(BURST, self._tokens + refill), now_ms
-        old, waited_ms = self.published, now_ms - self._published_ms
-        if summary.standing == old.standing and waited_ms < timing.heartbeat_ms(sites):
-            is_news = _differ(summary, old, max(LEAST_NEWS, NEWS_ERRORS * noise))
-            # Small changes are sent only while that leaves the reserve for news whole.
-            needed = 1 if is_news else BURST - 1 if summary != old else math.inf
-            if self._tokens < needed or waited_ms < timing.gossip_interval_ms(sites) * max(0.5, sites / 100):
-                return False
-        self._tokens = max(0.0, self._tokens - 1)
+        waited_ms = now_ms - self._published_ms
+        rested = waited_ms >= timing.gossip_interval_ms(sites) * max(0.5, sites / 100)
+        if summary.standing != self.published.standing or (rested and self._can_afford(summary, noise)):
+            self._tokens = max(0.0, self._tokens - 1)
+        # A heartbeat is free. It comes as often as a token does, so paying for it would keep a spent reserve empty.
+        elif waited_ms < timing.heartbeat_ms(sites):
+            return False
         self.published, self._published_ms = summary, now_ms
         return True
+
+    def _can_afford(self, summary: PayloadSummary, noise: float) -> bool:
+        if _differ(summary, self.published, max(LEAST_NEWS, NEWS_ERRORS * noise)):
+            return self._tokens >= 1
+        # Small changes are sent only while that leaves the reserve for news whole.
+        return summary != self.published and self._tokens >= BURST - 1
 
 
 def _differ(new: PayloadSummary, old: PayloadSummary, tolerance: float) -> bool:

@@ -13,7 +13,7 @@ from gossip.timing import heartbeat_ms
 from nearload.lab.simulator.host import Host
 from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.truth import Truth
-from nearload.lab.simulator.world import Tally, World
+from nearload.lab.simulator.world import MEASURE_MS, Tally, World
 from node.control.site import Site
 from node.control.steering import PlanBuilder
 
@@ -27,6 +27,7 @@ JOIN_LIMIT_MS = 60_000
 LIMIT_ROUNDS = 60
 SETTLING_ROUNDS = 8
 LIVE_NOISE = 0.1
+CALM_MS = 600_000  # between the two surges
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,15 @@ class Scaling:
     """While converging."""
     step_p999_ms: float
     step_max_ms: float
+    again_to_2_percent: float | None
+    """Like the next: the seconds that the same surge takes, when it comes back after a calm."""
+    again_to_01_percent: float | None
 
 
 def measure_scale(
     sites: int, demand: Demand, measured: Floats | None, seed: int, progress: Callable[[str], object]
 ) -> Scaling:
-    """The cluster joins while idle. Then demand appears at once, and the clock starts."""
+    """The cluster joins while idle. Then demand appears at once, and the clock starts. Later it does so again."""
     rng = random.Random(seed)
     hosts = [Host(f"site-{number:03}", 0, SERVICE_MS, rng.randint(*WORKERS)) for number in range(sites)]
     for host in hosts:
@@ -63,10 +67,8 @@ def measure_scale(
         capacity = sum(host.concurrency for host in hosts) / SERVICE_MS * 1000
         weights = [rng.expovariate(1) for _ in hosts] if demand == "exponential" else [1.0] + [0.0] * (sites - 1)
         added = capacity * ((MEAN_USE if demand == "exponential" else PEAK_USE) - IDLE_USE)
-        for host, weight in zip(hosts, weights, strict=True):
-            host.rate += added * weight / sum(weights)
-        progress("converging")
-        return _converge(world, demand, progress)
+        surge = [host.rate + added * weight / sum(weights) for host, weight in zip(hosts, weights, strict=True)]
+        return _measure(world, demand, surge, progress)
     finally:
         gc.enable()
 
@@ -85,16 +87,14 @@ def _join(world: World, rng: random.Random) -> None:
     world.run(2000)
 
 
-def _converge(world: World, demand: Demand, progress: Callable[[str], object]) -> Scaling:
-    sites, truth, start_ms = len(world.hosts), Truth(world), world.now_ms
+def _measure(world: World, demand: Demand, surge: list[float], progress: Callable[[str], object]) -> Scaling:
+    sites, start_ms = len(world.hosts), world.now_ms
     length_ms = round_ms(sites)
+    idle = [host.rate for host in world.hosts.values()]
     _steer_as_the_daemon_does(world)
     world.timed, world.tally = True, (busy := Tally())
-    seconds = []
-    for tolerance in (0.02, 0.001):
-        left_ms = start_ms + LIMIT_ROUNDS * length_ms - world.now_ms
-        reached = world.run_until(lambda limit=tolerance: truth.error() <= limit, left_ms)  # type: ignore[misc]
-        seconds.append((world.now_ms - start_ms) / 1000 if reached else None)
+    progress("converging")
+    seconds = _converge(world, surge)
     busy_s = max(0.1, (world.now_ms - start_ms) / 1000)
     busy_bytes = busy.bytes
     progress("settling")
@@ -106,6 +106,13 @@ def _converge(world: World, demand: Demand, progress: Callable[[str], object]) -
     calm_s = max(5.0, heartbeat_ms(sites) / 1000)
     world.run(calm_s * 1000)
     steps_ms = busy.steps_ms + calm.steps_ms
+    world.timed, world.after_step, world.tally = False, None, Tally()
+    progress("calming down")
+    _converge(world, idle)
+    _skip_calm(world)
+    world.run(SETTLING_ROUNDS * length_ms)
+    progress("converging again")
+    again = _converge(world, surge)
     return Scaling(
         sites=sites,
         demand=demand,
@@ -118,7 +125,36 @@ def _converge(world: World, demand: Demand, progress: Callable[[str], object]) -
         busy_kb_per_s=busy_bytes / sites / busy_s / 1000,
         step_p999_ms=statistics.quantiles(steps_ms, n=1000)[-1],
         step_max_ms=max(steps_ms),
+        again_to_2_percent=again[0],
+        again_to_01_percent=again[1],
     )
+
+
+def _converge(world: World, rates: list[float]) -> list[float | None]:
+    """Sets a steady demand, and gives the seconds until the cost is within 2% and 0.1% of its optimum."""
+    for host, rate in zip(world.hosts.values(), rates, strict=True):
+        host.rate, host.noise = rate, 0.0
+    truth, start_ms = Truth(world), world.now_ms
+    seconds = []
+    for tolerance in (0.02, 0.001):
+        left_ms = start_ms + LIMIT_ROUNDS * round_ms(len(rates)) - world.now_ms
+        reached = world.run_until(lambda limit=tolerance: truth.error() <= limit, left_ms)  # type: ignore[misc]
+        seconds.append((world.now_ms - start_ms) / 1000 if reached else None)
+    return seconds
+
+
+def _skip_calm(world: World) -> None:
+    """Every message of ten minutes would take an hour at 300 sites, and move no load.
+
+    What does change in a calm is each site's gossip reserve. So the daemons are paused, and only their publishers are
+    asked, at every reading that they miss.
+    """
+    for host in world.hosts.values():
+        world.pause(host.name, CALM_MS)
+        publisher, sites, start_ms = host.daemon._publisher, host.daemon.gossip.sites, world.clock(host)
+        for reading in range(1, round(CALM_MS / MEASURE_MS)):
+            publisher.due(publisher.published, 0.0, sites, start_ms + reading * MEASURE_MS)
+    world.run(CALM_MS)
 
 
 def _steer_as_the_daemon_does(world: World) -> None:

@@ -60,4 +60,6 @@ def test_rounds_and_bytes_on_planetlab(planetlab, demand):
     run = measure_scale(12, demand, planetlab, 1, lambda _: None)
     assert run.seconds_to_2_percent / run.round_s <= 12
     assert run.seconds_to_01_percent / run.round_s <= 25
+    assert run.again_to_2_percent / run.round_s <= 12
+    assert run.again_to_01_percent / run.round_s <= 25
     assert run.kb_per_s < 30
