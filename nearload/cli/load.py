@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
+from nearload.lab.traffic.arrivals import Pattern
 from nearload.lab.traffic.load import (
     DEFAULT_TIMEOUT_S,
     NOTABLE_LAG_MS,
@@ -45,6 +46,7 @@ def command(
     body: Annotated[str, typer.Option(help="The body of each request.")] = "",
     work_ms: Annotated[float | None, typer.Option(help="Ask the sample backend for this mean work.")] = None,
     distribution: Annotated[Distribution, typer.Option(help="How that work varies.")] = Distribution.CONSTANT,
+    pattern: Annotated[Pattern, typer.Option(help="How the requests arrive.")] = Pattern.POISSON,
     even: Annotated[bool, typer.Option("--even", help="Space requests evenly, not as a Poisson stream.")] = False,
     seed: Annotated[int, typer.Option(help="The same seed gives the same requests.")] = 0,
     timeout: Annotated[float, typer.Option(help="Seconds after which a request has failed.")] = DEFAULT_TIMEOUT_S,
@@ -62,6 +64,8 @@ def command(
         raise UserError(f"--work-ms is from 0 to {MAX_WORK_MS:.0f}")
     if work_ms is None and distribution != Distribution.CONSTANT:
         raise UserError("--distribution needs --work-ms")
+    if even and pattern != Pattern.POISSON:
+        raise UserError("give --even or --pattern, not both")
     if not 0 < timeout < math.inf:
         raise UserError("--timeout is a number of seconds above 0")
     steady = (DEFAULT_SECONDS if seconds is None else seconds, [DEFAULT_RATE if rate is None else rate])
@@ -74,6 +78,7 @@ def command(
             distribution=distribution,
             method=method,
             poisson=not even,
+            pattern=pattern,
             headers=dict(map(_parse_header, header or ())),
             body=body.encode(errors="surrogateescape"),
         )

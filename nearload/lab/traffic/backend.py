@@ -1,37 +1,41 @@
-"""The sample backend: an HTTP server whose requests take a known time on a limited number of workers."""
+"""The sample backend: an HTTP server whose requests take a known time on a known number of workers."""
 
 import asyncio
 import dataclasses
-import hashlib
 import json
+import math
 import random
-import time
-from collections import Counter, deque
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter
 from dataclasses import dataclass
-from http import HTTPStatus
-from typing import Any, cast
-from urllib.parse import parse_qs, quote
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl, quote
 
-import httptools
-
-from nearload.lab.traffic.timers import Timers
-from nearload.lab.traffic.work import ID_FIELD, MAX_WORK_MS, SITE_FIELD, WORK_FIELD, Distribution, draw_work_ms
+from nearload.lab.traffic.connection import Connection, Request
+from nearload.lab.traffic.machine import Machine
+from nearload.lab.traffic.work import (
+    FAIL_FIELD,
+    ID_FIELD,
+    MAX_WORK_MS,
+    SITE_FIELD,
+    WORK_FIELD,
+    BackendKind,
+    Distribution,
+    draw_work_ms,
+)
 
 HEALTH_PATH = b"/healthz"
 SETTINGS_PATH = b"/_lab/settings"
 STATS_PATH = b"/_lab/stats"
-MAX_QUEUED = 10_000
+ORCA_FIELD = "Endpoint-Load-Metrics"
+BUSY_METRIC, PRESENT_METRIC = "application_utilization", "named_metrics.present"
+KINDS = tuple(kind for kind in BackendKind if kind != BackendKind.DATABASE)  # which takes several backends
+MAX_PRESENT = 10_000
+"""Beyond the workers; and as many long polls."""
+MAX_TOKENS = 10_000
 MAX_COUNTED_IDS = 200_000
 MAX_ID_BYTES = 128
-MAX_HEAD_BYTES = 256 << 10
-MAX_KEPT_BODY_BYTES = 4096
-MAX_PIPELINED = 64
-MAX_CPU_THREADS = 256
 LISTEN_BACKLOG = 4096
-_BURN_BLOCK = bytes(64 << 10)  # hashlib lets go of the interpreter lock for a block this large
-_PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
-_WORK_KEY, _ID_KEY = WORK_FIELD.lower().encode(), ID_FIELD.lower().encode()
+_ID_KEY = ID_FIELD.lower().encode()
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,9 +52,16 @@ class BackendSettings:
     """Unless 0, every request gets this status at once."""
     hang_up: bool = False
     """Do the work, then close the connection without an answer."""
+    kind: str = "pool"
+    tokens: int = 0
+    """Unless 0, an answer is streamed as so many lines, each after an equal part of the work."""
+    orca: bool = False
+    """Report the load in each answer."""
 
     def __post_init__(self) -> None:
         Distribution(self.distribution)
+        if self.kind not in KINDS:
+            raise ValueError(f"kind is one of {', '.join(KINDS)}")
         if not (isinstance(self.workers, int) and self.workers >= 0):
             raise ValueError("workers is a whole number, and 0 for no limit")
         if not 0 <= self.work_ms <= MAX_WORK_MS:
@@ -59,42 +70,77 @@ class BackendSettings:
             raise ValueError("slowdown is above 0 and at most 1000")
         if self.fail_status not in (0, *range(400, 600)):
             raise ValueError("fail_status is from 400 to 599, and 0 for none")
+        if not (isinstance(self.tokens, int) and 0 <= self.tokens <= MAX_TOKENS):
+            raise ValueError(f"tokens is a whole number from 0 to {MAX_TOKENS}")
 
 
-class _Request:
-    __slots__ = ("arrived", "body", "connection", "id", "keep_alive", "method", "target", "work", "work_ms")
+class _Option(NamedTuple):
+    """A number that a request may give, in a field or in its query."""
 
-    def __init__(self, connection: "_Connection") -> None:
-        self.connection = connection
-        self.method = self.target = self.body = self.work = self.id = b""
-        self.keep_alive = False
-        self.arrived = self.work_ms = 0.0
+    field: str
+    key: str
+    least: float
+    most: float
+    whole: bool = False
+
+    def read(self, request: Request, query: dict[str, str]) -> float | None:
+        text = request.fields.get(self.field.lower().encode()) or query.get(self.key)
+        if not text:
+            return None
+        try:
+            number = int(text) if self.whole else float(text)
+        except ValueError:
+            number = math.nan
+        if not self.least <= number <= self.most:
+            kind = "a whole number" if self.whole else "a number"
+            raise ValueError(f"{self.field} or ?{self.key}= is {kind} from {self.least:.0f} to {self.most:.0f}")
+        return number
+
+
+_OPTIONS = (
+    _Option(WORK_FIELD, "work_ms", 0, MAX_WORK_MS),
+    _Option("X-Tokens", "tokens", 0, MAX_TOKENS, whole=True),
+    _Option("X-Hold-Ms", "hold_ms", 0, MAX_WORK_MS),
+    _Option(FAIL_FIELD, "fail_status", 400, 599, whole=True),
+)
 
 
 class Backend:
-    def __init__(self, name: str, settings: BackendSettings, seed: int | None = None) -> None:
+    def __init__(
+        self, name: str, settings: BackendSettings, seed: int | None = None, machine: Machine | None = None
+    ) -> None:
+        """Backends that are given one `machine` share its workers, and must have the same kind and workers."""
         self.name = name
         self.settings = settings
-        self.site_field = f"{SITE_FIELD}: {quote(name, safe='')}\r\n".encode()
+        self.machine = machine or Machine(settings.kind, settings.workers)
+        self._site_field = f"{SITE_FIELD}: {quote(name, safe='')}\r\n".encode()
         self._rng = random.Random(seed)
-        self._timers = Timers()
-        self._threads = ThreadPoolExecutor(MAX_CPU_THREADS)
-        self._queue: deque[_Request] = deque()
         self._executions: Counter[str] = Counter()
-        self._received = self._served = self._busy = self._most_present = 0
-        self._closed = False
+        self._received = self._served = self._held = self._most_present = 0
 
     async def listen(self, host: str, port: int) -> asyncio.Server:
-        loop = asyncio.get_running_loop()
-        return await loop.create_server(lambda: _Connection(self), host, port, backlog=LISTEN_BACKLOG)
+        return await asyncio.get_running_loop().create_server(
+            lambda: Connection(self._handle, self._own_fields), host, port, backlog=LISTEN_BACKLOG
+        )
 
     def close(self) -> None:
-        self._closed = True
-        self._queue.clear()
-        self._timers.close()
-        self._threads.shutdown(cancel_futures=True)
+        self.machine.close()
 
-    def handle(self, request: _Request) -> None:
+    def finish(self, request: Request, work_ms: float) -> None:
+        self._served += 1
+        if self.settings.hang_up:
+            request.connection.transport.close()
+        else:
+            request.connection.answer(200, {"site": self.name, "work_ms": round(work_ms, 3)})
+
+    def _own_fields(self) -> bytes:
+        if not self.settings.orca:
+            return self._site_field
+        load = self.machine.workers.load
+        report = f"{ORCA_FIELD}: TEXT {BUSY_METRIC}={load.busy:.4f},{PRESENT_METRIC}={load.present:.4f}\r\n"
+        return self._site_field + report.encode()
+
+    def _handle(self, request: Request) -> None:
         path, _, query = request.target.partition(b"?")
         try:
             if path == SETTINGS_PATH:
@@ -104,171 +150,76 @@ class Backend:
             elif path == HEALTH_PATH:
                 request.connection.answer(self.settings.fail_status or 200, {"site": self.name})
             else:
-                request.work_ms = self._work_ms(request.work, query)
-                self._accept(request)
+                self._accept(request, dict(parse_qsl(query.decode("latin-1"))) if query else {})
         except (ValueError, TypeError) as error:
             request.connection.answer(400, {"error": str(error)})
 
-    def _configure(self, request: _Request) -> None:
+    def _configure(self, request: Request) -> None:
         if request.method == b"POST":
             self.settings = dataclasses.replace(self.settings, **json.loads(request.body))
-            self._dispatch(time.monotonic())
+            self.machine.configure(self.settings.kind, self.settings.workers)
         request.connection.answer(200, dataclasses.asdict(self.settings))
 
     def _stats(self) -> dict[str, Any]:
         return {
             "received": self._received,
             "served": self._served,
-            "busy": self._busy,
-            "queued": len(self._queue),
+            "busy": self.machine.workers.running,
+            "queued": self.machine.workers.queued,
+            "held": self._held,
             "most_present": self._most_present,
             "executions": self._executions,
         }
 
-    def _work_ms(self, asked: bytes, query: bytes) -> float:
-        if not asked and b"work_ms=" in query:
-            asked = parse_qs(query).get(b"work_ms", [b""])[0]
-        if not asked:
-            return draw_work_ms(self.settings.distribution, self.settings.work_ms, self._rng)
-        if not 0 <= float(asked) <= MAX_WORK_MS:
-            raise ValueError(f"work is from 0 to {MAX_WORK_MS:.0f} ms")
-        return float(asked)
-
-    def _accept(self, request: _Request) -> None:
+    def _accept(self, request: Request, query: dict[str, str]) -> None:
+        work_ms, tokens, hold_ms, fail_status = (option.read(request, query) for option in _OPTIONS)
+        settings, workers = self.settings, self.machine.workers
         self._received += 1
-        if request.id and len(self._executions) < MAX_COUNTED_IDS:
-            self._executions[request.id[:MAX_ID_BYTES].decode("latin-1")] += 1
-        if self.settings.fail_status or len(self._queue) >= MAX_QUEUED:
-            request.connection.answer(self.settings.fail_status or 503, {"site": self.name})
-            return
-        request.arrived = time.monotonic()
-        self._queue.append(request)
-        self._most_present = max(self._most_present, self._busy + len(self._queue))
-        self._dispatch(request.arrived)
-
-    def _dispatch(self, free_since: float) -> None:
-        while self._queue and (not self.settings.workers or self._busy < self.settings.workers):
-            request = self._queue.popleft()
-            if request.connection.is_open:
-                self._start(request, max(free_since, request.arrived))
-
-    def _start(self, request: _Request, moment: float) -> None:
-        self._busy += 1
-        request.work_ms *= self.settings.slowdown
-        if self.settings.cpu:
-            burning = asyncio.get_running_loop().run_in_executor(self._threads, self._burn, request.work_ms / 1000)
-            burning.add_done_callback(lambda _: self._finish(request, time.monotonic()))
+        if (request_id := request.fields.get(_ID_KEY)) and len(self._executions) < MAX_COUNTED_IDS:
+            self._executions[request_id[:MAX_ID_BYTES].decode("latin-1")] += 1
+        waiting = workers.running + workers.queued - settings.workers if hold_ms is None else self._held
+        if status := settings.fail_status or fail_status or 503 * (waiting >= MAX_PRESENT):
+            request.connection.answer(int(status), {"site": self.name})
+        elif hold_ms is not None:
+            self._held += 1
+            self.machine.after(hold_ms / 1000, lambda: self._end_hold(request))
         else:
-            # The worker's next request starts at `end`, not when we wake, so a late timer costs no capacity.
-            end = moment + request.work_ms / 1000
-            self._timers.call_at(end, lambda: self._finish(request, end))
+            if work_ms is None:
+                work_ms = draw_work_ms(settings.distribution, settings.work_ms, self._rng)
+            self.machine.submit(_Work(self, request, work_ms, settings.tokens if tokens is None else int(tokens)))
+            self._most_present = max(self._most_present, workers.running + workers.queued)
 
-    def _burn(self, seconds: float) -> None:
-        end = time.thread_time() + seconds
-        while time.thread_time() < end and not self._closed:
-            hashlib.sha256(_BURN_BLOCK)
-
-    def _finish(self, request: _Request, moment: float) -> None:
-        self._busy -= 1
-        self._served += 1
-        self._dispatch(moment)
-        if self.settings.hang_up:
-            request.connection.transport.close()
-        else:
-            request.connection.answer(200, {"site": self.name, "work_ms": round(request.work_ms, 3)})
+    def _end_hold(self, request: Request) -> None:
+        self._held -= 1
+        self.finish(request, 0.0)
 
 
-class _Connection(asyncio.Protocol):
-    """Hands its requests to the backend one at a time, so that pipelined ones are answered in order."""
+class _Work:
+    """A request as a job for the workers, with a step for each token."""
 
-    transport: asyncio.Transport
-
-    def __init__(self, backend: Backend) -> None:
-        self._backend = backend
-        self._parser = httptools.HttpRequestParser(self)
-        self._reading = _Request(self)
-        self._unanswered: deque[_Request] = deque()
-        self._head_bytes = 0
-        self._in_body = False
+    def __init__(self, backend: Backend, request: Request, work_ms: float, tokens: int) -> None:
+        self._backend, self._request, self._work_ms, self._tokens = backend, request, work_ms, tokens
+        self._sent = 0
 
     @property
-    def is_open(self) -> bool:
-        return not self.transport.is_closing()
+    def _step_s(self) -> float:
+        return self._work_ms / 1000 / max(1, self._tokens)
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
+    def begin(self) -> float | None:
+        if not self._request.connection.is_open:
+            return None
+        self._work_ms *= self._backend.settings.slowdown
+        if self._backend.settings.cpu:
+            self._backend.machine.compute(self, self._step_s)
+            return math.inf
+        return self._step_s
 
-    def pause_writing(self) -> None:
-        self.transport.pause_reading()
-
-    def resume_writing(self) -> None:
-        self.transport.resume_reading()
-
-    def data_received(self, data: bytes) -> None:
-        if not self._in_body:
-            self._head_bytes += len(data)
-        try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserUpgrade:
-            pass  # answered as a plain request, after which the connection closes
-        except httptools.HttpParserError:
-            self._refuse(400)
-        if self._head_bytes > MAX_HEAD_BYTES:
-            self._refuse(431)
-        elif len(self._unanswered) > MAX_PIPELINED:
-            self.transport.close()
-
-    def on_url(self, part: bytes) -> None:
-        self._reading.target += part
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        name = name.lower()
-        if name == _WORK_KEY:
-            self._reading.work = value
-        elif name == _ID_KEY:
-            self._reading.id = value
-        elif name == b"expect" and not self._unanswered:
-            self.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-
-    def on_headers_complete(self) -> None:
-        self._head_bytes, self._in_body = 0, True
-        self._reading.method = self._parser.get_method()
-        persistent = self._parser.should_keep_alive() and self._parser.get_http_version() == "1.1"
-        self._reading.keep_alive = persistent and not self._parser.should_upgrade()
-
-    def on_body(self, part: bytes) -> None:
-        if len(self._reading.body) < MAX_KEPT_BODY_BYTES:
-            self._reading.body += part[:MAX_KEPT_BODY_BYTES]
-
-    def on_message_complete(self) -> None:
-        self._unanswered.append(self._reading)
-        self._reading, self._in_body = _Request(self), False
-        if len(self._unanswered) == 1:
-            self._backend.handle(self._unanswered[0])
-
-    def answer(self, status: int, content: dict[str, Any]) -> None:
-        request = self._unanswered.popleft()
-        if not self.is_open:
-            return
-        body = json.dumps(content).encode() + b"\n"
-        self.transport.write(
-            b"HTTP/1.1 %d %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\n%s%s\r\n%s"
-            % (
-                status,
-                _PHRASES.get(status, b"Error"),
-                len(body),
-                self._backend.site_field,
-                b"" if request.keep_alive else b"Connection: close\r\n",
-                b"" if request.method == b"HEAD" else body,
-            )
-        )
-        if not request.keep_alive:
-            self.transport.close()
-        elif self._unanswered:
-            asyncio.get_running_loop().call_soon(self._backend.handle, self._unanswered[0])
-
-    def _refuse(self, status: int) -> None:
-        if self.is_open and not self._unanswered:
-            head = b"HTTP/1.1 %d %s\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
-            self.transport.write(head % (status, _PHRASES[status]))
-        self.transport.close()
+    def step(self) -> float | None:
+        connection = self._request.connection
+        if self._tokens:
+            self._sent += 1
+            connection.stream({"token": self._sent})
+            if self._sent < self._tokens:
+                return self._step_s if connection.is_open else None
+        self._backend.finish(self._request, self._work_ms)
+        return None

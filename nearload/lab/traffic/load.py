@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import heapq
 import math
 import random
 import statistics
@@ -16,6 +15,7 @@ from typing import Self
 import uvloop
 
 from nearload.lab.rig.ports import allow_many_sockets
+from nearload.lab.traffic.arrivals import Pattern, draw_arrivals
 from nearload.lab.traffic.client import Client, Outcome
 from nearload.lab.traffic.timers import Timers
 from nearload.lab.traffic.work import ID_FIELD, WORK_FIELD, draw_work_ms
@@ -91,30 +91,41 @@ def schedule(
     distribution: str = "constant",
     method: str = "GET",
     poisson: bool = True,
+    pattern: str = Pattern.POISSON,
     headers: Mapping[str, str] | None = None,
     body: bytes = b"",
 ) -> list[Arrival]:
-    """The same seed and rates give the same times and work, whatever the URLs are. Ids are "METHOD-seed-number"."""
+    """The same seed and rates give the same times and work, whatever the URLs are. Ids are "METHOD-seed-number".
+
+    `poisson=False` spaces the requests evenly, whatever the `pattern`.
+    """
     if sum(phase.seconds * sum(phase.rates.values()) for phase in phases) > MAX_REQUESTS:
         raise ValueError(f"the phases ask for more than the limit of {MAX_REQUESTS:,} requests")
     rng = random.Random(seed)
     arrivals: list[Arrival] = []
     start = 0.0
     for phase in phases:
-        streams = [[(at, url) for at in _times(phase.seconds, rate, rng, poisson)] for url, rate in phase.rates.items()]
-        for at, url in heapq.merge(*streams, key=lambda item: item[0]):
-            work = None if work_ms is None else draw_work_ms(distribution, work_ms, rng)
+        drawn = [
+            (at, factor, url)
+            for url, rate in phase.rates.items()
+            for at, factor in (
+                draw_arrivals(pattern, rate, 0, phase.seconds, rng) if poisson else _evenly(rate, phase.seconds, rng)
+            )
+            if at < phase.seconds
+        ]
+        for at, factor, url in sorted(drawn, key=lambda item: item[0]):
+            work = None if work_ms is None else draw_work_ms(distribution, factor * work_ms, rng)
             arrivals.append(Arrival(start + at, url, work, method, f"{method}-{seed}-{len(arrivals)}", headers, body))
         start += phase.seconds
     return arrivals
 
 
-def _times(seconds: float, rate: float, rng: random.Random, poisson: bool) -> Iterator[float]:
+def _evenly(rate: float, seconds: float, rng: random.Random) -> Iterator[tuple[float, float]]:
     if rate > 0:
-        expected = rng.expovariate(1.0) if poisson else rng.random()
+        expected = rng.random()
         while expected < seconds * rate:
-            yield expected / rate
-            expected += rng.expovariate(1.0) if poisson else 1.0
+            yield expected / rate, 1.0
+            expected += 1.0
 
 
 def summarise(records: Iterable[Record], since_s: float = 0.0, until_s: float = math.inf) -> Summary:

@@ -1,4 +1,6 @@
 import csv
+import http.client
+import itertools
 import json
 import os
 import random
@@ -6,6 +8,7 @@ import socket
 import statistics
 import subprocess
 import threading
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -32,6 +35,7 @@ def running(tmp_path_factory):
 def backend(running):
     wait_until(lambda: running.stats()["busy"] == 0)
     running.set(workers=2, work_ms=1, fail_status=0, hang_up=False, cpu=False, slowdown=1)
+    running.set(kind="pool", tokens=0, orca=False)
     return running
 
 
@@ -107,6 +111,78 @@ def test_pipelined_requests_are_answered_in_order(backend):
     assert [json.loads(line)["work_ms"] for line in lines if line.startswith("{")] == [30, 2]
 
 
+def opened(backend, target):
+    client = socket.create_connection(("127.0.0.1", backend.port), timeout=30)
+    client.sendall(f"GET {target} HTTP/1.1\r\n\r\n".encode())
+    return client
+
+
+@pytest.mark.parametrize(("kind", "busy"), [("pool", 2), ("batching", 2), ("cores", 5), ("unlimited", 5)])
+def test_the_kind_decides_how_many_run_at_once_and_a_stream_ends_with_its_client(backend, kind, busy):
+    backend.set(kind=kind, tokens=10_000, work_ms=200_000)
+    with ExitStack() as stack:
+        first, *_ = [stack.enter_context(opened(backend, "/")) for _ in range(5)]
+        assert b'{"token": 1}' in first.recv(4096)
+        wait_until(lambda: (stats := backend.stats())["busy"] + stats["queued"] == 5)
+        assert backend.stats()["busy"] == busy
+    wait_until(lambda: backend.stats()["busy"] == 0)
+
+
+@pytest.mark.parametrize("cpu", [False, True])
+def test_tokens_are_chunks_and_the_connection_goes_on(backend, cpu):
+    backend.set(cpu=cpu)
+    lines = [{"token": 1}, {"token": 2}, {"token": 3}, {"site": NAME, "work_ms": 1}]
+    with closing(http.client.HTTPConnection(backend.address)) as client:
+        for method, expected in (("GET", lines), ("HEAD", []), ("GET", lines)):
+            client.request(method, "/", headers={"X-Tokens": "3"})
+            answer = client.getresponse()
+            assert answer.headers["Transfer-Encoding"] == "chunked"
+            assert list(map(json.loads, answer.read().splitlines())) == expected
+    with socket.create_connection(("127.0.0.1", backend.port)) as old:
+        old.sendall(b"GET /?tokens=3 HTTP/1.0\r\n\r\n")
+        assert list(map(json.loads, old.makefile("rb").read().partition(b"\r\n\r\n")[2].splitlines())) == lines
+
+
+def test_long_polls_use_no_worker(backend):
+    with ExitStack() as stack:
+        for _ in range(10):
+            stack.enter_context(opened(backend, "/?hold_ms=600000"))
+        wait_until(lambda: backend.stats()["held"] == 10)
+        page, poll = run_load([Arrival(0, backend.url), Arrival(0.001, backend.url, headers={"X-Hold-Ms": "50"})])
+    assert (page.status, poll.status, backend.stats()["held"]) == (200, 200, 10)
+    assert poll.latency_ms >= 50
+
+
+def test_a_request_can_ask_to_fail(backend):
+    assert fetch(f"{backend.url}/?work_ms=600000", headers={"X-Fail": "429"}).status == 429
+    assert fetch(backend.url).status == 200
+
+
+@pytest.mark.parametrize("query", ["fail_status=200", "tokens=1.5", "tokens=10001", "hold_ms=-1", "work_ms=%ff"])
+def test_a_bad_wish_is_named(backend, query):
+    answer = fetch(f"{backend.url}/?{query}")
+    assert answer.status == 400
+    assert f"?{query.partition('=')[0]}=" in answer.json()["error"]
+
+
+def test_orca_reports_the_use_of_the_workers(backend):
+    assert "Endpoint-Load-Metrics" not in fetch(backend.url).headers
+    backend.set(orca=True, workers=1)
+    form, _, report = fetch(f"{backend.url}/?work_ms=400").headers["Endpoint-Load-Metrics"].partition(" ")
+    metrics = dict(item.split("=") for item in report.split(","))
+    assert form == "TEXT"
+    assert 0.5 < float(metrics["application_utilization"]) <= min(1, float(metrics["named_metrics.present"]))
+
+
+@pytest.mark.parametrize(("pattern", "least", "most"), [("poisson", 0.9, 1.1), ("bursts", 3, 9), ("groups", 3, 9)])
+def test_a_pattern_keeps_the_rate_and_changes_the_gaps(pattern, least, most):
+    times = [arrival.at_s for arrival in schedule([Phase(100, {"a": 200})] * 2, pattern=pattern)]
+    gaps = [later - earlier for earlier, later in itertools.pairwise(times)]
+    assert len(times) == pytest.approx(40_000, rel=0.1)
+    assert min(gaps) >= 0
+    assert least < statistics.pstdev(gaps) / statistics.fmean(gaps) < most
+
+
 @pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="needs /proc")
 def test_cpu_work_uses_the_processor(backend):
     def cpu_seconds():
@@ -119,17 +195,21 @@ def test_cpu_work_uses_the_processor(backend):
     assert cpu_seconds() - before >= 0.17
 
 
-@pytest.mark.parametrize("body", [b'{"workers": -1}', b'{"wrokers": 1}', b"[]", b"{", b'{"work_ms": "x"}'])
+@pytest.mark.parametrize(
+    "body", [b'{"workers": -1}', b'{"wrokers": 1}', b"[]", b"{", b'{"work_ms": "x"}', b'{"kind": "database"}']
+)
 def test_bad_settings_change_nothing(backend, body):
     assert fetch(f"{backend.url}/_lab/settings", "POST", body).status == 400
     assert fetch(f"{backend.url}/?work_ms=nan").status == 400
     assert fetch(f"{backend.url}/_lab/settings").json()["workers"] == 2
 
 
-@pytest.mark.parametrize(("distribution", "variation"), [("constant", 0), ("exponential", 1), ("heavy", 1.8)])
+@pytest.mark.parametrize(
+    ("distribution", "variation"), [("constant", 0), ("exponential", 1), ("heavy", 1.8), ("mixed", 2.5)]
+)
 def test_work_has_the_stated_mean(distribution, variation):
     rng = random.Random(1)
-    work = [draw_work_ms(distribution, 50, rng) for _ in range(30_000)]
+    work = [draw_work_ms(distribution, 50, rng) for _ in range(60_000)]
     assert statistics.fmean(work) == pytest.approx(50, rel=0.03)
     assert statistics.pstdev(work) / 50 == pytest.approx(variation, rel=0.15)
 
@@ -159,6 +239,9 @@ def test_the_load_command_reports_and_writes_records(backend, tmp_path):
     with path.open() as file:
         assert [(row["status"], row["site"]) for row in csv.DictReader(file)] == [("200", f"'{NAME}")] * 20
     assert f"{NAME} 100%" in nearload("load", backend.url, "--seconds=0.1", "--even").stdout
+    mixed = ["--pattern=groups", "--rate=3000", "--seconds=0.1", "--work-ms=0.1", "--distribution=mixed", "--json"]
+    expected = schedule([Phase(0.1, {backend.url: 3000})], pattern="groups")
+    assert json.loads(nearload("load", backend.url, *mixed).stdout)["requests"] == len(expected) > 0
     backend.set(fail_status=500)
     assert nearload("load", backend.url, "--seconds=0.1", "--even").returncode == 1
 
@@ -170,6 +253,8 @@ def test_the_load_command_reports_and_writes_records(backend, tmp_path):
         (["load", "{url}", "--phase", "10:1,2"], "2 rates for 1 URLs"),
         (["load", "{url}", "--rate", "1e9"], "limit of 2,000,000"),
         (["load", "{url}", "--header", "A: b\r\nC: d"], "on one line"),
+        (["load", "{url}", "--even", "--pattern", "bursts"], "--even or --pattern"),
+        (["backend", "--kind", "database"], "--kind is one of pool, cores, batching, unlimited"),
         (["backend", "--listen", "{address}"], "Address already in use"),
         (["backend", "--listen", "{address}", "--work-ms", "nan"], "--work-ms is from 0"),
     ],
