@@ -1,5 +1,7 @@
 """`nearload bench latency`."""
 
+from collections.abc import Sequence
+from enum import StrEnum
 from typing import Annotated
 
 import typer
@@ -8,14 +10,16 @@ from nearload.cli import scene_options as options
 from nearload.lab.bench import programs
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_world
-from nearload.lab.bench.latency.live import run_live
-from nearload.lab.bench.latency.outcomes import compare
+from nearload.lab.bench.latency.live import CLUSTER_COST, CONTENDERS, run_live
+from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, HOME, compare
 from nearload.lab.bench.latency.peers import PEERS
 from nearload.lab.rig.processes import ProcessFailed
 from node.errors import UserError
 
 MAX_SITES = 8
 LATE_MS = 10.0
+
+Contender = StrEnum("Contender", {name: name.replace(" ", "-") for name in CONTENDERS})  # type: ignore[misc]
 
 
 def command(
@@ -26,7 +30,16 @@ def command(
     scene: options.Scenes = None,
     work_ms: Annotated[list[float] | None, typer.Option(help="Mean work. Repeat it.", show_default="100")] = None,
     distribution: options.Distributions = None,
+    backend: options.Backends = None,
+    pattern: options.Patterns = None,
     trace: options.TraceFile = None,
+    contender: Annotated[
+        list[Contender] | None,
+        typer.Option(help="Run it beside adaptive routing. Repeat it.", show_default="all that are installed"),
+    ] = None,
+    at_once: Annotated[
+        int, typer.Option(min=1, help=f"Balancers that run at the same time. A cluster counts as {CLUSTER_COST}.")
+    ] = 5,
     seconds: Annotated[float, typer.Option(min=1, max=3600, help="The counted time of each run.")] = 25,
     warm_up: Annotated[float, typer.Option(min=0, max=3600, help="Seconds of load before it.")] = 10,
     seeds: options.Seeds = 3,
@@ -34,15 +47,17 @@ def command(
     csv: options.CsvFile = None,
     plot: options.PlotFile = None,
 ) -> None:
-    """Measure the latency of real daemons beside HAProxy, nginx and Envoy, over emulated distances."""
+    """Measure the latency of real daemons beside HAProxy, nginx, Envoy and no balancer, over emulated distances."""
     world = read_world(latency, unit, site or (), options.parse_workers(workers), MAX_SITES)
     lengths_ms = (1000 * warm_up, 1000 * seconds)
-    scenes = options.chosen_scenes(world, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms)
-    results, peers = options.Results(csv, plot), _installed_peers()
+    scenes = options.chosen_scenes(
+        world, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms, backend, pattern
+    )
+    results, names = options.Results(csv, plot), _contenders([each.name for each in contender or ()])
     for each in scenes:
         for run in range(seed, seed + seeds):
             try:
-                outcomes, lag_ms = run_live(each, run, peers)
+                outcomes, lag_ms = run_live(each, run, names, at_once)
             except (ProcessFailed, OSError) as error:
                 raise UserError(f"the benchmark's processes failed: {error}") from None
             results.add(outcomes)
@@ -52,10 +67,11 @@ def command(
     results.finish()
 
 
-def _installed_peers() -> list[str]:
-    for proxy in dict.fromkeys(proxy for proxy, _ in PEERS.values()):
-        typer.echo(f"{proxy} {programs.version(proxy) if programs.find(proxy) else 'is not installed'}", err=True)
-    peers = [name for name, (proxy, _) in PEERS.items() if programs.find(proxy)]
-    if not peers:
-        programs.require("haproxy")
-    return peers
+def _contenders(chosen: Sequence[str]) -> list[str]:
+    if chosen and not set(chosen) - {FRACTIONS, ADAPTIVE}:
+        raise UserError(f"--contender: add one to compare nearload with, such as {HOME}")
+    names = [name for name in CONTENDERS if not chosen or name in (*chosen, ADAPTIVE)]
+    for proxy in dict.fromkeys(PEERS[name][0] for name in names if name in PEERS):
+        found = programs.require(proxy) if chosen else programs.find(proxy)
+        typer.echo(f"{proxy} {programs.version(proxy) if found else 'is not installed'}", err=True)
+    return [name for name in names if name not in PEERS or programs.find(PEERS[name][0])]

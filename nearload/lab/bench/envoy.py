@@ -7,25 +7,68 @@ from typing import Any
 from nearload.lab.rig.ports import HOST
 
 Part = dict[str, Any]
-_NO_LIMITS = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests"), 1_000_000)
+_NO_LIMITS = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests", "max_retries"), 1_000_000)
+_TYPES = "type.googleapis.com/envoy.extensions"
+HOME_LOCALITY = {"region": "home"}
+"""Envoy's own, so that each cluster can name another site as the local one."""
+EJECTION_S = 1.0
 
 
 def endpoint(port: int) -> Part:
     return {"endpoint": _address(port)}
 
 
-def config(upstreams: Mapping[int, tuple[Part, Sequence[Part]]]) -> str:
-    """For each port to listen on, its cluster's balancing policy and groups of endpoints."""
+def balancing_policy(name: str, message: str, **fields: Any) -> Part:
+    typed = {"@type": f"{_TYPES}.load_balancing_policies.{name}.v3.{message}", **fields}
+    return {"policies": [{"typed_extension_config": {"name": name, "typed_config": typed}}]}
+
+
+def config(upstreams: Mapping[int, tuple[Part, Sequence[Part]]], avoid_status: int | None = None) -> str:
+    """For each port to listen on, its cluster's balancing policy and groups of endpoints.
+
+    An answer with `avoid_status` ejects its endpoint, and the request is tried at another.
+    """
+    ejection, retry = (_ejection(avoid_status), _retry(avoid_status)) if avoid_status else ({}, {})
     listeners, clusters = [], []
     for port, (policy, endpoints) in upstreams.items():
         name = f"from{port}"
         assignment = {"cluster_name": name, "endpoints": endpoints}
-        listeners.append(_listener(port, name))
-        clusters.append(
-            {"name": name, "circuit_breakers": {"thresholds": [_NO_LIMITS]}, "load_assignment": assignment} | policy
-        )
+        listeners.append(_listener(port, name, retry))
+        cluster = {"name": name, "circuit_breakers": {"thresholds": [_NO_LIMITS]}, "load_assignment": assignment}
+        clusters.append(cluster | policy | ejection)
     resources = {"listeners": listeners, "clusters": clusters}
-    return json.dumps({"static_resources": resources, "stats_config": {"stats_matcher": {"reject_all": True}}})
+    no_stats = {"stats_matcher": {"reject_all": True}}
+    return json.dumps({"node": {"locality": HOME_LOCALITY}, "static_resources": resources, "stats_config": no_stats})
+
+
+def _ejection(status: int) -> Part:
+    """By default only a 5xx counts as an error."""
+    is_error = {
+        "http_response_headers_match": {"headers": [{"name": ":status", "string_match": {"exact": str(status)}}]}
+    }
+    options = {
+        "@type": f"{_TYPES}.upstreams.http.v3.HttpProtocolOptions",
+        "explicit_http_config": {"http_protocol_options": {}},
+        "outlier_detection": {"error_matcher": is_error},
+    }
+    times = dict.fromkeys(("interval", "base_ejection_time", "max_ejection_time"), f"{EJECTION_S}s")
+    return {
+        "typed_extension_protocol_options": {"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": options},
+        "outlier_detection": {"consecutive_5xx": 1, "max_ejection_percent": 100, **times},
+    }
+
+
+def _retry(status: int) -> Part:
+    elsewhere = {"@type": f"{_TYPES}.retry.host.previous_hosts.v3.PreviousHostsPredicate"}
+    policy = {
+        "retry_on": "retriable-status-codes",
+        "retriable_status_codes": [status],
+        "num_retries": 10,  # the ejection takes a moment to reach the worker
+        "retry_back_off": {"base_interval": "0.002s"},
+        "retry_host_predicate": [{"name": "previous_hosts", "typed_config": elsewhere}],
+        "host_selection_retry_max_attempts": 10,
+    }
+    return {"retry_policy": policy}
 
 
 def _address(port: int) -> Part:
@@ -33,11 +76,11 @@ def _address(port: int) -> Part:
 
 
 def _filter(kind: str, **fields: Any) -> Part:
-    return {"name": kind, "typed_config": {"@type": f"type.googleapis.com/envoy.extensions.filters.{kind}", **fields}}
+    return {"name": kind, "typed_config": {"@type": f"{_TYPES}.filters.{kind}", **fields}}
 
 
-def _listener(port: int, cluster: str) -> Part:
-    routes = [{"match": {"prefix": "/"}, "route": {"cluster": cluster, "timeout": "0s"}}]
+def _listener(port: int, cluster: str, retry: Part) -> Part:
+    routes = [{"match": {"prefix": "/"}, "route": {"cluster": cluster, "timeout": "0s"} | retry}]
     manager = _filter(
         "network.http_connection_manager.v3.HttpConnectionManager",
         stat_prefix=cluster,

@@ -11,6 +11,7 @@ from nearload.lab.traffic.timers import Timers
 from nearload.lab.traffic.workers import Job, Workers
 
 MAX_CPU_THREADS = 256
+SAME_MOMENT_S = 1e-6
 _BURN_BLOCK = bytes(64 << 10)  # hashlib lets go of the interpreter lock for a block this large
 
 
@@ -61,7 +62,7 @@ class Machine:
 
     def _set_alarm(self) -> None:
         # Timers cannot be cancelled. One that has become too early does no harm, and sets the next.
-        if (due := self.workers.due) < min(self._wakes, default=math.inf):
+        if (due := self.workers.due) < min(self._wakes, default=math.inf) - SAME_MOMENT_S:
             self._wakes.add(due)
             self._timers.call_at(due, lambda: self._wake(due))
 

@@ -1,121 +1,119 @@
 """Runs a scene on real processes.
 
-All balancers run at the same time, each in front of its own copy of the backends and on the same requests. So whatever
-else the machine does falls on all alike.
+The contenders play the same requests in rounds, few enough in each that they do not wait for each other's processor.
 """
 
 import gc
+import itertools
 import json
 import random
-import sys
-import tempfile
-import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import NamedTuple
 
-from nearload.lab.bench import programs
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, Answer, Outcome, outcome_of
-from nearload.lab.bench.latency.peers import PEERS, Layout
+from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, HOME, Answer, Outcome, outcome_of
+from nearload.lab.bench.latency.peers import BROKEN_STATUS, PEERS
 from nearload.lab.bench.latency.scenes import Request, Scene
-from nearload.lab.rig.cluster import Cluster, SiteSpec
-from nearload.lab.rig.fetch import fetch
-from nearload.lab.rig.ports import HOST, Ports, accepts, allow_many_sockets
-from nearload.lab.rig.processes import Process
-from nearload.lab.rig.services import Relays
+from nearload.lab.bench.latency.stage import Stage
+from nearload.lab.rig.ports import HOST
+from nearload.lab.rig.processes import ProcessFailed
 from nearload.lab.traffic.backend import SETTINGS_PATH
-from nearload.lab.traffic.load import Arrival, Load, Record, summarise
+from nearload.lab.traffic.load import DEFAULT_TIMEOUT_S, Arrival, Load, Record, summarise
+from nearload.lab.traffic.work import FAIL_FIELD
 
+CONTENDERS = (HOME, *PEERS, FRACTIONS, ADAPTIVE)
+CLUSTER_COST = 4
+"""Five daemons take about the processor time of so many other contenders, each with its backends and load."""
 STAGGER_MS = 200.0
 """Copies of a request leave up to this far apart. At one instant, they would wait for each other's processor."""
+_FAILING = {FAIL_FIELD: "503"}
 
 
 class LiveRun(NamedTuple):
     outcomes: list[Outcome]
     lag_p99_ms: float
-    """How late the load generator was. If this is more than a few ms, the machine was the bottleneck."""
+    """How late the load generator was, in the worst round. If this is more than a few ms, the machine was the limit."""
 
 
-class _Stage:
-    def __init__(self, scene: Scene, requests: Sequence[Request], balancers: Sequence[str], stack: ExitStack) -> None:
-        allow_many_sockets()
-        self._scene, self._requests, self._stack = scene, requests, stack
-        self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nearload-")))
-        self._ports = stack.enter_context(Ports())
-        workers = scene.world.workers
-        self.backends = {name: [self._ports.take() for _ in workers] for name in balancers}
-        pools = [f"{port},{count}" for own in self.backends.values() for port, count in zip(own, workers, strict=True)]
-        yard = Process([sys.executable, "-m", "nearload.lab.bench.latency.yard", *pools], self._folder / "backends.log")
-        stack.enter_context(yard).wait_for(lambda: accepts(self.backends[balancers[-1]][-1]))
-        self.urls: dict[str, list[str]] = {}
-        clusters = [self._start_nearload(name) for name in balancers if name not in PEERS]
-        self._start_peers([name for name in balancers if name in PEERS])
-        for cluster in clusters:
-            for site in cluster:
-                site.wait_ready()
-            cluster.wait_joined()
+def rounds(names: Sequence[str], at_once: int) -> list[list[str]]:
+    """As few as `at_once` allows, evenly filled. The first is the lightest, since the direct client joins it."""
 
-    def _start_nearload(self, routing: str) -> Cluster:
-        """It is told nothing of workers, service time or distance."""
-        sites = [SiteSpec(f"site-{n}", urls=[f"http://{HOST}:{port}"]) for n, port in enumerate(self.backends[routing])]
-        cluster = Cluster(sites, rtt_ms=self._scene.world.rtt_ms, config={"routing": routing}, wait=False)
-        self.urls[routing] = [site.url for site in self._stack.enter_context(cluster)]
-        return cluster
+    def cost(group: Sequence[str]) -> int:
+        return sum(1 if name in PEERS else CLUSTER_COST for name in group)
 
-    def _start_peers(self, names: Sequence[str]) -> None:
-        links: list[tuple[str, str, float]] = []
+    dearest_first = [name for name in reversed(CONTENDERS) if name in names and name != HOME]
+    for count in itertools.count(1):
+        groups: list[list[str]] = [[] for _ in range(count)]
+        for name in dearest_first:
+            min(groups, key=cost).append(name)
+        if all(len(group) == 1 or cost(group) <= at_once for group in groups):
+            break
+    return sorted(groups, key=cost)
 
-        def way_to(port: int, rtt_ms: float) -> int:
-            entrance = self._ports.take()
-            links.append((f"{HOST}:{entrance}", f"{HOST}:{port}", rtt_ms / 2))
-            return entrance
 
+def run_live(scene: Scene, seed: int, names: Sequence[str], at_once: int) -> LiveRun:
+    requests, runs = scene.requests(seed), []
+    with ExitStack() as whole_run:
+        # An overloaded site takes as long again to answer its direct clients, so no round waits for those.
+        direct = [_Round(scene, requests, seed, [HOME], whole_run)] if HOME in names else []
+        for number, balancers in enumerate(rounds(names, at_once)):
+            with ExitStack() as stack:
+                playing = _Round(scene, requests, seed, balancers, stack)
+                # A collection of this many objects would stall the generator for tens of ms.
+                gc.disable()
+                stack.callback(gc.enable)
+                for each in [playing] if number else [playing, *direct]:
+                    each.start()
+                runs.append(playing.finish())
+        runs += [each.finish() for each in direct]
+    outcomes = [outcome for run in runs for outcome in run.outcomes]
+    outcomes.sort(key=lambda outcome: CONTENDERS.index(outcome.balancer))
+    return LiveRun(outcomes, max(run.lag_p99_ms for run in runs))
+
+
+class _Round:
+    def __init__(
+        self, scene: Scene, requests: Sequence[Request], seed: int, names: Sequence[str], stack: ExitStack
+    ) -> None:
+        self._scene, self._requests, self._seed, self._stack = scene, requests, seed, stack
+        self._stage = Stage(scene, requests, names, stack)
+        self._arrivals: dict[str, list[Arrival]] = {}
+        self._changes: list[Arrival] = []
         for name in names:
-            reach = [
-                [port if site == origin else way_to(port, row[site]) for site, port in enumerate(self.backends[name])]
-                for origin, row in enumerate(self._scene.world.rtt_ms)
+            late_ms, urls = random.Random(f"{seed} {name}").uniform(0, STAGGER_MS), self._stage.urls[name]
+            self._arrivals[name] = [
+                Arrival((at_ms + late_ms) / 1000, urls[origin], work_ms, headers=_FAILING if fails else None)
+                for at_ms, origin, work_ms, fails in requests
             ]
-            layout = Layout(self._scene, self._requests, [self._ports.take() for _ in reach], reach)
-            proxy, write_config = PEERS[name]
-            folder = self._folder / str(layout.listen[0])
-            self._stack.enter_context(programs.start(proxy, write_config(layout), folder, layout.listen))
-            self.urls[name] = [f"http://{HOST}:{port}" for port in layout.listen]
-        self._stack.enter_context(Relays(links, self._folder / "relays.log"))
+            self._changes += _changes(scene, self._stage.backends[name], late_ms)
+        everything = [*self._changes, *(arrival for own in self._arrivals.values() for arrival in own)]
+        self._load = Load(everything, DEFAULT_TIMEOUT_S + scene.end_ms / 1000)
 
-    def set_slowdown(self, factors: Sequence[float]) -> None:
-        for ports in self.backends.values():
-            for port, factor in zip(ports, factors, strict=True):
-                fetch(
-                    f"http://{HOST}:{port}{SETTINGS_PATH.decode()}", "POST", json.dumps({"slowdown": factor}).encode()
-                )
+    def start(self) -> None:
+        self._stack.enter_context(self._load)
+
+    def finish(self) -> LiveRun:
+        records, scene, outcomes = self._load.wait(), self._scene, []
+        record_of = {id(record.arrival): record for record in records}
+        if failures := summarise(record_of[id(change)] for change in self._changes).failures:
+            raise ProcessFailed(f"a backend did not take the scene's settings: {', '.join(failures)}")
+        for name, own in self._arrivals.items():
+            site_of = {str(port): site for site, port in enumerate(self._stage.backends[name])}
+            pairs = zip(self._requests, own, strict=True)
+            answers = (_answer(scene, request, record_of[id(arrival)], site_of) for request, arrival in pairs)
+            outcomes.append(outcome_of(scene, name, self._seed, answers))
+        return LiveRun(outcomes, summarise(records, scene.warm_up_ms / 1000).lag_p99_ms or 0.0)
 
 
-def run_live(scene: Scene, seed: int, peers: Sequence[str]) -> LiveRun:
-    requests, balancers = scene.requests(seed), [*peers, FRACTIONS, ADAPTIVE]
-    with ExitStack() as stack:
-        stage, rng = _Stage(scene, requests, balancers, stack), random.Random(seed)
-        arrivals = {}
-        for name in balancers:
-            late_ms, urls = rng.uniform(0, STAGGER_MS), stage.urls[name]
-            arrivals[name] = [Arrival((at + late_ms) / 1000, urls[origin], work) for at, origin, work, _ in requests]
-        # A collection of this many objects would stall the generator for tens of ms.
-        gc.disable()
-        stack.callback(gc.enable)
-        load = stack.enter_context(Load(arrival for own in arrivals.values() for arrival in own))
-        for before, phase in zip(scene.phases, scene.phases[1:], strict=False):
-            if phase.slowdown != before.slowdown:
-                time.sleep(max(0.0, phase.from_ms / 1000 - load.elapsed_s))
-                stage.set_slowdown(phase.slowdown)
-        records = load.wait()
-    record_of = {id(record.arrival): record for record in records}
-    outcomes = []
-    for name, own in arrivals.items():
-        site_of = {str(port): site for site, port in enumerate(stage.backends[name])}
-        pairs = zip(requests, own, strict=True)
-        answers = (_answer(scene, request, record_of[id(arrival)], site_of) for request, arrival in pairs)
-        outcomes.append(outcome_of(scene, name, seed, answers))
-    return LiveRun(outcomes, summarise(records, scene.warm_up_ms / 1000).lag_p99_ms or 0.0)
+def _changes(scene: Scene, backends: Sequence[int], late_ms: float) -> Iterator[Arrival]:
+    """The requests that slow, break and mend the backends."""
+    for site, port in enumerate(backends):
+        url, before = f"http://{HOST}:{port}{SETTINGS_PATH.decode()}", {"slowdown": 1.0, "fail_status": 0}
+        for phase in scene.phases:
+            settings = {"slowdown": phase.slowdown[site], "fail_status": BROKEN_STATUS * (site in phase.broken)}
+            if settings != before:
+                yield Arrival((phase.from_ms + late_ms) / 1000, url, method="POST", body=json.dumps(settings).encode())
+            before = settings
 
 
 def _answer(scene: Scene, request: Request, record: Record, site_of: dict[str, int]) -> Answer:

@@ -1,23 +1,40 @@
-"""Many sample backends in one process: `python -m nearload.lab.bench.latency.yard PORT,WORKERS ...`."""
+"""Many sample backends in one process: `python -m nearload.lab.bench.latency.yard JSON`, which `command` writes."""
 
 import asyncio
+import dataclasses
+import json
 import sys
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import uvloop
 
 from nearload.lab.rig.ports import HOST, allow_many_sockets
+from nearload.lab.rig.processes import PYTHON
 from nearload.lab.traffic.backend import Backend, BackendSettings
+from nearload.lab.traffic.machine import Machine
 
 
-async def _serve(descriptions: Sequence[str]) -> None:
+class Host(NamedTuple):
+    """The backends on these ports share one set of workers. Each is named after its port."""
+
+    ports: Sequence[int]
+    settings: BackendSettings
+
+
+def command(hosts: Sequence[Host]) -> list[str]:
+    """The last port is the last to accept."""
+    return [*PYTHON, "-m", __name__, json.dumps([(ports, dataclasses.asdict(settings)) for ports, settings in hosts])]
+
+
+async def _serve(hosts: Sequence[Host]) -> None:
     servers = []
-    for description in descriptions:
-        port, workers = map(int, description.split(","))
-        servers.append(await Backend(str(port), BackendSettings(workers=workers)).listen(HOST, port))
+    for ports, settings in hosts:
+        machine = Machine(settings.kind, settings.workers)
+        servers += [await Backend(str(port), settings, machine=machine).listen(HOST, port) for port in ports]
     await asyncio.Event().wait()
 
 
 if __name__ == "__main__":
     allow_many_sockets()
-    uvloop.run(_serve(sys.argv[1:]))
+    uvloop.run(_serve([Host(ports, BackendSettings(**settings)) for ports, settings in json.loads(sys.argv[1])]))
