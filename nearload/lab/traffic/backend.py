@@ -27,7 +27,7 @@ HEALTH_PATH = b"/healthz"
 SETTINGS_PATH = b"/_lab/settings"
 STATS_PATH = b"/_lab/stats"
 ORCA_FIELD = "Endpoint-Load-Metrics"
-BUSY_METRIC, PRESENT_METRIC = "application_utilization", "named_metrics.present"
+CROWDING_METRIC = "named_metrics.crowding"
 KINDS = tuple(kind for kind in BackendKind if kind != BackendKind.DATABASE)  # which takes several backends
 MAX_PRESENT = 10_000
 """Beyond the workers; and as many long polls."""
@@ -137,7 +137,7 @@ class Backend:
         if not self.settings.orca:
             return self._site_field
         load = self.machine.workers.load
-        report = f"{ORCA_FIELD}: TEXT {BUSY_METRIC}={load.busy:.4f},{PRESENT_METRIC}={load.present:.4f}\r\n"
+        report = f"{ORCA_FIELD}: TEXT application_utilization={load.busy:.4f},{CROWDING_METRIC}={load.crowding:.4f}\r\n"
         return self._site_field + report.encode()
 
     def _handle(self, request: Request) -> None:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from nearload.lab.traffic.work import BATCH_SLOWDOWN, BackendKind
 
-AVERAGE_S = 0.5
+AVERAGE_S = 0.1
 
 
 class Job(Protocol):
@@ -30,6 +30,11 @@ class LoadAverage:
         weight, share = -math.expm1(-seconds / AVERAGE_S), present / workers if workers else 0.0
         self.busy += weight * (min(share, 1.0) - self.busy)
         self.present += weight * (share - self.present)
+
+    @property
+    def crowding(self) -> float:
+        """From 0 towards 1. Unlike `busy`, it still tells a short line from a long one."""
+        return self.present / (1 + self.present)
 
 
 class Workers:

@@ -168,10 +168,11 @@ def test_a_bad_wish_is_named(backend, query):
 def test_orca_reports_the_use_of_the_workers(backend):
     assert "Endpoint-Load-Metrics" not in fetch(backend.url).headers
     backend.set(orca=True, workers=1)
-    form, _, report = fetch(f"{backend.url}/?work_ms=400").headers["Endpoint-Load-Metrics"].partition(" ")
+    form, _, report = fetch(f"{backend.url}/?work_ms=500").headers["Endpoint-Load-Metrics"].partition(" ")
     metrics = dict(item.split("=") for item in report.split(","))
     assert form == "TEXT"
-    assert 0.5 < float(metrics["application_utilization"]) <= min(1, float(metrics["named_metrics.present"]))
+    assert float(metrics["application_utilization"]) == pytest.approx(1, abs=0.02)
+    assert float(metrics["named_metrics.crowding"]) == pytest.approx(0.5, abs=0.02)
 
 
 @pytest.mark.parametrize(("pattern", "least", "most"), [("poisson", 0.9, 1.1), ("bursts", 3, 9), ("groups", 3, 9)])

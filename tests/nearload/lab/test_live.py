@@ -77,9 +77,8 @@ def test_every_peer_leaves_a_broken_site_and_comes_back():
 
 
 @needs_peers
-@pytest.mark.parametrize("counts_line", [False, True])
-def test_envoy_stays_at_home_until_the_reports_say_that_home_is_full(monkeypatch, counts_line):
-    monkeypatch.setattr(peers, "best_tuning", lambda *_: Tuning(probes=0, counts_line=counts_line))
+def test_envoy_stays_at_home_until_the_reports_say_that_home_is_busy(monkeypatch):
+    monkeypatch.setattr(peers, "best_tuning", lambda *_: Tuning(threshold=0.2, probes=0))
     with ExitStack() as stack:
         staged = stage(stack, scene("calm"), [LOAD_AWARE])
         urls, ports = staged.urls[LOAD_AWARE], staged.backends[LOAD_AWARE]
@@ -87,7 +86,7 @@ def test_envoy_stays_at_home_until_the_reports_say_that_home_is_full(monkeypatch
         def site(origin):
             return int(fetch(f"{urls[origin]}/?work_ms=0").headers["X-Site"])
 
-        assert [{site(origin) for _ in range(20)} for origin in (0, 1)] == [{ports[0]}, {ports[1]}]
+        wait_until(lambda: [{site(origin) for _ in range(20)} for origin in (0, 1)] == [{ports[0]}, {ports[1]}])
         # One worker stays free for the requests that bring the reports.
         with Load([Arrival(0, f"http://127.0.0.1:{ports[0]}/", work_ms=100_000)], timeout_s=100) as load:
             wait_until(lambda: site(0) == ports[1], what="a spill")

@@ -15,23 +15,20 @@ UPDATE_MS = 100.0  # the least that Envoy takes
 
 
 class Tuning(NamedTuple):
-    threshold: float = 0.3
+    threshold: float = 0.1
     """How far the use at home may exceed the others' before requests leave."""
-    smoothing_ms: float = 300.0
+    smoothing_ms: float = 100.0
     probes: float = 0.03
     """The least share that leaves, and brings back reports."""
     expiry_ms: float = 180_000.0
     """A site whose last report is older gets the weight of an idle one."""
-    counts_line: bool = False
-    """Whether the use includes the waiting requests."""
 
 
 CHOICES: dict[str, Sequence[Any]] = {
-    "counts_line": (False, True),
-    "threshold": (0.0, 0.15, 0.3, 0.45, 0.6, 1.0),
-    "smoothing_ms": (100.0, 300.0, 1000.0, 3000.0),
-    "expiry_ms": (1000.0, 3000.0, 180_000.0),
-    "probes": (0.0, 0.01, 0.03, 0.1),
+    "threshold": (0.0, 0.1, 0.2, 0.35, 1.0),
+    "smoothing_ms": (100.0, 500.0, 3000.0),
+    "expiry_ms": (500.0, 3000.0, 180_000.0),
+    "probes": (0.0, 0.03, 0.1, 0.3),
 }
 
 
@@ -51,9 +48,7 @@ class LoadAware(Balancer):
         return self._rng.choices(self._sites, self._weights[origin])[0]
 
     def answered(self, job: Job) -> None:
-        load = self._loads[job.site]
-        use = min(1.0, load.present if self._tuning.counts_line else load.busy)
-        self._reports[job.origin][job.site] = use, self.clock.now_ms
+        self._reports[job.origin][job.site] = self._loads[job.site].crowding, self.clock.now_ms
 
     def _update(self, _: object = None) -> None:
         for load, server, workers in zip(self._loads, self.servers, self._workers, strict=True):

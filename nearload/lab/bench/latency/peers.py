@@ -14,7 +14,7 @@ from nearload.lab.bench.latency.load_aware import UPDATE_MS, best_tuning
 from nearload.lab.bench.latency.scenes import Request, Scene
 from nearload.lab.bench.latency.simulation import best_setting
 from nearload.lab.rig.ports import HOST
-from nearload.lab.traffic.backend import BUSY_METRIC, HEALTH_PATH, PRESENT_METRIC
+from nearload.lab.traffic.backend import CROWDING_METRIC, HEALTH_PATH
 
 LOAD_AWARE = "envoy load-aware"
 BROKEN_STATUS = 429
@@ -127,7 +127,8 @@ def envoy_load_aware(layout: Layout) -> str:
         "load_aware_locality",
         "LoadAwareLocality",
         endpoint_picking_policy=envoy.balancing_policy("round_robin", "RoundRobin"),
-        metric_names_for_computing_utilization=[PRESENT_METRIC if tuning.counts_line else BUSY_METRIC],
+        # By the share of busy workers, all full sites look alike, and the loaded scenes are far slower.
+        metric_names_for_computing_utilization=[CROWDING_METRIC],
         utilization_variance_threshold=tuning.threshold,
         remote_probe_fraction=tuning.probes,
         weight_update_period=f"{UPDATE_MS / 1000}s",
