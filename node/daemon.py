@@ -105,6 +105,7 @@ class Daemon:
             cluster=config.cluster,
             version=VERSION,
             routing=config.routing,
+            relief=config.routing == "fractions" and config.relief and config.dataplane.kind == "builtin",
             strategy=config.strategy,
             model=config.model,
             dataplane=config.dataplane.kind,
@@ -117,7 +118,10 @@ class Daemon:
             in_flight=(counters := self._plane.read()).in_flight,
             in_service=counters.in_service,
             queued=counters.queued,
-            concurrency=site.estimate.concurrency,
+            concurrency=site.estimate.curve.concurrency,
+            batching=site.estimate.curve.batching,
+            limit=site.estimate.limit,
+            blamed=site.blamed,
             concurrency_source=(
                 "configured" if config.backend.concurrency else "learnt" if site.estimate.settled else "learning"
             ),

@@ -1,32 +1,34 @@
-"""Turns a data plane's counters into estimates of demand, service time and capacity."""
+"""Turns a data plane's counters into estimates of demand and of the service curve."""
 
 import math
+from collections import deque
 
-from coordinator.estimation.capacity import MIN_REQUESTS, CapacityLearner
+import numpy as np
+
 from coordinator.estimation.counters import Counters, Estimate
-from coordinator.estimation.running_mean import RunningMean
-from coordinator.estimation.sampling import MIN_SERVICE_MS
+from coordinator.estimation.overload import Overload
+from coordinator.estimation.running_mean import MEMORY_SAMPLES, RunningMean
+from coordinator.estimation.service_log import LEVELS, Sample, Service, spread_over_levels
+from coordinator.estimation.shape import ShapeFit
+from coordinator.model.arrays import Floats
+from coordinator.model.curve import Curve
 
 MIN_INTERVAL_MS = 20.0
 """A reading that follows the last one sooner is left to the next."""
-SILENT_MS = 30_000.0
-"""Demand is 0 after this long without a request, and sooner if many were due."""
-MISSED_REQUESTS = 15.0
-MIN_SILENT_MS = 1000.0
 PAUSE_MS = 1000.0
-PAUSE_INTERVALS = 4
-"""A gap between readings that is longer than both means that the site was paused."""
-WAKING_MS = 500.0
-STALE_MS = 30_000.0
-STALE_SERVICE_TIMES = 30.0
-"""A service time is dropped after both have passed idle. A site that was once slow would else never be tried again."""
+"""A longer gap between readings means that the site was paused. No shorter silence ends the demand."""
+SILENT_MS = 30_000.0
+MISSED_REQUESTS = 15.0
+"""Demand is 0 after SILENT_MS without a request, and sooner once so many were due."""
+MIN_REQUESTS = 3
+"""Fewer say nothing about service time."""
 
 
 class _Rate:
     """Work per ms."""
 
     def __init__(self) -> None:
-        self.series = RunningMean(power=1)
+        self.series = RunningMean()
         self._silent_ms = self._patience_ms = 0.0
 
     def add(self, work: float, requests: int, elapsed_ms: float) -> None:
@@ -38,7 +40,7 @@ class _Rate:
             series.add(work, elapsed_ms)
             self._silent_ms = 0.0
             due_ms = MISSED_REQUESTS * work / max(requests, 1) / max(series.mean, 1e-300)
-            self._patience_ms = min(SILENT_MS, max(MIN_SILENT_MS, due_ms))
+            self._patience_ms = min(SILENT_MS, max(PAUSE_MS, due_ms))
             return
         self._silent_ms += elapsed_ms
         if self._silent_ms < self._patience_ms:
@@ -47,76 +49,115 @@ class _Rate:
             series.restart()
 
 
+class _ServiceTime:
+    """S is the time that the curve says the backends worked, over the work that they did.
+
+    That holds for any order of service, and counts the requests that have not ended. Whatever the error in k, a
+    saturated site's capacity comes out as its throughput.
+    """
+
+    def __init__(self) -> None:
+        self.series = RunningMean()
+        self._curve, self._speeds = Curve(1), Curve(1).speeds(LEVELS)
+        self._turnovers: deque[Floats] = deque(maxlen=MEMORY_SAMPLES)
+        self._time_at, self._work, self._requests = 0 * LEVELS, 0.0, 0
+        self._measured = 0
+
+    def add(self, time_at: Floats, work: float, requests: int, level: int, curve: Curve) -> None:
+        if curve != self._curve:
+            self._curve, self._speeds = curve, curve.speeds(LEVELS)
+            if self.series.samples:
+                so_far = np.sum(list(self._turnovers)[-self.series.samples :], axis=0)
+                self.series.stretch(float(so_far @ self._speeds) / self.series.exposure)
+        self._time_at += time_at
+        self._work += work
+        self._requests += requests
+        # Requests that began together end together, so anything less than a whole turnover would mislead.
+        whole = self._requests >= min(level, curve.concurrency) or self._measured < MIN_REQUESTS
+        if self._work and whole and (worked_ms := float(self._time_at @ self._speeds)):
+            self.series.add(self._work, worked_ms)
+            self._turnovers.append(self._time_at)
+            self._measured += self._requests
+            self._time_at, self._work, self._requests = 0 * LEVELS, 0.0, 0
+
+    @property
+    def ms(self) -> float | None:
+        return (
+            1 / self.series.mean
+            if self.series.mean and max(self._measured, self.series.amount) >= MIN_REQUESTS
+            else None
+        )
+
+
 class Meter:
     """Call `update` about ten times a second. With `concurrency` None, it is learnt."""
 
     def __init__(self, concurrency: int | None) -> None:
         self._concurrency = concurrency
-        self._learner = CapacityLearner()
-        self._started_again = False
         self._demand, self._pinned = _Rate(), _Rate()
-        self._service = RunningMean(power=2)
+        self._shape, self._service, self._overload = ShapeFit(concurrency), _ServiceTime(), Overload()
         self._last: tuple[Counters, float] | None = None
         self._idle_ms = 0.0
-        self._measured = 0
-        self._interval_ms, self._awake_at_ms = math.inf, -math.inf
-        self._estimate = self._combine()
+        self._awake_at_ms = -math.inf
+        self.estimate = self._combine(None)
 
-    def update(self, counters: Counters, now_ms: float) -> Estimate:
+    def update(self, counters: Counters, now_ms: float, allowed_wait_ms: float) -> Estimate:
         at_ms = now_ms if counters.read_at_ms is None else counters.read_at_ms
         if self._last is None or at_ms < self._last[1]:
             self._last = (counters, at_ms)
         old, old_at_ms = self._last
         elapsed_ms = at_ms - old_at_ms
         if elapsed_ms < MIN_INTERVAL_MS:
-            return self._estimate
+            return self.estimate
         self._last = (counters, at_ms)
-        arrivals = counters.arrivals - old.arrivals
-        self._demand.add(counters.demand - old.demand, arrivals, elapsed_ms)
+        arrivals, work = counters.arrivals - old.arrivals, counters.demand - old.demand
+        work -= min(work, counters.rejected - old.rejected)
+        self._demand.add(work, arrivals, elapsed_ms)
         self._pinned.add(counters.pinned - old.pinned, arrivals, elapsed_ms)
-        if elapsed_ms > max(PAUSE_MS, PAUSE_INTERVALS * self._interval_ms):
-            self._awake_at_ms = at_ms + WAKING_MS
-        self._interval_ms = elapsed_ms
-        # Requests that were in flight during a pause would count it as their service.
-        if at_ms > self._awake_at_ms:
-            self._measure_service(old, counters, elapsed_ms)
-        self._estimate = self._combine()
-        return self._estimate
+        if elapsed_ms > PAUSE_MS:
+            self._awake_at_ms = at_ms
+        else:
+            self.estimate = self._combine(self._measure(old.service, counters, at_ms, elapsed_ms, allowed_wait_ms))
+        return self.estimate
 
-    def _measure_service(self, old: Counters, counters: Counters, elapsed_ms: float) -> None:
-        work = counters.completed_work - old.completed_work
-        self._measured += counters.completed - old.completed
-        self._idle_ms = 0.0 if work > 0 or counters.in_service else self._idle_ms + elapsed_ms
-        if self._idle_ms > max(STALE_MS, STALE_SERVICE_TIMES * (self._estimate.service_ms or math.inf)):
-            self._learner.doubt()
-            self._service.restart()
-            self._measured = 0
-        elif self._idle_ms and not self._started_again and self._learner.may_be_misled():
-            # A site that looks slow gets none of the requests that would show otherwise.
-            self._learner, self._started_again = CapacityLearner(), True
-        if self._concurrency is None:
-            self._learner.update(old, counters, elapsed_ms)
-        elif work > 0:
-            self._service.add(max(counters.service_ms - old.service_ms, work * MIN_SERVICE_MS), work)
+    def _measure(self, old: Service, new: Counters, at_ms: float, elapsed_ms: float, allowed_ms: float) -> int | None:
+        service, level, up = new.service, new.in_service, new.backends_up or 1.0
+        completed, fresh = service.completed - old.completed, service.sampled - old.sampled
+        # With some backends out, each level loads the others as a higher one would load them all.
+        samples = [
+            Sample(took_ms, work, round(began / up), mean / up, overtook)
+            for took_ms, work, began, mean, overtook in (service.samples[-fresh:] if fresh else ())
+            if at_ms - took_ms > self._awake_at_ms
+        ]
+        time_at, ended_at = service.time_at - old.time_at, service.ended_at - old.ended_at
+        served_ms, failed_ms = service.served_ms - old.served_ms, service.unserved_ms - old.unserved_ms
+        if failed_ms and (held_ms := float(time_at @ LEVELS)):
+            time_at *= min(1.0, max(held_ms - failed_ms, served_ms) / held_ms)
+        if up < 1:
+            time_at, ended_at = spread_over_levels(LEVELS / up, time_at * up), spread_over_levels(LEVELS / up, ended_at)
+        self._shape.add(samples, time_at, ended_at, served_ms)
+        self._idle_ms = 0.0 if service.work > old.work or level else self._idle_ms + elapsed_ms
+        if self._idle_ms > max(SILENT_MS, MISSED_REQUESTS * (self._service.ms or math.inf)):
+            self._service = _ServiceTime()  # or a site that was once slow would never be tried again
+        elif not self._idle_ms:
+            # Under a written limit no request waits at the backends.
+            curve = self._shape.curve._replace(concurrency=int(LEVELS[-1])) if self._concurrency else self._shape.curve
+            self._service.add(time_at, service.work - old.work, completed, level, curve)
+        return self._overload.update(samples, completed, level, new.queued, elapsed_ms, allowed_ms)
 
-    def _combine(self) -> Estimate:
-        demand, pinned = self._demand.series, self._pinned.series
+    def _combine(self, backlog: int | None) -> Estimate:
+        demand, pinned, shape, service_ms = self._demand.series, self._pinned.series, self._shape, self._service.ms
         load = demand.mean + pinned.mean
-        noise = math.hypot(demand.error, pinned.error) / load if load > 0 else 0.0
-        if self._concurrency is None:
-            learnt = self._learner
-            return Estimate(
-                demand.mean,
-                pinned.mean,
-                math.hypot(noise, learnt.noise),
-                learnt.service_ms,
-                learnt.concurrency,
-                learnt.admit,
-                learnt.settled,
-                learnt.dispersion,
-            )
-        service, service_ms, limit = self._service, None, self._concurrency
-        if service.mean > 0 and max(self._measured, service.exposure) >= MIN_REQUESTS:
-            service_ms = service.mean
-            noise = math.hypot(noise, service.error / service_ms)
-        return Estimate(demand.mean, pinned.mean, noise, service_ms, limit, limit, dispersion=service.dispersion)
+        service_error = self._service.series.error * (service_ms or 0.0)
+        return Estimate(
+            curve=shape.curve,
+            settled=shape.settled,
+            demand=demand.mean,
+            pinned=pinned.mean,
+            noise=math.hypot(math.hypot(demand.error, pinned.error) / load if load > 0 else 0.0, service_error),
+            service_ms=service_ms,
+            service_error=service_error,
+            typical_ms=shape.typical_ms,
+            # The curve may only raise the limit: no worker is to stand idle.
+            limit=self._concurrency or (backlog and max(backlog, 2 * shape.curve.concurrency)),
+        )

@@ -80,7 +80,7 @@ class QueueCost:
             raise ValueError(f"concurrency must be a whole number from 1, not {workers}")
         object.__setattr__(self, "concurrency", int(workers))
         busy = max(KNEE_USE * workers, workers - KNEE_SPARE_PER_ROOT * math.sqrt(workers))
-        object.__setattr__(self, "knee", busy / self.service_ms)
+        object.__setattr__(self, "knee", busy / workers * self.capacity)
         object.__setattr__(self, "_at_knee", self._exact(self.knee))
 
     @property

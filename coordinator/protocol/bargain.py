@@ -41,6 +41,8 @@ def bargain(name_i: str, side_i: Side, name_j: str, side_j: Side) -> Bargain:
     if np.isinf(to_i[at_i > 0]).any() or np.isinf(to_j[at_j > 0]).any():
         return NOTHING  # no honest server calls a load movable that it may not hold
     both = at_i + at_j
+    doubtful_ms = side_j.model.doubtful_ms(side_i.model)
+    to_i, to_j = to_i + max(0.0, doubtful_ms), to_j + max(0.0, -doubtful_ms)
     # Stale views may show more than the bound at one server. That must not make the step infeasible.
     most = np.maximum(demand * [stake.most for stake in stakes], np.maximum(at_i, at_j))
     cost_i, cost_j = side_i.model.cost, side_j.model.cost

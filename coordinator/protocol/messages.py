@@ -4,18 +4,15 @@ Times are in ms and loads in work per ms. Tuples travel as arrays, to which a la
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from coordinator.model.costs import LinearCost, QueueCost
+from coordinator.model.server import Model
 
 MAX_SITES = 1000
 MAX_FIGURE = 1e30
 MAX_LOAD = 1e9
-MIN_SERVICE_MS, MAX_SERVICE_MS = 1e-3, 1e8
-MAX_CONCURRENCY = 100_000
 ROW_TOLERANCE = 1e-4  # reports travel as 32-bit floats
 
 Name = Annotated[str, Field(strict=True, min_length=1, max_length=64)]
@@ -38,30 +35,6 @@ def _sums_to_one(shares: dict[str, float]) -> dict[str, float]:
     if abs(sum(shares.values()) - 1) > ROW_TOLERANCE:
         raise ValueError("a row must sum to 1")
     return shares
-
-
-class Model(NamedTuple):
-    """A server's cost function."""
-
-    service_ms: Annotated[float, Field(strict=True, ge=MIN_SERVICE_MS / 2, le=MAX_SERVICE_MS)]
-    concurrency: Annotated[int, Field(strict=True, ge=1, le=MAX_CONCURRENCY)]
-    window_ms: Annotated[float, Field(strict=True, ge=0, le=60_000)] = 0.0
-    """0 for the queue model. The linear model counts the requests of a window of this length."""
-
-    @property
-    def capacity(self) -> float:
-        return self.concurrency / self.service_ms
-
-    @property
-    def cost(self) -> LinearCost | QueueCost:
-        return _cost_of(self)
-
-
-@lru_cache(maxsize=2 * MAX_SITES)
-def _cost_of(model: Model) -> LinearCost | QueueCost:
-    if model.window_ms:
-        return LinearCost(model.capacity / max(model.window_ms, MIN_SERVICE_MS))
-    return QueueCost(model.service_ms, model.concurrency)
 
 
 WireModel = Annotated[Model, first(len(Model._fields))]

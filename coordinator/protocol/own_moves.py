@@ -49,7 +49,8 @@ def survey(view: ClusterView) -> dict[str, Server]:
             fair = mine * report.foreign_cap / (mine + foreign[site]) if mine else 0.0
             ceiling = min(most, max(report.foreign_cap - foreign[site], fair) / local.demand)
         others = foreign[site] + report.pinned + report.demand * report.shares.get(site, 0.0)
-        servers[site] = Server(report.model.cost, round_trip_ms, others, ceiling)
+        way_ms = max(0.0, round_trip_ms + local.model.doubtful_ms(report.model))
+        servers[site] = Server(report.model.cost, way_ms, others, ceiling)
     return servers
 
 

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from coordinator.model.server import Model
 from coordinator.protocol.inflows import Inflows
-from coordinator.protocol.messages import MAX_LOAD, Model, OriginFlow, Report, Side
+from coordinator.protocol.messages import MAX_LOAD, OriginFlow, Report, Side
 from coordinator.protocol.row import Row
 
 NEAREST_REPORTED = 3

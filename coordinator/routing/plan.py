@@ -3,9 +3,10 @@
 A request is one unit of work, unless a route or a trusted header gives it another cost.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+
+from coordinator.model.server import Model
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,13 +18,12 @@ class Target:
     """p_j at the planned load."""
     load: float
     """l_j: the planned load from all origins."""
-    service_ms: float
-    concurrency: int
+    model: Model
     present: int
     """q: requests in service or queued there, as of `reported_at_ms`."""
     reported_at_ms: float
     limited: bool = False
-    """It caps foreign load or is ramping up, so it gets no more than the planned share."""
+    """It caps foreign load, is ramping up or is blamed for failures, so it gets no more than the planned share."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,27 +37,5 @@ class Plan:
     """The usable sites, and always `site` itself, even when its backends are down and it has no share."""
     demand: float = 0.0
     """n_i: the load that the row divides."""
-    dispersion: float = 1.0
-    """From `Estimate.dispersion`. All sites run the same service, so ours stands for all."""
-    most: float = 1.0
-    """The greatest share that the row may give one site: 1/R."""
     selfish: bool = False
     """The delay that a request causes counts only as far as it falls on this site's own requests."""
-
-
-class Router(Protocol):
-    """Chooses a site for each request. `now_ms` is `time.perf_counter()` in ms, or virtual time."""
-
-    def follow(self, plan: Plan) -> None:
-        """Take a new plan. Credits and counts survive."""
-
-    def pick(self, now_ms: float, present: int, cost: float = 1.0, avoid: Collection[str] = ()) -> str | None:
-        """The site for one request, given the requests `present` at the own site. None if all are to be avoided."""
-
-    def pick_distinct(
-        self, now_ms: float, present: int, copies: int, cost: float = 1.0, avoid: Collection[str] = ()
-    ) -> list[str]:
-        """Up to `copies` different sites for one replicated request."""
-
-    def hear(self, site: str, now_ms: float, present: int) -> None:
-        """A peer's answer has just arrived, and says that it left `present` requests there."""

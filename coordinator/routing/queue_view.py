@@ -1,95 +1,83 @@
 """What one site can tell of another's queue, and so of what a request sent now would cost there."""
 
 import math
-from collections import deque
+from collections.abc import Collection
 
-from coordinator.routing.arrival_cost import ArrivalCost
+from coordinator.model.server import Model
+from coordinator.routing.arrival_cost import arrival_cost_of
+from coordinator.routing.plan import Target
 
-MAX_UNREPORTED = 10_000
-SPREAD_WEIGHT = 1.4
-"""On the cost of not knowing a queue. It is above 1 because others send where we do, on the same old news."""
-FRESH_SHARE = 0.02
-MIN_FRESH_MS = 1.0
-"""A forecast is reused for this share of the time in which a queue forgets, and at least for this long."""
+MEAN_REPORTS = 16.0
+"""The running mean of the others' requests follows about so many of the last reports."""
+SPREAD_WEIGHT = 1.0
+TYPICAL_FACTOR = 2.0
+"""A request delays others by its own size, which is taken as the mean but at most so many medians."""
 
 
 class QueueView:
-    """A queue forgets: its length returns to the planned mean within about a service time, or as a backlog drains.
+    """A site knows exactly how many of its own requests are at a peer. Only the others' are stale.
 
-    So the forecast is that mean, plus what is left of the last report's departure from it, plus what is left of the
-    requests that this site has sent beyond its planned rate and that the report cannot include.
+    Those fade from the last report to their running mean, within about a service time or as a backlog drains.
     """
-
-    __slots__ = (
-        "_forget_ms",
-        "_present",
-        "_reported_ms",
-        "_sent",
-        "_sent_at_ms",
-        "_unreported",
-        "cost_ms",
-        "due_at_work",
-        "fresh_until_ms",
-        "memory_ms",
-        "name",
-        "planned_rate",
-        "quota",
-        "rtt_ms",
-        "service_ms",
-        "table",
-        "wait_ms",
-    )
-    table: ArrivalCost
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.rtt_ms = self.planned_rate = 0.0
-        self.service_ms = self.memory_ms = 1.0
-        self.wait_ms = 1.0
-        """What one unit of the table's Δ above 1 is worth."""
+        self.outstanding = 0
         self.quota = 0.0
         """For a limited site, its planned share. 0 for any other."""
         self.due_at_work = -math.inf
         """A limited site may be picked once the origin has routed this much work in all."""
-        self.cost_ms = 0.0
-        self.fresh_until_ms = self._reported_ms = -math.inf
-        self._present = 0
-        self._forget_ms = 1.0
-        self._unreported: deque[float] = deque(maxlen=MAX_UNREPORTED)
-        self._sent = self._sent_at_ms = 0.0
+        self._reported_ms = -math.inf
+        self._others = self._usual = self._recent = self._recent_at_ms = 0.0
 
-    def report(self, present: int, at_ms: float) -> None:
-        """The site held `present` requests at `at_ms`. Older news than the last is ignored."""
-        if at_ms <= self._reported_ms:
-            return
-        self._present, self._reported_ms = present, at_ms
-        self.fresh_until_ms = -math.inf
-        unreported, included_ms = self._unreported, at_ms - self.rtt_ms / 2
-        while unreported and unreported[0] <= included_ms:
-            self._sent -= math.exp(min(0.0, unreported.popleft() - self._sent_at_ms) / self._forget_ms)
-        if self._sent < 0 or not unreported:
-            self._sent = 0.0
+    def follow(self, target: Target, home: Model, use: float, care: float) -> None:
+        """`care` is the share of the delay to others that counts: 1 for a cooperative site."""
+        model = target.model
+        self.rtt_ms, self.service_ms, self._curve = target.rtt_ms, model.alone_ms, model.curve
+        self.base_ms = self.service_ms - model.doubtful_ms(home)
+        self._table = arrival_cost_of(self._curve, use)
+        self._passed_on_ms = care * min(self.service_ms, TYPICAL_FACTOR * model.typical_ms or math.inf)
+        self.idle_ms = self.cost_at(0)
+        self.report(target.present, target.reported_at_ms)
 
-    def send(self, now_ms: float) -> None:
-        self._sent = self._sent * math.exp(min(0.0, self._sent_at_ms - now_ms) / self._forget_ms) + 1
-        self._sent_at_ms = now_ms
-        self._unreported.append(now_ms)
-        self.fresh_until_ms = -math.inf
+    def is_open(self, work: float, avoid: Collection[str]) -> bool:
+        return self.due_at_work <= work and self.name not in avoid
 
-    def cost_at(self, present: int) -> float:
-        """In ms, where the queue is known."""
-        return self.service_ms + self.wait_ms * (self.table.at(present) - 1)
+    def report(self, present: int, at_ms: float, left_out: int = 0) -> None:
+        """The site held `present` requests at `at_ms`, and `left_out` more of ours. Old news is ignored."""
+        if at_ms > self._reported_ms:
+            self._others = present - self._own(at_ms, self.outstanding - left_out)
+            self._usual += (self._others - self._usual) / MEAN_REPORTS
+            self._reported_ms = at_ms
 
-    def forecast(self, now_ms: float) -> None:
-        """Sets `cost_ms`, which leaves out the round trip, for a request that leaves now."""
-        table = self.table
-        backlog = self._present / table.concurrency
-        forget_ms = self._forget_ms = self.service_ms * backlog if backlog > 1 else self.memory_ms
-        age_ms = now_ms + self.rtt_ms / 2 - self._reported_ms
-        kept = math.exp(-age_ms / forget_ms) if age_ms > 0 else 1.0
-        present = table.present + (self._present - table.present) * kept - self.planned_rate * forget_ms * (1 - kept)
-        if self._sent:
-            present += self._sent * math.exp(min(0.0, self._sent_at_ms - now_ms) / forget_ms)
-        cost = table.at(present if present > 0 else 0.0) + SPREAD_WEIGHT * table.spread_cost * (1 - kept)
-        self.cost_ms = self.service_ms + self.wait_ms * (cost - 1)
-        self.fresh_until_ms = now_ms + max(MIN_FRESH_MS, FRESH_SHARE * forget_ms)
+    def depart(self, now_ms: float) -> None:
+        self.outstanding += 1
+        self._recent, self._recent_at_ms = self._recent_at(now_ms) + 1, now_ms
+
+    def _recent_at(self, now_ms: float) -> float:
+        """Of the requests sent, those that would still be there by the curve."""
+        recent, elapsed = self._recent, max(0.0, now_ms - self._recent_at_ms) / self.service_ms
+        return recent * math.exp(-elapsed / self._curve.slowdown(recent))
+
+    def _own(self, now_ms: float, outstanding: int) -> float:
+        """Some of those outstanding are on their way back, or will be before a new one gets there."""
+        if not outstanding:
+            return 0.0
+        there_ms = self.service_ms * self._curve.slowdown(outstanding)
+        return min(outstanding, max(self._recent_at(now_ms), outstanding * there_ms / (there_ms + self.rtt_ms)))
+
+    def time_at(self, present: float) -> float:
+        """The request's own time, in ms."""
+        return self.base_ms + self.service_ms * (self._curve.slowdown(present + 1) - 1)
+
+    def cost_at(self, present: float) -> float:
+        return self.base_ms + self._table.at(present, self.service_ms, self._passed_on_ms)
+
+    def forecast(self, now_ms: float) -> tuple[float, float]:
+        """The number present when a request that leaves now arrives, and the cost without the round trip."""
+        age_ms = max(0.0, now_ms + self.rtt_ms / 2 - self._reported_ms)
+        kept = math.exp(-age_ms / (self.service_ms * self._curve.slowdown(self._others)))
+        present = max(0.0, self._own(now_ms, self.outstanding) + self._usual + (self._others - self._usual) * kept)
+        # Δ is convex, so not knowing the queue has a cost.
+        spread = SPREAD_WEIGHT * math.sqrt(max(0.0, self._usual) * (1 - kept * kept))
+        return present, (self.cost_at(present + spread) + self.cost_at(max(0.0, present - spread))) / 2

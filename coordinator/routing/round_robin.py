@@ -1,4 +1,4 @@
-"""`routing = "fractions"`: smooth weighted round robin over the row, counted in units of work."""
+"""Smooth weighted round robin over the row, counted in units of work."""
 
 import random
 from collections.abc import Collection, Mapping
@@ -28,7 +28,7 @@ class RoundRobin:
         for site, share in plan.fractions.items():
             self._credits[site] -= surplus * share
 
-    def pick(self, now_ms: float, present: int, cost: float = 1.0, avoid: Collection[str] = ()) -> str | None:
+    def pick(self, cost: float = 1.0, avoid: Collection[str] = ()) -> str | None:
         if self._only is not None and self._only not in avoid:
             return self._only
         shares = self._shares_without(avoid)
@@ -41,16 +41,11 @@ class RoundRobin:
         credits[chosen] -= cost
         return chosen
 
-    def pick_distinct(
-        self, now_ms: float, present: int, copies: int, cost: float = 1.0, avoid: Collection[str] = ()
-    ) -> list[str]:
+    def pick_distinct(self, copies: int, avoid: Collection[str] = ()) -> list[str]:
         chosen = place(self._shares_without(avoid), copies, self._rng.random())
         if len(chosen) < copies:
             chosen += self._cheapest_first({*avoid, *chosen})[: copies - len(chosen)]
         return chosen
-
-    def hear(self, site: str, now_ms: float, present: int) -> None:
-        """Fixed fractions take no notice of queues."""
 
     def _shares_without(self, avoid: Collection[str]) -> Mapping[str, float]:
         return {site: share for site, share in self._shares.items() if site not in avoid} if avoid else self._shares

@@ -25,6 +25,8 @@ def command(
         list[float] | None, typer.Option(help="Mean work. Repeat it.", show_default="20, 100, 1000")
     ] = None,
     distribution: options.Distributions = None,
+    backend: options.Backends = None,
+    pattern: options.Patterns = None,
     trace: options.TraceFile = None,
     length: Annotated[float, typer.Option(min=0.01, max=100, help="A factor on the length of each run.")] = 1.0,
     fractions: Annotated[bool, typer.Option(help="Run fixed fractions too, beside adaptive routing.")] = True,
@@ -33,13 +35,14 @@ def command(
     csv: options.CsvFile = None,
     plot: options.PlotFile = None,
 ) -> None:
-    """Simulate each request through nearload's own routing and estimation code, beside four other rules."""
+    """Simulate each request through nearload's own routing and estimation code, beside four other rules and none."""
 
     def lengths_ms(mean_ms: float) -> tuple[float, float]:
         return length * (WARM_UP[0] + WARM_UP[1] * mean_ms), length * (MEASURED[0] + MEASURED[1] * mean_ms)
 
     world = read_world(latency, unit, site or (), options.parse_workers(workers), MAX_SITES)
-    scenes = options.chosen_scenes(world, scene, work_ms or DEFAULT_WORKS_MS, distribution, trace, lengths_ms)
+    works_ms = work_ms or DEFAULT_WORKS_MS
+    scenes = options.chosen_scenes(world, scene, works_ms, distribution, trace, lengths_ms, backend, pattern)
     results = options.Results(csv, plot)
     for number, each in enumerate(scenes, 1):
         typer.echo(f"scene {number} of {len(scenes)}: {each.name}, {each.work_ms:g} ms, {each.distribution}", err=True)

@@ -11,6 +11,8 @@ def reason_for_self(site: Site) -> str:
         return "This site is draining, and keeps only what can run nowhere else."
     if not site.counters.health:
         return "This site's backends are down."
+    if site.blames_itself:
+        return "This site's backends fail requests that other sites serve, so they get only a trickle."
     return f"This site keeps {share:.0%} of its own requests."
 
 
@@ -58,6 +60,8 @@ def _obstacle(site: Site, name: str) -> str | None:
         return "its trust lists do not allow serving this site"
     if payload.draining:
         return "it is draining"
+    if payload.blamed or name in site.counters.blamed:
+        return "it fails requests that other sites serve"
     if not payload.report.accepting:
         return "its backends are down"
     return None if name in site.view.usable else "requests relayed to it are failing"
@@ -77,4 +81,7 @@ def warnings_of(site: Site, now_ms: float) -> list[str]:
         warnings.append(f"replicas = {config.replicas}, but only {usable} sites are usable: requests get fewer copies")
     if not site.counters.health:
         warnings.append("no backend of this site is healthy")
+    warnings += (f"site {name!r} fails requests that other sites serve, and has lost its share" for name in site.blamed)
+    if site.estimate.limit and not config.backend.concurrency:
+        warnings.append("lasting overload: requests that would wait longer than timeouts.queue_s are refused")
     return warnings

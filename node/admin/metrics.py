@@ -40,6 +40,7 @@ def _site(status: Status) -> Iterator[Metric]:
     info = GaugeMetricFamily("nearload_info", "Always 1. The labels name the site and its modes.", labels=list(facts))
     info.add_metric(list(facts.values()), 1)
     yield info
+    shedding = status["limit"] is not None and status["concurrency_source"] != "configured"
     yield _gauge("ready", "1 while /readyz answers 200.", status["ready"])
     yield _gauge("draining", "1 while the site is drained or stopping.", status["draining"])
     yield _gauge("warnings", "Warnings in /status.", len(status["warnings"]))
@@ -47,6 +48,8 @@ def _site(status: Status) -> Iterator[Metric]:
     yield _gauge("in_service_requests", "Requests at this site's backends.", status["in_service"])
     yield _gauge("queued_requests", "Requests that wait for a backend.", status["queued"])
     yield _gauge("concurrency", "Requests that the site works on at once, configured or learnt.", status["concurrency"])
+    yield _gauge("limit_requests", "The limit on requests at the backends, if there is one.", status["limit"])
+    yield _gauge("shedding", "1 while lasting overload is shed.", shedding)
     yield _gauge("backend_health_ratio", "The usable share of the backends.", status["backend_health"])
     yield _gauge(
         "certificate_expiry_timestamp_seconds",
@@ -72,6 +75,8 @@ def _cluster(status: Status) -> Iterator[Metric]:
     nothing = dict.fromkeys((member["name"] for member in members), 0.0)
     yield _gauges("fraction", "The planned share of this site's requests.", "to", nothing | status["fractions"])
     yield _gauges("actual_fraction", "The share really sent lately.", "to", nothing | status["actual_fractions"])
+    blamed = nothing | dict.fromkeys(status["blamed"], 1.0)
+    yield _gauges("blamed", "1 while a site fails requests that others serve, and gets only a trickle.", "to", blamed)
     yield _gauges(
         "round_trip_seconds",
         "The round trip to a peer; absent while no probe gets through.",

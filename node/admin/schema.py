@@ -48,6 +48,8 @@ class Status(TypedDict):
     cluster: str
     version: str
     routing: str
+    relief: bool
+    """Requests may pass over a planned site whose queue is long."""
     strategy: str
     model: str
     dataplane: str
@@ -65,6 +67,12 @@ class Status(TypedDict):
     queued: int
     concurrency: int
     concurrency_source: Literal["configured", "learning", "learnt"]
+    batching: float
+    """How much each running request slows the others."""
+    limit: int | None
+    """The most requests let through to the backends: `backend.concurrency`, or a limit for lasting overload."""
+    blamed: list[str]
+    """The sites, perhaps this one, that get only a trickle because they fail requests which others serve."""
     backend_health: float
     exchanges: list[ExchangeStatus]
     """The latest ones, newest first."""

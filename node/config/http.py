@@ -77,7 +77,7 @@ class Health(Section):
     """Between active checks, and between trials of a backend that is out."""
     timeout_s: Seconds = 2.0
     failures: int = Field(default=3, ge=1, le=1000)
-    """The failed checks or requests in a row that take a backend out."""
+    """The failed checks or connections in a row that take a backend out. So many failed requests call for a check."""
     ramp_s: float = Field(default=5.0, ge=0, le=3600)
     """A recovered backend's weight rises to full over this time."""
 
@@ -107,6 +107,8 @@ class Route(Section):
     """Never relayed: it runs at this site, or fails."""
     cost: float = Field(default=1.0, ge=MIN_COST, le=MAX_COST)
     """Units of work."""
+    waits: bool = False
+    """It waits for something other than a worker, so it holds no slot, and is neither load nor service time."""
 
 
 class ListenTls(Section):

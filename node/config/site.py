@@ -56,6 +56,8 @@ class Config(HttpSettings):
     relay_advertise: Address | None = None
     join: tuple[Address, ...] = Field(default=(), max_length=MAX_LISTED_SITES)
     routing: Literal["fractions", "adaptive"] = "fractions"
+    relief: bool = True
+    """With `fractions`, a request passes over a planned site whose queue has made it much dearer than the best."""
     strategy: Literal["cooperative", "selfish"] = "cooperative"
     model: Literal["queue", "linear"] = "queue"
     linear_window_ms: float = Field(default=1000, gt=0, le=60_000)

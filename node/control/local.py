@@ -4,7 +4,8 @@ import math
 from typing import Literal
 
 from coordinator.estimation.counters import Estimate
-from coordinator.protocol.messages import MAX_CONCURRENCY, MAX_LOAD, MAX_SERVICE_MS, MIN_SERVICE_MS, Model
+from coordinator.model.server import Model
+from coordinator.protocol.messages import MAX_LOAD
 from coordinator.protocol.view import Local
 from node.config import Config
 
@@ -15,12 +16,13 @@ UNKNOWN_SERVICE_MS = 1.0  # until some site has served a request, nothing looks 
 def local_state(
     config: Config, estimate: Estimate, health: float, phase: Phase, peers_service_ms: float | None
 ) -> Local:
-    workers = min(MAX_CONCURRENCY, estimate.concurrency) * (health or 1.0)
+    workers = estimate.curve.concurrency * (health or 1.0)
     whole = max(1, math.ceil(workers))
     # A fraction of a worker is a whole one that is slower by as much, so that capacity follows health exactly.
     service_ms = (estimate.service_ms or peers_service_ms or UNKNOWN_SERVICE_MS) * whole / workers
     window_ms = config.linear_window_ms if config.model == "linear" else 0.0
-    model = Model(min(MAX_SERVICE_MS, max(MIN_SERVICE_MS, service_ms)), whole, float(window_ms))
+    error, typical_ms = (estimate.service_error, estimate.typical_ms) if estimate.service_ms else (1.0, 0.0)
+    model = Model.of(service_ms, estimate.curve._replace(concurrency=whole), float(window_ms), error, typical_ms)
     cap = config.trust.max_foreign_load
     return Local(
         model=model,

@@ -37,7 +37,7 @@ class Site:
     def __init__(self, config: Config, rng: random.Random, now_ms: float) -> None:
         self.config = config
         self.phase: Phase = "serving"
-        self.counters, self.estimate = Counters(), Estimate(admit=config.backend.concurrency or 1)
+        self.counters = Counters()
         self.latency_ms: float | None = None
         self.payloads: dict[str, GossipPayload] = {}
         self._meter = Meter(config.backend.concurrency)
@@ -58,6 +58,24 @@ class Site:
     def deadline_ms(self) -> float:
         return min(self.gossip.deadline_ms, self.coordinator.deadline_ms)
 
+    @property
+    def estimate(self) -> Estimate:
+        return self._meter.estimate
+
+    @property
+    def blames_itself(self) -> bool:
+        return self.config.name in self.counters.blamed
+
+    @property
+    def blamed(self) -> list[str]:
+        """By this site, or by themselves."""
+        return sorted({*self.counters.blamed, *(name for name in self.view.peers if self.payloads[name].blamed)})
+
+    def may_relay_to(self, name: str) -> bool:
+        """By the trust lists of both, and the data plane's connections. A blamed peer is left only trials."""
+        link, counters = self.gossip.prober.links.get(name), self.counters
+        return bool(link and link.terms & SERVES) and self.config.trust.sends_to(name) and name not in counters.failing
+
     def reconfigure(self, config: Config, now_ms: float) -> None:
         if config.backend.concurrency != self.config.backend.concurrency:
             self._meter = Meter(config.backend.concurrency)
@@ -71,9 +89,11 @@ class Site:
     def measure(self, counters: Counters, now_ms: float) -> list[Packet]:
         """Take a reading of the data plane. Expected about ten times a second."""
         before, self.counters = self.counters, counters
-        self.estimate = self._meter.update(counters, now_ms)
+        self._meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s)
         self.view.local = self._local_state()
-        self._absorb(now_ms, counters.failing ^ before.failing)
+        self._absorb(
+            now_ms, (counters.failing ^ before.failing) | (counters.blamed ^ before.blamed) - {self.config.name}
+        )
         self._used_ms = {site: at_ms for site, at_ms in self._used_ms.items() if now_ms - at_ms < WATCH_MS}
         self._used_ms.update((site, now_ms) for site, work in counters.sent.items() if work != before.sent.get(site))
         self.gossip.prober.watched = {*self._used_ms, *self.view.row.shares}
@@ -135,6 +155,7 @@ class Site:
             ramping=self.counters.health < 1,
             draining=self.phase != "serving",
             terms_version=self._terms_version,
+            blamed=self.blames_itself,
         )
 
     def _check_addressing(self, envelope: Envelope, certified: str | None) -> None:
@@ -177,12 +198,11 @@ class Site:
         link = self.gossip.prober.links.get(name)
         if link is None or self._displaced:
             return None
-        trust = self.config.trust
         return Peer(
             report=self.payloads[name].report,
             round_trip_ms=link.round_trip.ms if link.up else None,
-            may_send=bool(link.terms & SERVES) and trust.sends_to(name) and name not in self.counters.failing,
-            may_serve=bool(link.terms & SENDS) and trust.serves(name),
+            may_send=self.may_relay_to(name) and name not in self.counters.blamed,
+            may_serve=bool(link.terms & SENDS) and self.config.trust.serves(name),
         )
 
     def _terms_for(self, name: str) -> int:
@@ -191,9 +211,10 @@ class Site:
     def _local_state(self) -> Local:
         guess_ms = None
         if self.estimate.service_ms is None:
-            known = [b.report.model.service_ms for b in self.payloads.values() if b.measured and not b.ramping]
+            known = [b.report.model.alone_ms for b in self.payloads.values() if b.measured and not b.ramping]
             guess_ms = statistics.median(known) if known else None
-        return local_state(self.config, self.estimate, self.counters.health, self.phase, guess_ms)
+        health = 0.0 if self.blames_itself else self.counters.health
+        return local_state(self.config, self.estimate, health, self.phase, guess_ms)
 
     def _summary(self) -> PayloadSummary:
         local = self.view.local

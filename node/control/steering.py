@@ -22,8 +22,10 @@ class PlanBuilder:
     def steering(self, now_ms: float) -> Steering:
         site, view = self._site, self._site.view
         for name in site.take_changed_peers():
-            if name in view.usable:
-                self._targets[name], self._relays[name] = self._target(name), self._relay_address(name)
+            peer = view.peers.get(name)
+            if peer and peer.report.accepting and peer.round_trip_ms is not None and site.may_relay_to(name):
+                self._targets[name] = self._target(name, peer.round_trip_ms)
+                self._relays[name] = self._relay_address(name)
             elif name in self._targets:
                 del self._targets[name], self._relays[name]
         targets = dict(self._targets)
@@ -32,8 +34,7 @@ class PlanBuilder:
             rtt_ms=0.0,
             price_ms=model.cost.price(load),
             load=load,
-            service_ms=model.service_ms,
-            concurrency=model.concurrency,
+            model=model,
             present=site.counters.in_service + site.counters.queued,
             reported_at_ms=now_ms,
             limited=site.counters.health < 1 or not view.local.working,
@@ -43,25 +44,22 @@ class PlanBuilder:
             fractions=view.row.shares,
             targets=targets,
             demand=view.local.demand,
-            dispersion=site.estimate.dispersion,
-            most=view.most,
             selfish=view.local.selfish,
         )
-        return Steering(plan, dict(self._relays), site.estimate.admit)
+        return Steering(plan, dict(self._relays), site.estimate.limit)
 
-    def _target(self, name: str) -> Target:
-        payload, round_trip_ms = self._site.payloads[name], self._site.view.usable[name]
+    def _target(self, name: str, round_trip_ms: float) -> Target:
+        payload = self._site.payloads[name]
         report = payload.report
         return Target(
             rtt_ms=round_trip_ms,
             price_ms=report.price,
             load=report.load,
-            service_ms=report.model.service_ms,
-            concurrency=report.model.concurrency,
+            model=report.model,
             present=payload.present,
             # A record's age leaves out its time on the wire.
             reported_at_ms=self._site.gossip.members.table[name].written_at_ms - round_trip_ms / 2,
-            limited=payload.ramping or report.foreign_cap is not None,
+            limited=payload.ramping or report.foreign_cap is not None or name in self._site.counters.blamed,
         )
 
     def _relay_address(self, name: str) -> HostPort:

@@ -11,7 +11,7 @@ from coordinator.routing.plan import Plan
 from node.config import Config
 from node.config.fields import HostPort
 
-FAILING_STATUSES = frozenset({502, 503, 504})  # they count against a backend; any other may be the request's own fault
+FAILING_STATUSES = frozenset({502, 503, 504})  # a backend that answers a check with one of these is down
 RETRY_AFTER_S = 1
 REPORT_FAILING_S = 3.0  # how long a peer stays in `Counters.failing`; then the plan may offer it, perhaps elsewhere
 
@@ -21,8 +21,8 @@ class Steering:
     plan: Plan
     relays: Mapping[str, HostPort]
     """Where to dial each peer in `plan.targets`."""
-    admit: int
-    """The requests to let through to the backends at once."""
+    limit: int | None = None
+    """The most requests to let through to the backends at once."""
 
 
 class DataPlane(Protocol):

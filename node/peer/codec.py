@@ -59,6 +59,8 @@ class GossipPayload(NamedTuple):
     draining: mine.Flag
     terms_version: mine.Count
     """Rises when its trust lists change, so that peers ask for its terms again."""
+    blamed: mine.Flag = False
+    """It has found that its backends fail requests which other sites serve."""
 
 
 _envelopes = TypeAdapter(Envelope)

@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from coordinator.estimation.counters import Counters
+from coordinator.estimation.service_log import LEVELS, Service
 from node.config import Config
 from node.control.site import Site
+
+_ALONE = 1.0 * (LEVELS == 1)  # a fluid has no queue, so every request takes what it would alone
 
 
 @dataclass(eq=False)
@@ -27,8 +30,7 @@ class Host:
     clock_offset_ms: float = 0.0
     timer_ms: float = 0.0
     _demand: float = 0.0
-    _served: float = 0.0
-    _service_ms: float = 0.0
+    _service: Service = field(default_factory=Service)
 
     @property
     def daemon(self) -> Site:
@@ -41,7 +43,7 @@ class Host:
         return Config.model_validate({**base, "relay_listen": self.address.replace(":7946", ":7947"), **self.settings})
 
     def reset_counters(self) -> None:
-        self._demand = self._served = self._service_ms = 0.0
+        self._demand, self._service = 0.0, Service()
 
     def read(self, elapsed_ms: float, rng: random.Random) -> Counters:
         """Traffic as a fluid: the plan's load is served, as far as the servers can."""
@@ -49,14 +51,14 @@ class Host:
         rate = self.rate * max(0.0, rng.gauss(1, self.noise)) if self.noise else self.rate
         self._demand += rate / 1000 * elapsed_ms
         busy = min(site.view.load() * self.service_ms, self.concurrency) if self.health else 0.0
-        self._served += busy / self.service_ms * elapsed_ms
-        self._service_ms += busy * elapsed_ms
+        old = self._service
+        work = old.work + busy / self.service_ms * elapsed_ms
+        time_at = old.time_at + _ALONE * (busy * elapsed_ms)
+        self._service = Service(round(work), work, old.served_ms + busy * elapsed_ms, time_at=time_at)
         return Counters(
             arrivals=round(self._demand),
             demand=self._demand * site.config.replicas,
-            completed=round(self._served),
-            completed_work=self._served,
-            service_ms=self._service_ms,
+            service=self._service,
             in_service=round(busy),
             health=self.health,
         )

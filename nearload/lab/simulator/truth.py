@@ -6,6 +6,7 @@ import numpy as np
 
 import nearload
 from coordinator.estimation.counters import Estimate
+from coordinator.model.curve import Curve
 from nearload.lab.simulator.world import World
 from node.control.local import local_state
 
@@ -22,7 +23,7 @@ class Truth:
         self._demand = [host.rate / 1000 for host in hosts]
         self._costs = []
         for host in hosts:
-            known = Estimate(service_ms=host.service_ms, concurrency=host.concurrency)
+            known = Estimate(Curve(host.concurrency), service_ms=host.service_ms)
             self._costs.append(local_state(host.daemon.config, known, 1.0, "serving", None).model.cost)
         problem = nearload.Problem(self._round_trips_ms, self._demand, self._costs, replicas=self._replicas)
         self.optimum = nearload.solve(problem, "optimal").total_cost

@@ -34,6 +34,13 @@ class Distribution(StrEnum):
     MIXED = "mixed"
 
 
+def progress_rate(kind: str, workers: int, running: int) -> float:
+    """The ms of work that each running request does in one ms."""
+    if kind == BackendKind.CORES:
+        return min(1.0, workers / running)
+    return 1 / (1 + BATCH_SLOWDOWN * (running - 1)) if kind == BackendKind.BATCHING else 1.0
+
+
 def draw_work_ms(distribution: str, mean_ms: float, rng: random.Random) -> float:
     match Distribution(distribution):
         case Distribution.CONSTANT:

@@ -9,6 +9,8 @@ import math
 from time import perf_counter
 from typing import TYPE_CHECKING
 
+from coordinator.routing.blame import Trial, is_failure
+from coordinator.routing.router import Trip
 from node.dataplane.builtin import rewrite
 from node.dataplane.builtin.backends import Backend
 from node.dataplane.builtin.bodies import Body, body_of
@@ -41,8 +43,9 @@ _RETRIED_STATUSES = (502, 503)
 class Attempt:
     __slots__ = (
         *("active_at", "admitted_at", "answer", "answer_bytes", "awaited_pool", "backend", "body", "closed"),
-        *("connection", "has_slot", "last_resort", "level", "paused", "peer", "picked_at", "reached_backend"),
+        *("connection", "has_slot", "last_resort", "paused", "peer", "picked_at", "reached_backend"),
         *("request", "reused", "site", "site_name", "straggles", "unread", "wanted"),
+        *("backend_is_judged", "backend_trial", "site_is_judged", "site_trial", "trip", "visit"),
     )
 
     def __init__(self, request: "Request", site_name: str, now: float, last_resort: bool) -> None:
@@ -64,12 +67,25 @@ class Attempt:
         self.reached_backend = False
         """A backend may have seen the request."""
         self.has_slot = self.reused = self.paused = self.straggles = self.closed = False
+        self.site_is_judged = self.backend_is_judged = False
+        """Its outcome is still to be shown to that jury."""
+        self.site_trial: Trial[str] | None = None
+        self.backend_trial: Trial[Backend] | None = None
+        self.trip: Trip | None = None
 
     def start(self) -> None:
         self.site.attempts.add(self)
         if self.peer is None:
-            self.site.gate.enter(self, self.picked_at)
+            if self.request.waits:
+                self._go_to_backend(self.picked_at)
+            else:
+                self.site.gate.enter(self, self.picked_at)
             return
+        if not self.request.waits:
+            gate = self.site.gate
+            self.trip = self.site.router.depart(
+                self.site_name, self.picked_at * 1000, gate.in_service + len(gate.waiting)
+            )
         self.peer.waiting.add(self)
         self._connect(self.peer.pool, _ANY_AGE)
         if self.reused and not self.peer.pool.idle:
@@ -78,12 +94,19 @@ class Attempt:
     def admitted(self, now: float) -> None:
         self.has_slot = True
         self.admitted_at = now
-        self.level = self.site.gate.in_service
-        self.backend = backend = self.site.backends.choose(self.request.tried, self.last_resort)
+        self.visit = self.site.service_log.begin(now * 1000)
+        self._go_to_backend(now)
+
+    def _go_to_backend(self, now: float) -> None:
+        backends, backend = self.site.backends, None
+        self.backend_is_judged = not self.request.tries and len(backends.all) > 1
+        if self.backend_is_judged and backends.jury.cases:
+            backend, self.backend_trial = backends.choose_for_trial(now)
+        self.backend = backend = backend or backends.choose(self.request.tried, self.last_resort)
         if backend is None:
             self.fail(Fault.NO_BACKEND)
             return
-        backend.outstanding += 1
+        backend.outstanding += self.has_slot
         self._connect(backend.pool, _ANY_AGE if self.request.head.method in IDEMPOTENT else now - UNREPEATABLE_IDLE_S)
 
     def _connect(self, pool: Pool, idle_after: float) -> None:
@@ -167,7 +190,8 @@ class Attempt:
                 self.paused = True
                 self.connection.transport.pause_reading()
             if head and answer.status == 101:
-                self._give_up_slot(now)
+                self._judge(False, now)
+                self._stop_being_load(now)
                 request.open_tunnel(now)
 
     def _read_head(self, data: bytes) -> AnswerHead | None:
@@ -199,6 +223,11 @@ class Attempt:
             fault = self._read_peer_report(answer, now) or fault
         elif self.backend.streak or answer.status >= 500:
             self.site.backends.answered(self.backend, answer.status, now)
+        if is_failure(answer.status) and self.reached_backend:
+            # A blamed target is only being tested, and the client should not pay for that.
+            if self.site_name in self.site.jury.blamed or self.backend in self.site.backends.jury.blamed:
+                fault = fault or Fault.UNAVAILABLE
+            self._judge(True, now)
         if not self.wanted:
             return b""
         if request.offer(self, answer, fault):
@@ -213,8 +242,8 @@ class Attempt:
         assert peer is not None
         present = held.get(_PRESENT, b"")
         peer.waiting.discard(self)
-        if present.isdigit() and len(present) < 10:
-            self.site.router.hear(peer.name, now * 1000, int(present))
+        if self.trip and present.isdigit() and len(present) < 10:
+            self.site.router.hear(self.trip, now * 1000, int(present))
         if _REFUSED not in held:
             return _FAULTS.get(held[_FAILED]) if _FAILED in held else None
         self.reached_backend = False
@@ -243,21 +272,25 @@ class Attempt:
     def _complete(self, reusable: bool, now: float) -> None:
         request, answer, connection = self.request, self.answer, self.connection
         assert answer is not None and connection is not None
-        if self.has_slot and answer.status < 500:
-            tally = self.site.tally
-            tally.completed += 1
-            tally.completed_work += request.cost
-            tally.service_s += now - self.admitted_at
-            tally.levels.add(self.level, request.cost, (now - self.admitted_at) * 1000)
+        served = not is_failure(answer.status)
+        if served and (self.site.jury.cases or self.site.backends.jury.cases):
+            self._judge(False, now)
         # A backend that refused a request before its body may or may not take that body for the next request.
         if reusable and request.body is None and not (request.body_bytes and self._body_in_doubt(answer, connection)):
             if self.paused:
                 self.resume()
             self.connection = None
             connection.pool.give_back(connection, now)
-        self.close(now)
+        self.close(now, served)
         if self.wanted:
             request.end(request.keep_alive)
+
+    def _judge(self, failed: bool, now: float) -> None:
+        if self.backend_is_judged and self.backend is not None:
+            self.site.backends.jury.record(self.backend, failed, self.backend_trial, now * 1000)
+        if self.site_is_judged:
+            self.site.jury.record(self.site_name, failed, self.site_trial, now * 1000)
+        self.backend_is_judged = self.site_is_judged = False
 
     def _body_in_doubt(self, answer: AnswerHead, connection: Connection) -> bool:
         return connection.transport.get_write_buffer_size() > 0 or (answer.status >= 300 and self.peer is None)
@@ -292,10 +325,12 @@ class Attempt:
             return  # the queue and the dial keep their own time
         quiet_s, age_s = now - self.active_at, now - self.admitted_at
         uploading = request.body is not None and not connection.blocked and not request.is_tunnel
-        if self.has_slot and age_s > STALL_S:
+        if age_s > STALL_S:
+            if self.answer is not None:
+                self._judge(False, now)  # a verdict cannot wait for the end of a stream
             streaming = self.answer is not None and (quiet_s > STALL_S or age_s > STREAM_S)
             if uploading or self.paused or streaming:
-                self._give_up_slot(now)
+                self._stop_being_load(now)
         if request.is_tunnel:
             if quiet_s > timeouts.tunnel_s:
                 request.end(keep_alive=False)
@@ -309,6 +344,9 @@ class Attempt:
         if self.closed:
             return
         now, site = perf_counter(), self.site
+        # A peer that is lost is avoided until it answers a probe, which says nothing of its backends.
+        if self.reached_backend and fault is not Fault.STALE and (self.peer is None or self.answer is not None):
+            self._judge(True, now)
         if self.answer is None and fault is not Fault.STALE:
             if self.backend is not None:
                 site.backends.failed(self.backend, fault, now)
@@ -318,7 +356,7 @@ class Attempt:
         if self.wanted:
             self.request.attempt_failed(self, fault)
 
-    def close(self, now: float) -> None:
+    def close(self, now: float, served: bool = False) -> None:
         if self.closed:
             return
         self.closed = True
@@ -331,16 +369,19 @@ class Attempt:
             self.awaited_pool.waiting.pop(self, None)
         if self.straggles:
             site.stragglers -= 1
-        if self.has_slot:
-            self._give_up_slot(now)
-        elif self.peer is None:
+        self._stop_being_load(now, served)
+        if self.peer is None:
             site.gate.waiting.pop(self, None)
         elif self.answer is None:
             self.peer.waiting.discard(self)
 
-    def _give_up_slot(self, now: float) -> None:
-        if self.has_slot:
+    def _stop_being_load(self, now: float, served: bool = False) -> None:
+        if self.trip is not None:
+            self.site.router.arrive(self.trip, now * 1000, served)
+            self.trip = None
+        elif self.has_slot:
             self.has_slot = False
+            self.site.service_log.end(self.visit, now * 1000, self.request.cost if served else 0.0)
             if self.backend is not None:
                 self.backend.outstanding -= 1
             self.site.gate.leave(now - self.admitted_at, now)

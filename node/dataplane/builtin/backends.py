@@ -6,6 +6,7 @@ import ssl
 from collections.abc import Callable, Collection
 from time import perf_counter
 
+from coordinator.routing.blame import Jury, Trial
 from node.config import http
 from node.dataplane.builtin.buffers import Buffers
 from node.dataplane.builtin.faults import NOT_CONNECTED, Fault
@@ -14,8 +15,8 @@ from node.dataplane.contract import FAILING_STATUSES
 
 log = logging.getLogger("nearload")
 
+BLAME = "it fails requests that the other backends serve"
 RAMP_START = 0.1
-MIN_STREAK_S = 0.2  # a busy backend's odd failures come in a row by chance, but not for this long
 MAX_REFUSED_TRIALS = 10  # "/" may be the one path that always fails
 
 
@@ -30,7 +31,7 @@ class Backend:
         self.hopeless = False
         """It is out, and not worth a request even when there is nowhere else to go."""
         self.streak = 0
-        self.streak_since = 0.0
+        """Requests in a row that it has failed as a backend that is down would."""
         self.up_since = 0.0
         self.failed_checks = 0
         self.check_at = 0.0
@@ -41,6 +42,8 @@ class Backends:
     def __init__(self, tasks: Tasks, buffers: Buffers, rng: random.Random, changed: Callable[[], None]) -> None:
         self.all: list[Backend] = []
         self.up: list[Backend] = []
+        """Those that are neither down nor blamed."""
+        self.jury: Jury[Backend] = Jury(rng, self._verdict)
         self._tasks = tasks
         self._buffers = buffers
         self._rng = rng
@@ -57,6 +60,7 @@ class Backends:
         self.all = [known.pop(url) if url in known else self._new(url) for url in settings.urls]
         for backend in known.values():
             backend.pool.close()
+            self.jury.drop(backend)
         self._list_those_up()
 
     def _new(self, url: str) -> Backend:
@@ -92,40 +96,51 @@ class Backends:
                 best = backend
         return best or candidates[turn]
 
+    def choose_for_trial(self, now: float) -> tuple[Backend | None, Trial[Backend] | None]:
+        """Both are None unless a trial is due and can be held."""
+        if (trial := self.jury.next_trial(now * 1000)) is None or not trial.suspect.up:
+            return None, None
+        backend = trial.suspect if trial.at_suspect else self.choose((trial.suspect,), last_resort=False)
+        return backend, trial if backend else None
+
+    def _verdict(self, backend: Backend) -> None:
+        if backend in self.jury.blamed:
+            backend.cause = BLAME
+            log.warning("backend %s is out: %s", backend.url, BLAME)
+            self._list_those_up()
+        elif backend.up and backend in self.all:
+            self._bring_back(backend, perf_counter())
+
     def answered(self, backend: Backend, status: int, now: float) -> None:
         if status in FAILING_STATUSES:
-            self._count_failure(backend, f"it answers {status}", now, certain=False)
+            backend.streak += 1
         elif status < 500:
             backend.streak = 0
             if not backend.up and not backend.hopeless:
                 self._bring_back(backend, now)
 
     def failed(self, backend: Backend, fault: Fault, now: float) -> None:
-        unreachable = fault in NOT_CONNECTED
-        self._count_failure(backend, backend.pool.last_error if unreachable else fault.details, now, unreachable)
+        """A hang-up may be one path's fault, which only a check can tell. A failed connection is not."""
+        backend.streak += 1
+        if fault in NOT_CONNECTED and backend.streak >= self._health.failures:
+            self._take_out(backend, backend.pool.last_error, now)
         if fault is Fault.CONNECT_TIMEOUT and not backend.up:
             backend.hopeless = True
 
-    def _count_failure(self, backend: Backend, cause: str, now: float, certain: bool) -> None:
-        if not backend.streak:
-            backend.streak_since = now
-        backend.streak += 1
-        lasting = certain or backend.weight < 1 or now - backend.streak_since >= MIN_STREAK_S
-        if backend.streak >= self._health.failures and lasting:
-            self._take_out(backend, cause, now)
-
     def sweep(self, now: float) -> None:
+        self.jury.sweep(now * 1000)
         for backend in self.all:
             backend.pool.sweep(now)
             if backend.up and backend.weight < 1:
                 backend.weight = self._ramp(now - backend.up_since)
-            if (self._health.path or not backend.up) and not backend.checking and now >= backend.check_at:
+            in_doubt = not backend.up or backend.streak >= self._health.failures
+            if (self._health.path or in_doubt) and not backend.checking and now >= backend.check_at:
                 backend.checking = True
                 backend.check_at = now + self._health.interval_s
                 self._tasks.spawn(self._check(backend))
 
     async def _check(self, backend: Backend) -> None:
-        """An active check or, without those, the trial of a backend that is out: no user's request is risked."""
+        """An active check or, without those, one of a backend that is out or may be. No user's request is risked."""
         path = self._health.path
         line = f"GET {path}" if path else "HEAD /"
         request = (
@@ -141,12 +156,16 @@ class Backends:
         else:
             passed = result not in FAILING_STATUSES or backend.failed_checks >= MAX_REFUSED_TRIALS
         backend.failed_checks = 0 if passed else backend.failed_checks + 1
+        cause = result.details if isinstance(result, Fault) else f"it answers {result}"
         if passed and not backend.up:
             self._bring_back(backend, now)
+        elif passed:
+            backend.streak = 0  # so it was those requests that were at fault
         elif path and backend.failed_checks >= self._health.failures:
-            cause = result.details if isinstance(result, Fault) else f"it answers {result}"
             self._take_out(backend, f"GET {path}: {cause}", now)
             backend.hopeless = True
+        elif backend.streak >= self._health.failures:
+            self._take_out(backend, cause, now)
 
     def _ramp(self, up_for_s: float) -> float:
         return 1.0 if up_for_s >= self._health.ramp_s else max(RAMP_START, up_for_s / self._health.ramp_s)
@@ -167,5 +186,5 @@ class Backends:
         self._list_those_up()
 
     def _list_those_up(self) -> None:
-        self.up = [backend for backend in self.all if backend.up]
+        self.up = [backend for backend in self.all if backend.up and backend not in self.jury.blamed]
         self._changed()

@@ -1,5 +1,6 @@
-"""Admission: a set number of requests are at the backends, and the others wait their turn in a bounded queue."""
+"""Admission: while a limit is in force, the requests beyond it wait their turn in a bounded queue."""
 
+import sys
 from collections import OrderedDict
 from typing import TYPE_CHECKING
 
@@ -14,10 +15,10 @@ PATIENCE = 0.8  # of timeouts.queue_s: an arrival that would wait longer is refu
 
 
 class Gate:
-    def __init__(self, config: Config, admit: int) -> None:
+    def __init__(self, config: Config) -> None:
         self.in_service = 0
         self.waiting: OrderedDict[Attempt, None] = OrderedDict()
-        self._admit = admit
+        self._admit = config.backend.concurrency or sys.maxsize
         self._mean_hold_s = 0.0
         self._admitting = False
         self.configure(config)
@@ -26,8 +27,8 @@ class Gate:
         self._max_waiting = config.limits.queue
         self._max_wait_s = config.timeouts.queue_s
 
-    def resize(self, admit: int, now: float) -> None:
-        self._admit = max(1, admit)
+    def resize(self, limit: int | None, now: float) -> None:
+        self._admit = limit or sys.maxsize
         self._admit_waiting(now)
 
     def enter(self, attempt: "Attempt", now: float) -> None:

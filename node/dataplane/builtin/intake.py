@@ -6,7 +6,7 @@ from urllib.parse import unquote, unquote_to_bytes
 
 from coordinator.routing.plan import Target
 from node.config import Config
-from node.config.http import MAX_COST, MIN_COST
+from node.config.http import MAX_COST, MIN_COST, Route
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.heads import RequestHead
 from node.peer import relay_fields
@@ -16,6 +16,7 @@ from node.peer.relay_fields import encode_name, encode_server_name
 CAP_SLACK = 1.5
 CAP_BURST_MS = 2000.0
 MIN_CAP_BURST = 20.0  # units of work
+_ANY_ROUTE = Route()
 _RELAY = relay_fields.RELAY.lower()
 _CLUSTER = relay_fields.CLUSTER.lower()
 _FROM = relay_fields.FROM.lower()
@@ -30,21 +31,25 @@ class Routes:
             for route in config.routes
         ]
         self._cost_header = config.cost_header.lower().encode() if config.cost_header else None
+        self.any_waits = any(route.waits for route in config.routes)
         self.in_use = bool(self._routes or self._cost_header)
 
-    def classify(self, head: RequestHead, trusted: bool) -> tuple[float, bool]:
-        """A user's request's cost, and whether it must stay local."""
-        cost, local = 1.0, False
-        path = _plain_path(head.target)
-        for prefix, methods, route in self._routes:
-            if path.startswith(prefix) and (not methods or head.method in methods):
-                cost, local = route.cost, route.local
-                break
+    def classify(self, head: RequestHead, trusted: bool) -> tuple[float, Route]:
+        """A user's request's cost, and its route."""
+        route = self.match(head)
+        cost = route.cost
         if self._cost_header:
             claimed = head.held.get(self._cost_header) or head.take(self._cost_header)
             if claimed and trusted:
                 cost = _cost(claimed, cost)
-        return cost, local
+        return cost, route
+
+    def match(self, head: RequestHead) -> Route:
+        path = _plain_path(head.target)
+        for prefix, methods, route in self._routes:
+            if path.startswith(prefix) and (not methods or head.method in methods):
+                return route
+        return _ANY_ROUTE
 
 
 def _plain_path(target: bytes) -> bytes:
@@ -86,14 +91,14 @@ class RelayGuard:
             raise FaultError(Fault.UNTRUSTED)
         return name
 
-    def charge(self, head: RequestHead, now: float) -> float:
+    def charge(self, head: RequestHead, now: float, is_load: bool) -> float:
         """A relayed request's cost, if the cap on foreign load has room for it."""
         cost = _cost(head.held[_COST], 1.0) if _COST in head.held else 1.0
         cap = self.trust.max_foreign_load
         if cap == 0:
             raise FaultError(Fault.FOREIGN_CAP)
-        if cap is not None and self.own is not None and self.own.service_ms > 0:
-            work_per_ms = CAP_SLACK * cap * self.own.concurrency / self.own.service_ms
+        if is_load and cap is not None and self.own is not None:
+            work_per_ms = CAP_SLACK * cap * self.own.model.capacity
             self._debt = max(0.0, self._debt - work_per_ms * (now - self._debt_at) * 1000)
             self._debt_at = now
             if self._debt >= max(MIN_CAP_BURST * max(1.0, cost), work_per_ms * CAP_BURST_MS):

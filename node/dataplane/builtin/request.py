@@ -31,7 +31,7 @@ class Request:
     __slots__ = (
         *("attempts", "body", "body_bytes", "client", "continued", "cost", "ended", "fault", "fresh", "head"),
         *("is_tunnel", "keep_alive", "kept", "local", "onward", "origin", "reached_backend", "resends", "site"),
-        *("started_at", "status", "tried", "tries", "winner"),
+        *("started_at", "status", "tried", "tries", "waits", "winner"),
     )
 
     def __init__(self, client: "Client", head: RequestHead, now: float) -> None:
@@ -54,6 +54,7 @@ class Request:
         self.cost = 1.0
         self.status = self.tries = self.resends = 0
         self.local = client.is_peer
+        self.waits = False
         self.ended = self.fresh = self.reached_backend = self.continued = self.is_tunnel = self.keep_alive = False
         site.tally.in_flight += 1
         site.buffers.busy = site.tally.in_flight > 1
@@ -68,6 +69,9 @@ class Request:
             return
         if self.local:
             self._launch(site.name, self.started_at, last_resort=not client.is_peer)
+        elif self.waits:
+            name = site.router.pick_nearest(site.shunned)
+            self._launch(name or site.name, self.started_at, last_resort=name is None)
         else:
             self._dispatch()
 
@@ -76,8 +80,9 @@ class Request:
         site.tally.arrivals += 1
         site.budget.balance += site.limits.retry_budget
         if site.routes.in_use:
-            self.cost, self.local = site.routes.classify(self.head, client.trusted)
-            if self.local:
+            self.cost, route = site.routes.classify(self.head, client.trusted)
+            self.local, self.waits = route.local, route.waits
+            if self.local and not self.waits:
                 site.tally.pinned += self.cost
         return rewrite.forwarding_for_user(self.head, client.address, client.scheme, client.trusted)
 
@@ -86,7 +91,8 @@ class Request:
         if not client.still_certified(self.started_at):
             raise FaultError(Fault.RECONNECT)
         self.origin = guard.sender(head, client.certified)
-        self.cost = guard.charge(head, self.started_at)
+        self.waits = self.site.routes.any_waits and self.site.routes.match(head).waits
+        self.cost = guard.charge(head, self.started_at, is_load=not self.waits)
         self.fresh = _FRESH in head.held
         return rewrite.forwarding_from_peer(head)
 
@@ -95,7 +101,7 @@ class Request:
         site, now, cost = self.site, self.started_at, self.cost
         present = site.gate.in_service + len(site.gate.waiting)
         if site.config.replicas > 1 and self._can_be_copied():
-            names = site.router.pick_distinct(now * 1000, present, site.config.replicas, cost, site.avoid)
+            names = site.router.pick_distinct(now * 1000, present, site.config.replicas, cost, site.shunned)
             self.attempts = [Attempt(self, name, now, False) for name in names or [site.name]]
             for attempt in self.attempts:
                 site.tally.demand += cost
@@ -104,10 +110,17 @@ class Request:
             for attempt in list(self.attempts):
                 attempt.start()
             return
-        name = site.router.pick(now * 1000, present, cost, site.avoid)
+        jury, now_ms = site.jury, now * 1000
+        trial = jury.next_trial(now_ms) if jury.cases else None
+        name = site.router.pick_for(trial, now_ms, present, cost, site.avoid, jury.blamed) if trial else None
+        if name is None:
+            trial, name = None, site.router.pick(now_ms, present, cost, site.shunned)
         site.tally.demand += cost
         site.tally.sent[name or site.name] += cost
-        self._launch(name or site.name, now, last_resort=name is None)
+        attempt = Attempt(self, name or site.name, now, name is None)
+        attempt.site_is_judged, attempt.site_trial = True, trial
+        self.attempts.append(attempt)
+        attempt.start()
 
     def _can_be_copied(self) -> bool:
         head = self.head
@@ -221,7 +234,7 @@ class Request:
 
     def _next_site(self, now: float) -> str | None:
         site = self.site
-        avoid = {*site.avoid, *(name for name in self.tried if isinstance(name, str))}
+        avoid = {*site.shunned, *(name for name in self.tried if isinstance(name, str))}
         if not site.backends.untried(self.tried, last_resort=False):
             avoid.add(site.name)
         if self.local:
@@ -320,6 +333,8 @@ class Request:
         else:
             tally.from_users[self.status // 100] += 1
             tally.latency_s += took_s
+            if self.status >= 400 and self.winner and not (self.local or self.waits):
+                tally.rejected += self.cost
             tally.durations[bisect_left(BUCKETS_S, took_s)] += 1
         if site.access_log is not None:
             site.access_log.add(self._log_entry(took_s))

@@ -78,9 +78,8 @@ class Forwarder:
             arrivals=tally.arrivals,
             demand=tally.demand,
             pinned=tally.pinned,
-            completed=tally.completed,
-            completed_work=tally.completed_work,
-            service_ms=tally.service_s * 1000,
+            rejected=tally.rejected,
+            service=site.service_log.read(perf_counter() * 1000),
             in_service=site.gate.in_service,
             queued=len(site.gate.waiting),
             in_flight=tally.in_flight,
@@ -89,15 +88,15 @@ class Forwarder:
             answered=sum(tally.durations),
             latency_ms=tally.latency_s * 1000,
             sent=dict(tally.sent),
-            by_level=tally.levels.read(),
+            blamed=site.jury.blamed,
             failing=site.peers.failing(perf_counter()),
         )
 
     def warnings(self) -> list[str]:
-        site = self._site
+        backends, peers = self._site.backends, self._site.peers
         return [
-            *(f"backend {backend.url} is out: {backend.cause}" for backend in site.backends.all if not backend.up),
-            *(f"relaying to {name!r} fails: {site.peers.by_name[name].cause}" for name in sorted(self.read().failing)),
+            *(f"backend {each.url} is out: {each.cause}" for each in backends.all if each not in backends.up),
+            *(f"relaying to {name!r} fails: {peers.by_name[name].cause}" for name in sorted(self.read().failing)),
         ]
 
     def collect(self) -> Iterator[Metric]:
@@ -106,7 +105,7 @@ class Forwarder:
             users=len(self._users),
             relays=len(self._relays),
             tunnels=self._site.tally.tunnels,
-            backends_up={backend.url: backend.up for backend in self._site.backends.all},
+            backends_up={each.url: each in self._site.backends.up for each in self._site.backends.all},
         )
 
     def reload(self, config: Config) -> None:
@@ -175,6 +174,7 @@ class Forwarder:
                 site.gate.sweep(now)
                 site.backends.sweep(now)
                 site.peers.sweep(now)
+                site.jury.sweep(now * 1000)
                 for attempt in list(site.attempts):
                     attempt.sweep(now)
                 if site.access_log:

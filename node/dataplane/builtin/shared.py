@@ -1,12 +1,16 @@
 """What all the requests at this site share."""
 
+import logging
 import random
 import ssl
+from time import perf_counter
 from typing import TYPE_CHECKING
 
-from coordinator.routing.adaptive import AdaptiveRouter
-from coordinator.routing.plan import Plan, Router, Target
-from coordinator.routing.round_robin import RoundRobin
+from coordinator.estimation.service_log import ServiceLog
+from coordinator.model.server import Model
+from coordinator.routing.blame import Jury
+from coordinator.routing.plan import Plan, Target
+from coordinator.routing.router import Mode, Router
 from node.config import Config
 from node.dataplane.builtin.access_log import AccessLog
 from node.dataplane.builtin.backends import Backends
@@ -25,7 +29,7 @@ from node.tls.credentials import Credentials
 if TYPE_CHECKING:
     from node.dataplane.builtin.attempt import Attempt
 
-UNSTEERED_ADMIT = 64  # until the first plan, when the config gives no concurrency
+log = logging.getLogger("nearload")
 
 
 class Shared:
@@ -44,19 +48,23 @@ class Shared:
         self.stopping = False
         self.avoid: frozenset[str] = frozenset()
         """The sites that get no request for now, whatever the plan says."""
+        self.shunned: frozenset[str] = frozenset()
+        """Those, and the blamed ones, which get only trials."""
         self._rng = random.Random()
-        self.gate = Gate(config, config.backend.concurrency or UNSTEERED_ADMIT)
+        self.gate = Gate(config)
+        self.service_log = ServiceLog(perf_counter() * 1000)
+        self.jury: Jury[str] = Jury(self._rng, self._verdict)
         self.guard = RelayGuard(config)
         self.peers = Peers(credentials, self.tasks, self.buffers, self._list_avoided)
         self.backends = Backends(self.tasks, self.buffers, self._rng, self._list_avoided)
-        alone = Target(rtt_ms=0, price_ms=1, load=0, service_ms=1, concurrency=1, present=0, reported_at_ms=0)
+        alone = Target(rtt_ms=0, price_ms=1, load=0, model=Model(1, 1), present=0, reported_at_ms=0)
         self._plan = Plan(self.name, {self.name: 1.0}, {self.name: alone})
-        self.router = self._router_for(config)
+        self.router = Router(_mode(config), self._plan, self._rng)
         self.configure(config, backend_tls)
 
     def configure(self, config: Config, backend_tls: ssl.SSLContext | None) -> None:
-        if config.routing != self.config.routing:
-            self.router = self._router_for(config)
+        self.router.mode = _mode(config)
+        self.router.follow(self._plan)
         self.config = config
         self.limits = config.limits
         self.timeouts = config.timeouts
@@ -72,14 +80,19 @@ class Shared:
         self.peers.follow(steering, self.config, now)
         self.router.follow(steering.plan)
         self._list_avoided()
-        self.gate.resize(steering.admit, now)
+        self.gate.resize(steering.limit, now)
 
-    def _router_for(self, config: Config) -> Router:
-        router: Router = AdaptiveRouter(self._rng) if config.routing == "adaptive" else RoundRobin(self._rng)
-        router.follow(self._plan)
-        return router
+    def _verdict(self, name: str) -> None:
+        if name not in self.jury.blamed:
+            log.info("site %r gets its share back", name)
+        self._list_avoided()
 
     def _list_avoided(self) -> None:
         sends_to = self.config.trust.sends_to
         avoid = {name for name, peer in self.peers.by_name.items() if peer.avoided or not sends_to(name)}
         self.avoid = frozenset(avoid if self.backends.up else avoid | {self.name})
+        self.shunned = self.avoid | self.jury.blamed
+
+
+def _mode(config: Config) -> Mode:
+    return "adaptive" if config.routing == "adaptive" else "relieved" if config.relief else "exact"

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from prometheus_client import Metric
 
-from coordinator.estimation.levels import LevelTotals
 from node.dataplane import traffic_metrics
 from node.dataplane.builtin.faults import Fault
 
@@ -18,10 +17,7 @@ class Tally:
         self.demand = 0.0
         self.pinned = 0.0
         self.sent: defaultdict[str, float] = defaultdict(float)
-        self.completed = 0
-        self.completed_work = 0.0
-        self.service_s = 0.0
-        self.levels = LevelTotals()
+        self.rejected = 0.0
         self.in_flight = 0
         self.tunnels = 0
         self.latency_s = 0.0

@@ -96,7 +96,7 @@ class Instance:
         return list(self._troubles.values())
 
     async def poll(self, steering: Steering | None, admit: int) -> None:
-        """Take a reading, then steer. `admit` is this instance's part of the site's limit."""
+        """Take a reading, then steer. `admit` is this instance's part of the site's limit, or 0 for none."""
         try:
             async with asyncio.timeout(ANSWER_TIMEOUT_S):
                 process, reading = await self._read()

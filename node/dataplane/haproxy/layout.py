@@ -30,6 +30,7 @@ OWN_PREFIX = "own:site:"
 HOME_SERVER, LAST_RESORT_SERVER, DETOUR_SERVER = (OWN_PREFIX + role for role in ("home", "last-resort", "detour"))
 HOME_SUFFIX, DETOUR_SUFFIX = ".home", ".away"
 PINNED_TABLE = "pinned"
+PINNED_KEY, WAITING_KEY = 0, 1  # under which that table counts the requests on `local` and on `waits` routes
 RING = "samples"
 
 SITE_VARIABLE = "proc.nearload_site"

@@ -130,7 +130,7 @@ class HAProxyPlane:
 
     def _admissions(self) -> dict[Instance, int]:
         """The limit follows the traffic. Each keeps an even part, so that a standby can take over without a daemon."""
-        admit = self._steering.admit if self._steering else 0
+        admit = (self._steering and self._steering.limit) or 0
         traffic = {instance: amount for instance, amount in self._traffic.items() if instance.reading}
         even, total = 1 / max(1, len(traffic)), sum(traffic.values()) or math.inf
         return {
@@ -143,14 +143,15 @@ class HAProxyPlane:
         live = {instance: reading for instance in self._instances if (reading := instance.reading)}
         readings = live.values()
         read_at = max((instance.read_at for instance in live), default=time.monotonic())
+        in_service = sum(reading.in_service for reading in readings)
+        totals.service.note_level(in_service, 1000 * time.time())
         self._counters = Counters(
             arrivals=totals.counts["arrivals",],
             demand=totals.demand,
             pinned=totals.counts["pinned",],
-            completed=totals.completed,
-            completed_work=totals.completed_work,
-            service_ms=totals.service_ms,
-            in_service=sum(reading.in_service for reading in readings),
+            rejected=totals.counts["ended", "user", "4xx"],
+            service=totals.service.totals,
+            in_service=in_service,
             queued=sum(reading.local.number("qcur") for reading in readings),
             in_flight=sum(reading.in_flight for reading in readings),
             health=sum(reading.health for reading in readings) / max(1, len(readings)),

@@ -74,6 +74,7 @@ class _Writer:
         self._detour = word(f"unix@{instance.socket}{layout.DETOUR_SUFFIX}")
         self._inner_access = "mode 600" + (f" user {config.dataplane.user}" if config.dataplane.user else "")
         self._urls = [BackendUrl.parse(url) for url in config.backend.urls]
+        self._waits = any(route.waits for route in config.routes)
         self._site = name_in_format(config.name)
 
     def text(self, tuning: Iterable[str] = ()) -> str:
@@ -88,7 +89,7 @@ class _Writer:
             f"backend {layout.LOCAL}": self._local(),
             f"backend {layout.TUNNELS}": self._tunnels(),
             f"backend {layout.PEERS}": self._peers(),
-            f"backend {layout.PINNED_TABLE}": ("stick-table type integer size 1 store http_req_cnt",),
+            f"backend {layout.PINNED_TABLE}": (f"stick-table type integer size {1 + self._waits} store http_req_cnt",),
         }
         heading = (
             f"# The nearload site {encode_name(self._config.name).decode()}, for HAProxy 2.6 or later.\n"
@@ -160,16 +161,17 @@ class _Writer:
         yield f"http-request del-header {_PREFIX} -m beg"
         yield from self._forwarding()
         movable = ""
-        if any(route.local for route in config.routes):
+        if self._waits or any(route.local for route in config.routes):
             yield from self._routes()
-            movable = " !pinned"
+            yield from self._pinning()
+            movable = " !pinned" + " !waits" * self._waits
         yield "# Steps of the golden ratio spread the relayed requests evenly among the others."
         draw = f"var(txn.turn),mul({round(layout.WHOLE * (math.sqrt(5) - 1) / 2)}),and({layout.WHOLE - 1})"
         yield f"acl relaying int({layout.ON}) -m int -u {Acl.RELAYING}"
         yield f"acl away {draw} -m int -u {Acl.AWAY}"
         yield f"http-request set-var-fmt(txn.turn) %rt if relaying{movable}"
         yield f"use_backend {layout.PEERS} if away"
-        yield from _TO_BACKENDS
+        yield from self._to_backends()
         yield f"http-after-response del-header {_PREFIX} -m beg"
 
     def _forwarding(self) -> Lines:
@@ -197,8 +199,21 @@ class _Writer:
             if route.methods:
                 condition += f" route-{number}-method"
             yield f"http-request set-var(txn.pinned,ifnotset) bool({int(route.local)}) if {condition}"
+            if self._waits:
+                yield f"http-request set-var(txn.waits,ifnotset) bool({int(route.waits)}) if {condition}"
+        if self._waits:
+            yield "acl waits var(txn.waits) -m bool"
+
+    def _to_backends(self) -> Lines:
+        if self._waits:
+            yield f"use_backend {layout.TUNNELS} if waits"
+        yield from _TO_BACKENDS
+
+    def _pinning(self) -> Lines:
         yield "acl pinned var(txn.pinned) -m bool"
-        yield f"http-request track-sc0 int(0) table {layout.PINNED_TABLE} if pinned"
+        if self._waits:  # only the first rule that tracks a request counts it
+            yield f"http-request track-sc0 int({layout.WAITING_KEY}) table {layout.PINNED_TABLE} if waits"
+        yield f"http-request track-sc0 int({layout.PINNED_KEY}) table {layout.PINNED_TABLE} if pinned"
         yield f"{_STAY_HERE} if pinned"
 
     def _relay(self) -> Lines:
@@ -225,7 +240,9 @@ class _Writer:
         yield f"http-request del-header {_PREFIX} -m beg"
         yield "# A relayed request runs here or nowhere."
         yield _STAY_HERE
-        yield from _TO_BACKENDS
+        if self._waits:
+            yield from self._routes()
+        yield from self._to_backends()
         yield f"http-response del-header {_PREFIX} -m beg unless {{ srv_name {layout.DETOUR_SERVER} }}"
         if len(config.dataplane.all_instances) == 1:
             present = f"be_conn({layout.LOCAL})"

@@ -6,6 +6,7 @@ Its own averages will not do: they are whole milliseconds over the last 1,024 re
 import math
 from typing import NamedTuple
 
+from coordinator.routing.blame import is_failure
 from node.config.http import MAX_COST, MIN_COST
 from node.dataplane.contract import FAILING_STATUSES
 
@@ -23,10 +24,12 @@ class Sample(NamedTuple):
     latency_ms: float
     service_ms: float
     cost: float
+    ended_ms: float
+    """Unix time."""
 
     @property
     def served(self) -> bool:
-        return self.ending == "--" and 200 <= self.status < 500
+        return self.ending == "--" and self.status >= 200 and not is_failure(self.status)
 
     @property
     def backend_failed(self) -> bool:
@@ -46,7 +49,7 @@ def parse_sample(line: str) -> Sample | None:
     latency_ms = max(0.0, fine_ms if abs(fine_ms - coarse_ms) < CLOCKS_AGREE_MS else coarse_ms)
     # After a wait, both ends of the service are rounded alike, which cancels in the mean.
     service_ms = max(0, coarse_ms - queue_ms) if queue_ms > 0 else latency_ms
-    return Sample(frontend, backend, server, code, ending, latency_ms, service_ms, _cost(cost))
+    return Sample(frontend, backend, server, code, ending, latency_ms, service_ms, _cost(cost), ended_us / 1000)
 
 
 def _cost(field: str) -> float:

@@ -64,7 +64,7 @@ class Reading:
         self.backends = {name: row for name, row in servers[layout.LOCAL].items() if _is_backend(name)}
         self.peers = {layout.site_of(name): row for name, row in servers[layout.PEERS].items() if not _is_own(name)}
         self._inner = [row for rows in servers.values() for name, row in rows.items() if _is_own(name)]
-        self._pinned = int(found[1]) if (found := re.search(r"http_req_cnt=(\d+)", pinned_table)) else 0
+        self._tracked = {int(key): int(count) for key, count in re.findall(r"key=(\d+).*req_cnt=(\d+)", pinned_table)}
         self._totals = self._count()
 
     @property
@@ -97,7 +97,7 @@ class Reading:
         for key, total in self._totals.items():
             change = total - before.get(key, 0)
             if change < 0:  # it has wrapped, or somebody has cleared the counters
-                change = change + _WRAP if key == ("pinned",) and change < -_WRAP // 2 else total
+                change = change + _WRAP if key in (("pinned",), ("waiting",)) and change < -_WRAP // 2 else total
             growth[key] = change
         return growth
 
@@ -105,9 +105,10 @@ class Reading:
         backends = (self.local, self.tunnels, self.away)
         totals: dict[Key, int] = {
             ("arrivals",): self.users.number("req_tot"),
-            ("pinned",): self._pinned,
+            ("pinned",): self._tracked.get(layout.PINNED_KEY, 0),
+            ("waiting",): self._tracked.get(layout.WAITING_KEY, 0),
             ("offered",): self.local.number("stot"),
-            ("completed",): sum(row.number(f"hrsp_{code}") for row in self.backends.values() for code in CODES[1:4]),
+            ("completed",): sum(row.number(f"hrsp_{code}") for row in self.backends.values() for code in CODES[1:3]),
             ("retries",): sum(row.number("wretr") + row.number("wredis") for row in backends),
             ("error", "http_request_error"): self.users.number("ereq"),
             ("error", "connection_limit_reached"): self.local.number("dreq"),

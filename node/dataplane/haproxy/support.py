@@ -31,7 +31,7 @@ HONOURED = frozenset(
         *_table("dataplane.instances", "socket listen relay_listen"),
         *_table("backend", "urls concurrency ca"),
         *_table("backend.health", "path interval_s timeout_s failures ramp_s"),
-        *_table("routes", "prefix methods local"),
+        *_table("routes", "prefix methods local waits"),
         *_table("limits", "connections queue target_bytes header_bytes retries"),
         *_table("timeouts", "connect_s header_s queue_s idle_s keepalive_s tunnel_s drain_s"),
     }
@@ -39,6 +39,7 @@ HONOURED = frozenset(
 # The one value that says what HAProxy does anyway, and why no other will do.
 FIXED: dict[str, tuple[object, str]] = {
     "routing": ("fractions", "it follows weights, and sees no prices"),
+    "relief": (False, "it follows weights, whatever the queues"),
     "replicas": (1, "it sends a request to one server at a time"),
     "routes.cost": (1, "it splits requests, not work"),
     "cost_header": (None, "it splits requests, not work"),

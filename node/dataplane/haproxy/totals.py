@@ -12,6 +12,7 @@ from prometheus_client import Metric
 from node.dataplane import traffic_metrics
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.samples import Sample
+from node.dataplane.haproxy.service import SampledService
 from node.dataplane.haproxy.stats import CODES, Key
 from node.dataplane.traffic_metrics import BUCKETS_S
 
@@ -41,9 +42,7 @@ class Totals:
         self.demand = 0
         self.sent_home = 0
         self.sent_away: Counter[str] = Counter()
-        self.completed = 0
-        self.completed_work = 0.0
-        self.service_ms = 0.0
+        self.service = SampledService()
         self.answered = 0
         self.latency_ms = 0.0
         self._relayed = 0
@@ -59,7 +58,7 @@ class Totals:
                 if key[1] in self.sent_away or len(self.sent_away) < MAX_REMEMBERED_PEERS:
                     self.sent_away[key[1]] += change
         # HAProxy runs on while its counters are read one after another, so a difference of two may dip.
-        self.demand = max(self.demand, self.counts["arrivals",] - self.counts["pinned",])
+        self.demand = max(self.demand, self.counts["arrivals",] - self.counts["pinned",] - self.counts["waiting",])
         self.sent_home = max(self.sent_home, self.demand - self._relayed)
         self._served.requests += growth["completed",]
         self._ended.requests += sum(growth["ended", "user", code] for code in CODES[1:])
@@ -68,14 +67,8 @@ class Totals:
                 self._served.samples.append(sample)
             if sample.frontend == layout.USERS and sample.status >= 200:
                 self._ended.samples.append(sample)
-        self._add_service(*self._served.take())
+        self.service.add(*self._served.take())
         self._add_latency(*self._ended.take())
-
-    def _add_service(self, requests: int, samples: list[Sample]) -> None:
-        self.completed += requests
-        for sample in samples:
-            self.completed_work += sample.cost * requests / len(samples)
-            self.service_ms += sample.service_ms * requests / len(samples)
 
     def _add_latency(self, requests: int, samples: list[Sample]) -> None:
         self.answered += requests

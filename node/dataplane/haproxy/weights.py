@@ -39,5 +39,5 @@ def weights_for(plan: Plan) -> Weights:
 
 
 def divide(slots: int, among: Sequence[str]) -> dict[str, int]:
-    """Each gets at least one, since HAProxy takes a limit of 0 for no limit."""
-    return {name: max(1, (slots + index) // len(among)) for index, name in enumerate(reversed(among))}
+    """Each gets at least one, since HAProxy takes a limit of 0 for no limit. So does this, if `slots` is 0."""
+    return {name: slots and max(1, (slots + index) // len(among)) for index, name in enumerate(reversed(among))}

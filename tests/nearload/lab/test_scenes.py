@@ -5,7 +5,6 @@ import subprocess
 import pytest
 
 from coordinator.model.costs import QueueCost
-from coordinator.routing.adaptive import AdaptiveRouter
 from nearload.lab.bench.latency.baselines import Waterfall, waterfall_rows
 from nearload.lab.bench.latency.daemons import Daemons
 from nearload.lab.bench.latency.inputs import read_trace, read_world
@@ -48,7 +47,7 @@ def test_adaptive_routing_with_learnt_capacity_beside_the_best_baseline(name, mo
 
 def test_latency_settles_within_two_seconds_of_a_step():
     scene = make_scene("step", WORLD, 50, "exponential", 4000, 10_000)
-    runs = [run(scene, scene.requests(seed), "", seed, Daemons(AdaptiveRouter, seed)) for seed in range(3)]
+    runs = [run(scene, scene.requests(seed), "", seed, Daemons("adaptive", seed)) for seed in range(3)]
     assert statistics.fmean(outcome.after_step for outcome in runs) < 1.2
 
 
@@ -116,6 +115,6 @@ def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path):
     )
     printed = subprocess.check_output([*NEARLOAD, "bench", "scenes", *options.split()], cwd=tmp_path, text=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
-    assert len(rows) == 2 * 6
+    assert len(rows) == 2 * 7
     assert all(45 < float(row["mean_ms"]) < 2000 for row in rows)
     assert "geometric mean" in printed

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from coordinator.model.server import Model
 from nearload.lab.simulator.host import Host
 from node.peer import codec
 from tests.worlds import cluster
@@ -56,6 +57,9 @@ def test_every_message_of_version_1_is_understood_and_written_the_same():
     decoded = codec.decode(envelope(delta(), *MESSAGES))
     written = msgpack.unpackb(codec.encode(decoded))["messages"]
     assert written[0] == delta()
+    for message in written:
+        if "side" in message:
+            del message["side"]["model"][len(MODEL) :]  # version 1 allows appending to an array
     assert written[1:] == [
         {**message, "amendments": [{**AMENDMENT, "kind": "amendment"}]} if "amendments" in message else message
         for message in MESSAGES
@@ -64,8 +68,8 @@ def test_every_message_of_version_1_is_understood_and_written_the_same():
 
 def test_what_a_later_release_adds_is_ignored():
     site, receive = receiver()
-    report = [*replaced(REPORT, 7, [*MODEL, "new"]), "new"]
-    message = delta(report, extra=["new"]) | {"new": 1}
+    report = [*replaced(REPORT, 7, [*Model(*MODEL), "new"]), "new"]
+    message = delta(report, extra=[False, "new"]) | {"new": 1}
     receive(envelope({"kind": "new"}, message, new=1))
     assert site.payloads["b"].report.price == 900
     assert site.gossip.members.table["b"].record.payload == message["records"][0][8]

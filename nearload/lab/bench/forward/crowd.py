@@ -10,6 +10,7 @@ import sys
 import uvloop
 
 from coordinator.model.costs import QueueCost
+from coordinator.model.server import Model
 from coordinator.routing.plan import Plan, Target
 from nearload.lab.rig.ports import HOST
 from node.clock import now_ms
@@ -39,10 +40,10 @@ async def serve(routing: str, port: int, relay_port: int, backend_port: int) -> 
     relays = dict.fromkeys(NAMES[1:], backend)
     while True:
         targets = {
-            name: Target(rank * RTT_STEP_MS, price_ms, load, SERVICE_MS, WORKERS, int(USE * WORKERS), now_ms())
+            name: Target(rank * RTT_STEP_MS, price_ms, load, Model(SERVICE_MS, WORKERS), int(USE * WORKERS), now_ms())
             for rank, name in enumerate(NAMES)
         }
-        forwarder.steer(Steering(Plan(NAMES[0], FRACTIONS, targets, 2 * load), relays, admit=2 * WORKERS))
+        forwarder.steer(Steering(Plan(NAMES[0], FRACTIONS, targets, 2 * load), relays, limit=2 * WORKERS))
         await asyncio.sleep(MEASURE_INTERVAL_S)
 
 

@@ -1,15 +1,27 @@
-"""The rules that other balancers use, for the simulation. Each is told the true workers and round trips."""
+"""The rules that other balancers use, for the simulation.
+
+Each is told the true workers and round trips, and knows at once which sites are broken.
+"""
 
 import math
 import random
 from collections.abc import Sequence
 
-from nearload.lab.bench.latency.engine import Balancer, Clock, Job, Server
+from nearload.lab.bench.latency.clock import Clock
+from nearload.lab.bench.latency.engine import Balancer, Job, Server
+from nearload.lab.bench.latency.outcomes import HOME
 from nearload.lab.bench.latency.scenes import Phase, Scene, World
 
 EWMA_DECAY_MS = 10_000.0
 HOME_EXTRA = 2
 THRESHOLDS = (0.6, 0.7, 0.8, 0.9)
+
+
+class Direct(Balancer):
+    """No balancer: every request stays at home."""
+
+    def pick(self, job: Job) -> int:
+        return job.origin
 
 
 class _Counting(Balancer):
@@ -18,14 +30,17 @@ class _Counting(Balancer):
     def start(self, scene: Scene, clock: Clock, servers: Sequence[Server]) -> None:
         super().start(scene, clock, servers)
         self.outstanding = [[0] * len(servers) for _ in servers]
-        self.nearest = [scene.world.by_distance(origin) for origin in range(len(servers))]
+
+    def enter(self, phase: Phase) -> None:
+        orders = map(self.scene.world.by_distance, range(len(self.servers)))
+        self.nearest = [[site for site in order if site not in phase.broken] for order in orders]
 
     def choose(self, origin: int) -> int:
         raise NotImplementedError
 
-    def pick(self, origin: int) -> int:
-        site = self.choose(origin)
-        self.outstanding[origin][site] += 1
+    def pick(self, job: Job) -> int:
+        site = self.choose(job.origin)
+        self.outstanding[job.origin][site] += 1
         return site
 
     def answered(self, job: Job) -> None:
@@ -68,7 +83,7 @@ class PeakEwma(_Counting):
         mine, latency, seen = self.outstanding[origin], self._latency_ms[origin], self._seen_ms[origin]
         now_ms, sites = self.clock.now_ms, self.nearest[origin]
         return min(
-            self._rng.sample(sites, 2) if self._rng else sites,
+            self._rng.sample(sites, min(2, len(sites))) if self._rng else sites,
             key=lambda site: latency[site] * math.exp((seen[site] - now_ms) / EWMA_DECAY_MS) * (mine[site] + 1),
         )
 
@@ -105,14 +120,15 @@ class Waterfall(Balancer):
 
     def enter(self, phase: Phase) -> None:
         scene = self.scene
-        capacities = [server.workers / (scene.work_ms * server.slowdown) for server in self.servers]
+        pairs = zip(scene.capacities(), self.servers, strict=True)
+        capacities = [0.0 if server.broken else capacity / server.slowdown for capacity, server in pairs]
         rows = waterfall_rows(scene.world, scene.rates(phase), capacities, self._threshold)
         self._shares = [{site: share for site, share in enumerate(row) if share} for row in rows]
         self._credits = [dict.fromkeys(shares, 0.0) for shares in self._shares]
 
-    def pick(self, origin: int) -> int:
-        credit = self._credits[origin]
-        for site, share in self._shares[origin].items():
+    def pick(self, job: Job) -> int:
+        credit = self._credits[job.origin]
+        for site, share in self._shares[job.origin].items():
             credit[site] += share
         site = max(credit, key=credit.__getitem__)
         credit[site] -= 1
@@ -122,6 +138,7 @@ class Waterfall(Balancer):
 def baselines(seed: int) -> dict[str, list[Balancer]]:
     """Each in its settings, of which the best in hindsight counts."""
     return {
+        HOME: [Direct()],
         "leastconn": [LeastConnections()],
         "peak-ewma": [PeakEwma(None), PeakEwma(random.Random(seed))],
         "first": [First()],

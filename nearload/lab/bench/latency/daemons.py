@@ -1,22 +1,25 @@
-"""nearload in the simulation: the daemon's own meter, pair protocol and routers, told nothing but round trips.
+"""nearload in the simulation: the daemon's own meter, pair protocol, router and jury, told nothing but round trips.
 
-Only gossip is a stand-in: a site's report reaches each peer after a fixed time plus the way there.
+Only gossip is a stand-in: a site's report reaches each peer after a fixed time plus the way there. Nothing is retried.
 """
 
 import random
 import statistics
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
-from coordinator.estimation.counters import Estimate
+from coordinator.estimation.counters import Counters
 from coordinator.estimation.meter import Meter
 from coordinator.protocol.core import Coordinator
 from coordinator.protocol.messages import Message, Report, Send
-from coordinator.protocol.view import Peer
-from coordinator.routing.plan import Plan, Router, Target
-from nearload.lab.bench.latency.engine import Balancer, Clock, Job, Server
+from coordinator.protocol.view import Local, Peer
+from coordinator.routing.blame import Jury, Trial
+from coordinator.routing.plan import Plan, Target
+from coordinator.routing.router import Mode, Router, Trip
+from nearload.lab.bench.latency.clock import Clock
+from nearload.lab.bench.latency.engine import QUEUE_MS, Balancer, Job, Server
 from nearload.lab.bench.latency.scenes import Scene
 from node.config import Config
-from node.control.local import UNKNOWN_SERVICE_MS, local_state
+from node.control.local import local_state
 
 METER_INTERVAL_MS = 100.0
 METERS_PER_REPORT = 2
@@ -26,35 +29,70 @@ UNHURRIED_WORK_MS = 200.0
 _CONFIG = Config.model_validate({"name": "any", "backend": {"urls": ["http://127.0.0.1"]}})
 
 
-class _Daemon:
-    def __init__(self, number: int, cluster: "Daemons", router: Router, rng: random.Random) -> None:
-        self.number, self.name, self.router = number, str(number), router
-        self.estimate = Estimate()
+class Daemon:
+    def __init__(self, number: int, cluster: "Daemons", rng: random.Random) -> None:
+        self.number, self.name = number, str(number)
+        self.jury: Jury[str] = Jury(rng, self._reconsider)
         self._cluster, self._clock, self._server = cluster, cluster.clock, cluster.servers[number]
         self._rtt_ms = cluster.scene.world.rtt_ms[number]
         self._pace = max(1.0, cluster.scene.work_ms / UNHURRIED_WORK_MS)
-        self._meter = Meter(None if cluster.learn else self._server.workers)
-        self._coordinator = Coordinator(self.name, 0, local_state(_CONFIG, self.estimate, 1, "serving", 1), rng, 0)
+        self._meter = Meter(self._server.machine.workers if cluster.told else None)
+        self.estimate = self._meter.estimate
+        self._coordinator = Coordinator(self.name, 0, local_state(_CONFIG, self.estimate, 1, "serving", None), rng, 0)
         self._view = self._coordinator.view
         self._targets: dict[str, Target] = {}
-        self._readings = 0
+        self._open: dict[Job, tuple[Trial[str] | None, Trip | None]] = {}
+        self._readings = self._arrivals = self._rejected = 0
         self._report, self._reported_ms = self._coordinator.report(), 0.0
-        self._steer()
+        self.plan = self._make_plan()
+        self._router = Router(cluster.mode, self.plan, rng)
         self._clock.after(rng.uniform(0, METER_INTERVAL_MS * METERS_PER_REPORT), self._measure)
+
+    def pick(self, job: Job) -> int:
+        now_ms, present, jury = self._clock.now_ms, self._server.present, self.jury
+        self._arrivals += 1
+        trial = jury.next_trial(now_ms) if jury.cases else None
+        site = self._router.pick_for(trial, now_ms, present, 1.0, (), jury.blamed) if trial else None
+        if site is None:
+            trial, site = None, self._router.pick(now_ms, present, 1.0, jury.blamed) or self.name
+        self._open[job] = trial, None if site == self.name else self._router.depart(site, now_ms, present)
+        return int(site)
+
+    def answered(self, job: Job) -> None:
+        (trial, trip), site, now_ms = self._open.pop(job), str(job.site), self._clock.now_ms
+        if trip:
+            self._router.hear(trip, now_ms, job.present)
+            self._router.arrive(trip, now_ms, not job.failed)
+        if not job.shed:
+            self._rejected += job.failed
+            self.jury.record(site, job.failed, trial, now_ms)
+
+    def _reconsider(self, name: str) -> None:
+        if peer := self._view.peers.get(name):
+            self._view.set_peer(name, peer._replace(may_send=name not in self.jury.blamed))
 
     def _measure(self, _: None) -> None:
         clock, server = self._clock, self._server
         clock.after(METER_INTERVAL_MS, self._measure)
-        self.estimate = self._meter.update(server.read(), clock.now_ms)
-        if server.admit != self.estimate.admit:
-            server.admit = self.estimate.admit
-            server.dispatch()
+        counters = Counters(
+            arrivals=self._arrivals,
+            demand=self._arrivals,
+            rejected=self._rejected,
+            service=server.log.read(clock.now_ms),
+            in_service=server.log.level,
+            queued=len(server.queue),
+        )
+        self.estimate = self._meter.update(counters, clock.now_ms, QUEUE_MS)
+        server.limit = self.estimate.limit
+        server.dispatch()
+        self.jury.sweep(clock.now_ms)
         self._readings += 1
         publishing = self._readings % METERS_PER_REPORT == 0
         reporting = publishing and clock.now_ms - self._reported_ms >= METER_INTERVAL_MS * self._pace
         ticking = clock.now_ms / self._pace >= self._coordinator.deadline_ms
         if reporting or ticking:
-            self._view.local = local_state(_CONFIG, self.estimate, 1.0, "serving", self._guessed_service_ms())
+            self._view.local = self._local_state()
+            self._coordinator.repair(clock.now_ms / self._pace)
         if ticking:
             self._send(self._coordinator.tick(clock.now_ms / self._pace))
         if reporting:
@@ -64,24 +102,25 @@ class _Daemon:
             for peer in self._cluster.daemons:
                 if peer is not self:
                     clock.after(SPREAD_MS + self._rtt_ms[peer.number] / 2, peer._hear, news)
-        if publishing or self._pace == 1:
-            self._steer()
+        if publishing if self._pace == 1 else reporting:
+            self.plan = self._make_plan()
+            self._router.follow(self.plan)
 
-    def _guessed_service_ms(self) -> float:
-        if self.estimate.service_ms:
-            return self.estimate.service_ms
+    def _local_state(self) -> Local:
         known = [peer.estimate.service_ms for peer in self._cluster.daemons if peer.estimate.service_ms]
-        return statistics.median(known or [UNKNOWN_SERVICE_MS])
+        health = 0.0 if self.name in self.jury.blamed else 1.0
+        return local_state(_CONFIG, self.estimate, health, "serving", statistics.median(known) if known else None)
 
     def _hear(self, news: tuple[int, Report, int, float]) -> None:
         number, report, present, at_ms = news
-        name, rtt_ms, model = str(number), self._rtt_ms[number], report.model
-        known = self._view.peers.get(name)
+        name, rtt_ms = str(number), self._rtt_ms[number]
+        known, blamed = self._view.peers.get(name), name in self.jury.blamed
         if known is None or known.report is not report:
-            self._view.set_peer(name, Peer(report, rtt_ms, may_send=True, may_serve=True))
-        self._targets[name] = Target(
-            rtt_ms, report.price, report.load, model.service_ms, model.concurrency, present, at_ms
-        )
+            self._view.set_peer(name, Peer(report, rtt_ms, may_send=not blamed, may_serve=True))
+        if report.accepting:
+            self._targets[name] = Target(rtt_ms, report.price, report.load, report.model, present, at_ms, blamed)
+        else:
+            self._targets.pop(name, None)
 
     def _send(self, sends: Iterable[Send]) -> None:
         for name, message in sends:
@@ -92,35 +131,24 @@ class _Daemon:
         if letter[0] in self._view.peers:
             self._send(self._coordinator.receive(*letter, self._clock.now_ms / self._pace))
 
-    def _steer(self) -> None:
+    def _make_plan(self) -> Plan:
         view, model, load = self._view, self._view.local.model, self._view.load()
-        home = Target(
-            0.0,
-            model.cost.price(load),
-            load,
-            model.service_ms,
-            model.concurrency,
-            self._server.present,
-            self._clock.now_ms,
-        )
-        targets = {**self._targets, self.name: home}
-        self.router.follow(Plan(self.name, dict(view.row.shares), targets, view.local.demand, self.estimate.dispersion))
+        present, limited = self._server.present, not view.local.working
+        home = Target(0.0, model.cost.price(load), load, model, present, self._clock.now_ms, limited)
+        return Plan(self.name, dict(view.row.shares), {**self._targets, self.name: home}, view.local.demand)
 
 
 class Daemons(Balancer):
-    def __init__(self, make_router: Callable[[random.Random], Router], seed: int, learn: bool = True) -> None:
-        self.learn = learn
-        self._make_router, self._rng = make_router, random.Random(seed)
+    def __init__(self, mode: Mode, seed: int, told: bool = False) -> None:
+        """With `told`, each site has its true workers as `backend.concurrency`."""
+        self.mode, self.told, self._rng = mode, told, random.Random(seed)
 
     def start(self, scene: Scene, clock: Clock, servers: Sequence[Server]) -> None:
         super().start(scene, clock, servers)
-        self.daemons = [
-            _Daemon(number, self, self._make_router(self._rng), self._rng) for number in range(len(servers))
-        ]
+        self.daemons = [Daemon(number, self, self._rng) for number in range(len(servers))]
 
-    def pick(self, origin: int) -> int:
-        return int(self.daemons[origin].router.pick(self.clock.now_ms, self.servers[origin].present) or origin)
+    def pick(self, job: Job) -> int:
+        return self.daemons[job.origin].pick(job)
 
     def answered(self, job: Job) -> None:
-        if job.site != job.origin:
-            self.daemons[job.origin].router.hear(str(job.site), self.clock.now_ms, job.present)
+        self.daemons[job.origin].answered(job)

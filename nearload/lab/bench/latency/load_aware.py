@@ -42,10 +42,10 @@ class LoadAware(Balancer):
         self._smoothed: list[dict[int, float]] = [{} for _ in self._sites]
         self._weights: list[list[float]] = []
 
-    def pick(self, origin: int) -> int:
+    def pick(self, job: Job) -> int:
         if not self._weights:
             self._update()
-        return self._rng.choices(self._sites, self._weights[origin])[0]
+        return self._rng.choices(self._sites, self._weights[job.origin])[0]
 
     def answered(self, job: Job) -> None:
         self._reports[job.origin][job.site] = self._loads[job.site].crowding, self.clock.now_ms

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from coordinator.routing.adaptive import AdaptiveRouter
-from coordinator.routing.round_robin import RoundRobin
 from nearload.lab.bench.latency.baselines import baselines
 from nearload.lab.bench.latency.daemons import Daemons
 from nearload.lab.bench.latency.engine import Balancer, play
@@ -16,13 +14,14 @@ def simulate(scene: Scene, seed: int, fractions: bool = True) -> Iterator[Outcom
     for name, settings in baselines(seed).items():
         yield min((run(scene, requests, name, seed, each) for each in settings), key=lambda outcome: outcome.mean_ms)
     if fractions:
-        yield run(scene, requests, FRACTIONS, seed, Daemons(RoundRobin, seed))
-    yield run(scene, requests, ADAPTIVE, seed, Daemons(AdaptiveRouter, seed))
+        yield run(scene, requests, FRACTIONS, seed, Daemons("relieved", seed))
+    yield run(scene, requests, ADAPTIVE, seed, Daemons("adaptive", seed))
 
 
 def run(scene: Scene, requests: Sequence[Request], name: str, seed: int, balancer: Balancer) -> Outcome:
     jobs = play(scene, requests, balancer)
-    answers = (Answer(request, job.latency_ms, job.service_ms) for request, job in zip(requests, jobs, strict=True))
+    pairs = zip(requests, jobs, strict=True)
+    answers = (Answer(request, None if job.failed else job.latency_ms, job.service_ms) for request, job in pairs)
     return outcome_of(scene, name, seed, answers)
 
 

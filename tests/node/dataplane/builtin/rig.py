@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import h11
 
+from coordinator.model.server import Model
 from coordinator.routing.plan import Plan, Target
 from nearload import certs
 from nearload.lab.rig.ports import Ports
@@ -226,14 +227,14 @@ class Site(Forwarder):
     def change(self, **changes):
         self.reload(Config.model_validate(merged(self.values, changes)))
 
-    def plan(self, fractions, *peers, admit=64, service_ms=10.0):
+    def plan(self, fractions, *peers, limit=None, service_ms=10.0):
         """`peers` are usable, the nearest first."""
         targets = {
-            site.name: Target(float(rank), 10.0, 0.0, service_ms, admit, 0, 0.0)
+            site.name: Target(float(rank), 10.0, 0.0, Model(service_ms, limit or 64), 0, 0.0)
             for rank, site in enumerate((self, *peers))
         }
         relays = {peer.name: peer.config.relay_listen for peer in peers}
-        self.steer(Steering(Plan(self.name, fractions, targets), relays, admit))
+        self.steer(Steering(Plan(self.name, fractions, targets), relays, limit or self.config.backend.concurrency))
 
     async def connect(self, **options):
         return await self.rig.connect(self.config.listen, **options)
@@ -273,6 +274,7 @@ class Rig:
     async def site(self, name, *backends, tls=False, **config):
         values = {
             "name": name,
+            "relief": False,
             "listen": self.ports.address(),
             "relay_listen": self.ports.address(),
             "backend": {"urls": [getattr(each, "url", each) for each in backends] or [self.dead_url()]},

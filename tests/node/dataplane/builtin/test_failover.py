@@ -74,7 +74,7 @@ async def test_a_backend_that_answers_503_at_once_is_taken_out_and_ramped_back(r
     assert await statuses(site, POST, 50) == {200: 50}
     assert bad.seen == [] and site.metric("nearload_backend_up", backend=bad.url) == 0
     assert site.warnings() == [f"backend {bad.url} is out: it answers 503"]
-    assert site.read().completed == len(good.seen)
+    assert site.read().service.completed == len(good.seen)
 
     bad.handler = echo
     assert await until(lambda: site.read().health > 0.5 and site.read().health) == pytest.approx(0.55)
@@ -96,18 +96,17 @@ async def test_a_recovering_backend_gets_a_small_share(rig):
 
 
 @pytest.mark.parametrize("status", [404, 429, 500])
-async def test_errors_that_may_be_the_requests_own_eject_nobody(rig, status, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.backends.MIN_STREAK_S", 0)
+async def test_errors_that_may_be_the_requests_own_eject_nobody(rig, status):
     site = await rig.site("a", *[await rig.backend(answering(reply(status=status))) for _ in range(2)])
     assert await statuses(site, ask(), 20) == {status: 20}
     assert (site.read().health, site.metric("nearload_retries_total")) == (1, 0)
 
 
-async def test_a_path_that_answers_503_cannot_take_a_lone_site_down(rig, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.backends.MIN_STREAK_S", 0)
+async def test_a_path_that_answers_503_cannot_take_a_lone_site_down(rig):
     site = await rig.front(unavailable, relayed=False)
     assert {(await site.exchange(ask())).body for _ in range(5)} == {b"busy"}
-    assert (site.read().health, len(site.backend.seen)) == (0, 5)
+    await until(lambda: site.read().health == 0)
+    assert ((await site.exchange(ask())).body, len(site.backend.seen)) == (b"busy", 6)
     site.backend.handler = echo
     assert (await site.exchange(ask())).status == 200
     assert site.read().health > 0
@@ -185,7 +184,7 @@ async def fake_peer(rig, handler):
 async def test_a_peer_that_dies_loses_no_get_and_repeats_no_post(rig):
     own, peer = await rig.backend(), await fake_peer(rig, silent)
     a = await rig.site("a", own)
-    a.plan({"b": 1.0}, peer, admit=1000)
+    a.plan({"b": 1.0}, peer, limit=1000)
     gets = int(RESERVE) + 100
     answers = asyncio.gather(*(a.exchange(sent) for sent in [ask()] * gets + [POST] * 5))
     await until(lambda: len(peer.seen) == gets + 5)
@@ -245,7 +244,7 @@ async def test_a_full_queue_refuses_at_once_and_the_rest_is_served_in_order(fron
         refusal = await site.exchange(POST)
         assert (refusal.status, refusal["retry-after"]) == (503, "1")
     assert (site.server.read().in_service, site.server.read().queued) == (2, 3)
-    site.server.plan({site.server.name: 1.0}, admit=3)
+    site.server.plan({site.server.name: 1.0}, limit=3)
     await until(lambda: len(site.backend.seen) == 3)
     assert site.backend.seen[2].head.target == b"/2"
     held.release()
@@ -260,7 +259,7 @@ async def test_a_request_that_waits_too_long_goes_to_a_peer_or_gets_a_503(rig):
     (await a.connect()).send(ask())
     await until(lambda: own.seen)
     assert "timeouts.queue_s" in (await a.exchange(POST))["proxy-status"]
-    a.plan({"a": 1.0}, await rig.site("b", spare), admit=1)
+    a.plan({"a": 1.0}, await rig.site("b", spare), limit=1)
     assert ((await a.exchange(POST)).status, len(own.seen), len(spare.seen)) == (200, 1, 1)
 
 

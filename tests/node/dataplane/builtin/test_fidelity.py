@@ -110,7 +110,7 @@ async def test_our_own_fields_are_never_taken_from_users_or_backends(front):
     assert answer.status == 200
     for message in (answer, *site.backend.seen):
         assert not [name for name, _ in message.head.headers if name.startswith(b"nearload")]
-    assert (site.read().demand, site.server.read().completed_work) == (1, 1)
+    assert (site.read().demand, site.server.read().service.work) == (1, 1)
 
 
 @pytest.mark.parametrize(

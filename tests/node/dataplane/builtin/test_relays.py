@@ -122,7 +122,7 @@ async def test_replacing_the_ca_fails_no_request_and_ends_the_old_connections(ri
 
 async def test_the_cap_on_foreign_load_stops_a_flood(rig):
     a, b = await pair(rig, trust={"max_foreign_load": 0.5})
-    b.plan({"b": 1.0}, admit=1, service_ms=100_000)
+    b.plan({"b": 1.0}, limit=1, service_ms=100_000)
     assert {(await a.exchange(POST)).status for _ in range(50)} == {200}
     assert MIN_CAP_BURST <= len(b.backend.seen) <= MIN_CAP_BURST + 1
     assert not a.read().failing and (await b.exchange(ask())).status == 200
@@ -135,7 +135,7 @@ async def test_routes_pin_and_weigh_requests(rig):
     for sent in [*map(ask, spellings), ask("/administer"), ask("/render"), ask("/render/1?x", "POST")]:
         await a.exchange(sent)
     assert (len(a.backend.seen), len(b.backend.seen)) == (6, 3)
-    assert (a.read().pinned, a.read().demand, a.read().sent, b.read().completed_work) == (12, 9.5, {"b": 9.5}, 9.5)
+    assert (a.read().pinned, a.read().demand, a.read().sent, b.read().service.work) == (12, 9.5, {"b": 9.5}, 9.5)
     await a.backend.stop()
     assert ((await a.exchange(ask("/admin/x"))).status, len(b.backend.seen)) == (503, 3)
 
@@ -148,7 +148,7 @@ async def test_the_cost_header_counts_only_from_a_trusted_proxy(rig):
         assert a.read().demand - before == pytest.approx(cost)
     before = a.read().demand
     await (await a.connect(local_addr=("127.0.0.9", 0))).exchange(ask(fields="X-Cost: 50\r\n"))
-    assert a.read().demand == pytest.approx(before + 1) == b.read().completed_work
+    assert a.read().demand == pytest.approx(before + 1) == b.read().service.work
     assert not any(seen["x-cost"] for seen in b.backend.seen)
 
 
@@ -158,7 +158,7 @@ async def test_cost_weights_the_split(rig):
     for number in range(200):
         a.plan({"a": 0.5, "b": 0.5}, b)
         await wire.exchange(ask("/big" if number % 2 else "/"))
-    assert abs(a.read().completed_work - b.read().completed_work) <= 18
+    assert abs(a.read().service.work - b.read().service.work) <= 18
 
 
 async def replicated(rig, *handlers):
@@ -177,7 +177,7 @@ async def test_the_first_good_replica_answers_and_the_others_run_to_their_end(ri
     good.release()
     assert ((await answer).body, site.read().demand, site.read().in_service) == (b"value", 4, 1)
     slow.release()
-    await until(lambda: site.read().completed)
+    await until(lambda: site.read().service.completed)
     assert [[seen.body for seen in backend.seen] for backend in backends] == [[b"value"]] * 4
     assert (await wire.exchange(ask())).body == b"ok"
 
@@ -201,7 +201,7 @@ async def test_too_few_sites_for_the_replicas_still_serve(rig):
 
 async def test_the_router_hears_what_each_answer_of_a_peer_says_of_its_queue(rig, monkeypatch):
     heard = []
-    monkeypatch.setattr("coordinator.routing.round_robin.RoundRobin.hear", lambda _, *call: heard.append(call))
+    monkeypatch.setattr("coordinator.routing.router.Router.hear", lambda _, *call: heard.append(call))
     a, b = await pair(rig, Held())
     leaver = await a.connect()
     leaver.send(ask())
@@ -211,4 +211,4 @@ async def test_the_router_hears_what_each_answer_of_a_peer_says_of_its_queue(rig
     b.backend.handler = answering(reply())
     await until(lambda: b.read().in_service == 1)
     await a.exchange(ask())
-    assert [(site, present) for site, _, present in heard] == [("b", 1)]
+    assert [(trip.view.name, present) for trip, _, present in heard] == [("b", 1)]

@@ -136,9 +136,9 @@ async def test_counters_and_metrics_tell_service_from_waiting(rig):
     site = await rig.front(work, relayed=True, backend={"concurrency": 1})
     await asyncio.gather(*(site.exchange(ask()) for _ in range(4)))
     entry, server = site.read(), site.server.read()
-    assert (entry.arrivals, entry.answered, entry.sent, entry.completed) == (4, 4, {"paris": 4}, 0)
-    assert (server.arrivals, server.completed, list(server.by_level)) == (0, 4, [1])
-    assert server.service_ms > 190 and entry.latency_ms > server.service_ms + 100
+    assert (entry.arrivals, entry.answered, entry.sent, entry.service.completed) == (4, 4, {"paris": 4}, 0)
+    assert (server.arrivals, server.service.completed, {sample[2] for sample in server.service.samples}) == (0, 4, {1})
+    assert server.service.served_ms > 190 and entry.latency_ms > server.service.served_ms + 100
     families = {family.name for family in text_string_to_metric_families(generate_latest(site).decode())}
     assert {"nearload_requests", "nearload_errors", "nearload_retries"} <= families
     assert site.metric("nearload_request_duration_seconds_count") == 4

@@ -175,7 +175,11 @@ async def test_a_websocket_is_tunnelled_and_holds_no_slot(front, rig):
             assert (site.server.read().in_service, site.metric("nearload_tunnels")) == (0, 2)
         assert first.close_code == 1000
         await rig.settled()
-    assert (site.server.read().completed, site.server.read().service_ms, site.metric("nearload_tunnels")) == (0, 0, 0)
+    assert (
+        site.server.read().service.completed,
+        site.server.read().service.served_ms,
+        site.metric("nearload_tunnels"),
+    ) == (0, 0, 0)
 
 
 async def test_a_tunnel_keeps_early_bytes_and_ends_when_idle(front):
@@ -245,4 +249,4 @@ async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig, monkeyp
         (await site.connect()).send(sent)
     await until(lambda: site.read().in_flight == 3)
     assert (await site.exchange(ask())).status == 200
-    assert (site.read().in_flight, site.read().completed) == (3, 1)
+    assert (site.read().in_flight, site.read().service.completed) == (3, 1)

@@ -20,6 +20,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from coordinator.model.server import Model
 from coordinator.routing.plan import Plan, Target
 from nearload import certs
 from nearload.lab.rig.fetch import fetch
@@ -219,12 +220,12 @@ class Site:
             self._rig.run(self.plane.stop())
         self.plane = None
 
-    def steer(self, fractions, relays=None, admit=64, wait=True):
+    def steer(self, fractions, relays=None, limit=64, wait=True):
         """`fractions` maps sites to shares. A share of 0 makes a peer usable, but leaves it out of the row."""
         relays = {site.name: site.config.relay_listen for site in fractions if site is not self} | (relays or {})
-        targets = {name: Target(1.0, 1.0, 0.0, 1.0, 1, 0, 0.0) for name in [self.name, *relays]}
+        targets = {name: Target(1.0, 1.0, 0.0, Model(1.0, 1), 0, 0.0) for name in [self.name, *relays]}
         row = {site.name: share for site, share in fractions.items() if share}
-        self._rig.call(self.plane.steer, Steering(Plan(self.name, row, targets), relays, admit))
+        self._rig.call(self.plane.steer, Steering(Plan(self.name, row, targets), relays, limit))
         if wait:
             self.await_polls()
 

@@ -22,13 +22,13 @@ WEBSOCKET = (
 
 def test_service_time_runs_to_the_end_of_the_body_and_leaves_out_the_queue(rig):
     a = rig.site("a", plane=True)
-    a.steer({a: 1}, admit=1)
+    a.steer({a: 1}, limit=1)
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda _: fetch(a.url, headers={"X-Body-After-Ms": "40"}), range(16)))
-    wait_until(lambda: a.plane.read().completed == a.plane.read().answered == 16)
+    wait_until(lambda: a.plane.read().service.completed == a.plane.read().answered == 16)
     counters, busy_ms = a.plane.read(), statistics.fmean(a.backend.busy_ms)
-    assert busy_ms * 0.9 < counters.service_ms / 16 < busy_ms * 2
-    assert counters.latency_ms > 2 * counters.service_ms
+    assert busy_ms * 0.9 < counters.service.served_ms / 16 < busy_ms * 2
+    assert counters.latency_ms > 2 * counters.service.served_ms
 
 
 def test_service_time_leaves_out_a_kept_alive_clients_pauses(rig):
@@ -41,8 +41,8 @@ def test_service_time_leaves_out_a_kept_alive_clients_pauses(rig):
             client.request("GET", "/")
             client.getresponse().read()
             waited_s += time.perf_counter() - began
-    wait_until(lambda: a.plane.read().completed == 2)
-    assert 0 < a.plane.read().service_ms < waited_s * 1000 + 100
+    wait_until(lambda: a.plane.read().service.completed == 2)
+    assert 0 < a.plane.read().service.served_ms < waited_s * 1000 + 100
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_counts_stay_exact_when_only_some_requests_are_timed(rig, monkeypatch):
     monkeypatch.undo()
     a.await_polls()
     sent += a.shares(1)["a"]
-    wait_until(lambda: a.plane.read().completed == a.plane.read().answered == a.plane.read().demand == sent)
+    wait_until(lambda: a.plane.read().service.completed == a.plane.read().answered == a.plane.read().demand == sent)
     metrics = {(one.name, *one.labels.values()): one.value for family in a.plane.collect() for one in family.samples}
     assert metrics["nearload_requests_total", "user", "2xx"] == sent
     assert metrics["nearload_request_duration_seconds_count",] == pytest.approx(sent)
@@ -72,7 +72,7 @@ def test_counts_stay_exact_when_only_some_requests_are_timed(rig, monkeypatch):
 
 def test_own_and_relayed_requests_share_one_limit_and_one_bounded_queue(rig):
     a, b = rig.site("a", {"limits": {"queue": 2}}, plane=True), rig.site("b", {"limits": {"retries": 0}}, plane=True)
-    a.steer({a: 1}, admit=2)
+    a.steer({a: 1}, limit=2)
     b.steer({a: 1})
     with ThreadPoolExecutor(4) as pool:
         held = [pool.submit(fetch, f"{site.url}/hold", timeout=60) for site in (a, a, b, b)]
@@ -82,12 +82,14 @@ def test_own_and_relayed_requests_share_one_limit_and_one_bounded_queue(rig):
             assert "connection_limit_reached" in fetch(site.url).headers["Proxy-Status"]
         a.backend.release.set()
         assert [answer.result().status for answer in held] == [200] * 4
-    wait_until(lambda: (a.plane.read().completed, a.plane.read().arrivals, a.plane.read().in_flight) == (4, 3, 0))
+    wait_until(
+        lambda: (a.plane.read().service.completed, a.plane.read().arrivals, a.plane.read().in_flight) == (4, 3, 0)
+    )
 
 
 def test_an_idle_websocket_holds_no_slot_here_or_across_a_relay(rig):
     a, b = rig.site("a", plane=True), rig.site("b", plane=True)
-    a.steer({a: 1}, admit=1)
+    a.steer({a: 1}, limit=1)
     b.steer({a: 1})
     with socket.create_connection(a.config.listen) as own, socket.create_connection(b.config.listen) as relayed:
         for tunnel in (own, relayed):
@@ -95,7 +97,7 @@ def test_an_idle_websocket_holds_no_slot_here_or_across_a_relay(rig):
             assert tunnel.recv(1000).startswith(b"HTTP/1.1 101")
         assert a.shares(2) == {"a": 2}
         wait_until(lambda: (a.plane.read().in_flight, a.plane.read().in_service) == (2, 0))
-    wait_until(lambda: (a.plane.read().in_flight, a.plane.read().completed) == (0, 2))
+    wait_until(lambda: (a.plane.read().in_flight, a.plane.read().service.completed) == (0, 2))
 
 
 def test_a_backend_that_answers_503_goes_out_and_ramps_back_but_a_500_ejects_nobody(rig):
@@ -107,7 +109,7 @@ def test_a_backend_that_answers_503_goes_out_and_ramps_back_but_a_500_ejects_nob
     assert a.plane.read().health == 1
     a.backend.status = 503
     wait_until(lambda: a.shares(3) and a.plane.read().health < 0.6)
-    assert a.plane.read().completed == 0
+    assert a.plane.read().service.completed == 0
     a.backend.status = 200
     wait_until(lambda: 0 < a.plane.read().health < 1)
     wait_until(lambda: a.plane.read().health == 1)
@@ -119,7 +121,7 @@ def test_health_is_the_share_of_backends_that_pass_their_check_and_they_get_the_
     urls = [*a.config.backend.urls, f"http://127.0.0.1:{other.server_port}"]
     a.configure({"backend": {"urls": urls, "health": {"path": "/up?#'$x"}}})
     a.haproxy.start()
-    a.start_plane().steer({a: 1}, admit=5)
+    a.start_plane().steer({a: 1}, limit=5)
     assert [a.haproxy.servers("local")[f"backend-{number}"]["slim"] for number in (1, 2)] == ["3", "2"]
     other.status = 500
     wait_until(lambda: a.plane.read().health == 0.5)

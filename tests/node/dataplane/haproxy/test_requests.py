@@ -102,9 +102,9 @@ def test_the_relay_takes_only_what_is_meant_for_it_and_counts_its_cost(rig):
     assert not b.backend.received
     answer = relay(b, Cost="2.5")
     assert (answer.status, answer.headers["Nearload-Present"], answer.headers["Nearload-Refused"]) == (200, "0", None)
-    wait_until(lambda: b.plane.read().completed_work == 2.5)
+    wait_until(lambda: b.plane.read().service.work == 2.5)
     assert relay(b, Cost="nan x").status == 200
-    wait_until(lambda: b.plane.read().completed_work == 3.5)
+    wait_until(lambda: b.plane.read().service.work == 3.5)
     assert b.plane.read().demand == 0
     b.backend.stop()
     wait_until(lambda: b.plane.read().health == 0)

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coordinator.estimation.meter import Meter
+from coordinator.model.server import Model
 from coordinator.routing.plan import Plan, Target
 from nearload import certs
 from nearload.lab.rig.fetch import fetch
@@ -27,7 +28,7 @@ from tests.node.dataplane.haproxy.rig import ODD_NAME, EchoBackend
 def test_whole_weights_starve_no_share_of_one_percent(own, others):
     amounts = {"own": own} | {str(number): amount for number, amount in enumerate(others)}
     row = {site: share for site, amount in amounts.items() if (share := amount / sum(amounts.values()))}
-    weights = weights_for(Plan("own", row, dict.fromkeys(amounts, Target(1, 1, 0, 1, 1, 0, 0))))
+    weights = weights_for(Plan("own", row, dict.fromkeys(amounts, Target(1, 1, 0, Model(1, 1), 0, 0))))
     total = sum(weights.peers.values()) + weights.home
     actual = {site: weights.away / layout.WHOLE * weight / total for site, weight in weights.peers.items()}
     actual["own"] = 1 - sum(actual.values())
@@ -122,7 +123,7 @@ def test_a_backend_follows_its_name(rig, monkeypatch):
 
 def test_it_waits_for_haproxy_and_restores_the_plan_after_a_reload_and_a_restart(rig):
     a, b = rig.site("a", tls=True, start=False, plane=True), rig.site("b", tls=True)
-    a.steer({a: 0.5, b: 0.5}, admit=7, wait=False)
+    a.steer({a: 0.5, b: 0.5}, limit=7, wait=False)
     assert a.plane.read().health == 0
     assert "is awaited" in a.plane.warnings()[0]
 
@@ -155,7 +156,7 @@ def test_the_uncounted_requests_around_a_reload_are_no_lull_in_demand(rig):
 
 def test_a_new_daemon_counts_from_its_own_start_and_takes_over_the_servers(rig):
     a, b, c = rig.site("a", plane=True), rig.site("b"), rig.site("c")
-    a.steer({b: 1}, admit=1)
+    a.steer({b: 1}, limit=1)
     a.stop_plane()
     assert a.shares(5) == {"b": 5}
     assert not a.haproxy.servers("local")["backend-1"]["slim"], "a limit that was being learnt is lifted"
@@ -192,11 +193,11 @@ def test_several_instances_are_summed_and_steered_and_one_may_hang(rig):
     def limits():
         return [int(haproxy.servers("local")["backend-1"]["slim"]) for haproxy in a.haproxies]
 
-    a.steer({b: 1}, admit=8)
+    a.steer({b: 1}, limit=8)
     assert limits() == [4, 4]
     assert [fetch(url).json()["site"] for url in (a.url, f"http://{second['listen']}")] == ["b", "b"]
     wait_until(lambda: a.plane.read().arrivals == 2)
-    a.steer({a: 1}, admit=8)
+    a.steer({a: 1}, limit=8)
     a.shares(20)
     wait_until(lambda: limits() == [8, 4])
 
@@ -284,7 +285,7 @@ def test_without_a_daemon_a_dead_backend_leaves_a_peer_but_only_for_what_may_mov
 
 def test_requests_that_wait_for_a_backend_that_dies_run_at_a_peer(rig):
     a, b = rig.site("a", {"timeouts": {"queue_s": 60}}, plane=True), rig.site("b")
-    a.steer({a: 1, b: 0}, admit=1)
+    a.steer({a: 1, b: 0}, limit=1)
     with ThreadPoolExecutor(9) as pool:
         pool.submit(fetch, f"{a.url}/hold", timeout=60)
         wait_until(lambda: a.plane.read().in_service == 1)
