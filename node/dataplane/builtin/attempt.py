@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 from coordinator.routing.blame import Trial, is_failure
 from coordinator.routing.router import Trip
 from node.dataplane.builtin import rewrite
-from node.dataplane.builtin.backends import Backend
 from node.dataplane.builtin.bodies import Body, body_of
 from node.dataplane.builtin.faults import NOT_CONNECTED, OVERLOAD, Fault, FaultError
 from node.dataplane.builtin.heads import END_OF_HEAD, IDEMPOTENT, AnswerHead, check_unfinished_answer
 from node.dataplane.builtin.pool import Connection, Pool
+from node.dataplane.builtin.upstream.backends import Backend
 from node.peer import relay_fields
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from node.config import Config
 from node.config.fields import HostPort
 from node.config.http import BackendUrl, ListenTls
 from node.dataplane import traffic_metrics
-from node.dataplane.builtin.access_log import AccessLog
 from node.dataplane.builtin.client import Client
+from node.dataplane.builtin.proxy.access_log import AccessLog
 from node.dataplane.builtin.shared import Shared
 from node.dataplane.contract import Steering
 from node.errors import UserError, cannot_listen

@@ -12,16 +12,16 @@ from coordinator.routing.blame import Jury
 from coordinator.routing.plan import Plan, Target
 from coordinator.routing.router import Mode, Router
 from node.config import Config
-from node.dataplane.builtin.access_log import AccessLog
-from node.dataplane.builtin.backends import Backends
 from node.dataplane.builtin.buffers import Buffers
-from node.dataplane.builtin.gate import Gate
-from node.dataplane.builtin.intake import RelayGuard, Routes
-from node.dataplane.builtin.peers import Peers
 from node.dataplane.builtin.pool import Tasks
+from node.dataplane.builtin.proxy.access_log import AccessLog
+from node.dataplane.builtin.proxy.gate import Gate
+from node.dataplane.builtin.proxy.intake import RelayGuard, Routes
+from node.dataplane.builtin.proxy.tally import Tally
 from node.dataplane.builtin.retry import RetryBudget
 from node.dataplane.builtin.rewrite import server_timing
-from node.dataplane.builtin.tally import Tally
+from node.dataplane.builtin.upstream.backends import Backends
+from node.dataplane.builtin.upstream.peers import Peers
 from node.dataplane.contract import Steering
 from node.peer.relay_fields import encode_name
 from node.tls.credentials import Credentials

@@ -214,8 +214,8 @@ async def test_a_get_leaves_a_frozen_peer_that_drops_out_of_the_plan_and_a_post_
 
 
 async def test_requests_at_a_peer_that_drains_finish_there(rig, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.peers.PROBE_EVERY_S", 0.1)
-    monkeypatch.setattr("node.dataplane.builtin.peers.PROBE_TIMEOUT_S", 20)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.peers.PROBE_EVERY_S", 0.1)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.peers.PROBE_TIMEOUT_S", 20)
     held = Held()
     own, theirs = await rig.backend(), await rig.backend(held)
     a, b = await rig.site("a", own), await rig.site("b", theirs, timeouts={"drain_s": 20})

@@ -7,7 +7,7 @@ import ssl
 import pytest
 
 from nearload import certs
-from node.dataplane.builtin.intake import MIN_CAP_BURST
+from node.dataplane.builtin.proxy.intake import MIN_CAP_BURST
 from node.tls.credentials import server_name
 from tests.node.dataplane.builtin.rig import Held, answering, ask, hang_up, reply, silent, until
 
@@ -41,7 +41,7 @@ async def test_only_a_relay_meant_for_this_site_runs(rig):
 
 @pytest.mark.parametrize("trust", [{"serve_deny": ["a"]}, {"serve_allow": ["c"]}, {"banned": ["a"]}])
 async def test_a_site_that_is_not_served_runs_its_requests_itself(rig, trust, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.peers.PROBE_EVERY_S", 20)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.peers.PROBE_EVERY_S", 20)
     a, b = await pair(rig, trust=trust)
     assert (await a.exchange(POST)).body == b"pay"
     assert (len(a.backend.seen), b.backend.seen, a.read().failing) == (1, [], {"b"})

@@ -1,0 +1,1 @@
+"""The next hops: their addresses, connections and health. Pools hand out streams, and know no request."""
