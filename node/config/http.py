@@ -2,7 +2,7 @@
 
 import re
 from ipaddress import IPv4Network, IPv6Network, ip_network
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, model_validator
@@ -73,6 +73,8 @@ class Health(Section):
 
     path: UrlPath | None = None
     """Turns active checks on: a GET of this path must answer 2xx or 3xx."""
+    grpc_service: str | None = Field(default=None, pattern=r"^[!-~]{0,127}$")
+    """Turns active checks on: gRPC's health service must call this name SERVING. "" is the whole server."""
     interval_s: Seconds = 1.0
     """Between active checks, and between trials of a backend that is out."""
     timeout_s: Seconds = 2.0
@@ -81,13 +83,35 @@ class Health(Section):
     ramp_s: float = Field(default=5.0, ge=0, le=3600)
     """A recovered backend's weight rises to full over this time."""
 
+    @property
+    def is_active(self) -> bool:
+        return self.path is not None or self.grpc_service is not None
+
+    @model_validator(mode="after")
+    def _one_kind_of_check(self) -> Self:
+        if self.path is not None and self.grpc_service is not None:
+            raise ValueError("a backend has one active check: keep either path or grpc_service")
+        return self
+
 
 class Backend(Section):
     urls: tuple[Annotated[str, AfterValidator(_check_url)], ...] = Field(min_length=1, max_length=MAX_BACKENDS)
     concurrency: int | None = Field(default=None, ge=1, le=100_000)
+    protocol: Literal["http1", "http2"] = "http1"
+    """gRPC needs "http2"."""
     ca: RelativePath | None = None
     """Verifies `https://` backends, in place of the system's trust store."""
     health: Health = Health()
+
+    @property
+    def is_http2(self) -> bool:
+        return self.protocol == "http2"
+
+    @model_validator(mode="after")
+    def _grpc_needs_http2(self) -> Self:
+        if self.health.grpc_service is not None and not self.is_http2:
+            raise ValueError('health.grpc_service needs protocol = "http2"')
+        return self
 
     @model_validator(mode="after")
     def _no_backend_twice(self) -> Self:
@@ -120,7 +144,11 @@ class ListenTls(Section):
 
 class Limits(Section):
     connections: int = Field(default=10_000, ge=1, le=1_000_000)
-    """Open at once on `listen`, and again on `relay_listen`."""
+    """Open at once on `listen`, and again on `relay_listen`. As many HTTP/2 streams may be open in all."""
+    streams: int = Field(default=1000, ge=1, le=100_000)
+    """Open at once on one user's HTTP/2 connection."""
+    resets_per_s: int = Field(default=200, ge=1, le=1_000_000)
+    """The streams that a user's HTTP/2 connection may reset, or have refused."""
     queue: int = Field(default=1024, ge=0, le=1_000_000)
     """Requests that may wait for a backend."""
     target_bytes: int = Field(default=16_384, ge=256, le=1 << 20)
@@ -146,7 +174,7 @@ class Timeouts(Section):
     keepalive_s: Seconds = 75.0
     """For a client's connection to stay open between requests."""
     tunnel_s: Seconds = 3600.0
-    """For a WebSocket to move no byte."""
+    """For a WebSocket or a gRPC stream to move no byte."""
     drain_s: Seconds = 30.0
     """For requests in flight to finish when the daemon stops."""
 
@@ -164,6 +192,8 @@ class HttpSettings(Section):
     access_log: RelativePath | None = None
     """One JSON line for each request. Write "/dev/stdout" for standard output."""
     listen_tls: ListenTls | None = None
+    listen_http2: bool = True
+    """Whether `listen` speaks HTTP/2 beside HTTP/1."""
     limits: Limits = Limits()
     timeouts: Timeouts = Timeouts()
 

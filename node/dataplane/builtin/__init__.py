@@ -1,10 +1,14 @@
-"""The built-in data plane.
+"""The built-in data plane, in three layers whose imports run one way.
 
-A request passes through `client` (bytes to a head), `request` (where it runs, and how it ends), `attempt` (one try at
-one site) and `pool` (the connection that carries it). Nothing on that path makes a task, a future or a timer while a
-kept-alive connection is at hand: one periodic sweep enforces the timeouts.
+    proxy/      one exchange from head to end: admission, the choice of a site, retries. Knows no HTTP version
+    upstream/   the pools, addresses and health of backends and peers. Hands out streams, and knows no request
+    http/       heads, bodies, trailers and resets, over HTTP/1 and HTTP/2. Knows no routing
+
+A request comes in at `http/http1/server.py` or `http/http2/server.py`, becomes a `proxy/exchange.py`, which makes a
+`proxy/attempt.py`, which takes a stream from `upstream/pool.py`. Nothing on that path makes a task, a future or a timer
+while a connection is at hand: one periodic sweep, in `forwarder.py`, applies the timeouts.
 """
 
-from node.dataplane.builtin.service import Forwarder
+from node.dataplane.builtin.forwarder import Forwarder
 
 __all__ = ["Forwarder"]

@@ -7,7 +7,7 @@ from enum import Enum, unique
 class Fault(Enum):
     """A status, an error type of RFC 9209, and the details. Peers exchange the names, so those never change."""
 
-    MALFORMED = 400, "http_request_error", "the request is not valid HTTP/1.1"
+    MALFORMED = 400, "http_request_error", "the request is not valid HTTP"
     BAD_HOST = 400, "http_request_error", "a request needs exactly one Host field"
     BAD_LENGTH = 400, "http_request_error", "the length of the body is ambiguous"
     BAD_CHUNK = 400, "http_request_error", "a chunk of the body is malformed"
@@ -16,11 +16,12 @@ class Fault(Enum):
     HEAD_TOO_LARGE = 431, "http_request_error", "the head is larger than limits.header_bytes"
     UNKNOWN_CODING = 501, "http_request_error", "chunked is the only transfer coding supported"
     CONNECT = 501, "http_request_denied", "CONNECT is not supported"
-    BAD_VERSION = 505, "http_request_error", "only HTTP/1.0 and HTTP/1.1 are supported"
+    BAD_VERSION = 505, "http_request_error", "this version of HTTP is not served here"
     LOOP = 502, "proxy_loop_detected", "the request keeps coming back to this site"
 
     MISDIRECTED = 421, "http_request_denied", "not a relay of this version, in this cluster, to this site"
     UNTRUSTED = 403, "http_request_denied", "this site does not serve the sender"
+    BANNED = 403, "http_request_denied", "the site that relayed the request has been banned"
     RECONNECT = 503, "tls_certificate_error", "the certificate that opened the relay connection is no longer valid"
     FOREIGN_CAP = 503, "connection_limit_reached", "the site takes no more load from other sites"
     TOO_MANY_CLIENTS = 503, "connection_limit_reached", "limits.connections are open"
@@ -34,12 +35,18 @@ class Fault(Enum):
     CONNECT_TIMEOUT = 503, "connection_timeout", "no connection to the next hop within timeouts.connect_s"
     CERTIFICATE = 502, "tls_certificate_error", "the certificate of the next hop is not valid"
     TLS = 502, "tls_protocol_error", "the TLS handshake with the next hop failed"
+    NOT_HTTP2 = 502, "http_protocol_error", "the backend does not speak HTTP/2: see backend.protocol"
 
     STALE = 502, "connection_terminated", "the next hop closed a kept-alive connection without an answer"
     CLOSED = 502, "connection_terminated", "the next hop closed the connection without an answer"
+    REFUSED_STREAM = 503, "destination_unavailable", "the backend refused the stream"
+    RESET = 502, "connection_terminated", "the backend reset the stream"
+    CANCELLED = 502, "connection_terminated", "the backend cancelled the stream"
     FROZEN = 502, "connection_read_timeout", "the site that ran the request stopped responding"
     TIMEOUT = 504, "http_response_timeout", "no byte moved within timeouts.idle_s"
-    BAD_ANSWER = 502, "http_protocol_error", "the answer is not valid HTTP/1.1"
+    IDLE_STREAM = 504, "http_response_timeout", "no byte moved within timeouts.tunnel_s"
+    DEADLINE = 504, "http_response_timeout", "the deadline of the call has passed"
+    BAD_ANSWER = 502, "http_protocol_error", "the answer is not valid HTTP"
     ANSWER_TOO_LARGE = 502, "http_response_header_section_size", "the answer's head is above limits.header_bytes"
     INCOMPLETE = 502, "http_response_incomplete", "the answer broke off"
     UNAVAILABLE = 503, "destination_unavailable", "the backend answered that it is unavailable"
@@ -51,7 +58,9 @@ class Fault(Enum):
 
 
 OVERLOAD = frozenset({Fault.FOREIGN_CAP, Fault.TOO_MANY_CLIENTS, Fault.QUEUE_FULL, Fault.QUEUE_TIMEOUT})
-NOT_CONNECTED = frozenset({Fault.DNS, Fault.UNREACHABLE, Fault.CONNECT_TIMEOUT, Fault.CERTIFICATE, Fault.TLS})
+NOT_CONNECTED = frozenset(
+    {Fault.DNS, Fault.UNREACHABLE, Fault.CONNECT_TIMEOUT, Fault.CERTIFICATE, Fault.TLS, Fault.NOT_HTTP2}
+)
 
 
 class FaultError(Exception):

@@ -44,6 +44,8 @@ FIXED: dict[str, tuple[object, str]] = {
     "routes.cost": (1, "it splits requests, not work"),
     "cost_header": (None, "it splits requests, not work"),
     "server_timing": (False, "its rules cannot tell travel from waiting"),
+    "backend.protocol": ("http1", "its configuration speaks HTTP/1.1 to backends"),
+    "listen_http2": (None, "the version of HAProxy decides that"),
     "access_log": (None, "its log carries the daemon's samples"),
     "limits.replay_bytes": (None, "it can retry whatever fits in limits.header_bytes"),
     "limits.retry_budget": (None, "it counts retries for each request only"),

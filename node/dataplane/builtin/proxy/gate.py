@@ -2,22 +2,27 @@
 
 import sys
 from collections import OrderedDict
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from node.config import Config
 from node.dataplane.builtin.faults import Fault
-
-if TYPE_CHECKING:
-    from node.dataplane.builtin.attempt import Attempt
 
 HOLD_SMOOTHING = 0.05
 PATIENCE = 0.8  # of timeouts.queue_s: an arrival that would wait longer is refused at once
 
 
+class Entrant(Protocol):
+    picked_at: float
+
+    def admitted(self, now: float) -> None: ...
+
+    def fail(self, fault: Fault, now: float) -> None: ...
+
+
 class Gate:
     def __init__(self, config: Config) -> None:
         self.in_service = 0
-        self.waiting: OrderedDict[Attempt, None] = OrderedDict()
+        self.waiting: OrderedDict[Entrant, None] = OrderedDict()
         self._admit = config.backend.concurrency or sys.maxsize
         self._mean_hold_s = 0.0
         self._admitting = False
@@ -31,7 +36,7 @@ class Gate:
         self._admit = limit or sys.maxsize
         self._admit_waiting(now)
 
-    def enter(self, attempt: "Attempt", now: float) -> None:
+    def enter(self, attempt: Entrant, now: float) -> None:
         """Ends in `attempt.admitted` or `attempt.fail`, now or later."""
         waiting = len(self.waiting)
         if self.in_service < self._admit and not waiting:
@@ -40,7 +45,7 @@ class Gate:
         elif waiting >= self._max_waiting or (
             waiting > self._admit and waiting * self._mean_hold_s > PATIENCE * self._max_wait_s * self._admit
         ):
-            attempt.fail(Fault.QUEUE_FULL)
+            attempt.fail(Fault.QUEUE_FULL, now)
         else:
             self.waiting[attempt] = None
 
@@ -54,7 +59,7 @@ class Gate:
 
     def sweep(self, now: float) -> None:
         while self.waiting and now - next(iter(self.waiting)).picked_at > self._max_wait_s:
-            self.waiting.popitem(last=False)[0].fail(Fault.QUEUE_TIMEOUT)
+            self.waiting.popitem(last=False)[0].fail(Fault.QUEUE_TIMEOUT, now)
 
     def _admit_waiting(self, now: float) -> None:
         # An attempt that fails at once leaves from within this loop, which must not nest once for each in the queue.

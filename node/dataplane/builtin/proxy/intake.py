@@ -8,7 +8,7 @@ from coordinator.routing.plan import Target
 from node.config import Config
 from node.config.http import MAX_COST, MIN_COST, Route
 from node.dataplane.builtin.faults import Fault, FaultError
-from node.dataplane.builtin.heads import RequestHead
+from node.dataplane.builtin.http.heads import RequestHead
 from node.peer import relay_fields
 from node.peer.relay_fields import encode_name, encode_server_name
 

@@ -1,5 +1,6 @@
 """Plain numbers that requests add to, turned into Prometheus metrics only when someone asks."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -27,6 +28,14 @@ class Tally:
         self.from_users = [0] * 10
         self.from_peers = [0] * 10
         self.errors = dict.fromkeys((fault.error for fault in Fault), 0)
+
+    def count(self, from_peer: bool, status: int, took_s: float) -> None:
+        if from_peer:
+            self.from_peers[status // 100] += 1
+        else:
+            self.from_users[status // 100] += 1
+            self.latency_s += took_s
+            self.durations[bisect_left(traffic_metrics.BUCKETS_S, took_s)] += 1
 
     def metrics(self) -> Iterator[Metric]:
         ended = {

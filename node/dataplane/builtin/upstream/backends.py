@@ -4,13 +4,17 @@ import logging
 import random
 import ssl
 from collections.abc import Callable, Collection
-from time import perf_counter
+from functools import partial
 
 from coordinator.routing.blame import Jury, Trial
 from node.config import http
-from node.dataplane.builtin.buffers import Buffers
 from node.dataplane.builtin.faults import NOT_CONNECTED, Fault
-from node.dataplane.builtin.pool import Pool, Tasks
+from node.dataplane.builtin.http.connection import Runtime
+from node.dataplane.builtin.upstream import check
+from node.dataplane.builtin.upstream.dialer import Dialer
+from node.dataplane.builtin.upstream.pool import Http1Pool, Http2Pool, Pool
+from node.dataplane.builtin.upstream.tasks import Tasks
+from node.dataplane.builtin.upstream.tls import BackendContexts
 from node.dataplane.contract import FAILING_STATUSES
 
 log = logging.getLogger("nearload")
@@ -21,9 +25,11 @@ MAX_REFUSED_TRIALS = 10  # "/" may be the one path that always fails
 
 
 class Backend:
-    def __init__(self, url: str, pool: Pool) -> None:
+    def __init__(self, url: str, pool: Pool, tunnel_pool: Pool) -> None:
         self.url = url
         self.pool = pool
+        self.tunnel_pool = tunnel_pool
+        """An upgrade needs a connection of HTTP/1.1, whatever the other requests use."""
         self.outstanding = 0
         self.up = True
         self.cause = ""
@@ -37,41 +43,56 @@ class Backend:
         self.check_at = 0.0
         self.checking = False
 
+    def close(self) -> None:
+        self.pool.close()
+        self.tunnel_pool.close()
+
 
 class Backends:
-    def __init__(self, tasks: Tasks, buffers: Buffers, rng: random.Random, changed: Callable[[], None]) -> None:
+    def __init__(self, runtime: Runtime, tasks: Tasks, rng: random.Random, changed: Callable[[], None]) -> None:
         self.all: list[Backend] = []
         self.up: list[Backend] = []
         """Those that are neither down nor blamed."""
         self.jury: Jury[Backend] = Jury(rng, self._verdict)
         self._tasks = tasks
-        self._buffers = buffers
+        self._runtime = runtime
         self._rng = rng
         self._changed = changed
         self._turn = 0
         self._health = http.Health()
-        self._tls: ssl.SSLContext | None = None
+        self._http2 = False
+        self._tls: BackendContexts | None = None
 
-    def configure(self, settings: http.Backend, tls: ssl.SSLContext | None) -> None:
+    def configure(self, settings: http.Backend, tls: BackendContexts | None) -> None:
         """Backends that stay keep their connections and their health."""
         self._health = settings.health
-        self._tls = tls
+        self._tls = tls or self._tls  # the pools of backends that have left may still ask for it
+        if settings.is_http2 != self._http2:
+            self._http2 = settings.is_http2
+            for backend in self.all:
+                backend.close()
+                backend.pool, backend.tunnel_pool = self._pools(backend.url)
         known = {backend.url: backend for backend in self.all}
-        self.all = [known.pop(url) if url in known else self._new(url) for url in settings.urls]
+        self.all = [known.pop(url) if url in known else Backend(url, *self._pools(url)) for url in settings.urls]
         for backend in known.values():
-            backend.pool.close()
+            backend.close()
             self.jury.drop(backend)
         self._list_those_up()
 
-    def _new(self, url: str) -> Backend:
+    def _pools(self, url: str) -> tuple[Pool, Pool]:
+        """For requests, and for tunnels."""
         address, secure = http.BackendUrl.parse(url)
-        return Backend(
-            url, Pool(address, self._tls_context if secure else None, address.host, self._tasks, self._buffers)
-        )
 
-    def _tls_context(self) -> ssl.SSLContext:
+        def dialer(http2: bool) -> Dialer:
+            tls = partial(self._tls_context, http2) if secure else None
+            return Dialer(address, tls, address.host, self._tasks, self._runtime.clock)
+
+        http1 = Http1Pool(dialer(http2=False), self._runtime, self._tasks)
+        return Http2Pool(dialer(http2=True), self._runtime, self._tasks) if self._http2 else http1, http1
+
+    def _tls_context(self, http2: bool) -> ssl.SSLContext:
         assert self._tls is not None
-        return self._tls
+        return (self._tls.http2 if http2 else None) or self._tls.http1
 
     @property
     def health(self) -> float:
@@ -109,7 +130,7 @@ class Backends:
             log.warning("backend %s is out: %s", backend.url, BLAME)
             self._list_those_up()
         elif backend.up and backend in self.all:
-            self._bring_back(backend, perf_counter())
+            self._bring_back(backend, self._runtime.clock())
 
     def answered(self, backend: Backend, status: int, now: float) -> None:
         if status in FAILING_STATUSES:
@@ -123,7 +144,7 @@ class Backends:
         """A hang-up may be one path's fault, which only a check can tell. A failed connection is not."""
         backend.streak += 1
         if fault in NOT_CONNECTED and backend.streak >= self._health.failures:
-            self._take_out(backend, backend.pool.last_error, now)
+            self._take_out(backend, backend.pool.dialer.last_error, now)
         if fault is Fault.CONNECT_TIMEOUT and not backend.up:
             backend.hopeless = True
 
@@ -131,40 +152,37 @@ class Backends:
         self.jury.sweep(now * 1000)
         for backend in self.all:
             backend.pool.sweep(now)
+            if backend.tunnel_pool is not backend.pool:
+                backend.tunnel_pool.sweep(now)
             if backend.up and backend.weight < 1:
                 backend.weight = self._ramp(now - backend.up_since)
             in_doubt = not backend.up or backend.streak >= self._health.failures
-            if (self._health.path or in_doubt) and not backend.checking and now >= backend.check_at:
+            if (self._health.is_active or in_doubt) and not backend.checking and now >= backend.check_at:
                 backend.checking = True
                 backend.check_at = now + self._health.interval_s
                 self._tasks.spawn(self._check(backend))
 
     async def _check(self, backend: Backend) -> None:
         """An active check or, without those, one of a backend that is out or may be. No user's request is risked."""
-        path = self._health.path
-        line = f"GET {path}" if path else "HEAD /"
-        request = (
-            f"{line} HTTP/1.1\r\nHost: {backend.pool.address}\r\nUser-Agent: nearload\r\nConnection: close\r\n\r\n"
-        )
-        result = await backend.pool.ask(request.encode(), self._health.timeout_s)
-        backend.checking = False
-        now = perf_counter()
-        if isinstance(result, Fault):
-            passed = False
-        elif path:
-            passed = 200 <= result < 400
+        health = self._health
+        if health.is_active:
+            cause = await check.active_check(backend.pool, health)
+        elif isinstance(result := await check.trial(backend.pool, health), Fault):
+            cause = result.details
         else:
-            passed = result not in FAILING_STATUSES or backend.failed_checks >= MAX_REFUSED_TRIALS
-        backend.failed_checks = 0 if passed else backend.failed_checks + 1
-        cause = result.details if isinstance(result, Fault) else f"it answers {result}"
-        if passed and not backend.up:
+            refused = result in FAILING_STATUSES and backend.failed_checks < MAX_REFUSED_TRIALS
+            cause = f"it answers {result}" if refused else None
+        backend.checking = False
+        now = self._runtime.clock()
+        backend.failed_checks = 0 if cause is None else backend.failed_checks + 1
+        if cause is None and not backend.up:
             self._bring_back(backend, now)
-        elif passed:
+        elif cause is None:
             backend.streak = 0  # so it was those requests that were at fault
-        elif path and backend.failed_checks >= self._health.failures:
-            self._take_out(backend, f"GET {path}: {cause}", now)
+        elif health.is_active and backend.failed_checks >= health.failures:
+            self._take_out(backend, cause, now)
             backend.hopeless = True
-        elif backend.streak >= self._health.failures:
+        elif backend.streak >= health.failures:
             self._take_out(backend, cause, now)
 
     def _ramp(self, up_for_s: float) -> float:

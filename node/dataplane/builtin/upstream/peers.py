@@ -2,21 +2,21 @@
 
 import logging
 from collections.abc import Callable
-from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from node.config import Config
 from node.config.fields import HostPort
-from node.dataplane.builtin.buffers import Buffers
 from node.dataplane.builtin.faults import Fault
-from node.dataplane.builtin.pool import Pool, Tasks
+from node.dataplane.builtin.http.connection import Runtime
+from node.dataplane.builtin.http.heads import make_request
+from node.dataplane.builtin.upstream.check import ask
+from node.dataplane.builtin.upstream.dialer import Dialer
+from node.dataplane.builtin.upstream.pool import Http1Pool
+from node.dataplane.builtin.upstream.tasks import Tasks
 from node.dataplane.contract import REPORT_FAILING_S, Steering
 from node.peer import relay_fields
 from node.peer.relay_fields import encode_name
 from node.tls.credentials import Credentials, server_name
-
-if TYPE_CHECKING:
-    from node.dataplane.builtin.attempt import Attempt
 
 log = logging.getLogger("nearload")
 
@@ -25,11 +25,15 @@ PROBE_TIMEOUT_S = 1.0
 PROBE_ROUND_TRIPS = 4  # TCP, TLS and the request itself, added to the timeout
 FORGET_S = 60.0
 # It has no relay fields, so any kind of data plane refuses it at once, and that refusal is the sign of life.
-_PROBE = b"OPTIONS * HTTP/1.1\r\nHost: nearload\r\nConnection: close\r\n\r\n"
+_PROBE = make_request(b"OPTIONS", b"*", b"nearload", b"")
+
+
+class Unanswered(Protocol):
+    def peer_froze(self, now: float) -> None: ...
 
 
 class Peer:
-    def __init__(self, name: str, pool: Pool, config: Config) -> None:
+    def __init__(self, name: str, pool: Http1Pool, config: Config) -> None:
         self.name = name
         self.encoded_name = encode_name(name)
         self.pool = pool
@@ -42,8 +46,8 @@ class Peer:
                 (relay_fields.TO, self.encoded_name),
             )
         )
-        self.waiting: set[Attempt] = set()
-        """Attempts that have no answer yet."""
+        self.waiting: set[Unanswered] = set()
+        """What has been sent to it, and has no answer yet."""
         self.rtt_ms = 0.0
         self.planned = True
         self.planned_at = 0.0
@@ -56,12 +60,12 @@ class Peer:
 
 class Peers:
     def __init__(
-        self, credentials: Credentials | None, tasks: Tasks, buffers: Buffers, changed: Callable[[], None]
+        self, credentials: Credentials | None, runtime: Runtime, tasks: Tasks, changed: Callable[[], None]
     ) -> None:
         self.by_name: dict[str, Peer] = {}
         self._credentials = credentials
         self._tasks = tasks
-        self._buffers = buffers
+        self._runtime = runtime
         self._changed = changed
 
     def follow(self, steering: Steering, config: Config, now: float) -> None:
@@ -72,7 +76,7 @@ class Peers:
                 continue
             address = steering.relays[name]
             peer = self.by_name.get(name) or self._add(name, address, config)
-            if peer.pool.address != address:
+            if peer.pool.dialer.address != address:
                 peer.pool.close()
                 peer.pool = self._pool(name, address)
                 peer.avoided = False
@@ -82,10 +86,11 @@ class Peers:
         self.by_name[name] = Peer(name, self._pool(name, address), config)
         return self.by_name[name]
 
-    def _pool(self, name: str, address: HostPort) -> Pool:
+    def _pool(self, name: str, address: HostPort) -> Http1Pool:
         credentials = self._credentials
         tls = None if credentials is None else lambda: credentials.client_context
-        return Pool(address, tls, server_name(name), self._tasks, self._buffers)
+        dialer = Dialer(address, tls, server_name(name), self._tasks, self._runtime.clock)
+        return Http1Pool(dialer, self._runtime, self._tasks, to_peer=True)
 
     def failing(self, now: float) -> frozenset[str]:
         peers = self.by_name.values()
@@ -95,7 +100,7 @@ class Peers:
         """Send it nothing until it has answered a probe."""
         peer.failed_at, peer.cause = now, cause
         if not peer.avoided:
-            log.warning("relaying to %r at %s fails: %s", peer.name, peer.pool.address, cause)
+            log.warning("relaying to %r at %s fails: %s", peer.name, peer.pool.dialer.address, cause)
             peer.avoided = True
             peer.probe_at = now + PROBE_EVERY_S
             self._changed()
@@ -114,15 +119,16 @@ class Peers:
 
     async def _probe(self, peer: Peer) -> None:
         """A peer that drains answers, or has closed its port. Only one that is frozen or cut off stays silent."""
-        result = await peer.pool.ask(_PROBE, PROBE_TIMEOUT_S + PROBE_ROUND_TRIPS * peer.rtt_ms / 1000)
+        result = await ask(peer.pool, _PROBE, PROBE_TIMEOUT_S + PROBE_ROUND_TRIPS * peer.rtt_ms / 1000)
         peer.probing = False
+        now = self._runtime.clock()
         if not isinstance(result, Fault):
             if peer.avoided:
                 log.info("relaying to %r resumes", peer.name)
                 peer.avoided = False
                 self._changed()
         elif peer.planned:
-            self.avoid(peer, result.details, perf_counter())
+            self.avoid(peer, result.details, now)
         elif result in (Fault.TIMEOUT, Fault.CONNECT_TIMEOUT):
-            for attempt in list(peer.waiting):
-                attempt.peer_froze()
+            for each in list(peer.waiting):
+                each.peer_froze(now)

@@ -5,6 +5,7 @@ import pytest
 import uvloop
 
 from tests.node.dataplane.builtin.rig import Rig
+from tests.node.dataplane.builtin.rig_http2 import Http2, echo
 
 
 def pytest_asyncio_loop_factories(config, item):
@@ -32,5 +33,25 @@ def front(rig, request):
 
     async def make(handler=None, tls=False, **config):
         return await rig.front(handler, relayed=request.param == "relayed", tls=tls, **config)
+
+    return make
+
+
+@pytest.fixture
+async def http2(rig):
+    made = Http2(rig)
+    yield made
+    made.close()
+
+
+@pytest.fixture
+def front2(front, http2):
+    """Like `front`, for a backend that speaks HTTP/2."""
+
+    async def make(handler=echo, backend=None, **config):
+        server = await http2.backend(handler)
+        site = await front(server.url, backend={"protocol": "http2", **(backend or {})}, **config)
+        site.backend = server
+        return site
 
     return make

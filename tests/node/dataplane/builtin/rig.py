@@ -222,7 +222,7 @@ class Site(Forwarder):
         self.name = self.config.name
         self.url = f"http://{self.config.listen}"
         self.credentials = Credentials(self.config.tls, self.name) if self.config.tls else None
-        super().__init__(self.config, self.credentials)
+        super().__init__(self.config, self.credentials, rig.now)
 
     def change(self, **changes):
         self.reload(Config.model_validate(merged(self.values, changes)))
@@ -256,6 +256,16 @@ class Rig:
         self.folder = folder
         self.ports = Ports()
         self.sites, self.backends, self.wires = [], [], []
+        self._skipped_s = 0.0
+
+    def now(self):
+        return time.perf_counter() + self._skipped_s
+
+    async def pass_time(self, seconds):
+        """Every site's clock jumps ahead, and its timeouts are applied. Entry sites are made last, and go first."""
+        self._skipped_s += seconds
+        for site in reversed(self.sites):
+            await site.sweep(self.now())
 
     async def backend(self, handler=echo, host="127.0.0.1", port=None, tls=None):
         self.backends.append(await Backend(handler, host, port or self.ports.take(), tls).start())

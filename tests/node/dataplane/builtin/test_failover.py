@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from node.config.fields import HostPort
-from node.dataplane.builtin.retry import RESERVE
+from node.dataplane.builtin.proxy.budget import RESERVE
 from tests.node.dataplane.builtin.rig import Held, answering, ask, echo, hang_up, reply, silent, until
 
 QUICK = {"health": {"interval_s": 0.1, "ramp_s": 1000}}
@@ -35,7 +35,7 @@ async def statuses(site, sent, count):
     ids=["get", "post", "put", "put-too-large-to-keep"],
 )
 async def test_a_backend_that_closes_a_reused_connection(front, sent, status, runs, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.attempt.UNREPEATABLE_IDLE_S", 1000)
+    monkeypatch.setattr("node.dataplane.builtin.proxy.attempt.UNREPEATABLE_IDLE_S", 1000)
     site = await front()
     await asyncio.gather(*(site.exchange(ask()) for _ in range(3)))
     site.backend.handler = closes_reused
@@ -255,12 +255,19 @@ async def test_a_full_queue_refuses_at_once_and_the_rest_is_served_in_order(fron
 
 async def test_a_request_that_waits_too_long_goes_to_a_peer_or_gets_a_503(rig):
     own, spare = await rig.backend(silent), await rig.backend()
-    a = await rig.site("a", own, backend={"concurrency": 1}, timeouts={"queue_s": 0.1})
+    a = await rig.site("a", own, backend={"concurrency": 1})
+
+    async def after_a_long_wait():
+        answer = asyncio.ensure_future(a.exchange(POST))
+        await until(lambda: a.read().queued)
+        await rig.pass_time(6)
+        return await answer
+
     (await a.connect()).send(ask())
     await until(lambda: own.seen)
-    assert "timeouts.queue_s" in (await a.exchange(POST))["proxy-status"]
+    assert "timeouts.queue_s" in (await after_a_long_wait())["proxy-status"]
     a.plan({"a": 1.0}, await rig.site("b", spare), limit=1)
-    assert ((await a.exchange(POST)).status, len(own.seen), len(spare.seen)) == (200, 1, 1)
+    assert ((await after_a_long_wait()).status, len(own.seen), len(spare.seen)) == (200, 1, 1)
 
 
 async def test_under_lasting_overload_refusals_are_quick_and_the_backend_stays_busy(rig):
@@ -290,8 +297,8 @@ async def test_traffic_follows_a_name_to_its_new_address(front, rig, monkeypatch
         assert host == "app.test"
         return list(addresses)
 
-    monkeypatch.setattr("node.dataplane.builtin.pool.resolve", resolve)
-    monkeypatch.setattr("node.dataplane.builtin.pool.RESOLVE_EVERY_S", 0.05)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.RESOLVE_EVERY_S", 0.05)
     site = await front(f"http://app.test:{old.port}")
     assert (await site.exchange(ask())).body == b"old"
     addresses[:] = ["127.0.0.2"]
@@ -309,12 +316,12 @@ async def test_names_are_resolved_and_one_that_fails_is_a_dns_error(rig, monkeyp
     async def resolve(host):
         raise OSError("Name or service not known")
 
-    monkeypatch.setattr("node.dataplane.builtin.pool.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.resolve", resolve)
     assert "error=dns_error" in (await (await rig.site("b", "http://gone.test")).exchange(ask()))["proxy-status"]
 
 
 async def test_a_burst_dials_a_few_at_a_time_and_shares_the_connections_that_fall_free(rig, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.pool.MAX_DIALS", 2)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.pool.MAX_DIALS", 2)
     site = await rig.front(None, relayed=True, tls=True)
     wires = [await site.connect() for _ in range(200)]
     assert {answer.body for answer in await asyncio.gather(*(wire.exchange(POST) for wire in wires))} == {b"pay"}
@@ -333,7 +340,7 @@ async def test_a_dial_that_times_out_fails_the_request_unless_other_connections_
     async def never(*_):
         await asyncio.Event().wait()
 
-    monkeypatch.setattr("node.dataplane.builtin.pool.Pool._dial_ip", never)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.Dialer._dial_ip", never)
     site.change(timeouts={"connect_s": 0.2})
     assert "error=connection_timeout" in (await site.exchange(POST))["proxy-status"]
     held.release()

@@ -3,16 +3,25 @@
 import asyncio
 import contextlib
 import random
+import re
 from itertools import pairwise
 
 import h11
 from hypothesis import given
 from hypothesis import strategies as st
 
-from node.dataplane.builtin.bodies import ChunkedBody
 from node.dataplane.builtin.faults import FaultError
-from node.dataplane.builtin.heads import END_OF_HEAD, AnswerHead, RequestHead
-from node.dataplane.builtin.rewrite import onward_answer, onward_request
+from node.dataplane.builtin.http.heads import HELD_IN_REQUESTS
+from node.dataplane.builtin.http.http1.bodies import ChunkedBody, in_chunks
+from node.dataplane.builtin.http.http1.fields import FieldReader
+from node.dataplane.builtin.http.http1.heads import (
+    END_OF_HEAD,
+    format_answer,
+    format_request,
+    parse_answer,
+    parse_request,
+)
+from node.dataplane.builtin.proxy.rewrite import onward_fields
 from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, ask, chunk, reply
 
 CHUNKS = b"3;ext=1\r\nabc\r\n00A\r\n\r\n0\r\n\r\nxyz\r\n0\r\nSum: 1\r\n\r\n"
@@ -35,11 +44,11 @@ def damaged(rng, data):
 
 
 def decode(pieces):
-    body, out = ChunkedBody(chunk=False), b""
+    body, out = ChunkedBody(), b""
     try:
         for index, piece in enumerate(pieces):
             out += body.feed(piece)
-            if body.rest is not None:
+            if body.end is not None:
                 return out, body.rest + b"".join(pieces[index + 1 :])
     except FaultError:
         return "refused"
@@ -73,7 +82,8 @@ def test_damaged_chunks_are_judged_alike_whole_or_in_pieces_and_as_h11_reads_the
         assert decode([stream[start:end] for start, end in pairwise(cuts)]) == whole, stream
         if whole != "refused" and whole[1] is not None:
             accepted += 1
-            events, rest = h11_events(h11.CLIENT, CHUNKED_HEAD + ChunkedBody(chunk=True).feed(stream))
+            body = ChunkedBody()
+            events, rest = h11_events(h11.CLIENT, CHUNKED_HEAD + in_chunks(body.feed(stream), body.end))
             assert b"".join(event.data for event in events[1:-1]) == whole[0] and not rest, stream
             assert isinstance(events[-1], h11.EndOfMessage)
     assert accepted > 300
@@ -89,8 +99,8 @@ def test_a_damaged_head_is_refused_or_passed_on_with_the_framing_that_we_use():
     request = ask("/a?b", "POST", "Accept: */*\r\nEmpty:\r\nConnection: x, close\r\nVia: 1.1 e\r\n", b"12345")
     for _ in range(6000):
         with contextlib.suppress(FaultError):
-            head = RequestHead(damaged(rng, request).partition(END_OF_HEAD)[0] + END_OF_HEAD, 100)
-            written = onward_request(head, b"a", b"host", b"") + b"\r\n"
+            head = parse_request(damaged(rng, request).partition(END_OF_HEAD)[0], 100)
+            written = format_request(head, onward_fields(head, b"a", b""))
             assert written.count(b"\r") == written.count(b"\n") == written.count(b"\r\n"), written
             if head.target.isascii():  # h11 is stricter here than most backends
                 events, rest = h11_events(h11.SERVER, written)
@@ -98,10 +108,30 @@ def test_a_damaged_head_is_refused_or_passed_on_with_the_framing_that_we_use():
                 accepted += 1
         with contextlib.suppress(FaultError):
             sent = damaged(rng, reply(b"12345", fields="Empty:\r\nEtag: x\r\n"))
-            answer = AnswerHead(sent.partition(END_OF_HEAD)[0] + END_OF_HEAD, b"GET")
-            events, rest = h11_events(h11.CLIENT, onward_answer(answer, True, b""))
+            answer = parse_answer(sent.partition(END_OF_HEAD)[0], b"GET")
+            events, rest = h11_events(h11.CLIENT, format_answer(answer, answer.length < 0, b""))
             assert (framing(events[0]), rest) == (max(answer.length, -1), b""), sent
     assert accepted > 500
+
+
+def test_a_head_is_judged_alike_whatever_lines_are_remembered(monkeypatch):
+    def outcome(data):
+        try:
+            head = parse_request(data, 100)
+        except FaultError as error:
+            return error.fault.status
+        assert re.fullmatch(rb"([!-9;-~]+: [^\r\n\0]*\r\n)*", head.lines), data
+        return head.lines, head.held, head.length
+
+    rng = random.Random(5)
+    request = ask("/", "POST", "Empty:\r\nAccept: */*\r\nConnection: x\r\nX: 1\r\n", b"123")
+    heads = [damaged(rng, request).partition(END_OF_HEAD)[0] for _ in range(6000)]
+    warm = [outcome(each) for each in heads * 2]
+    monkeypatch.setattr("node.dataplane.builtin.http.http1.fields.MAX_REMEMBERED_LINE_BYTES", -1)
+    monkeypatch.setattr(
+        "node.dataplane.builtin.http.http1.heads._read_request_fields", FieldReader(HELD_IN_REQUESTS).read
+    )
+    assert warm == [outcome(each) for each in heads] * 2
 
 
 async def test_requests_split_at_every_boundary(front):

@@ -32,7 +32,7 @@ REFUSED = {
     b"GET /a b HTTP/1.1\r\nHost: a\r\n\r\n": 400,
     b"GET relative HTTP/1.1\r\nHost: a\r\n\r\n": 400,
     b"GET http://user@host/ HTTP/1.1\r\nHost: a\r\n\r\n": 400,
-    b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n": 505,
+    b"GET / HTTP/2.0\r\nHost: a\r\n\r\n": 505,
     CHUNKED + b"zz\r\n": 400,
     CHUNKED + b"0x1\r\na\r\n0\r\n\r\n": 400,
     CHUNKED + b"1\na\r\n0\r\n\r\n": 400,
@@ -83,30 +83,32 @@ async def test_what_cannot_end_well_is_refused_without_waiting_for_its_end(front
     assert (await site.exchange(start)).status == status
 
 
-async def test_a_dripped_head_times_out_however_steadily_it_drips(front):
-    site = await front(timeouts={"header_s": 0.3})
+async def test_a_dripped_head_times_out_however_steadily_it_drips(front, rig):
+    site = await front()
 
     async def drip(start, drop):
         wire = await site.connect()
         wire.send(start)
         reading = asyncio.ensure_future(wire.read())
         while not reading.done():
-            wire.send(drop)
-            await asyncio.sleep(0.05)
+            await wire.send_slowly(drop)
+            await rig.pass_time(0.5)
         with contextlib.suppress(ConnectionError):
             return (await reading)[:12]
 
-    head, empty_lines, nothing = await asyncio.gather(drip(POST, b"a"), drip(b"", b"\r\n"), drip(b"", b""))
+    head, empty_lines, nothing = await drip(POST, b"a"), await drip(b"", b"\r\n"), await drip(b"", b"")
     assert (head, empty_lines or b"", nothing) == (b"HTTP/1.1 408", b"", b"")
 
 
-async def test_an_idle_connection_is_closed_and_a_stalled_upload_is_the_clients_fault(front):
-    site = await front(timeouts={"keepalive_s": 0.2})
+async def test_an_idle_connection_is_closed_and_a_stalled_upload_is_the_clients_fault(front, rig):
+    site = await front()
     idle = await site.connect()
     assert (await idle.exchange(ask())).status == 200
-    site.change(timeouts={"idle_s": 0.2})
     site.backend.handler = silent
-    assert (await site.exchange(ask(method="POST", body=b"abc")[:-1])).status == 408
+    stalled = asyncio.ensure_future(site.exchange(ask(method="POST", body=b"abc")[:-1]))
+    await until(lambda: len(site.backend.seen) == 2)
+    await rig.pass_time(76)
+    assert (await stalled).status == 408
     assert await idle.rest() == b""
 
 

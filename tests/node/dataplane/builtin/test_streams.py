@@ -12,6 +12,7 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 
+from node.dataplane.builtin.proxy.attempt import STALL_S
 from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, Held, answering, ask, chunk, echo, reply, silent, until
 
 BLOCK = random.Random(1).randbytes(1 << 20)
@@ -47,24 +48,22 @@ async def test_both_bodies_can_flow_at_once(front):
     assert (await wire.finish(answer)).body == b"LAST"
 
 
-async def test_the_idle_limit_spares_a_slow_stream_and_ends_a_silent_backend(rig):
-    async def slow(request, wire):
-        wire.send(CHUNKED_HEAD)
-        for _ in range(17):
-            await asyncio.sleep(0.3)
-            wire.send(chunk(b"."))
-        wire.send(chunk(b""))
-
-    sites = [
-        await rig.front(handler, relayed, timeouts={"idle_s": 1})
-        for handler in (slow, silent)
-        for relayed in (False, True)
-    ]
-    answers = await asyncio.gather(*(site.exchange(ask()) for site in sites))
-    assert [answer.body for answer in answers[:2]] == [b"." * 17] * 2
-    for site, answer in zip(sites[2:], answers[2:], strict=True):
-        assert (answer.status, len(site.backend.seen)) == (504, 1)
-        assert "error=http_response_timeout" in answer["proxy-status"]
+async def test_the_idle_limit_spares_a_slow_stream_and_ends_a_silent_backend(front, rig):
+    slow, mute = await front(answering(CHUNKED_HEAD)), await front(silent)
+    wire, unanswered = await slow.connect(), asyncio.ensure_future(mute.exchange(ask()))
+    wire.send(ask())
+    await wire.answer_head()
+    await until(lambda: mute.backend.seen)
+    (source,) = slow.backend.wires
+    for _ in range(17):
+        await rig.pass_time(18)  # 0.3 of idle_s
+        source.send(chunk(b"."))
+        assert (await wire.event()).data == b"."
+    source.send(chunk(b""))
+    assert isinstance(await wire.event(), h11.EndOfMessage)
+    answer = await unanswered
+    assert (answer.status, len(mute.backend.seen)) == (504, 1)
+    assert "error=http_response_timeout" in answer["proxy-status"]
 
 
 class Flood:
@@ -182,17 +181,21 @@ async def test_a_websocket_is_tunnelled_and_holds_no_slot(front, rig):
     ) == (0, 0, 0)
 
 
-async def test_a_tunnel_keeps_early_bytes_and_ends_when_idle(front):
+async def test_a_tunnel_keeps_early_bytes_and_ends_when_idle(front, rig):
     async def greet(request, wire):
         wire.send(SWITCHING + b"hello ")
         wire.send(await wire.read())
         await wire.closed()
 
-    site = await front(greet, timeouts={"tunnel_s": 0.7})
+    site = await front(greet)
     wire = await site.connect()
     wire.send(WEBSOCKET + b"early")
     assert (await wire.read_until(b"\r\n\r\n")).startswith(b"HTTP/1.1 101")
-    assert await wire.rest() == b"hello early"
+    assert await wire.read_until(b"early") == b"hello early"
+    await rig.pass_time(3500)
+    assert site.metric("nearload_tunnels") == 1
+    await rig.pass_time(101)
+    assert await wire.rest() == b""
 
 
 async def test_a_declined_upgrade_opens_no_tunnel(front):
@@ -206,7 +209,7 @@ async def test_a_declined_upgrade_opens_no_tunnel(front):
 @pytest.mark.parametrize("how", ["reset", "close"])
 async def test_a_client_that_leaves_frees_everything(front, rig, how, monkeypatch):
     if how == "reset":
-        monkeypatch.setattr("node.dataplane.builtin.client.HALF_CLOSE_GRACE_S", 1000)
+        monkeypatch.setattr("node.dataplane.builtin.http.http1.server.HALF_CLOSE_GRACE_S", 1000)
     site = await front(silent, backend={"concurrency": 1})
     wires = [await site.connect() for _ in range(3)]
     for wire in wires:
@@ -221,7 +224,7 @@ async def test_a_client_that_leaves_frees_everything(front, rig, how, monkeypatc
 
 
 async def test_a_client_that_half_closes_gets_its_answers(front, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.client.HALF_CLOSE_GRACE_S", 20)
+    monkeypatch.setattr("node.dataplane.builtin.http.http1.server.HALF_CLOSE_GRACE_S", 20)
     held = Held()
     site = await front(held)
     wire = await site.connect()
@@ -233,9 +236,7 @@ async def test_a_client_that_half_closes_gets_its_answers(front, monkeypatch):
     assert await wire.rest() == b""
 
 
-async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.attempt.STALL_S", 0.1)
-
+async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig):
     async def handler(request, wire):
         if request.head.target == b"/events":
             wire.send(CHUNKED_HEAD)
@@ -244,9 +245,12 @@ async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig, monkeyp
         else:
             await echo(request, wire)
 
-    site = await rig.site("a", await rig.backend(handler), backend={"concurrency": 1}, timeouts={"queue_s": 20})
+    site = await rig.site("a", await rig.backend(handler), backend={"concurrency": 1}, timeouts={"queue_s": 1000})
     for sent in (ask("/events"), ask("/large"), ask(method="POST", body=b"abc")[:-1]):
         (await site.connect()).send(sent)
     await until(lambda: site.read().in_flight == 3)
+    while site.read().in_service:
+        await rig.pass_time(STALL_S / 4)
+        await asyncio.sleep(0.01)
     assert (await site.exchange(ask())).status == 200
     assert (site.read().in_flight, site.read().service.completed) == (3, 1)

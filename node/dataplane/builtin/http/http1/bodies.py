@@ -1,11 +1,10 @@
-"""Where a body ends, and how it is framed for the next hop. Each piece passes on as soon as it is fed."""
+"""Where a body ends. Each piece passes on as soon as it is fed."""
 
 import re
 
-from httptools import HttpParserError
-
 from node.dataplane.builtin.faults import Fault, FaultError
-from node.dataplane.builtin.heads import CHUNKED, END_OF_HEAD, UNTIL_CLOSE, Fields
+from node.dataplane.builtin.http.heads import STREAMED, UNTIL_CLOSE
+from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, parse_trailers
 
 MAX_CHUNK_LINE_BYTES = 4096
 MAX_TRAILER_BYTES = 16_384
@@ -15,27 +14,24 @@ _SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:[ \t]*;[\t -~\x80-\xff]*)?")
 class Body:
     """A body that lasts until its connection closes. So does either direction of a tunnel."""
 
-    __slots__ = ("_chunk", "rest")
+    __slots__ = ("end", "rest")
 
-    def __init__(self, chunk: bool) -> None:
-        self._chunk = chunk
-        self.rest: bytes | None = None
-        """Once the body has ended, the bytes that came after it."""
+    def __init__(self) -> None:
+        self.end: bytes | None = None
+        """Once the body has ended, its trailers."""
+        self.rest = b""
+        """The bytes that came after its end."""
 
     def feed(self, data: bytes) -> bytes:
-        """The bytes to send on. Raises FaultError."""
-        return b"%x\r\n%b\r\n" % (len(data), data) if self._chunk and data else data
-
-    def at_close(self) -> bytes | None:
-        """The last bytes to send when the sender has closed, or None if that cuts the body short."""
-        return b"0\r\n\r\n" if self._chunk else b""
+        """The part of the body that is in these bytes. Raises FaultError."""
+        return data
 
 
 class SizedBody(Body):
     __slots__ = ("_left",)
 
     def __init__(self, length: int) -> None:
-        self.rest = None
+        super().__init__()
         self._left = length
 
     def feed(self, data: bytes) -> bytes:
@@ -43,20 +39,17 @@ class SizedBody(Body):
         if len(data) < left:
             self._left = left - len(data)
             return data
-        self.rest = data[left:]
+        self.end, self.rest = b"", data[left:]
         return data[:left]
-
-    def at_close(self) -> None:
-        return None
 
 
 class ChunkedBody(Body):
-    """Decoded strictly and chunked anew, so the next hop never sees the sender's framing. Extensions are dropped."""
+    """Decoded strictly, so the next hop never sees the sender's framing. Extensions are dropped."""
 
     __slots__ = ("_after_data", "_in_trailers", "_left", "_unread")
 
-    def __init__(self, chunk: bool) -> None:
-        super().__init__(chunk)
+    def __init__(self) -> None:
+        super().__init__()
         self._unread = b""
         self._left = 0
         self._after_data = False
@@ -67,11 +60,9 @@ class ChunkedBody(Body):
         pieces: list[bytes] = []
         at = self._read_chunks(data, pieces)
         self._unread = data[at:]
-        out = super().feed(b"".join(pieces))
-        return out + self._read_trailers() if self._in_trailers else out
-
-    def at_close(self) -> None:
-        return None
+        if self._in_trailers:
+            self._read_trailers()
+        return b"".join(pieces)
 
     def _read_chunks(self, data: bytes, pieces: list[bytes]) -> int:
         at = 0
@@ -100,28 +91,24 @@ class ChunkedBody(Body):
                 self._in_trailers = not self._left
         return at
 
-    def _read_trailers(self) -> bytes:
+    def _read_trailers(self) -> None:
         unread = self._unread
         # The line end put in front lets an empty section end like any other.
         end = (b"\r\n" + unread[:MAX_TRAILER_BYTES]).find(END_OF_HEAD)
-        if end < 0:
-            if len(unread) >= MAX_TRAILER_BYTES or b"\n\n" in b"\n" + unread:
-                raise FaultError(Fault.BAD_CHUNK)
-            return b""
-        lines: list[bytes] = []
-        if end:
-            trailers = Fields()
-            try:
-                trailers.parse(unread[: end + 2])
-            except HttpParserError:
-                raise FaultError(Fault.BAD_CHUNK) from None
-            lines = trailers.lines
-        self.rest = unread[end + 2 :]
-        return b"0\r\n%b\r\n" % b"".join(lines) if self._chunk else b""
+        if end >= 0:
+            self.end = parse_trailers(unread[: end - 2]) if end else b""
+            self.rest = unread[end + 2 :]
+        elif len(unread) >= MAX_TRAILER_BYTES or b"\n\n" in b"\n" + unread:
+            raise FaultError(Fault.BAD_CHUNK)
 
 
-def body_of(length: int, chunk: bool) -> Body:
-    """The reader for a head's `length`. `chunk` says whether the next hop takes chunks."""
-    if length == CHUNKED:
-        return ChunkedBody(chunk)
-    return Body(chunk) if length == UNTIL_CLOSE else SizedBody(length)
+def body_of(length: int) -> Body:
+    """The reader for a head's `length`."""
+    if length == STREAMED:
+        return ChunkedBody()
+    return Body() if length == UNTIL_CLOSE else SizedBody(length)
+
+
+def in_chunks(data: bytes, end: bytes | None) -> bytes:
+    chunk = b"%x\r\n%b\r\n" % (len(data), data) if data else b""
+    return chunk if end is None else b"%b0\r\n%b\r\n" % (chunk, end)

@@ -1,0 +1,77 @@
+"""Sorting the field lines of HTTP/1 into those that pass and those that are held.
+
+Most lines come again and again, so each is judged once and then remembered. llhttp is the judge. It is shown only
+field lines, under a stand-in first line, because it refuses methods and target bytes that backends accept, cannot stop
+between pipelined messages, and does not know of answers to HEAD. What lines mean together is for `heads.py` to check.
+"""
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
+
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.heads import OWN_PREFIX, Head, hold
+
+MAX_REMEMBERED_LINES = 1024
+MAX_REMEMBERED_LINE_BYTES = 256
+_STAND_IN = b"GET / HTTP/1.1"
+
+Sorted = tuple[bytes, bytes]
+"""A held field's lower-case name and its value, or no name and the whole line of a field that passes."""
+
+
+class _NoCallbacks:
+    """A new parser looks up each of these, and finding None is quicker than finding nothing."""
+
+    on_message_begin = on_url = on_header = on_headers_complete = on_body = on_message_complete = None
+    on_chunk_header = on_chunk_complete = None
+
+
+class FieldReader:
+    """One serves all connections."""
+
+    def __init__(self, held_names: frozenset[bytes]) -> None:
+        self._held_names = held_names
+        self._remembered: dict[bytes, Sorted] = {}
+
+    def read(self, head: Head, lines: list[bytes], fault: Fault) -> dict[bytes, bytes]:
+        """Fill in the head from lines that were split at CRLF, and return the held fields. Raises `fault`."""
+        held: dict[bytes, bytes] = {}
+        passing = []
+        remembered = self._remembered
+        judged = False
+        for line in lines:
+            if line in remembered:
+                name, text = remembered[line]
+            else:
+                judged = judged or self._judge(lines, fault)
+                name, text = self._sort(line)
+            if not name:
+                passing.append(text)
+            elif name in held:
+                hold(held, name, text)
+            else:
+                held[name] = text
+        head.lines, head.held = b"".join(passing), held
+        return held
+
+    def _judge(self, lines: list[bytes], fault: Fault) -> bool:
+        try:
+            # A parser carries state from one head to the next, so each gets its own.
+            HttpRequestParser(_NoCallbacks).feed_data(b"\r\n".join((_STAND_IN, *lines, b"\r\n")))
+        except HttpParserUpgrade:
+            pass
+        except HttpParserError:
+            raise FaultError(fault) from None
+        return True
+
+    def _sort(self, line: bytes) -> Sorted:
+        name, _, value = line.partition(b":")
+        key = name.lower()
+        if key in self._held_names or key.startswith(OWN_PREFIX):
+            result = key, value.strip()
+        else:
+            result = b"", b"".join((name, b": ", value.strip(), b"\r\n"))
+        if len(line) <= MAX_REMEMBERED_LINE_BYTES:
+            if len(self._remembered) >= MAX_REMEMBERED_LINES:
+                self._remembered.clear()
+            self._remembered[line] = result
+        return result

@@ -1,0 +1,199 @@
+"""Reading and writing the heads of HTTP/1."""
+
+import re
+from functools import lru_cache
+
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.heads import (
+    HELD_IN_ANSWERS,
+    HELD_IN_REQUESTS,
+    REPEATED_HOST,
+    STREAMED,
+    TARGET_CHARACTER,
+    TOKEN_CHARACTER,
+    UNTIL_CLOSE,
+    AnswerHead,
+    Head,
+    RequestHead,
+    content_length,
+)
+from node.dataplane.builtin.http.http1.fields import FieldReader
+
+END_OF_HEAD = b"\r\n\r\n"
+
+_REQUEST_LINE = re.compile(rb"(%b{1,64}) (%b+) HTTP/(\d\.\d)" % (TOKEN_CHARACTER, TARGET_CHARACTER))
+_REQUEST_START = re.compile(rb"\r\Z|%b{1,64}(?: |\Z)" % TOKEN_CHARACTER)
+_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: ([\t -~\x80-\xff]{0,1024}))?")
+_ABSOLUTE_TARGET = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE)
+_CHUNKED = b"Transfer-Encoding: chunked\r\n"
+# Looking up a member of an Enum takes as long as a call, and every message passes these along.
+_MALFORMED, _BAD_ANSWER = Fault.MALFORMED, Fault.BAD_ANSWER
+
+
+_read_request_fields = FieldReader(HELD_IN_REQUESTS).read
+_read_answer_fields = FieldReader(HELD_IN_ANSWERS).read
+
+
+def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
+    """`data` is what came before the first END_OF_HEAD. Raises FaultError."""
+    lines = data.split(b"\r\n")
+    line = _REQUEST_LINE.fullmatch(lines.pop(0))
+    if line is None:
+        raise FaultError(Fault.MALFORMED)
+    head = RequestHead()
+    head.method, head.target, head.version = method, target, version = line.groups()
+    head.keep_alive = modern = version == b"1.1"
+    if not modern and version != b"1.0":
+        raise FaultError(Fault.BAD_VERSION)
+    if len(target) > max_target_bytes:
+        raise FaultError(Fault.TARGET_TOO_LONG)
+    held = _read_request_fields(head, lines, _MALFORMED)
+    head.host = host = held.get(b"host")
+    if host == REPEATED_HOST or (host is None and modern):
+        raise FaultError(Fault.BAD_HOST)
+    if target[0] != 0x2F or method == b"CONNECT":
+        _read_unusual_target(head)
+    head.length = _request_length(held, modern) if b"content-length" in held or b"transfer-encoding" in held else 0
+    head.upgrade = b""
+    if not modern:
+        held.pop(b"expect", None)
+    if b"connection" in held:
+        options = _apply_connection(head, modern)
+        offered = b"upgrade" in options and modern and method == b"GET" and not head.length
+        if offered and held.get(b"upgrade", b"").lower() == b"websocket":
+            head.upgrade = b"websocket"
+    return head
+
+
+def _read_unusual_target(head: RequestHead) -> None:
+    if head.method == b"CONNECT":
+        raise FaultError(Fault.CONNECT)
+    if absolute := _ABSOLUTE_TARGET.fullmatch(head.target):
+        # RFC 9112, 3.2.2: the authority replaces Host. It never decides what is dialled.
+        head.host, path = absolute[1], absolute[2] or b""
+        head.target = path if path.startswith(b"/") else b"/" + path
+    elif (head.method, head.target) != (b"OPTIONS", b"*"):
+        raise FaultError(Fault.MALFORMED)
+
+
+def _request_length(held: dict[bytes, bytes], modern: bool) -> int:
+    coding = held.get(b"transfer-encoding")
+    if coding is None:
+        return content_length(held[b"content-length"], Fault.BAD_LENGTH)
+    if b"content-length" in held or not modern:
+        raise FaultError(Fault.BAD_LENGTH)
+    if coding.lower() != b"chunked":
+        raise FaultError(Fault.UNKNOWN_CODING if coding.lower().endswith(b"chunked") else Fault.BAD_LENGTH)
+    return STREAMED
+
+
+def _apply_connection(head: Head, modern: bool) -> list[bytes]:
+    """Set `keep_alive` by the Connection field, drop the fields that it names, and return its options."""
+    value = head.held[b"connection"].lower()
+    if value == b"keep-alive":
+        head.keep_alive = True
+        return []
+    options = [option.strip() for option in value.split(b",")]
+    named = set(options)
+    head.lines = b"".join(line for line in head.lines.splitlines(True) if line[: line.index(b":")].lower() not in named)
+    head.keep_alive = b"close" not in named and (modern or b"keep-alive" in named)
+    return options
+
+
+def parse_answer(data: bytes, method: bytes) -> AnswerHead:
+    """`data` is what came before the first END_OF_HEAD. Raises FaultError."""
+    lines = data.split(b"\r\n")
+    answer = AnswerHead()
+    answer.keep_alive, status, answer.status_line = _read_status_line(lines.pop(0))
+    answer.status = status
+    held = _read_answer_fields(answer, lines, _BAD_ANSWER)
+    connection = held.get(b"connection")
+    if connection == b"keep-alive":
+        answer.keep_alive = True
+    elif connection is not None:
+        _apply_connection(answer, answer.keep_alive)
+    if b"transfer-encoding" in held:
+        if held[b"transfer-encoding"].lower() != b"chunked" or b"content-length" in held:
+            raise FaultError(Fault.BAD_ANSWER)
+        answer.length = STREAMED
+    elif b"content-length" in held:
+        answer.length = content_length(held[b"content-length"], _BAD_ANSWER)
+    else:
+        answer.length = UNTIL_CLOSE
+    if status < 200 or status == 204:
+        held.pop(b"content-length", None)
+        answer.length = 0
+    elif status == 304 or method == b"HEAD":
+        answer.length = 0
+    return answer
+
+
+@lru_cache(maxsize=256)
+def _read_status_line(line: bytes) -> tuple[bool, int, bytes]:
+    """Whether it is HTTP/1.1, the status, and the line to send on. A backend has only a handful of these."""
+    match = _STATUS_LINE.fullmatch(line)
+    if match is None:
+        raise FaultError(Fault.BAD_ANSWER)
+    return match[1] == b"1", int(match[2]), b"HTTP/1.1 %b %b\r\n" % (match[2], match[3] or b"")
+
+
+def parse_trailers(block: bytes) -> bytes:
+    """The lines that pass, of what came before the first END_OF_HEAD. Raises FaultError."""
+    trailers = Head()
+    _read_request_fields(trailers, block.split(b"\r\n"), Fault.BAD_CHUNK)
+    return trailers.lines
+
+
+def check_unfinished_request(start: bytes, max_target_bytes: int, max_head_bytes: int) -> None:
+    """Refuse at once the start of a head that can no longer end well."""
+    if not _REQUEST_START.match(start) or b"\n\n" in start:
+        raise FaultError(Fault.MALFORMED)
+    if len(start) > max_target_bytes:
+        target = start.partition(b"\r")[0].split(b" ", 2)[1:2]
+        if target and len(target[0]) > max_target_bytes:
+            raise FaultError(Fault.TARGET_TOO_LONG)
+    if len(start) >= max_head_bytes:
+        raise FaultError(Fault.HEAD_TOO_LARGE)
+
+
+def check_unfinished_answer(start: bytes, max_head_bytes: int) -> None:
+    if not b"HTTP/1.".startswith(start[:7]) or b"\n\n" in start:
+        raise FaultError(Fault.BAD_ANSWER)
+    if len(start) >= max_head_bytes:
+        raise FaultError(Fault.ANSWER_TOO_LARGE)
+
+
+def format_request(head: RequestHead, fields: bytes, body: bytes = b"") -> bytes:
+    if head.length == STREAMED:
+        framing = _CHUNKED
+    elif head.upgrade:
+        framing = upgrade_fields(head.upgrade)
+    else:
+        framing = b"Content-Length: %d\r\n" % head.length if b"content-length" in head.held else b""
+    host = head.host or b""
+    return b"".join(
+        (
+            head.method,
+            b" ",
+            head.target,
+            b" HTTP/1.1\r\nHost: ",
+            host,
+            b"\r\n",
+            head.lines,
+            framing,
+            fields,
+            b"\r\n",
+            body,
+        )
+    )
+
+
+def format_answer(answer: AnswerHead, chunked: bool, fields: bytes, body: bytes = b"") -> bytes:
+    length = answer.held.get(b"content-length")
+    if length is None:
+        return b"".join((answer.status_line, answer.lines, _CHUNKED if chunked else b"", fields, b"\r\n", body))
+    return b"".join((answer.status_line, answer.lines, b"Content-Length: ", length, b"\r\n", fields, b"\r\n", body))
+
+
+def upgrade_fields(protocol: bytes) -> bytes:
+    return b"Connection: Upgrade\r\nUpgrade: %b\r\n" % protocol

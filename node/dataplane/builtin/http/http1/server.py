@@ -1,0 +1,283 @@
+"""A connection from a user or from a peer: one request at a time, in the order in which they came."""
+
+import asyncio
+from collections.abc import Callable
+
+from node.config.fields import HostPort
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.accepted import Accepted, Port
+from node.dataplane.builtin.http.heads import STREAMED, AnswerHead, make_request
+from node.dataplane.builtin.http.http1.bodies import Body, body_of, in_chunks
+from node.dataplane.builtin.http.http1.heads import (
+    END_OF_HEAD,
+    check_unfinished_request,
+    format_answer,
+    parse_request,
+    upgrade_fields,
+)
+from node.dataplane.builtin.http.streams import Client, RequestReceiver
+
+HALF_CLOSE_GRACE_S = 1.0
+RELAY_HEAD_ROOM_BYTES = 8192  # for the fields that the entry site added
+REFUSED_CONNECTIONS = 128  # beyond limits.connections, that are told why; any more are reset
+_HTTP2_PREFACE_START = b"PRI * HTTP/2.0\r\n\r\n"
+_NO_REQUEST = make_request(b"GET", b"/", None, b"")  # stands in for one that could not be read
+
+
+class Http1Server(Accepted):
+    """The connection is also the `Downstream` of its current request."""
+
+    __slots__ = (
+        *("_advancing", "_body", "_buffer", "_chunked", "_head", "_head_at", "_paused", "_receiver", "_switch"),
+        "_tunnel",
+    )
+
+    def __init__(self, port: Port, switch_to_http2: Callable[["Http1Server", bytes, float], None] | None) -> None:
+        super().__init__(port)
+        self._switch = switch_to_http2
+        self._buffer = b""
+        self._head = _NO_REQUEST
+        self._head_at = 0.0
+        """When the first byte of an unfinished head came."""
+        self._body: Body | None = None
+        """Reads the request's body, until that is complete."""
+        self._receiver: RequestReceiver | None = None
+        self._advancing = self._paused = self._chunked = self._tunnel = False
+
+    # From the socket.
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        tls, remote = transport.get_extra_info("ssl_object"), transport.get_extra_info("peername")
+        self.client = Client(
+            address=remote[0].removeprefix("::ffff:").encode() if remote else b"unknown",
+            scheme=b"https" if tls else b"http",
+            dialled=str(HostPort(*(transport.get_extra_info("sockname") or ("localhost", 80))[:2])).encode(),
+            tls=tls,
+            verified_at=self.active_at,
+        )
+        excess = len(self.port.connections) - self.runtime.limits.connections
+        self.port.connections.add(self)
+        if excess >= REFUSED_CONNECTIONS:
+            self.abort()
+        elif excess >= 0:
+            self._refuse(Fault.TOO_MANY_CLIENTS, self.active_at)
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.active_at = now = self.clock()
+        if not self.closing_at:
+            self._buffer += self.runtime.read_buffer[:nbytes].tobytes()
+            self._advance(now)
+
+    def eof_received(self) -> bool:
+        self.eof_at = self.active_at = now = self.clock()
+        self.write(b"")
+        receiver = self._receiver
+        if self.closing_at or (receiver is None and not self.blocked) or self.client.tls:
+            return False
+        if receiver is not None:
+            if self._tunnel:
+                receiver.request_body(b"", b"", now)
+            elif self.port.for_peers or self._body is not None:
+                self.abort()
+        return True
+
+    def pause_writing(self) -> None:
+        self.blocked = True
+        self._note_stall()
+
+    def resume_writing(self) -> None:
+        self.blocked = False
+        self._note_stall()
+        self.active_at = now = self.clock()
+        if self._receiver is None:
+            self._advance(now)
+        else:
+            self._receiver.client_ready(now)
+
+    def abandon(self, now: float) -> None:
+        receiver, self._receiver = self._receiver, None
+        if receiver is not None:
+            receiver.client_left(now)
+
+    def _advance(self, now: float) -> None:
+        """Read as much of the buffer as the request in progress, or the lack of one, allows."""
+        # A request that ends at once calls back from within this loop, which then goes on to the next.
+        if self._advancing:
+            return
+        self._advancing = True
+        try:
+            while self._buffer and not self.closing_at:
+                if self._body is not None:
+                    self._read_body(self._body, now)
+                elif self._receiver is not None or self.blocked or not self._begin_request(now):
+                    break
+        except FaultError as error:
+            self._reject(error.fault, now)
+        finally:
+            self._advancing = False
+        if self.eof_at and not self.blocked and self._receiver is None:
+            self.close(now)
+        elif self._buffer or not self.reading:
+            self._update_reading()
+
+    def _begin_request(self, now: float) -> bool:
+        limits, buffer = self.runtime.limits, self._buffer
+        if self.port.for_peers:
+            max_bytes = max_target_bytes = limits.header_bytes + RELAY_HEAD_ROOM_BYTES
+        else:
+            max_bytes, max_target_bytes = limits.header_bytes, limits.target_bytes
+        if buffer[0] == 0x0D:
+            self._buffer = buffer = _without_empty_lines(buffer)
+        end = buffer.find(END_OF_HEAD, 0, max_bytes)
+        if end < 0:
+            self._head_at = self._head_at or now
+            if buffer:
+                check_unfinished_request(buffer[:max_bytes], max_target_bytes, max_bytes)
+            return False
+        self._head = head = parse_request(buffer[:end], max_target_bytes)
+        self._head_at = 0.0
+        self._buffer = buffer[end + 4 :]
+        self._receiver = receiver = self.port.handler.open(self, head, now)
+        if head.length:
+            self._body = body_of(head.length)
+            # The part of the body that is here goes out in one write with the head, and is judged before anything runs.
+            if self._buffer:
+                self._read_body(self._body, now)
+        receiver.start(now)
+        return True
+
+    def _read_body(self, body: Body, now: float) -> None:
+        data = body.feed(self._buffer)
+        self._buffer = body.rest
+        if body.end is not None:
+            self._body = None
+        if self._receiver is not None:
+            self._receiver.request_body(data, body.end, now)
+
+    def _reject(self, fault: Fault, now: float) -> None:
+        if self._receiver is not None:
+            self.retire()
+            self._receiver.fail(fault, now)
+        elif self._body is not None:
+            self.close(now)  # it has had its answer
+        elif self._switch and not self.served and self._buffer.startswith(_HTTP2_PREFACE_START):
+            received, self._buffer = self._buffer, b""
+            self._switch(self, received, now)
+        else:
+            self._refuse(fault, now)
+
+    def _refuse(self, fault: Fault, now: float) -> None:
+        self._head = _NO_REQUEST
+        self.port.handler.refuse(self, fault, False, now)
+
+    def _update_reading(self) -> None:
+        """Stop reading while the next hop cannot take the body, or while pipelined requests pile up."""
+        if self.closing_at:
+            wanted = True
+        elif self._body is not None:
+            wanted = not self._paused
+        else:
+            between_requests = self._receiver is None and not self.blocked
+            wanted = between_requests or len(self._buffer) <= self.runtime.limits.header_bytes
+        if wanted != self.reading and not self.eof_at:
+            self.set_reading(wanted)
+            self._note_stall()
+
+    def _note_stall(self) -> None:
+        self.runtime.note_stall(self, (self.blocked or not self.reading) and self in self.port.connections)
+
+    def sweep(self, now: float) -> None:
+        if self._receiver is not None:
+            if self.eof_at and not self.blocked and now - self.active_at > HALF_CLOSE_GRACE_S:
+                self.abort()
+        elif self.sweep_ending(now):
+            return
+        elif self._head_at and self._buffer:
+            if now - self._head_at > self.runtime.timeouts.header_s:
+                self._refuse(Fault.CLIENT_TIMEOUT, now)
+        elif now - (self._head_at or self.active_at) > self.patience_s():
+            self.close(now)
+
+    # As a Downstream.
+
+    def send_interim(self, answer: AnswerHead) -> None:
+        if self._head.version == b"1.1":
+            self.write(format_answer(answer, False, b""))
+
+    def send_answer(self, answer: AnswerHead, fields: bytes, data: bytes, end: bytes | None, now: float) -> None:
+        head = self._head
+        modern = head.version == b"1.1"
+        self._chunked = chunked = modern and answer.length < 0
+        if answer.status == 101:
+            self._open_tunnel(answer, fields, data, now)
+            return
+        if not (modern and head.keep_alive and self._body is None and not self.runtime.stopping):
+            fields += self._connection_field(answer, modern)
+        if chunked:
+            data = in_chunks(data, end)
+        elif head.method == b"HEAD":
+            data = b""
+        if end is None:
+            self.active_at = now
+            self.write(format_answer(answer, chunked, fields, data))
+        else:
+            self.write_soon(format_answer(answer, chunked, fields, data))
+            self._finish(now)
+
+    def _connection_field(self, answer: AnswerHead, modern: bool) -> bytes:
+        """Decide whether the connection stays open, in the cases that are not plain."""
+        # Both bodies flow at once in a streaming call. A peer that has not finished its own by the end closes the
+        # connection itself, so what is left to read is short. That saves a handshake over a long distance.
+        duplex = self.port.for_peers and answer.length == STREAMED and answer.status < 300
+        delimited = modern or answer.length >= 0
+        if self.runtime.stopping or not delimited or (self._body is not None and not duplex):
+            self.retire()
+        if not self._head.keep_alive:
+            return b"Connection: close\r\n"
+        return b"" if modern else b"Connection: keep-alive\r\n"
+
+    def _open_tunnel(self, answer: AnswerHead, fields: bytes, data: bytes, now: float) -> None:
+        self.retire()
+        self._tunnel = True
+        self._body = Body()
+        self.active_at = now
+        self.write(format_answer(answer, False, fields + upgrade_fields(self._head.upgrade), data))
+        self._advance(now)
+
+    def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
+        self.active_at = now
+        self.write(in_chunks(data, end) if self._chunked else data)
+        if end is not None:
+            self._finish(now)
+
+    def _finish(self, now: float) -> None:
+        self._receiver = None
+        self._paused = False
+        self.active_at = now
+        self.served = True
+        if not self._head.keep_alive:
+            self._buffer = b""
+            unread = self._head is _NO_REQUEST or (self._body is not None and not self._tunnel)
+            self.close(now, linger=unread or not self.client.tls)
+            self._note_stall()
+        elif self._buffer or self.eof_at or not self.reading:
+            self._advance(now)
+
+    def throttle(self, paused: bool) -> None:
+        self._paused = paused
+        self._update_reading()
+
+    def retire(self) -> None:
+        self._head.keep_alive = False
+
+    def reset(self, fault: Fault) -> None:
+        self._receiver = None
+        self.abort()
+
+
+def _without_empty_lines(data: bytes) -> bytes:
+    start = 0
+    while data.startswith(b"\r\n", start):
+        start += 2
+    return data[start:]

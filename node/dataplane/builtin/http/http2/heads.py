@@ -1,0 +1,185 @@
+"""Between HTTP/2's lists of fields and our heads.
+
+HTTP/2 can carry any byte in a name or a value, and HTTP/1 cannot. Whatever would mean something else as a line of
+HTTP/1 is refused here, so no field can smuggle a request. The h2 library's own checks are off: they are looser on
+methods and paths, and end the whole connection for the fault of one stream.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import hpack
+
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http import grpc
+from node.dataplane.builtin.http.heads import (
+    HELD_IN_ANSWERS,
+    HELD_IN_REQUESTS,
+    OWN_PREFIX,
+    STREAMED,
+    TARGET_CHARACTER,
+    TOKEN_CHARACTER,
+    AnswerHead,
+    RequestHead,
+    content_length,
+    hold,
+    make_answer,
+    make_request,
+)
+
+Field = tuple[bytes, bytes]
+
+FIELD_OVERHEAD_BYTES = 32  # what RFC 9113 adds to each field when it measures a list
+_NAMES = re.compile(rb"[!#$%&'*+.^_`|~0-9a-z-]*")
+_VALUES = re.compile(rb"[\t -~\x80-\xff]*")
+_METHOD = re.compile(rb"%b{1,64}" % TOKEN_CHARACTER)
+_PATH = re.compile(rb"/%b*" % TARGET_CHARACTER)
+_AUTHORITY = re.compile(rb"[^\x00-\x20\x7f/?#@\\]*")
+_STATUS = re.compile(rb"[1-9]\d\d")
+_OF_REQUESTS = frozenset({b":method", b":scheme", b":authority", b":path"})
+_OF_ANSWERS = frozenset({b":status"})
+_OF_HTTP1_ONLY = frozenset({b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"})
+# Many users share a connection to a backend. Compressing these would let one guess at another's from the sizes.
+_SECRET = frozenset({b"authorization", b"cookie", b"set-cookie"})
+_DISGUISED_LENGTH = b"Content-Length"
+
+
+class Decoder(hpack.Decoder):
+    """Hides `content-length` from h2, which would end the connection when one stream's body does not match it."""
+
+    def decode(self, data: bytes, raw: bool = False) -> Any:
+        fields = super().decode(data, raw)
+        return [(_DISGUISED_LENGTH, field[1]) if field[0] == b"content-length" else field for field in fields]
+
+
+class Encoder(hpack.Encoder):
+    """Leaves out Huffman coding, which in Python takes longer than all else that is done for a field."""
+
+    def encode(self, headers: Any, huffman: bool = False) -> bytes:
+        return super().encode(headers, False)
+
+
+def _sort(
+    fields: Iterable[Field], pseudo_names: frozenset[bytes], held_names: frozenset[bytes], max_bytes: int
+) -> tuple[dict[bytes, bytes], bytes, dict[bytes, bytes]]:
+    """The pseudo-headers, the lines that pass and the held fields. Raises FaultError as for a request."""
+    pseudo: dict[bytes, bytes] = {}
+    held: dict[bytes, bytes] = {}
+    names: list[bytes] = []
+    values: list[bytes] = []
+    pieces: list[bytes] = []
+    cookies: list[bytes] = []
+    for name, value in fields:
+        values.append(value)
+        if name in pseudo_names and name not in pseudo and not names:
+            pseudo[name] = value
+            continue
+        if name is _DISGUISED_LENGTH:
+            name = b"content-length"
+        names.append(name)
+        if name in held_names or name.startswith(OWN_PREFIX):
+            hold(held, name, value)
+        elif name == b"cookie":
+            cookies.append(value)
+        else:
+            pieces += (name, b": ", value, b"\r\n")
+    all_names, all_values = b"".join(names), b"".join(values)
+    if len(all_names) + len(all_values) + FIELD_OVERHEAD_BYTES * len(values) > max_bytes:
+        raise FaultError(Fault.HEAD_TOO_LARGE)
+    if not (all(names) and _NAMES.fullmatch(all_names) and _VALUES.fullmatch(all_values)):
+        raise FaultError(Fault.MALFORMED)
+    if cookies:
+        pieces += (b"cookie: ", b"; ".join(cookies), b"\r\n")
+    return pseudo, b"".join(pieces), held
+
+
+def parse_request(fields: Iterable[Field], ended: bool, max_target_bytes: int, max_bytes: int) -> RequestHead:
+    """`ended` says that no body follows. Raises FaultError."""
+    pseudo, lines, held = _sort(fields, _OF_REQUESTS, HELD_IN_REQUESTS, max_bytes)
+    method, target = pseudo.get(b":method", b""), pseudo.get(b":path", b"")
+    if method == b"CONNECT":
+        raise FaultError(Fault.CONNECT)
+    if len(target) > max_target_bytes:
+        raise FaultError(Fault.TARGET_TOO_LONG)
+    has_target = _PATH.fullmatch(target) or (method, target) == (b"OPTIONS", b"*")
+    if not (has_target and _METHOD.fullmatch(method) and pseudo.get(b":scheme") in (b"http", b"https")):
+        raise FaultError(Fault.MALFORMED)
+    if held and (not _OF_HTTP1_ONLY.isdisjoint(held) or held.get(b"te", b"trailers").lower() != b"trailers"):
+        raise FaultError(Fault.MALFORMED)
+    host = pseudo.get(b":authority", held.get(b"host"))
+    if host is None or held.get(b"host", host) != host or not _AUTHORITY.fullmatch(host):
+        raise FaultError(Fault.BAD_HOST)
+    length = 0 if ended else STREAMED
+    if b"content-length" in held:
+        length = content_length(held[b"content-length"], Fault.BAD_LENGTH)
+        if ended and length:
+            raise FaultError(Fault.BAD_LENGTH)
+    elif ended and method in (b"POST", b"PUT", b"PATCH"):
+        held[b"content-length"] = b"0"  # some HTTP/1 servers refuse these methods without it
+    head = make_request(method, target, host, lines, length)
+    head.held, head.version = held, b"2"
+    return head
+
+
+def parse_answer(fields: Iterable[Field], ended: bool, method: bytes, max_bytes: int) -> AnswerHead:
+    try:
+        pseudo, lines, held = _sort(fields, _OF_ANSWERS, HELD_IN_ANSWERS, max_bytes)
+    except FaultError as error:
+        raise FaultError(Fault.ANSWER_TOO_LARGE if error.fault is Fault.HEAD_TOO_LARGE else Fault.BAD_ANSWER) from None
+    code = pseudo.get(b":status", b"")
+    if not _STATUS.fullmatch(code) or code == b"101":
+        raise FaultError(Fault.BAD_ANSWER)
+    status = int(code)
+    stated = held.get(b"content-length")
+    length = STREAMED if stated is None else content_length(stated, Fault.BAD_ANSWER)
+    if status < 200 or status in (204, 304) or method == b"HEAD":
+        answer = make_answer(status, lines)
+        answer.held = {} if stated is None or status < 200 or status == 204 else {b"content-length": stated}
+        return answer
+    if ended:
+        if length > 0:
+            raise FaultError(Fault.BAD_ANSWER)
+        length = 0
+    elif stated is not None and (grpc.is_call(lines) or b"\ntrailer:" in b"\n" + lines):
+        length = STREAMED  # in HTTP/1, and so on a relay, only a body without a stated length can have trailers
+    return make_answer(status, lines, length)
+
+
+def parse_trailers(fields: Iterable[Field], max_bytes: int) -> bytes:
+    return _sort(fields, frozenset(), HELD_IN_REQUESTS, max_bytes)[1]
+
+
+def names_grpc(fields: Sequence[Field]) -> bool:
+    """Whether a request that could not be read was meant as a gRPC call."""
+    return any(name == b"content-type" and grpc.is_call(b"content-type: %b\r\n" % value) for name, value in fields)
+
+
+def format_request(head: RequestHead, scheme: bytes, fields: bytes) -> list[Field]:
+    listed = [(b":method", head.method), (b":scheme", scheme), (b":path", head.target)]
+    listed.append((b":authority", head.host) if head.host else (b"host", b""))
+    if head.length >= 0 and b"content-length" in head.held:
+        listed.append((b"content-length", b"%d" % head.length))
+    # gRPC servers insist on this field. It concerns one hop, and we do take trailers.
+    return [*listed, *format_fields(head.lines + fields), (b"te", b"trailers")]
+
+
+def format_answer(answer: AnswerHead, fields: bytes) -> list[Field]:
+    listed = [(b":status", b"%d" % answer.status), *format_fields(answer.lines + fields)]
+    length = answer.held.get(b"content-length")
+    # An answer of trailers only gained its length for HTTP/1. A gRPC client would show that as metadata.
+    if length is not None and not (length == b"0" and grpc.is_call(answer.lines)):
+        listed.append((b"content-length", length))
+    return listed
+
+
+def format_fields(lines: bytes) -> list[Field]:
+    listed: list[Field] = []
+    for line in lines.splitlines():
+        name, _, value = line.partition(b":")
+        name = name.lower()
+        if name in _SECRET:
+            listed.append(hpack.NeverIndexedHeaderTuple(name, value.strip()))
+        elif name != b"connection":
+            listed.append((name, value.strip()))
+    return listed

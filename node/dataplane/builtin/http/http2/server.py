@@ -1,0 +1,220 @@
+"""A user's HTTP/2 connection. Each stream goes to the handler by itself."""
+
+import asyncio
+
+from h2.errors import ErrorCodes
+from h2.exceptions import DenialOfServiceError, ProtocolError
+from h2.settings import SettingCodes
+
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.accepted import STOP_GRACE_S, Accepted, Port
+from node.dataplane.builtin.http.heads import AnswerHead, RequestHead
+from node.dataplane.builtin.http.http2.heads import Field, format_answer, names_grpc, parse_request
+from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_UNSENT_BYTES, Session
+from node.dataplane.builtin.http.http2.stream import Stream
+from node.dataplane.builtin.http.streams import Client, RequestReceiver
+
+PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+RESET_BURST_S = 5.0  # a connection may save up this many seconds of limits.resets_per_s
+
+
+class ServerStream(Stream):
+    """A `Downstream`."""
+
+    __slots__ = ("_bodiless", "_connection", "_head", "_is_grpc", "_opened", "_receiver", "client")
+
+    def __init__(self, connection: "Http2Server", stream_id: int, now: float) -> None:
+        super().__init__(connection, stream_id, now)
+        self._connection = connection
+        self.client = connection.client
+        self._head: RequestHead | None = None
+        self._receiver: RequestReceiver | None = None
+        self._opened = self._is_grpc = self._bodiless = False
+
+    def read_head(self, fields: list[Field], ended: bool) -> None:
+        limits = self.carrier.runtime.limits
+        self._bodiless = (b":method", b"HEAD") in fields
+        try:
+            # A stream may need a connection to the next hop, as a connection of HTTP/1 does.
+            if self._connection.port.http2_streams > limits.connections:
+                raise FaultError(Fault.TOO_MANY_CLIENTS)
+            self._head = parse_request(fields, ended, limits.target_bytes, limits.header_bytes)
+            self.expected = self._head.length
+        except FaultError as error:
+            self.fault, self._is_grpc = error.fault, names_grpc(fields)
+
+    def deliver(self, now: float) -> None:
+        if self.closed:
+            self.abandon(now)
+        elif not self._opened:
+            self._opened = True
+            self._open(now)
+        else:
+            self._pass_body(now)
+            self.flush(now)
+
+    def _open(self, now: float) -> None:
+        handler = self._connection.port.handler
+        if self._head is None:
+            handler.refuse(self, self.fault or Fault.MALFORMED, self._is_grpc, now)
+            return
+        self._receiver = handler.open(self, self._head, now)
+        self._pass_body(now)
+        if self._receiver is not None:
+            self._receiver.start(now)
+
+    def _pass_body(self, now: float) -> None:
+        receiver, head = self._receiver, self._head
+        data, end = self.take_arrived()
+        if receiver is None or head is None:
+            return
+        if self.fault is not None:
+            receiver.fail(self.fault, now)
+        elif head.length and (data or end is not None):
+            if end is not None:
+                self._head = None  # the end is delivered once
+            receiver.request_body(data, end, now)
+        self.widen_window()
+
+    def ready(self, now: float) -> None:
+        if self._receiver is not None:
+            self._receiver.client_ready(now)
+
+    def all_sent(self, now: float) -> None:
+        super().all_sent(now)
+        self.send_reset(ErrorCodes.NO_ERROR, now)  # if it is still open: the rest of the request is not needed
+
+    def abandon(self, now: float) -> None:
+        receiver, self._receiver = self._receiver, None
+        if receiver is not None:
+            receiver.client_left(now)
+
+    def sweep(self, now: float) -> None:
+        """The end of an answer can wait here for the client's window, when its receiver has gone."""
+        if self._receiver is None and now - self.active_at > self.carrier.runtime.timeouts.idle_s:
+            self.send_reset(ErrorCodes.CANCEL, now)
+
+    def send_interim(self, answer: AnswerHead) -> None:
+        if not self.closed and not self.carrier.blocked:
+            self.carrier.h2.send_headers(self.id, format_answer(answer, b""))
+            self.carrier.transmit()
+
+    def send_answer(self, answer: AnswerHead, fields: bytes, data: bytes, end: bytes | None, now: float) -> None:
+        if end is not None:
+            self._receiver = None
+        self.send_head(format_answer(answer, fields), b"" if self._bodiless else data, end, now)
+
+    def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
+        if end is not None:
+            self._receiver = None
+        super().send_body(data, end, now)
+
+    def retire(self) -> None:
+        self._connection.drain(self.carrier.runtime.clock())
+
+    def reset(self, fault: Fault) -> None:
+        self._receiver = None
+        code = ErrorCodes.CANCEL if fault is Fault.CANCELLED else ErrorCodes.INTERNAL_ERROR
+        self.send_reset(code, self.carrier.runtime.clock())
+
+
+class Http2Server(Accepted, Session[ServerStream]):
+    def __init__(self, port: Port, transport: asyncio.Transport, client: Client) -> None:
+        super().__init__(port)
+        self.transport = transport
+        self.client = client
+        self._preface_left = len(PREFACE)
+        self._max_streams = self.runtime.limits.streams
+        self._resets = 0.0
+        """How many there were lately: it drains at limits.resets_per_s."""
+        self._reset_at = self._idle_since = self.active_at
+        self._draining_at = 0.0
+        self._last_stream_id = LAST_STREAM_ID
+        # Extended CONNECT is not offered, so a browser opens its WebSockets on a connection of HTTP/1.1.
+        self.begin(client_side=False, settings={SettingCodes.MAX_CONCURRENT_STREAMS: self._max_streams})
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.receive(self.runtime.read_buffer[:nbytes].tobytes(), self.clock())
+
+    def receive(self, data: bytes, now: float) -> None:
+        self.active_at = now
+        if self.closing_at:
+            return
+        if self._preface_left:
+            start, data = data[: self._preface_left], data[self._preface_left :]
+            self._preface_left -= len(start)
+            try:
+                self.h2.receive_data(start)
+            except ProtocolError:
+                self.close(now)
+                return
+        super().receive(data, now)
+        if self.blocked and self.transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
+            self.set_reading(False)
+
+    def resume_writing(self) -> None:
+        self.active_at = self.clock()
+        self.set_reading(True)
+        super().resume_writing()
+
+    def eof_received(self) -> None:
+        self.eof_at = self.clock()
+        self.write(b"")
+
+    def stream_opened(self, stream_id: int, fields: list[Field], ended: bool, now: float) -> None:
+        if len(self.streams) >= self._max_streams or stream_id > self._last_stream_id:
+            self.h2.reset_stream(stream_id, ErrorCodes.REFUSED_STREAM)
+            self.stream_reset(now)
+            return
+        self.served = True
+        self.port.http2_streams += 1
+        self.streams[stream_id] = stream = ServerStream(self, stream_id, now)
+        stream.read_head(fields, ended)
+        self.touch(stream)
+
+    def stream_reset(self, now: float) -> None:
+        """A reset frees a place at once, so the limit on streams alone does not bound the work that a client starts."""
+        rate = self.runtime.limits.resets_per_s
+        self._resets = max(0.0, self._resets - rate * (now - self._reset_at)) + 1
+        self._reset_at = now
+        if self._resets > max(rate * RESET_BURST_S, self._max_streams):
+            raise DenialOfServiceError
+
+    def stream_closed(self, stream: Stream, now: float) -> None:
+        del self.streams[stream.id]
+        self.port.http2_streams -= 1
+        self._idle_since = self.active_at = now
+
+    def broke(self, now: float) -> None:
+        self.close(now, linger=True)
+        self.abandon(now)
+
+    def abandon(self, now: float) -> None:
+        for stream in self.drop_streams(now):
+            stream.abandon(now)
+
+    def drain(self, now: float) -> None:
+        """Ask for no more streams. Those already on their way are served: the next GOAWAY names the last."""
+        if not self._draining_at:
+            self._draining_at = now
+            self.send_goaway(LAST_STREAM_ID)
+
+    def sweep(self, now: float) -> None:
+        self.idle_frames = 0
+        if self.closing_at:
+            self.sweep_ending(now)
+            return
+        if self.head_at and self.reading and now - self.head_at > self.runtime.timeouts.header_s:
+            self.send_goaway(self.h2.highest_inbound_stream_id, ErrorCodes.ENHANCE_YOUR_CALM)
+            self.broke(now)
+            return
+        for stream in list(self.streams.values()):
+            stream.sweep(now)
+        if self.runtime.stopping or (not self.streams and now - self._idle_since > self.patience_s()):
+            self.drain(now)
+        if self._draining_at and now - self._draining_at > STOP_GRACE_S:
+            if self._last_stream_id == LAST_STREAM_ID:
+                self._last_stream_id = self.h2.highest_inbound_stream_id
+                self.send_goaway(self._last_stream_id)
+            if not self.streams:
+                self.close(now, linger=True)

@@ -1,0 +1,243 @@
+"""An HTTP/2 connection, in either role: frames in, events sorted by stream, and frames out.
+
+Frames are given to h2 one at a time. That lets us bound what it would buffer, and keep GOAWAY from it: h2 takes any
+GOAWAY for the end of the connection, while the streams that are open should finish.
+"""
+
+from functools import lru_cache
+from typing import Generic, TypeVar
+
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.errors import ErrorCodes
+from h2.exceptions import DenialOfServiceError, FrameTooLargeError, ProtocolError
+from h2.settings import SettingCodes, Settings
+from hyperframe.frame import ContinuationFrame, DataFrame, GoAwayFrame, HeadersFrame
+
+from node.dataplane.builtin.http.connection import Connection
+from node.dataplane.builtin.http.http2.heads import Decoder, Encoder, Field
+from node.dataplane.builtin.http.http2.stream import Stream
+
+FRAME_HEADER_BYTES = 9
+MAX_FRAME_BYTES = 16_384
+# Streams have windows of their own. The connection's is refilled at once, so that a stalled stream holds no other.
+CONNECTION_WINDOW_BYTES = 1 << 24
+HEAD_SLACK = 2  # a head up to this many times the limit fails alone; a larger one ends the connection
+MAX_CONTINUATIONS = 63  # frames after the first of a head
+MAX_IDLE_FRAMES = 2000  # frames in a row that move no request or answer, between two sweeps
+MAX_UNSENT_BYTES = 1 << 20  # heads have no flow control, so a connection this far behind starts no more streams
+LAST_STREAM_ID = 2**31 - 1
+_END_HEADERS = 0x4
+_MIN_GOAWAY_BYTES = 8
+_PRUNE_SLACK = 2
+
+AnyStream = TypeVar("AnyStream", bound=Stream)
+
+
+class Machine(H2Connection):
+    """h2 counts the open streams for each new one, and forgets closed ones as it does. We count them ourselves."""
+
+    MAX_CLOSED_STREAMS = 128  # remembered, so that frames which crossed our reset are ignored
+    _prune_at = _PRUNE_SLACK
+
+    def _prune(self) -> int:
+        if len(self.streams) >= self._prune_at:
+            still_open = super().open_outbound_streams if self.config.client_side else super().open_inbound_streams
+            self._prune_at = still_open + still_open // 4 + _PRUNE_SLACK
+        return 0
+
+    @property
+    def open_inbound_streams(self) -> int:
+        return self._prune()
+
+    @property
+    def open_outbound_streams(self) -> int:
+        return self._prune()
+
+
+class ClientMachine(Machine):
+    MAX_CLOSED_STREAMS = 4096  # every gRPC answer ends with a head, which may cross a reset
+
+
+_UNCHECKED = dict.fromkeys(
+    (
+        "validate_inbound_headers",
+        "normalize_inbound_headers",
+        "validate_outbound_headers",
+        "normalize_outbound_headers",
+    ),
+    False,
+)
+_CONFIGS = {side: H2Configuration(side, None, logger=None, **_UNCHECKED) for side in (False, True)}
+
+
+@lru_cache(maxsize=8)
+def _own_settings(client_side: bool, *values: tuple[SettingCodes, int]) -> Settings:
+    """They take 5 KiB and never change on a connection, so connections share them."""
+    return Settings(client_side, dict(values))
+
+
+class Session(Connection, Generic[AnyStream]):
+    def begin(self, client_side: bool, settings: dict[SettingCodes, int]) -> None:
+        """Send our preface."""
+        max_head_bytes = self.runtime.limits.header_bytes
+        self.h2: H2Connection = (ClientMachine if client_side else Machine)(_CONFIGS[client_side])
+        self.h2.local_settings = _own_settings(
+            client_side, *settings.items(), (SettingCodes.MAX_HEADER_LIST_SIZE, max_head_bytes)
+        )
+        self.h2.encoder, self.h2.decoder = Encoder(), Decoder(HEAD_SLACK * max_head_bytes)
+        self.streams: dict[int, AnyStream] = {}
+        self.stalled: dict[Stream, None] = {}
+        """The streams that have data to send and no room for it, in turn."""
+        self.head_at = 0.0
+        """When the first byte of an unfinished head came."""
+        self.idle_frames = 0
+        self._unread = b""
+        self._head_bytes = self._continuations = 0
+        self._touched: dict[AnyStream, None] = {}
+        """The streams for which something has arrived in this read."""
+        self._room_grew = False
+        self.h2.initiate_connection()
+        self._refill()
+        self.transmit()
+
+    # What each role adds.
+
+    def stream_opened(self, stream_id: int, fields: list[Field], ended: bool, now: float) -> None:
+        raise ProtocolError("a server may not open streams")
+
+    def stream_reset(self, now: float) -> None:
+        """The other end has reset a stream that was open."""
+
+    def stream_closed(self, stream: Stream, now: float) -> None:
+        del self.streams[stream.id]
+
+    def settings_changed(self, now: float) -> None: ...
+
+    def going_away(self, last_stream_id: int, now: float) -> None: ...
+
+    def broke(self, now: float) -> None:
+        """The other end broke the protocol or a limit, and has been told so."""
+        raise NotImplementedError
+
+    # Sending.
+
+    def transmit(self) -> None:
+        if data := self.h2.data_to_send():
+            self.write_soon(data)
+
+    def send_goaway(self, last_stream_id: int, code: int = ErrorCodes.NO_ERROR) -> None:
+        frame = GoAwayFrame(0, last_stream_id=last_stream_id, error_code=code)
+        self.write(self.h2.data_to_send() + frame.serialize())
+
+    def pause_writing(self) -> None:
+        self.blocked = True
+
+    def resume_writing(self) -> None:
+        self.blocked = False
+        self._flush_stalled(self.clock())
+
+    def _flush_stalled(self, now: float) -> None:
+        for stream in list(self.stalled):
+            if self.blocked or self.h2.outbound_flow_control_window <= 0:
+                break
+            stream.flush(now)
+
+    # Receiving.
+
+    def receive(self, data: bytes, now: float) -> None:
+        """Each stream hears once of all that came for it, so a request and its body go on in one write."""
+        try:
+            self._read_frames(self._unread + data, now)
+            self._refill()
+        except ProtocolError as error:
+            self.h2.clear_outbound_data_buffer()
+            self.send_goaway(self.h2.highest_inbound_stream_id, error.error_code)
+            self.broke(now)
+            return
+        touched, self._touched = self._touched, {}
+        for stream in touched:
+            stream.deliver(now)
+        if self._room_grew:
+            self._room_grew = False
+            self._flush_stalled(now)
+        self.transmit()
+
+    def touch(self, stream: AnyStream) -> None:
+        self._touched[stream] = None
+
+    def _read_frames(self, data: bytes, now: float) -> None:
+        at = 0
+        while len(data) - at >= FRAME_HEADER_BYTES:
+            size, kind = int.from_bytes(data[at : at + 3]), data[at + 3]
+            if size > MAX_FRAME_BYTES:
+                raise FrameTooLargeError
+            if kind == HeadersFrame.type:
+                self.head_at = self.head_at or now
+            end = at + FRAME_HEADER_BYTES + size
+            if end > len(data):
+                break
+            frame, at = data[at:end], end
+            self._count(kind, size, frame[4])
+            if kind == GoAwayFrame.type and size >= _MIN_GOAWAY_BYTES:
+                last_stream_id = int.from_bytes(frame[FRAME_HEADER_BYTES : FRAME_HEADER_BYTES + 4]) & LAST_STREAM_ID
+                self.going_away(last_stream_id, now)
+            else:
+                for event in self.h2.receive_data(frame):
+                    self._note(event, now)
+        self._unread = data[at:]
+
+    def _count(self, kind: int, size: int, flags: int) -> None:
+        """Raises ProtocolError when frames cost us work or memory beyond the limits."""
+        if kind in (HeadersFrame.type, ContinuationFrame.type):
+            self._head_bytes += size
+            self._continuations += kind == ContinuationFrame.type
+            if self._head_bytes > self.h2.decoder.max_header_list_size or self._continuations > MAX_CONTINUATIONS:
+                raise DenialOfServiceError
+            if flags & _END_HEADERS:
+                self.head_at = self._head_bytes = self._continuations = self.idle_frames = 0
+        elif kind == DataFrame.type and size:
+            self.idle_frames = 0
+        else:
+            self.idle_frames += 1
+            # Each open stream may be reset, or have its window widened, all at once.
+            if self.idle_frames > MAX_IDLE_FRAMES + len(self.streams):
+                raise DenialOfServiceError
+
+    def _note(self, event: events.Event, now: float) -> None:
+        if isinstance(event, events.RequestReceived):
+            self.stream_opened(event.stream_id, event.headers, event.stream_ended is not None, now)
+        elif (stream := self.streams.get(getattr(event, "stream_id", 0))) is not None:
+            self._touched[stream] = None
+            if isinstance(event, events.DataReceived):
+                stream.data_arrived(event.data, event.flow_controlled_length)
+            elif isinstance(event, events.StreamEnded):
+                stream.end_arrived(now)
+            elif isinstance(event, events.TrailersReceived):
+                stream.trailers_arrived(event.headers)
+            elif isinstance(event, events.ResponseReceived):
+                stream.head_arrived(event.headers, event.stream_ended is not None)
+            elif isinstance(event, events.InformationalResponseReceived):
+                stream.head_arrived(event.headers, False)
+            elif isinstance(event, events.StreamReset):
+                stream.reset_arrived(event.error_code, now)
+                self.stream_reset(now)
+        elif isinstance(event, events.WindowUpdated):
+            self._room_grew = True
+        elif isinstance(event, events.RemoteSettingsChanged):
+            self._room_grew = True
+            self.settings_changed(now)
+
+    def _refill(self) -> None:
+        left = self.h2.inbound_flow_control_window
+        if left < CONNECTION_WINDOW_BYTES // 2:
+            self.h2.increment_flow_control_window(CONNECTION_WINDOW_BYTES - left)
+
+    def drop_streams(self, now: float) -> list[AnyStream]:
+        """The connection has ended. Close every stream before any receiver hears of it and tries to use another."""
+        streams = list({**self._touched, **dict.fromkeys(self.streams.values())})
+        self._touched = {}
+        for stream in streams:
+            stream.mark_closed(now)
+        return streams

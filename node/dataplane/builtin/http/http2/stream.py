@@ -1,0 +1,191 @@
+"""One stream of an HTTP/2 connection, in either role: its two bodies, and the flow control of each."""
+
+from typing import Protocol
+
+from h2.connection import H2Connection
+
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.connection import Runtime
+from node.dataplane.builtin.http.http2.heads import Field, format_fields, parse_trailers
+
+# What a stream's window lets in stays in memory if its receiver stalls. So windows grow only while streams are few.
+SHARED_WINDOWS_BYTES = 8 << 20
+MAX_TRAILER_BYTES = 16_384  # as in HTTP/1, which a relay speaks
+
+
+class Carrier(Protocol):
+    """What a stream needs of its connection."""
+
+    h2: H2Connection
+    runtime: Runtime
+    blocked: bool
+    idle_frames: int
+    stalled: dict["Stream", None]
+
+    def transmit(self) -> None: ...
+
+    def stream_closed(self, stream: "Stream", now: float) -> None: ...
+
+
+class Stream:
+    __slots__ = (
+        *("_arrived", "_end_to_send", "_has_body", "_min_window", "_paused", "_trailers", "_unsent", "_window"),
+        *("active_at", "blocked", "carrier", "closed", "expected", "fault", "id", "received_all", "sent_all"),
+    )
+
+    def __init__(self, carrier: Carrier, stream_id: int, now: float) -> None:
+        self.carrier = carrier
+        self.id = stream_id
+        self.active_at = now
+        self.expected = -1
+        """The bytes of body that are still to come, if the head gave a length."""
+        self.fault: Fault | None = None
+        """What was wrong with the frames that have arrived."""
+        self.blocked = self.sent_all = self.received_all = self.closed = self._paused = self._has_body = False
+        self._window = self._min_window = carrier.h2.local_settings.initial_window_size
+        self._arrived: list[bytes] = []
+        self._trailers = b""
+        self._unsent = b""
+        self._end_to_send: bytes | None = None
+        carrier.runtime.http2_streams += 1
+
+    # What each role adds.
+
+    def deliver(self, now: float) -> None:
+        """Tell the receiver of what has arrived since the last call."""
+        raise NotImplementedError
+
+    def ready(self, now: float) -> None:
+        """It was blocked, and has sent all that it held."""
+        raise NotImplementedError
+
+    def head_arrived(self, fields: list[Field], ended: bool) -> None: ...
+
+    def reset_arrived(self, code: int, now: float) -> None:
+        self.mark_closed(now)
+
+    def all_sent(self, now: float) -> None:
+        self.sent_all = True
+        if self.received_all:
+            self.mark_closed(now)
+
+    # Receiving.
+
+    def data_arrived(self, data: bytes, window_bytes: int) -> None:
+        self._window -= window_bytes
+        self._has_body = True
+        if self.expected >= 0:
+            if len(data) > self.expected:
+                self.fault = Fault.BAD_LENGTH
+                return
+            self.expected -= len(data)
+        self._arrived.append(data)
+
+    def trailers_arrived(self, fields: list[Field]) -> None:
+        try:
+            self._trailers = parse_trailers(fields, MAX_TRAILER_BYTES)
+        except FaultError as error:
+            self.fault = error.fault
+
+    def end_arrived(self, now: float) -> None:
+        if self.expected > 0:
+            self.fault = Fault.BAD_LENGTH
+        self.received_all = True
+        if self.sent_all:
+            self.mark_closed(now)
+
+    def take_arrived(self) -> tuple[bytes, bytes | None]:
+        """The body that has come since the last call, and its end."""
+        data = b"".join(self._arrived)
+        self._arrived.clear()
+        return data, self._trailers if self.received_all else None
+
+    def throttle(self, paused: bool) -> None:
+        if paused != self._paused:
+            self._paused = paused
+            self.widen_window()
+
+    def widen_window(self) -> None:
+        if self._paused or self.received_all or self.closed:
+            return
+        runtime = self.carrier.runtime
+        wanted = max(self._min_window, min(len(runtime.read_space), SHARED_WINDOWS_BYTES // runtime.http2_streams))
+        if self._window <= wanted // 2 and self._has_body:
+            self.carrier.h2.increment_flow_control_window(wanted - self._window, self.id)
+            self._window = wanted
+            self.carrier.transmit()
+
+    # Sending.
+
+    def send_head(self, fields: list[Field], data: bytes, end: bytes | None, now: float) -> None:
+        if self.closed:
+            return
+        only_head = end == b"" and not data
+        self.carrier.h2.send_headers(self.id, fields, end_stream=only_head)
+        if only_head:
+            self.all_sent(now)
+            self.carrier.transmit()
+        else:
+            Stream.send_body(self, data, end, now)
+
+    def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
+        self._unsent += data
+        self._end_to_send = end
+        self.active_at = now
+        self._send_what_fits(now)
+
+    def flush(self, now: float) -> None:
+        if self.blocked:
+            self._send_what_fits(now)
+            if not self.blocked:
+                self.ready(now)
+
+    def _send_what_fits(self, now: float) -> None:
+        if self.closed:
+            return
+        carrier, data, end = self.carrier, self._unsent, self._end_to_send
+        h2 = carrier.h2
+        size = 0 if carrier.blocked or not data else max(0, min(len(data), h2.local_flow_control_window(self.id)))
+        ends_with_data = end == b"" and 0 < size == len(data)
+        for start in range(0, size, h2.max_outbound_frame_size):
+            stop = min(size, start + h2.max_outbound_frame_size)
+            h2.send_data(self.id, data[start:stop], end_stream=ends_with_data and stop == size)
+        self._unsent = data[size:]
+        if size:
+            self.active_at = now
+            carrier.idle_frames = 0
+        if self.blocked or self._unsent:
+            self._set_blocked(bool(self._unsent), to_the_back=size > 0)
+        if end is not None and not self._unsent:
+            if end:
+                h2.send_headers(self.id, format_fields(end), end_stream=True)
+            elif not ends_with_data:
+                h2.end_stream(self.id)
+            self.all_sent(now)
+        carrier.transmit()
+
+    def _set_blocked(self, blocked: bool, to_the_back: bool) -> None:
+        if to_the_back or not blocked:
+            self.carrier.stalled.pop(self, None)
+        if blocked:
+            self.carrier.stalled[self] = None
+        if blocked != self.blocked:
+            self.blocked = blocked
+            self.carrier.runtime.note_stall(self, blocked)
+
+    # Ending.
+
+    def send_reset(self, code: int, now: float) -> None:
+        if not self.closed:
+            self.carrier.h2.reset_stream(self.id, code)
+            self.mark_closed(now)
+            self.carrier.transmit()
+
+    def mark_closed(self, now: float) -> None:
+        if not self.closed:
+            self.closed = True
+            self._unsent = b""
+            if self.blocked:
+                self._set_blocked(False, to_the_back=False)
+            self.carrier.runtime.http2_streams -= 1
+            self.carrier.stream_closed(self, now)

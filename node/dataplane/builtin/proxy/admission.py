@@ -1,0 +1,42 @@
+"""Taking a request in: what it costs, whether it may leave the site, and how its client is named to the next hop."""
+
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.streams import Client
+from node.dataplane.builtin.proxy import rewrite
+from node.dataplane.builtin.proxy.request import Request
+from node.dataplane.builtin.proxy.service import Service
+from node.peer import relay_fields
+
+_FRESH = relay_fields.FRESH.lower()
+
+
+def admit_user(service: Service, request: Request, client: Client) -> None:
+    """Raises FaultError."""
+    site, head = service.site, request.head
+    trusted = site.trusts(client.address) if site.trusted_proxies else False
+    service.tally.arrivals += 1
+    service.budget.balance += service.limits.retry_budget
+    if service.routes.in_use:
+        request.cost, route = service.routes.classify(head, trusted)
+        request.local, request.waits = route.local, route.waits
+        if route.local and not route.waits:
+            service.tally.pinned += request.cost
+    forwarding = rewrite.forwarding_for_user(head, client.address, client.scheme, trusted)
+    request.fields = rewrite.onward_fields(head, site.encoded_name, forwarding)
+    if head.host is None:
+        head.host = client.dialled
+
+
+def admit_relay(service: Service, request: Request, peer: Client, now: float) -> None:
+    """Raises FaultError."""
+    site, head = service.site, request.head
+    if not site.still_certified(peer, now):
+        raise FaultError(Fault.RECONNECT)
+    request.origin = service.guard.sender(head, site.certified_name(peer))
+    request.waits = service.routes.any_waits and service.routes.match(head).waits
+    request.cost = service.guard.charge(head, now, is_load=not request.waits)
+    request.local = True
+    request.fresh = _FRESH in head.held
+    request.fields = rewrite.onward_fields(head, site.encoded_name, rewrite.forwarding_from_peer(head))
+    if head.host is None:
+        head.host = peer.dialled

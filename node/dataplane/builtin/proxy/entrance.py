@@ -1,0 +1,32 @@
+"""Where a listener's streams come in, and each is given to its service."""
+
+from node.dataplane.builtin.faults import Fault
+from node.dataplane.builtin.http.heads import RequestHead
+from node.dataplane.builtin.http.streams import Downstream
+from node.dataplane.builtin.proxy import rewrite
+from node.dataplane.builtin.proxy.exchange import Exchange
+from node.dataplane.builtin.proxy.request import Request
+from node.dataplane.builtin.proxy.service import Service
+
+
+class Entrance:
+    """A `Handler`."""
+
+    def __init__(self, service: Service, for_peers: bool) -> None:
+        self._service = service
+        self._for_peers = for_peers
+
+    def open(self, stream: Downstream, head: RequestHead, now: float) -> Exchange:
+        return Exchange(self._service, stream, Request(head, now), self._for_peers, now)
+
+    def refuse(self, stream: Downstream, fault: Fault, is_grpc: bool, now: float) -> None:
+        site, tally = self._service.site, self._service.tally
+        tally.errors[fault.error] += 1
+        (tally.from_peers if self._for_peers else tally.from_users)[fault.status // 100] += 1
+        if site.access_log:
+            site.access_log.add(
+                {"client": stream.client.address.decode(), "status": fault.status, "error": fault.error}
+            )
+        answer, body = rewrite.error_answer(fault, site.encoded_name, is_grpc)
+        fields = rewrite.fault_for_peer(fault, reached_backend=False) if self._for_peers else b""
+        stream.send_answer(answer, fields, body, b"", now)

@@ -1,0 +1,45 @@
+"""What a peer says of itself in its answer to a relayed request."""
+
+from node.dataplane.builtin.faults import Fault
+from node.dataplane.builtin.http.heads import AnswerHead
+from node.dataplane.builtin.proxy.rewrite import server_timing
+from node.dataplane.builtin.upstream.peers import Peer
+from node.peer import relay_fields
+
+MAX_DIGITS = 15
+_PRESENT = relay_fields.PRESENT.lower()
+_REFUSED = relay_fields.REFUSED.lower()
+_FAILED = relay_fields.FAILED.lower()
+_TIMING = relay_fields.TIMING.lower()
+_FAULTS = {fault.name.lower().encode(): fault for fault in Fault}
+
+
+def write_present(present: int) -> bytes:
+    return b"%b: %d\r\n" % (relay_fields.PRESENT, present)
+
+
+def write_timing(waited_s: float, spent_s: float) -> bytes:
+    return b"%b: %d %d\r\n" % (relay_fields.TIMING, waited_s * 1e6, spent_s * 1e6)
+
+
+def present(answer: AnswerHead) -> int | None:
+    text = answer.held.get(_PRESENT, b"")
+    return int(text) if text.isdigit() and len(text) < 10 else None
+
+
+def refusal(answer: AnswerHead) -> Fault | None:
+    """Why the request reached none of its backends."""
+    return _FAULTS.get(answer.held[_REFUSED], Fault.PEER_REFUSED) if _REFUSED in answer.held else None
+
+
+def failure(answer: AnswerHead) -> Fault | None:
+    """Why the request failed after it had reached one."""
+    return _FAULTS.get(answer.held[_FAILED]) if _FAILED in answer.held else None
+
+
+def timing(answer: AnswerHead, peer: Peer, took_s: float) -> bytes:
+    """The `Server-Timing` field for the user. Whatever time the peer does not account for was travel."""
+    waited, _, spent = answer.held.get(_TIMING, b"").partition(b" ")
+    if not (waited.isdigit() and spent.isdigit() and len(waited) + len(spent) < 2 * MAX_DIGITS):
+        return server_timing(peer.encoded_name, peer.rtt_ms, 0)
+    return server_timing(peer.encoded_name, max(0.0, took_s * 1000 - int(spent) / 1000), int(waited) / 1000)

@@ -1,0 +1,98 @@
+"""One request of our own, on a connection of its own: a health check, or the probe of a peer."""
+
+import asyncio
+from dataclasses import dataclass
+from http import HTTPStatus
+
+from node.config.http import Health
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http import grpc
+from node.dataplane.builtin.http.heads import AnswerHead, RequestHead, make_request
+from node.dataplane.builtin.upstream.pool import Pool
+
+MAX_BODY_BYTES = 4096
+_USER_AGENT = b"User-Agent: nearload\r\n"
+
+
+@dataclass(slots=True)
+class Reply:
+    status: int
+    lines: bytes
+    """Its fields, and then its trailers."""
+    body: bytes = b""
+
+
+class _Listener:
+    """An `AnswerReceiver`."""
+
+    _reply: Reply
+
+    def __init__(self, whole: bool) -> None:
+        self.result: asyncio.Future[Reply | Fault] = asyncio.get_running_loop().create_future()
+        self._whole = whole
+
+    def interim(self, answer: AnswerHead, now: float) -> None: ...
+
+    def upstream_ready(self, now: float) -> None: ...
+
+    def answer_head(self, answer: AnswerHead, data: bytes, end: bytes | None, now: float) -> None:
+        self._reply = Reply(answer.status, answer.lines)
+        self.answer_body(data, end if self._whole else b"", now)
+
+    def answer_body(self, data: bytes, end: bytes | None, now: float) -> None:
+        if not self.result.done():
+            self._reply.body = (self._reply.body + data)[:MAX_BODY_BYTES]
+            if end is not None:
+                self._reply.lines += end
+                self.result.set_result(self._reply)
+
+    def upstream_failed(self, fault: Fault, now: float) -> None:
+        if not self.result.done():
+            self.result.set_result(fault)
+
+
+async def ask(pool: Pool, head: RequestHead, timeout_s: float, body: bytes = b"", whole: bool = False) -> Reply | Fault:
+    """The answer, or why there is none. Unless it is wanted `whole`, its head is enough."""
+    clock = pool.runtime.clock
+    deadline = clock() + timeout_s
+    try:
+        connection = await pool.dial_apart(timeout_s)
+    except FaultError as error:
+        return error.fault
+    try:
+        if connection.transport.is_closing():
+            return Fault.CLOSED
+        listener = _Listener(whole)
+        connection.open_stream().send_request(listener, head, b"Connection: close\r\n", body, b"", clock())
+        async with asyncio.timeout(deadline - clock()):
+            return await listener.result
+    except TimeoutError:
+        return Fault.TIMEOUT
+    finally:
+        connection.close()
+
+
+async def active_check(pool: Pool, health: Health) -> str | None:
+    """Why the backend fails it, or None if it passes."""
+    host = str(pool.dialer.address).encode()
+    if health.grpc_service is None:
+        path = health.path or "/"
+        reply = await ask(pool, make_request(b"GET", path.encode(), host, _USER_AGENT), health.timeout_s)
+        if isinstance(reply, Fault):
+            return f"GET {path}: {reply.details}"
+        return None if 200 <= reply.status < 400 else f"GET {path}: it answers {reply.status}"
+    head, message = grpc.health_request(host, health.grpc_service)
+    head.lines += _USER_AGENT
+    reply = await ask(pool, head, health.timeout_s, message, whole=True)
+    cause = reply.details if isinstance(reply, Fault) else grpc.why_unhealthy(reply.status, reply.lines, reply.body)
+    return cause and f"gRPC health of {health.grpc_service!r}: {cause}"
+
+
+async def trial(pool: Pool, health: Health) -> int | Fault:
+    """The status with which a backend that has no active check answers `HEAD /`, or why it does not."""
+    head = make_request(b"HEAD", b"/", str(pool.dialer.address).encode(), _USER_AGENT)
+    reply = await ask(pool, head, health.timeout_s)
+    if isinstance(reply, Fault):
+        # A gRPC server may reset what is not a call, and that shows as well that it is there.
+        return HTTPStatus.BAD_REQUEST if reply in (Fault.RESET, Fault.CANCELLED) else reply
+    return reply.status

@@ -1,0 +1,200 @@
+"""The connections to one backend or peer, kept open between requests."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Protocol
+
+from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.connection import Runtime
+from node.dataplane.builtin.http.http1.client import Http1Client
+from node.dataplane.builtin.http.http2.client import Http2Client
+from node.dataplane.builtin.http.streams import Upstream
+from node.dataplane.builtin.upstream.dialer import Dialer
+from node.dataplane.builtin.upstream.tasks import Tasks
+
+MAX_IDLE_CONNECTIONS = 1024
+# A thousand TLS handshakes side by side would all run out of time together. So a burst starts with a few dials at
+# once, and each one that succeeds allows one more.
+FIRST_DIALS = 8
+MAX_DIALS = 32
+IDLE_S = 50.0  # below the time for which a peer keeps its end open
+
+
+class Waiter(Protocol):
+    def connected(self, stream: Upstream, now: float) -> None:
+        """It must send its request at once."""
+
+    def upstream_failed(self, fault: Fault, now: float) -> None: ...
+
+
+class Pool:
+    """The waiting and the dialling, which are the same for both versions."""
+
+    def __init__(self, dialer: Dialer, runtime: Runtime, tasks: Tasks) -> None:
+        self.dialer = dialer
+        self.runtime = runtime
+        self._tasks = tasks
+        self._waiting: OrderedDict[Waiter, bool] = OrderedDict()
+        """In order of arrival, each with whether it needs a connection that is new."""
+        self._dials = 0
+        self._burst_successes = 0
+        self._used_at = 0.0
+        self._closed = False
+
+    def take(self, idle_after: float) -> Upstream | None:
+        """A stream on an open connection. The other end may be closing one that has been idle since `idle_after`."""
+        raise NotImplementedError
+
+    def wait(self, waiter: Waiter, needs_new: bool, timeout_s: float) -> None:
+        """The waiter gets a stream on a new connection, or on one that falls free first, or hears why not."""
+        self._waiting[waiter] = needs_new
+        self._dial_for(len(self._waiting), timeout_s)
+
+    def stop_waiting(self, waiter: Waiter) -> None:
+        self._waiting.pop(waiter, None)
+
+    async def dial_apart(self, timeout_s: float) -> Http1Client | Http2Client:
+        """A connection that never enters the pool. Raises FaultError."""
+        raise NotImplementedError
+
+    def sweep(self, now: float) -> None:
+        self.dialer.sweep(self._used_at, now)
+        self._close_idle(lambda idle: now - idle.idle_since >= IDLE_S)
+
+    def close(self) -> None:
+        """Connections in use are closed as they come back."""
+        self._closed = True
+        self._close_idle(lambda _: True)
+
+    def _close_idle(self, unwanted: Callable[[Http1Client | Http2Client], bool]) -> None:
+        """Close the idle connections that are unwanted or no longer current."""
+        raise NotImplementedError
+
+    async def _add_connection(self, timeout_s: float) -> None:
+        raise NotImplementedError
+
+    def _dial_for(self, wanted: int, timeout_s: float) -> None:
+        while self._dials < min(wanted, FIRST_DIALS + self._burst_successes, MAX_DIALS):
+            self._dials += 1
+            self._tasks.spawn(self._connect(timeout_s))
+
+    async def _connect(self, timeout_s: float) -> None:
+        started_at = self.runtime.clock()
+        try:
+            await self._add_connection(timeout_s)
+        except FaultError as error:
+            self._dials -= 1
+            # If other connections served meanwhile, the next hop is busy rather than gone.
+            if error.fault is not Fault.CONNECT_TIMEOUT or self._used_at <= started_at:
+                self._fail_waiters(error.fault)
+                return
+        else:
+            self._dials -= 1
+            self._burst_successes = self._burst_successes + 1 if self._waiting else 0
+        self._dial_for(len(self._waiting), timeout_s)
+
+    def _fail_waiters(self, fault: Fault) -> None:
+        """Those that have no dial of their own would only meet the same end, one batch after another."""
+        for waiter in list(self._waiting)[: max(0, len(self._waiting) - self._dials)]:
+            if self._waiting.pop(waiter, None) is not None:
+                waiter.upstream_failed(fault, self.runtime.clock())
+
+    def _refuse_new_connection(self, why: str) -> FaultError:
+        self.dialer.last_error = why
+        return FaultError(Fault.UNREACHABLE)
+
+
+class Http1Pool(Pool):
+    def __init__(self, dialer: Dialer, runtime: Runtime, tasks: Tasks, to_peer: bool = False) -> None:
+        super().__init__(dialer, runtime, tasks)
+        self._to_peer = to_peer
+        self._idle: list[Http1Client] = []
+
+    def take(self, idle_after: float) -> Http1Client | None:
+        while self._idle:
+            connection = self._idle.pop()
+            if connection.idle_since > idle_after and not connection.transport.is_closing():
+                return connection
+            connection.close()
+        return None
+
+    def keep_one_spare(self, timeout_s: float) -> None:
+        """So that the next request need not wait for handshakes over a long distance."""
+        if not self._idle:
+            self._dial_for(1, timeout_s)
+
+    async def dial_apart(self, timeout_s: float) -> Http1Client:
+        return await self.dialer.dial(lambda: Http1Client(self.runtime, lambda *_: None, self._to_peer), timeout_s)
+
+    async def _add_connection(self, timeout_s: float) -> None:
+        connection = await self.dialer.dial(lambda: Http1Client(self.runtime, self._release, self._to_peer), timeout_s)
+        if connection.transport.is_closing():
+            raise self._refuse_new_connection("it closes new connections at once")
+        self._used_at = now = self.runtime.clock()
+        if self._waiting:
+            self._waiting.popitem(last=False)[0].connected(connection, now)
+        else:
+            self._release(connection, now)
+
+    def _release(self, connection: Http1Client, now: float) -> None:
+        self._used_at = connection.idle_since = now
+        connection.reused = True
+        if self.dialer.can_change and not self.dialer.is_current(connection):
+            connection.close()
+        elif self._waiting and not next(iter(self._waiting.values())):
+            self._waiting.popitem(last=False)[0].connected(connection, now)
+        elif self._closed or len(self._idle) >= MAX_IDLE_CONNECTIONS:
+            connection.close()
+        else:
+            self._idle.append(connection)
+
+    def _close_idle(self, unwanted: Callable[[Http1Client], bool]) -> None:
+        connections, self._idle = self._idle, []
+        for connection in connections:
+            if unwanted(connection) or not self.dialer.is_current(connection):
+                connection.close()
+            else:
+                self._idle.append(connection)
+
+
+class Http2Pool(Pool):
+    """One connection carries all streams, and another is dialled when it is full."""
+
+    def __init__(self, dialer: Dialer, runtime: Runtime, tasks: Tasks) -> None:
+        super().__init__(dialer, runtime, tasks)
+        self._connections: list[Http2Client] = []
+
+    def take(self, idle_after: float) -> Upstream | None:
+        """Age does not matter: a backend that closes with GOAWAY says which streams it has not seen."""
+        for connection in self._connections:
+            if connection.has_room:
+                return connection.open_stream()
+        return None
+
+    async def dial_apart(self, timeout_s: float) -> Http2Client:
+        return await self.dialer.dial(lambda: Http2Client(self.runtime, lambda *_: None), timeout_s)
+
+    def _dial_for(self, wanted: int, timeout_s: float) -> None:
+        super()._dial_for(min(wanted, 1), timeout_s)
+
+    async def _add_connection(self, timeout_s: float) -> None:
+        connection = await self.dialer.dial(lambda: Http2Client(self.runtime, self._release), timeout_s)
+        if not (connection.has_room or connection.h2.highest_outbound_stream_id):
+            connection.close()
+            raise self._refuse_new_connection("it takes no stream on a new connection")
+        self._connections.append(connection)
+        connection.idle_since = now = self.runtime.clock()
+        self._release(connection, now)
+
+    def _release(self, connection: Http2Client, now: float) -> None:
+        self._used_at = now
+        while self._waiting and connection.has_room:
+            self._waiting.popitem(last=False)[0].connected(connection.open_stream(), now)
+        if self._closed:
+            connection.retire(now)
+
+    def _close_idle(self, unwanted: Callable[[Http2Client], bool]) -> None:
+        for connection in self._connections:
+            if (unwanted(connection) and not connection.streams) or not self.dialer.is_current(connection):
+                connection.retire(self.runtime.clock())
+        self._connections = [connection for connection in self._connections if not connection.retired]

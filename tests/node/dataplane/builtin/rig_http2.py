@@ -1,0 +1,247 @@
+"""HTTP/2 clients and backends that send whatever they are told to, and widen a window only when they may."""
+
+import asyncio
+
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.settings import SettingCodes, Settings
+from hpack import Encoder
+from hyperframe.frame import GoAwayFrame
+
+from tests.node.dataplane.builtin.rig import until
+
+GRPC = [("content-type", "application/grpc"), ("te", "trailers")]
+
+
+def head(path="/", method="GET", fields=(), host="shop.test"):
+    return [(":method", method), (":scheme", "http"), (":authority", host), (":path", path), *fields]
+
+
+def encoded(fields):
+    return [tuple(part.encode("latin-1") for part in field) for field in fields]
+
+
+def decoded(fields):
+    return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in fields]
+
+
+class Stream:
+    """What has been received on it, and the ways to send."""
+
+    def __init__(self, wire, stream_id):
+        self.wire, self.id = wire, stream_id
+        self.fields, self.interim, self.trailers = None, [], []
+        self.body = bytearray()
+        self.ended = self.ended_with_head = self.held = False
+        self.reset_code = None
+        self.sent_bytes = self._unacknowledged = 0
+
+    def all(self, name):
+        return [value for key, value in self.fields if key == name]
+
+    def __getitem__(self, name):
+        return ", ".join(self.all(name)) or None
+
+    @property
+    def status(self):
+        return int(self[":status"])
+
+    async def begun(self):
+        await until(lambda: self.fields or self.reset_code is not None)
+        return self
+
+    async def done(self):
+        await until(lambda: self.ended or self.reset_code is not None)
+        return self
+
+    def release(self):
+        """Widen its window again, after `held`."""
+        self.held = False
+        if self._unacknowledged and not self.wire.h2.streams.get(self.id, Stream).closed:
+            self.wire.h2.increment_flow_control_window(self._unacknowledged, self.id)
+        self._unacknowledged = 0
+        self.wire.transmit()
+
+    closed = True  # what `release` finds for a stream that h2 has forgotten
+
+    def send_head(self, fields, end=False):
+        self.wire.h2.send_headers(self.id, encoded(fields), end_stream=end)
+        self.wire.transmit()
+
+    async def send(self, data, end=False):
+        h2, data = self.wire.h2, memoryview(data)
+        while data and self.reset_code is None:
+            size = min(len(data), h2.local_flow_control_window(self.id), h2.max_outbound_frame_size)
+            if size <= 0:
+                self.wire.heard.clear()
+                await self.wire.heard.wait()
+                continue
+            h2.send_data(self.id, bytes(data[:size]))
+            data, self.sent_bytes = data[size:], self.sent_bytes + size
+            self.wire.transmit()
+        if end and self.reset_code is None:
+            h2.end_stream(self.id)
+            self.wire.transmit()
+
+    async def answer(self, body=b"ok", status=200, fields=(), trailers=()):
+        self.send_head([(":status", str(status)), *fields], end=not body and not trailers)
+        if body:
+            await self.send(body, end=not trailers)
+        if trailers:
+            self.send_head(trailers, end=True)
+
+    def reset(self, code):
+        self.wire.h2.reset_stream(self.id, code)
+        self.wire.transmit()
+
+
+class Patient(H2Connection):
+    """h2 takes a GOAWAY for the end of every stream."""
+
+    def _receive_goaway_frame(self, frame):
+        self.goaways.append(frame)
+        return [], []
+
+
+class PlainEncoder(Encoder):
+    def encode(self, headers, huffman=False):
+        return super().encode(headers, False)
+
+
+class Wire(asyncio.Protocol):
+    def __init__(self, opened=None, settings=None):
+        """With `opened` it is a server, and calls that with each new stream."""
+        checks = ("validate_outbound_headers", "normalize_outbound_headers", "normalize_inbound_headers")
+        self.h2 = Patient(H2Configuration(client_side=not opened, **dict.fromkeys(checks, False)))
+        self.h2.local_settings = Settings(not opened, settings or {})
+        self.h2.encoder, self.h2.decoder.max_header_list_size = PlainEncoder(), 1 << 20
+        self.goaways = self.h2.goaways = []
+        self.opened, self.streams, self.lost = opened, {}, False
+        self.heard = asyncio.Event()
+
+    def connection_made(self, transport):
+        self.transport = transport
+        self.h2.initiate_connection()
+        self.h2.increment_flow_control_window(1 << 30)
+        self.transmit()
+
+    def connection_lost(self, exc):
+        self.lost = True
+
+    def transmit(self, raw=b""):
+        if not self.transport.is_closing():
+            self.transport.write(self.h2.data_to_send() + raw)
+
+    def go_away(self, last_stream_id):
+        self.transmit(GoAwayFrame(0, last_stream_id=last_stream_id).serialize())
+
+    def data_received(self, data):
+        for event in self.h2.receive_data(data):
+            if isinstance(event, events.RequestReceived):
+                self.streams[event.stream_id] = Stream(self, event.stream_id)
+            if stream := self.streams.get(getattr(event, "stream_id", 0)):
+                self._note(stream, event)
+        self.heard.set()
+        self.transmit()
+
+    def _note(self, stream, event):
+        if isinstance(event, events.RequestReceived | events.ResponseReceived):
+            stream.fields, stream.ended_with_head = decoded(event.headers), event.stream_ended is not None
+            if self.opened:
+                self.opened(stream)
+        elif isinstance(event, events.InformationalResponseReceived):
+            stream.interim.append(dict(decoded(event.headers)))
+        elif isinstance(event, events.TrailersReceived):
+            stream.trailers = decoded(event.headers)
+        elif isinstance(event, events.DataReceived):
+            stream.body += event.data
+            stream._unacknowledged += event.flow_controlled_length
+            if not stream.held:
+                stream.release()
+        elif isinstance(event, events.StreamEnded):
+            stream.ended = True
+        elif isinstance(event, events.StreamReset):
+            stream.reset_code = event.error_code
+
+    def open(self, fields, end=True):
+        stream = Stream(self, self.h2.get_next_available_stream_id())
+        self.streams[stream.id] = stream
+        stream.send_head(fields, end)
+        return stream
+
+    async def exchange(self, fields, body=b"", trailers=()):
+        stream = self.open(fields, end=not body and not trailers)
+        if body:
+            await stream.send(body, end=not trailers)
+        if trailers:
+            stream.send_head(trailers, end=True)
+        return await stream.done()
+
+    async def greeted(self):
+        await until(lambda: SettingCodes.MAX_HEADER_LIST_SIZE in self.h2.remote_settings)
+        return self
+
+
+async def echo(stream):
+    await stream.done()
+    if stream.ended:
+        await stream.answer(bytes(stream.body) or b"ok")
+
+
+async def silent(stream):
+    pass
+
+
+class Backend:
+    """`handler(stream)` gets each request once its head has come. Health checks are listed apart."""
+
+    def __init__(self, handler, port, tls, settings):
+        self.handler, self.port, self.tls, self.settings = handler, port, tls, settings
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
+        self.seen, self.checks, self.wires, self._tasks = [], [], [], []
+
+    async def start(self):
+        self._server = await asyncio.get_running_loop().create_server(
+            self._accept, "127.0.0.1", self.port, ssl=self.tls
+        )
+        return self
+
+    def _accept(self):
+        self.wires.append(Wire(self._opened, self.settings))
+        return self.wires[-1]
+
+    def _opened(self, stream):
+        (self.checks if stream["user-agent"] == "nearload" else self.seen).append(stream)
+        self._tasks.append(asyncio.ensure_future(self.handler(stream)))
+
+    async def stop(self):
+        self._server.close()
+        for wire in self.wires:
+            if hasattr(wire, "transport"):
+                wire.transport.abort()
+        for task in self._tasks:
+            task.cancel()
+        results = await asyncio.gather(*self._tasks, return_exceptions=True)
+        assert not [result for result in results if isinstance(result, Exception)]
+
+
+class Http2:
+    """The `http2` fixture: clients and backends, which end with the rig."""
+
+    def __init__(self, rig):
+        self.rig, self.wires = rig, []
+
+    async def connect(self, site, **options):
+        _, wire = await asyncio.get_running_loop().create_connection(Wire, *site.config.listen, **options)
+        self.wires.append(wire)
+        return wire
+
+    async def backend(self, handler=echo, tls=None, **settings):
+        codes = {SettingCodes[name.upper()]: value for name, value in settings.items()}
+        self.rig.backends.append(await Backend(handler, self.rig.ports.take(), tls, codes).start())
+        return self.rig.backends[-1]
+
+    def close(self):
+        for wire in self.wires:
+            wire.transport.abort()
