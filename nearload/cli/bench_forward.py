@@ -12,15 +12,18 @@ from rich.table import Table
 from nearload.lab.bench import programs
 from nearload.lab.bench.forward.memory import Reading, measure_memory
 from nearload.lab.bench.forward.rates import FEW, MANY, RIVALS, Bench, Reply, Scene, Way
+from nearload.lab.bench.forward.streams import measure_streams
 from nearload.reports.terminal import figure, table
 
 
 class Part(StrEnum):
     RATES = "rates"
+    HTTP2 = "http2"
     ROUTING = "routing"
     STEERED = "steered"
     LATENCY = "latency"
     MEMORY = "memory"
+    STREAMS = "streams"
 
 
 def command(
@@ -30,17 +33,22 @@ def command(
     connections: Annotated[
         list[int] | None, typer.Option(min=1, max=MANY, help="Of rates and steered; by default 64 and 1,000.")
     ] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="REVISION", help="Of the rates, also run this git revision of nearload.")
+    ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Runs of each contender in each scene.")] = 3,
     seconds: Annotated[int, typer.Option(min=1, max=600, help="The length of one run.")] = 2,
     requests: Annotated[int, typer.Option(min=1, max=100_000_000, help="Requests of the memory part.")] = 1_000_000,
     transfer_mib: Annotated[int, typer.Option(min=1, max=100_000, help="Transfers of the memory part.")] = 1024,
 ) -> None:
-    """Run wrk through nearload, HAProxy, nginx and Envoy on this machine: rates, added latency and memory."""
+    """Load nearload, HAProxy, nginx and Envoy with wrk and h2load on this machine: rates, latency and memory."""
     parts = only or list(Part)
     programs.require("wrk")
     programs.require("nginx")  # the backend
     if Part.STEERED in parts:
         programs.require("haproxy")
+    if Part.HTTP2 in parts or Part.STREAMS in parts:
+        programs.require("h2load")
     console = Console(width=130, highlight=False)
     found = {name: programs.version(each) if programs.find(each) else "not installed" for name, each in RIVALS.items()}
     console.print(", ".join(f"{name} {version}" for name, version in found.items()))
@@ -48,7 +56,8 @@ def command(
         bench = Bench(rounds, seconds, status.update)
         counts = connections or (FEW, MANY)
         for part, scenes in (
-            (Part.RATES, bench.rates(way or list(Way), reply or list(Reply), counts)),
+            (Part.RATES, bench.rates(way or list(Way), reply or list(Reply), counts, against)),
+            (Part.HTTP2, bench.http2()),
             (Part.ROUTING, bench.routing()),
             (Part.STEERED, bench.steered(counts)),
         ):
@@ -58,6 +67,8 @@ def command(
             console.print("", _latency_table(bench.latency()))
         if Part.MEMORY in parts:
             console.print("", _memory_table(measure_memory(requests, transfer_mib, status.update)))
+        if Part.STREAMS in parts:
+            console.print("", _memory_table(measure_streams(status.update)))
 
 
 def _rate_table(scene: Scene) -> Table:

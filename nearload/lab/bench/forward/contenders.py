@@ -14,13 +14,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from nearload.lab.bench import envoy, programs
+from nearload.lab.bench.forward.bare_h2 import SMALL_BYTES
+from nearload.lab.rig import releases
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import HOST, Ports, accepts, allow_many_sockets
 from nearload.lab.rig.processes import NEARLOAD, Process
 from node.errors import UserError
 
-SMALL_BYTES = 100
 LARGE_BYTES = 1 << 20
 QUIET_S = 0.1
 MAX_SETTLING_S = 5.0
@@ -107,16 +108,25 @@ class Arena:
         return Contender(name, url, pids)
 
     def other(
-        self, name: str, proxy: programs.Proxy, relayed: bool = False, large: bool = False, fields: bool = False
+        self,
+        name: str,
+        proxy: programs.Proxy,
+        relayed: bool = False,
+        large: bool = False,
+        fields: bool = False,
+        http2: bool = False,
     ) -> Contender:
-        """Relayed, it is two processes in a row, as nearload is. `fields` has HAProxy name the client."""
+        """Relayed, it is two processes in a row, as nearload is. `fields` has HAProxy name the client.
+
+        With `http2` its clients speak that. Envoy needs no telling.
+        """
         port, pids = self._backend_port, []
         for _ in range(1 + relayed):
             target, port = port, self._ports.take()
             if proxy == "haproxy":
-                config = _haproxy(port, target, large) + (_FORWARDING_FIELDS if fields else "")
+                config = _haproxy(port, target, large, http2) + (_FORWARDING_FIELDS if fields else "")
             else:
-                config = _nginx(port, target) if proxy == "nginx" else _envoy(port, target)
+                config = _nginx(port, target, http2) if proxy == "nginx" else _envoy(port, target)
             pids.append(self._start(proxy, config, port).pid)
         return self._entered(name, f"http://{HOST}:{port}", *pids)
 
@@ -125,12 +135,23 @@ class Arena:
         return self._stack.enter_context(Cluster(sites, config=config, tls=tls, wait=wait))
 
     def nearload(
-        self, name: str, relayed: bool = False, tls: bool = False, config: Mapping[str, Any] | None = None
+        self,
+        name: str,
+        relayed: bool = False,
+        tls: bool = False,
+        config: Mapping[str, Any] | None = None,
+        revision: str | None = None,
     ) -> Contender:
-        """Relayed, the entry site's own backend is down, so its plan sends everything to the other."""
-        server = SiteSpec("server", urls=[self.direct.url], config=config or {})
-        entry = SiteSpec("entry", urls=[f"http://{self._ports.address()}"]) if relayed else server
+        """Relayed, the entry site's own backend is down, so its plan sends everything to the other.
+
+        With `revision`, the daemons run that commit of this checkout.
+        """
+        env = releases.unpack(revision, self.folder).env if revision else None
+        server = SiteSpec("server", urls=[self.direct.url], config=config or {}, start=False)
+        entry = SiteSpec("entry", urls=[f"http://{self._ports.address()}"], start=False) if relayed else server
         cluster = self.cluster(*([entry, server] if relayed else [server]), tls=tls)
+        for each in cluster:
+            each.start(env=env)
         site = cluster[entry.name]
         cluster.wait_until(lambda: fetch(f"{site.url}/small").status == 200 and site.share("server") == 1)
         return self._entered(name, site.url, *(each.pid for each in cluster))
@@ -147,8 +168,14 @@ class Arena:
 
     def crowded(self, name: str, routing: str) -> Contender:
         port = self._ports.take()
-        ports = map(str, (port, self._ports.take(), self._backend_port))
-        command = [sys.executable, "-m", "nearload.lab.bench.forward.crowd", routing, *ports]
+        return self._module(name, port, "crowd", routing, port, self._ports.take(), self._backend_port)
+
+    def bare_h2(self, name: str) -> Contender:
+        port = self._ports.take()
+        return self._module(name, port, "bare_h2", port)
+
+    def _module(self, name: str, port: int, module: str, *arguments: object) -> Contender:
+        command = [sys.executable, "-m", f"nearload.lab.bench.forward.{module}", *map(str, arguments)]
         process = self._stack.enter_context(Process(command, self.folder / f"{port}.log"))
         process.wait_for(lambda: accepts(port))
         return self._entered(name, f"http://{HOST}:{port}", process.pid)
@@ -159,7 +186,7 @@ def _pin(pid: int, cpus: Collection[int]) -> None:
         os.sched_setaffinity(int(thread.name), cpus)
 
 
-def _haproxy(port: int, target: int, large: bool) -> str:
+def _haproxy(port: int, target: int, large: bool, http2: bool) -> str:
     """Large buffers move large replies faster than splicing does, but slow small ones down.
 
     At its default ratios HAProxy stops reusing backend connections long before 1,000 clients.
@@ -173,7 +200,7 @@ global
   tune.pool-high-fd-ratio 95
 listen bench
   mode http
-  bind {HOST}:{port}
+  bind {HOST}:{port}{" proto h2" if http2 else ""}
   timeout connect 5s
   timeout client 75s
   timeout server 75s
@@ -182,11 +209,11 @@ listen bench
 """
 
 
-def _nginx(port: int, target: int) -> str:
+def _nginx(port: int, target: int, http2: bool) -> str:
     return programs.nginx_config(f"""
         upstream next {{ server {HOST}:{target}; keepalive {CONCURRENCY}; keepalive_requests 1000000000; }}
         server {{
-          listen {HOST}:{port} backlog=4096;
+          listen {HOST}:{port} backlog=4096{" http2" if http2 else ""};
           keepalive_requests 1000000000;
           proxy_http_version 1.1;
           proxy_set_header Connection "";

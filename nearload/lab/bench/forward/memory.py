@@ -45,27 +45,27 @@ def measure_memory(requests: int, transfer_mib: int, progress: Callable[[str], N
                 raise RuntimeError(f"{run.errors} of {run.requests} requests for {path} failed")
             return run.requests
 
-        yield _read(site, "idle")
+        yield read_memory(site, "idle")
         load("/small", CONNECTIONS)
-        yield _read(site, f"{CONNECTIONS:,} connections, small replies")
+        yield read_memory(site, f"{CONNECTIONS:,} connections, small replies")
         done = 0
         while done < requests:
             progress(f"memory: {done:,} of {requests:,} requests")
             done += load("/small", 64)
-        yield _read(site, f"{done:,} more requests")
+        yield read_memory(site, f"{done:,} more requests")
         progress("memory: transfers")
         yield from _transfers(site, transfer_mib, arena.direct.url)
         load("/large", CONNECTIONS)
-        yield _read(site, f"{CONNECTIONS:,} connections, 1 MiB replies")
+        yield read_memory(site, f"{CONNECTIONS:,} connections, 1 MiB replies")
         with ExitStack() as stack:
             for _ in range(CONNECTIONS):
                 client = stack.enter_context(socket.create_connection(HostPort.parse(site.config["listen"])))
                 client.sendall(b"GET /large HTTP/1.1\r\nHost: bench\r\n\r\n" * PIPELINED)
             time.sleep(2 * STEP_S)
-            yield _read(site, f"{CONNECTIONS:,} clients that stop reading")
+            yield read_memory(site, f"{CONNECTIONS:,} clients that stop reading")
 
 
-def _read(site: Site, what: str) -> Reading:
+def read_memory(site: Site, what: str) -> Reading:
     status = Path(f"/proc/{site.pid}/status").read_text()
     Path(f"/proc/{site.pid}/clear_refs").write_text("5")  # starts the peak anew
     kib = dict(re.findall(r"(VmRSS|VmHWM):\s+(\d+)", status))
@@ -104,10 +104,10 @@ def _transfers(site: Site, mib: int, usual_backend: str) -> Iterator[Reading]:
         answer = client.getresponse()
         if answer.read() or answer.status != 204:
             raise RuntimeError(f"the upload was answered with {answer.status}")
-        yield _read(site, f"{mib:,} MiB up to a slow backend")
+        yield read_memory(site, f"{mib:,} MiB up to a slow backend")
         client.request("GET", f"/{mib}")
         _read_slowly(cast(BinaryIO, client.getresponse()), mib)
-        yield _read(site, f"{mib:,} MiB down to a slow client")
+        yield read_memory(site, f"{mib:,} MiB down to a slow client")
     _switch_backend(site, usual_backend)
 
 

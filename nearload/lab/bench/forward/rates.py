@@ -8,10 +8,12 @@ from statistics import median, stdev
 
 from nearload.lab.bench import programs
 from nearload.lab.bench.forward.contenders import Arena, Contender
+from nearload.lab.bench.forward.h2load import run_h2load
 from nearload.lab.bench.forward.wrk import Run, run_wrk
 
 RIVALS: dict[str, programs.Proxy] = {"HAProxy": "haproxy", "nginx": "nginx", "Envoy": "envoy"}
 FEW, MANY = 64, 1000  # connections
+STREAMS_EACH = 8  # of an HTTP/2 connection, so that eight of them hold as many requests as FEW
 PAUSE_MS = 2  # between the requests of the one connection at light load
 MEDIAN_MARGIN = 1.96 * math.sqrt(math.pi / 2)  # 95% confidence, in standard errors of the mean
 MIN_ROUNDS_FOR_MARGIN = 5
@@ -69,18 +71,33 @@ class Bench:
     seconds: int
     progress: Progress
 
-    def rates(self, ways: Sequence[Way], replies: Sequence[Reply], connections: Sequence[int]) -> Iterator[Scene]:
+    def rates(
+        self, ways: Sequence[Way], replies: Sequence[Reply], connections: Sequence[int], revision: str | None = None
+    ) -> Iterator[Scene]:
+        """`revision` is an earlier commit, which runs as one more contender."""
         for way in ways:
             relayed = way is Way.RELAYED
             with Arena() as arena:
                 ours = [arena.nearload("nearload", relayed)]
+                earlier = [arena.nearload(f"nearload at {revision}", relayed, revision=revision)] if revision else []
                 if relayed:
                     ours.append(arena.nearload("nearload, mutual TLS", relayed, tls=True))
                 for reply in replies:
-                    contenders = [*_rivals(arena, relayed, large=reply is Reply.LARGE), *ours]
+                    contenders = [*_rivals(arena, relayed, large=reply is Reply.LARGE), *earlier, *ours]
                     for count in connections:
                         title = f"{reply}, {way}, {count:,} connections"
-                        yield self._alternate(arena, title, contenders, f"/{reply}", count)
+                        scene = self._alternate(arena, title, contenders, f"/{reply}", count)
+                        yield scene
+                        if earlier:
+                            yield Scene("the same runs", scene.results[contenders.index(earlier[0]) :][:2])
+
+    def http2(self) -> Iterator[Scene]:
+        """The proxies speak HTTP/1.1 to the backend. The bare server has none."""
+        with Arena() as arena:
+            contenders = [arena.bare_h2("bare h2 server"), *_rivals(arena, http2=True), arena.nearload("nearload")]
+            connections = FEW // STREAMS_EACH
+            title = f"HTTP/2, {connections} connections of {STREAMS_EACH} streams"
+            yield self._alternate(arena, title, contenders, connections=connections, streams=STREAMS_EACH)
 
     def routing(self) -> Iterator[Scene]:
         with Arena() as arena:
@@ -114,7 +131,9 @@ class Bench:
         path: str = "/small",
         connections: int = FEW,
         pause_ms: int = 0,
+        streams: int = 0,
     ) -> Scene:
+        """With `streams` for each connection the load is HTTP/2."""
         entries = [(contender, Result(contender.name)) for contender in contenders]
         for contender in contenders:
             contender.pause()
@@ -126,12 +145,17 @@ class Bench:
                 before_s = contender.cpu_s()
                 url = contender.url + path
                 contender.resume()
-                result.runs.append(run_wrk(url, connections, self.seconds, arena.folder, arena.load_cpus, pause_ms))
+                result.runs.append(
+                    run_h2load(url, connections, streams, self.seconds, arena.folder, arena.load_cpus)
+                    if streams
+                    else run_wrk(url, connections, self.seconds, arena.folder, arena.load_cpus, pause_ms)
+                )
                 result.cpu_s += contender.cpu_s() - before_s
                 contender.settle()
                 contender.pause()
         return Scene(title, [result for _, result in entries])
 
 
-def _rivals(arena: Arena, relayed: bool = False, large: bool = False) -> list[Contender]:
-    return [arena.other(name, proxy, relayed, large) for name, proxy in RIVALS.items() if programs.find(proxy)]
+def _rivals(arena: Arena, relayed: bool = False, large: bool = False, http2: bool = False) -> list[Contender]:
+    found = {name: proxy for name, proxy in RIVALS.items() if programs.find(proxy)}
+    return [arena.other(name, proxy, relayed, large, http2=http2) for name, proxy in found.items()]

@@ -33,18 +33,17 @@ class Run:
         return self.requests / self.seconds
 
 
+def run_pinned(command: list[str], seconds: int, cpus: Collection[int]) -> subprocess.CompletedProcess[str]:
+    pinned = ["taskset", "--cpu-list", ",".join(map(str, cpus)), *command]
+    return subprocess.run(pinned, capture_output=True, text=True, timeout=seconds + SLACK_S, check=False)
+
+
 def run_wrk(url: str, connections: int, seconds: int, folder: Path, cpus: Collection[int], pause_ms: int = 0) -> Run:
     """Each connection sends its next request `pause_ms` after an answer."""
     script = folder / "report.lua"
     script.write_text(_REPORT + (f"function delay() return {pause_ms} end\n" if pause_ms else ""), encoding="utf-8")
     command = [require("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=30s", "-s", str(script), url]
-    done = subprocess.run(
-        ["taskset", "--cpu-list", ",".join(map(str, cpus)), *command],
-        capture_output=True,
-        text=True,
-        timeout=seconds + SLACK_S,
-        check=False,
-    )
+    done = run_pinned(command, seconds, cpus)
     if done.returncode:
         raise RuntimeError(f"wrk failed: {done.stderr.strip() or done.stdout.strip()}")
     return Run(**json.loads(done.stdout.splitlines()[-1]))
