@@ -13,13 +13,12 @@ from node.dataplane.builtin.faults import NOT_CONNECTED, OVERLOAD, Fault
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import STREAMED, AnswerHead
 from node.dataplane.builtin.http.streams import Upstream
-from node.dataplane.builtin.proxy import peer_report
+from node.dataplane.builtin.proxy import relaying
 from node.dataplane.builtin.proxy.accounting import Accounted
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import Service
 from node.dataplane.builtin.upstream.peers import Peer
 from node.dataplane.builtin.upstream.pool import Pool
-from node.peer import relay_fields
 
 # A backend may close an idle connection just as a request sets out. One that cannot be repeated takes only a
 # connection too young for any common server to give up.
@@ -136,11 +135,7 @@ class Attempt(Accounted):
         self.active_at = now
         fields = request.fields
         if self.peer is not None:
-            fields += self.peer.fields
-            if request.cost != 1:
-                fields += b"%b: %.6g\r\n" % (relay_fields.COST, request.cost)
-            if request.fresh:
-                fields += relay_fields.FRESH + b": 1\r\n"
+            fields += relaying.request_fields(request, self.peer)
         if request.is_grpc and request.deadline < math.inf:
             fields += grpc.timeout_field(request.deadline - now)
         stream.send_request(self, request.head, fields, bytes(request.kept) if request.kept else b"", request.end, now)
@@ -221,11 +216,11 @@ class Attempt(Accounted):
 
     def _read_peer_report(self, peer: Peer, answer: AnswerHead, now: float) -> Fault | None:
         peer.waiting.discard(self)
-        if self.trip and (present := peer_report.present(answer)) is not None:
+        if self.trip and (present := relaying.present(answer)) is not None:
             self.service.router.hear(self.trip, now * 1000, present)
-        fault = peer_report.refusal(answer)
+        fault = relaying.refusal(answer)
         if fault is None:
-            return peer_report.failure(answer)
+            return relaying.failure(answer)
         self.reached_backend = False
         if fault in (Fault.MISDIRECTED, Fault.UNTRUSTED):
             self.service.peers.avoid(peer, f"it answers: {fault.details}", now)

@@ -3,7 +3,7 @@
 from node.dataplane.builtin.faults import Fault
 from node.dataplane.builtin.http.heads import RequestHead
 from node.dataplane.builtin.http.streams import Downstream
-from node.dataplane.builtin.proxy import rewrite
+from node.dataplane.builtin.proxy import relaying, rewrite
 from node.dataplane.builtin.proxy.exchange import Exchange
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import Service
@@ -28,5 +28,5 @@ class Entrance:
                 {"client": stream.client.address.decode(), "status": fault.status, "error": fault.error}
             )
         answer, body = rewrite.error_answer(fault, site.encoded_name, is_grpc)
-        fields = rewrite.fault_for_peer(fault, reached_backend=False) if self._for_peers else b""
+        fields = relaying.write_fault(fault, reached_backend=False) if self._for_peers else b""
         stream.send_answer(answer, fields, body, b"", now)

@@ -11,7 +11,7 @@ from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import AnswerHead, make_answer
 from node.dataplane.builtin.http.streams import Downstream
-from node.dataplane.builtin.proxy import admission, peer_report, placement, record, rewrite
+from node.dataplane.builtin.proxy import admission, placement, record, relaying, rewrite
 from node.dataplane.builtin.proxy.attempt import Attempt
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.retry import Tries
@@ -189,12 +189,12 @@ class Exchange:
     def _own_fields(self, attempt: Attempt, answer: AnswerHead, now: float) -> bytes:
         service, site = self._service, self._service.site
         if self._from_peer:
-            timing = peer_report.write_timing(attempt.admitted_at - self._started_at, now - self._started_at)
-            return peer_report.write_present(service.present - (attempt.visit is not None)) + timing
+            timing = relaying.write_timing(attempt.admitted_at - self._started_at, now - self._started_at)
+            return relaying.write_present(service.present - (attempt.visit is not None)) + timing
         if not site.server_timing:
             return b""
         if attempt.peer is not None:
-            return peer_report.timing(answer, attempt.peer, now - attempt.picked_at)
+            return relaying.timing(answer, attempt.peer, now - attempt.picked_at)
         if attempt.admitted_at == attempt.picked_at:
             return site.local_timing
         return rewrite.server_timing(site.encoded_name, 0, (attempt.admitted_at - attempt.picked_at) * 1000)
@@ -234,7 +234,7 @@ class Exchange:
         else:
             fields = b""
             if self._from_peer:
-                fields = peer_report.write_present(service.present) + rewrite.fault_for_peer(fault, reached_backend)
+                fields = relaying.write_present(service.present) + relaying.write_fault(fault, reached_backend)
             if fault is Fault.RECONNECT:
                 stream.retire()
             answer, body = rewrite.error_answer(fault, site.encoded_name, is_grpc and not self._from_peer)

@@ -7,7 +7,6 @@ from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import AnswerHead, RequestHead, make_answer
 from node.dataplane.contract import RETRY_AFTER_S
-from node.peer import relay_fields
 
 MAX_PASSES = 3  # through one site, before a request counts as a loop
 _FORWARDING = (b"Forwarded", b"X-Forwarded-For", b"X-Forwarded-Proto", b"X-Forwarded-Host")
@@ -56,11 +55,6 @@ def onward_fields(head: RequestHead, site: bytes, forwarding: bytes) -> bytes:
 
 def server_timing(site: bytes, travel_ms: float, wait_ms: float) -> bytes:
     return b'Server-Timing: site;desc="%b", travel;dur=%.1f, wait;dur=%.1f\r\n' % (site, travel_ms, wait_ms)
-
-
-def fault_for_peer(fault: Fault, reached_backend: bool) -> bytes:
-    name = relay_fields.FAILED if reached_backend else relay_fields.REFUSED
-    return b"%b: %b\r\n" % (name, fault.name.lower().encode())
 
 
 def error_answer(fault: Fault, site: bytes, as_grpc: bool) -> tuple[AnswerHead, bytes]:

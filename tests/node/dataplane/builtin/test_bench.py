@@ -16,3 +16,12 @@ def test_every_contender_serves_the_benchmark_without_errors():
     rows = re.findall(r"^(\S.*?) +([\d.]+) +-?[\d.]+ +[\d.]+ +(\d+) *$", printed, re.MULTILINE)
     assert [name for name, _, _ in rows] == ["no proxy", "HAProxy", "nginx", "Envoy", "nearload"]
     assert all(float(median_ms) > 0 and errors == "0" for _, median_ms, errors in rows)
+
+
+@pytest.mark.skipif(not all(map(programs.find, ("wrk", "h2load", "nginx"))), reason="needs wrk, h2load and nginx")
+def test_the_bare_server_and_every_proxy_serve_http_2_without_errors():
+    command = [*NEARLOAD, "bench", "forward", "--only", "http2", "--rounds", "1", "--seconds", "1"]
+    printed = subprocess.check_output(command, text=True)
+    rows = re.findall(r"^(\S.*?)  +([\d,.]+) .* (\d+) *$", printed, re.MULTILINE)
+    assert (rows[0][0], rows[-1][0]) == ("bare h2 server", "nearload")
+    assert all(float(rate.replace(",", "")) > 0 and errors == "0" for _, rate, errors in rows)

@@ -9,7 +9,8 @@ from h2.settings import SettingCodes
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.heads import AnswerHead, RequestHead
-from node.dataplane.builtin.http.http2.heads import Field, format_request, parse_answer
+from node.dataplane.builtin.http.http2.compression import Field
+from node.dataplane.builtin.http.http2.heads import format_request, parse_answer
 from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_UNSENT_BYTES, Session
 from node.dataplane.builtin.http.http2.stream import Stream
 from node.dataplane.builtin.http.streams import AnswerReceiver

@@ -7,9 +7,6 @@ methods and paths, and end the whole connection for the fault of one stream.
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
-
-import hpack
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
@@ -27,8 +24,7 @@ from node.dataplane.builtin.http.heads import (
     make_answer,
     make_request,
 )
-
-Field = tuple[bytes, bytes]
+from node.dataplane.builtin.http.http2.compression import DISGUISED_LENGTH, Field
 
 FIELD_OVERHEAD_BYTES = 32  # what RFC 9113 adds to each field when it measures a list
 _NAMES = re.compile(rb"[!#$%&'*+.^_`|~0-9a-z-]*")
@@ -40,24 +36,6 @@ _STATUS = re.compile(rb"[1-9]\d\d")
 _OF_REQUESTS = frozenset({b":method", b":scheme", b":authority", b":path"})
 _OF_ANSWERS = frozenset({b":status"})
 _OF_HTTP1_ONLY = frozenset({b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"})
-# Many users share a connection to a backend. Compressing these would let one guess at another's from the sizes.
-_SECRET = frozenset({b"authorization", b"cookie", b"set-cookie"})
-_DISGUISED_LENGTH = b"Content-Length"
-
-
-class Decoder(hpack.Decoder):
-    """Hides `content-length` from h2, which would end the connection when one stream's body does not match it."""
-
-    def decode(self, data: bytes, raw: bool = False) -> Any:
-        fields = super().decode(data, raw)
-        return [(_DISGUISED_LENGTH, field[1]) if field[0] == b"content-length" else field for field in fields]
-
-
-class Encoder(hpack.Encoder):
-    """Leaves out Huffman coding, which in Python takes longer than all else that is done for a field."""
-
-    def encode(self, headers: Any, huffman: bool = False) -> bytes:
-        return super().encode(headers, False)
 
 
 def _sort(
@@ -75,7 +53,7 @@ def _sort(
         if name in pseudo_names and name not in pseudo and not names:
             pseudo[name] = value
             continue
-        if name is _DISGUISED_LENGTH:
+        if name is DISGUISED_LENGTH:
             name = b"content-length"
         names.append(name)
         if name in held_names or name.startswith(OWN_PREFIX):
@@ -178,8 +156,6 @@ def format_fields(lines: bytes) -> list[Field]:
     for line in lines.splitlines():
         name, _, value = line.partition(b":")
         name = name.lower()
-        if name in _SECRET:
-            listed.append(hpack.NeverIndexedHeaderTuple(name, value.strip()))
-        elif name != b"connection":
+        if name != b"connection":
             listed.append((name, value.strip()))
     return listed

@@ -16,7 +16,7 @@ from h2.settings import SettingCodes, Settings
 from hyperframe.frame import ContinuationFrame, DataFrame, GoAwayFrame, HeadersFrame
 
 from node.dataplane.builtin.http.connection import Connection
-from node.dataplane.builtin.http.http2.heads import Decoder, Encoder, Field
+from node.dataplane.builtin.http.http2.compression import Decoder, Encoder, Field
 from node.dataplane.builtin.http.http2.stream import Stream
 
 FRAME_HEADER_BYTES = 9

@@ -6,7 +6,8 @@ from h2.connection import H2Connection
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Runtime
-from node.dataplane.builtin.http.http2.heads import Field, format_fields, parse_trailers
+from node.dataplane.builtin.http.http2.compression import Field
+from node.dataplane.builtin.http.http2.heads import format_fields, parse_trailers
 
 # What a stream's window lets in stays in memory if its receiver stalls. So windows grow only while streams are few.
 SHARED_WINDOWS_BYTES = 8 << 20

@@ -1,7 +1,8 @@
-"""What a peer says of itself in its answer to a relayed request."""
+"""Writing and reading the fields of a relay: what a site adds to the request, and its peer to the answer."""
 
 from node.dataplane.builtin.faults import Fault
 from node.dataplane.builtin.http.heads import AnswerHead
+from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.rewrite import server_timing
 from node.dataplane.builtin.upstream.peers import Peer
 from node.peer import relay_fields
@@ -12,6 +13,20 @@ _REFUSED = relay_fields.REFUSED.lower()
 _FAILED = relay_fields.FAILED.lower()
 _TIMING = relay_fields.TIMING.lower()
 _FAULTS = {fault.name.lower().encode(): fault for fault in Fault}
+
+
+def request_fields(request: Request, peer: Peer) -> bytes:
+    fields = peer.fields
+    if request.cost != 1:
+        fields += b"%b: %.6g\r\n" % (relay_fields.COST, request.cost)
+    if request.fresh:
+        fields += relay_fields.FRESH + b": 1\r\n"
+    return fields
+
+
+def write_fault(fault: Fault, reached_backend: bool) -> bytes:
+    name = relay_fields.FAILED if reached_backend else relay_fields.REFUSED
+    return b"%b: %b\r\n" % (name, fault.name.lower().encode())
 
 
 def write_present(present: int) -> bytes:
