@@ -53,6 +53,8 @@ class Estimate:
     """False while the curve's k is a guess above the most that has been seen to run at once."""
     demand: float = 0.0
     pinned: float = 0.0
+    burstiness: float = 1.0
+    """The variance of the arrivals in an interval over their mean: 1 for Poisson arrivals."""
     noise: float = 0.0
     """The relative standard error of the site's use: that of demand and of service time together."""
     service_ms: float | None = None

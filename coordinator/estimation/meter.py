@@ -29,6 +29,8 @@ class _Rate:
 
     def __init__(self) -> None:
         self.series = RunningMean()
+        self.cost = 1.0
+        """Of a request, lately."""
         self._silent_ms = self._patience_ms = 0.0
 
     def add(self, work: float, requests: int, elapsed_ms: float) -> None:
@@ -39,6 +41,7 @@ class _Rate:
                 series.add(0.0, min(self._silent_ms, SILENT_MS))
             series.add(work, elapsed_ms)
             self._silent_ms = 0.0
+            self.cost += (work / max(requests, 1) - self.cost) / MISSED_REQUESTS
             due_ms = MISSED_REQUESTS * work / max(requests, 1) / max(series.mean, 1e-300)
             self._patience_ms = min(SILENT_MS, max(PAUSE_MS, due_ms))
             return
@@ -95,7 +98,7 @@ class Meter:
     def __init__(self, concurrency: int | None) -> None:
         self._concurrency = concurrency
         self._demand, self._pinned = _Rate(), _Rate()
-        self._shape, self._service, self._overload = ShapeFit(concurrency), _ServiceTime(), Overload()
+        self.shape, self._service, self._overload = ShapeFit(concurrency), _ServiceTime(), Overload()
         self._last: tuple[Counters, float] | None = None
         self._idle_ms = 0.0
         self._awake_at_ms = -math.inf
@@ -135,18 +138,18 @@ class Meter:
             time_at *= min(1.0, max(held_ms - failed_ms, served_ms) / held_ms)
         if up < 1:
             time_at, ended_at = spread_over_levels(LEVELS / up, time_at * up), spread_over_levels(LEVELS / up, ended_at)
-        self._shape.add(samples, time_at, ended_at, served_ms)
+        self.shape.add(samples, time_at, ended_at, served_ms)
         self._idle_ms = 0.0 if service.work > old.work or level else self._idle_ms + elapsed_ms
         if self._idle_ms > max(SILENT_MS, MISSED_REQUESTS * (self._service.ms or math.inf)):
             self._service = _ServiceTime()  # or a site that was once slow would never be tried again
         elif not self._idle_ms:
             # Under a written limit no request waits at the backends.
-            curve = self._shape.curve._replace(concurrency=int(LEVELS[-1])) if self._concurrency else self._shape.curve
+            curve = self.shape.curve._replace(concurrency=int(LEVELS[-1])) if self._concurrency else self.shape.curve
             self._service.add(time_at, service.work - old.work, completed, level, curve)
         return self._overload.update(samples, completed, level, new.queued, elapsed_ms, allowed_ms)
 
     def _combine(self, backlog: int | None) -> Estimate:
-        demand, pinned, shape, service_ms = self._demand.series, self._pinned.series, self._shape, self._service.ms
+        demand, pinned, shape, service_ms = self._demand.series, self._pinned.series, self.shape, self._service.ms
         load = demand.mean + pinned.mean
         service_error = self._service.series.error * (service_ms or 0.0)
         return Estimate(
@@ -154,6 +157,7 @@ class Meter:
             settled=shape.settled,
             demand=demand.mean,
             pinned=pinned.mean,
+            burstiness=demand.dispersion / self._demand.cost,
             noise=math.hypot(math.hypot(demand.error, pinned.error) / load if load > 0 else 0.0, service_error),
             service_ms=service_ms,
             service_error=service_error,

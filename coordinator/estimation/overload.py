@@ -9,14 +9,17 @@ from coordinator.estimation.service_log import Sample
 PARTS = 4
 """The quick requests are one in so many. A period and a limited backlog last this part of the allowed wait."""
 PERIOD_SAMPLES = 16
-GROWTH = 1.2
-STEPS = 3
+GROWTH, STEPS = 1.2, 3
+"""The level and the quick time must both have grown by this factor, so many times over."""
+LASTING = 2.5
+"""And for so many times the allowed wait. What ends sooner is a burst."""
 
 
 class _Period(NamedTuple):
     level: int
     quick_ms: float
     throughput: float
+    at_ms: float
 
 
 class Overload:
@@ -24,7 +27,7 @@ class Overload:
         self._proven = False
         self._steps: list[_Period] = []
         """Periods in each of which the level and the wait were GROWTH times those of the one before."""
-        self._last = _Period(0, 0.0, 0.0)
+        self._last = _Period(0, 0.0, 0.0, 0.0)
         self._took_ms: list[float] = []
         self._completed = 0
         self._elapsed_ms = self._calm_ms = 0.0
@@ -40,7 +43,10 @@ class Overload:
         self._proven = self._proven and self._calm_ms < allowed_ms
         if self._elapsed_ms >= allowed_ms / PARTS and len(self._took_ms) >= PERIOD_SAMPLES:
             quick_ms = sorted(self._took_ms)[len(self._took_ms) // PARTS]
-            self._judge(_Period(level, quick_ms, self._completed / self._elapsed_ms), allowed_ms)
+            self._judge(
+                _Period(level, quick_ms, self._completed / self._elapsed_ms, self._last.at_ms + self._elapsed_ms),
+                allowed_ms,
+            )
             self._took_ms, self._completed, self._elapsed_ms = [], 0, 0.0
         return math.ceil(self._last.throughput * allowed_ms / PARTS) if self._proven else None
 
@@ -50,7 +56,8 @@ class Overload:
             steps[:] = [now]
         elif now.level > GROWTH * steps[-1].level and now.quick_ms > GROWTH * steps[-1].quick_ms:
             steps.append(now)
-        if len(steps) > STEPS and rising and now.quick_ms - steps[0].quick_ms > allowed_ms:
+        waits = now.quick_ms > max(steps[0].quick_ms + allowed_ms, PARTS * steps[0].quick_ms)
+        if waits and rising and len(steps) > STEPS and now.at_ms - steps[0].at_ms > LASTING * allowed_ms:
             # A server that does more as it holds more is filling up with long requests, and has no queue.
             earlier = steps[-1 - STEPS]
             if now.throughput < earlier.throughput * math.sqrt(now.level / max(1, earlier.level)):

@@ -8,6 +8,7 @@ CHANGE_DEVIANCE = 28.0
 MEMORY_SAMPLES = 1024
 NOISE_SAMPLES = 100
 GROUP_SAMPLES = 10
+"""Noise is measured between single samples, and between groups of so many, where bursts show."""
 _TRIMMED_MEAN_OF_CHI2 = 0.62  # without the largest tenth
 
 
@@ -86,7 +87,7 @@ class _Noise:
         self.dispersion = 0.0
         self._group, self._size = group, 0
         self._last = self._next = (0.0, 0.0)
-        self._squares: deque[float] = deque(maxlen=NOISE_SAMPLES)
+        self._squares: deque[float] = deque(maxlen=round(NOISE_SAMPLES / math.sqrt(group)))
 
     def add(self, amount: float, exposure: float) -> None:
         self._next, self._size = (self._next[0] + amount, self._next[1] + exposure), self._size + 1

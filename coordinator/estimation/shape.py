@@ -5,7 +5,7 @@ order of service, and it counts the requests that have not ended. How long singl
 more as work is more regular. Both are compared only within a block, so work that grows is not taken for a queue.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -15,21 +15,28 @@ from coordinator.model.arrays import Floats
 from coordinator.model.curve import Curve
 
 BLOCK = 256
-"""Requests."""
 TURNOVERS = 16
-ALIKE_SHARE = 0.25
-LEAST_DISPERSION = 0.1
-"""The model is only so exact, however regular the work."""
+"""A block has at least so many requests, and so many for each worker, up to MOST_SAMPLES."""
+MOST_SAMPLES = 2048
 MOST_NATS = 32.0
 """No shape is ruled out further, so that it can come back when the backends change."""
-OVERTAKING_NATS = 3.0
-"""Against a pool of k, for each request that overtook k others."""
-UNUSUAL_NATS = 6.0
+UNUSUAL_NATS = 5.0
 """Before any evidence, against shared cores, and against each b above 0."""
-BATCHING_NATS = 4.0
 COLD_CONCURRENCY = 4
 """The guess at k without evidence. Then it is twice what has been seen to work, which draws the load that tests it."""
 SETTLED = 0.95
+"""k counts as learnt when it is this sure to be below a level that has been seen."""
+LEAST_DISPERSION = 0.1
+"""The model is only so exact, however regular the work."""
+ALIKE_SHARE = 0.25
+"""Where the requests that end account for less of the time, the others are of another kind, not in a queue."""
+OVERTAKING_NATS = 3.0
+"""Against a line for k workers, for each request that overtook k others."""
+IN_LINE_NATS = 0.15
+"""Against shared cores, for each request that began far behind and overtook few."""
+SMALL_POOL = 8
+"""Only the very quickest request overtakes more others than this, and the work may have none such."""
+_STEPS_PER_NAT = 8
 _BATCHING = np.array([0.0, *2.0 ** np.arange(-8, -1)])
 
 
@@ -54,11 +61,11 @@ class ShapeFit:
     def __init__(self, concurrency: int | None) -> None:
         self._ks, self._rates, self._log_rates = _rates(concurrency)
         chance = -np.diff(1 / (self._ks + COLD_CONCURRENCY - 1), append=0.0)
-        unusual = UNUSUAL_NATS * np.arange(2)[:, None, None] + BATCHING_NATS * (_BATCHING > 0)
-        self._prior = np.log(chance)[:, None] - unusual
+        self._prior = np.log(chance)[:, None] - UNUSUAL_NATS * np.arange(2)[:, None, None] + 0 * _BATCHING
         self._nats = np.zeros_like(self._prior)
         self._block = _Block()
         self._fitted = self._highest = 0
+        self._peers_nats = 0 * _BATCHING
         self.typical_ms = 0.0
         self._decide(self._nats)
 
@@ -69,7 +76,7 @@ class ShapeFit:
         block.time_at, block.ended_at = block.time_at + time_at, block.ended_at + ended_at
         block.served_ms += served_ms
         count, highest = len(block.samples), max((sample.level for sample in samples), default=0)
-        full = count >= BLOCK * min(max(1, self.curve.concurrency * TURNOVERS / BLOCK), 8)
+        full = count >= min(max(BLOCK, TURNOVERS * self.curve.concurrency), MOST_SAMPLES)
         surprising = not self._sharing and any(sample.overtook >= self.curve.concurrency for sample in samples)
         # A few more requests among many cannot move the fit, unless they were where few have been.
         if not samples or not (full or surprising or highest > self._highest or count >= 1.5 * self._fitted):
@@ -77,8 +84,10 @@ class ShapeFit:
         self._highest, self._fitted = max(self._highest, highest), count
         took_ms, work, first, mean, overtook = np.array(block.samples).T
         times_ms = np.maximum(took_ms / work, 1e-3)
-        nats = self._nats + self._evidence(block, times_ms, (first, mean))
-        nats[0] -= OVERTAKING_NATS * (count - np.searchsorted(np.sort(overtook), self._ks))[:, None]
+        evidence = self._evidence(block, times_ms, (first, mean), np.maximum(overtook, 0))
+        # The block in which the work changes may look like a knee, so one block cannot overturn what is proven.
+        upset = float(evidence.max() - evidence[self._nats > -1].max())
+        nats = self._nats + evidence * min(1.0, MOST_NATS / 2 / (upset or 1.0))
         nats = np.maximum(nats - nats.max(), -MOST_NATS)
         self._decide(nats)
         if count >= BLOCK // 4 or not self._nats.any():
@@ -87,7 +96,7 @@ class ShapeFit:
         if full:
             self._nats, self._block, self._fitted = nats, _Block(), BLOCK // 16
 
-    def _evidence(self, block: _Block, times_ms: Floats, levels: tuple[Floats, Floats]) -> Floats:
+    def _evidence(self, block: _Block, times_ms: Floats, levels: tuple[Floats, Floats], overtook: Floats) -> Floats:
         """A gamma likelihood. In a line, the level at which a request began slows it; on shared cores, the mean."""
         count, ended, held_ms = len(times_ms), block.ended_at.sum(), float(block.time_at @ LEVELS)
 
@@ -102,17 +111,53 @@ class ShapeFit:
         order, best = np.unravel_index(singly.argmin(), singly.shape)
         sizes = times_ms * np.interp(levels[order], LEVELS, self._rates[:, best])
         dispersion = max(LEAST_DISPERSION, float(np.var(sizes / sizes.mean()) * count + 2) / (count + 1))
-        # Where the requests that end account for little of the time, the others are of another kind, not in a queue.
         alike = min(1.0, block.served_ms / (ALIKE_SHARE * held_ms)) ** 2 if held_ms and ended else 0.0
-        by_ends = alike / max(1.0, dispersion)
-        nats: Floats = -(1 / dispersion - by_ends) * singly
+        # Regular requests that begin together end together, whatever the curve, so their ends say little.
+        uneven = min(1.0, (2 * dispersion) ** 2)
+        by_ends = alike * min(uneven, 1 / dispersion)
+        # A long request shapes its own mean level, so uneven times cannot tell which order of service it is.
+        nats: Floats = -(1 / dispersion - by_ends) * (singly - uneven * singly.min(axis=1, keepdims=True))
         if by_ends:
             nats -= by_ends * deviance(block.ended_at, block.time_at * LEVELS)
-        return nats.reshape(self._nats.shape)
+        nats -= [self._against_unfelt_queues(times_ms, at) for at in levels]
+        nats = nats.reshape(self._nats.shape)
+        nats -= self._against_overtaking(levels[0], overtook, dispersion)[..., None]
+        return nats
+
+    def _against_overtaking(self, first: Floats, overtook: Floats, dispersion: float) -> Floats:
+        """In a line a request overtakes fewer than k others. Where none wait, an uneven one overtakes any number."""
+        most = float(overtook.max()) + 1
+        too_many = len(overtook) - np.searchsorted(np.sort(overtook), self._ks)
+        missed = np.log(np.clip(first[first > most], most, np.maximum(most, self._ks[:, None])) / most).sum(axis=1)
+        missed *= min(1.0, dispersion, SMALL_POOL / most) ** 2
+        # In a long line all times are alike, and would fit shared cores as well.
+        shared = missed[-1] + IN_LINE_NATS * np.count_nonzero(first > 1.25 * most)
+        return np.array([OVERTAKING_NATS * too_many + missed, shared + 0 * missed])
+
+    def _against_unfelt_queues(self, times_ms: Floats, levels: Floats) -> Floats:
+        """A queue slows the quick requests too. A new slow kind of request raises the level, and leaves them quick."""
+        halves = np.array_split(np.argsort(levels, kind="stable"), 2)
+        if len(halves[1]) < BLOCK // 16:
+            return 0 * self._rates[0]
+        low, high = (np.log(np.quantile(times_ms[half], (0.15, 0.25, 0.35))) for half in halves)
+        variance = ((low[2] - low[0]) ** 2 + (high[2] - high[0]) ** 2) * 5 / len(halves[1]) + LEAST_DISPERSION / 4
+        lower, higher = (spread_over_levels(levels[half], np.full(len(half), 1 / len(half))) for half in halves)
+        unfelt: Floats = np.maximum(0, (lower - higher) @ self._log_rates - max(0, high[1] - low[1]))
+        return unfelt**2 / (2 * float(variance))
+
+    def consult(self, peers: Iterable[bytes]) -> None:
+        """Take other sites' `against_batching`. They run the same service, and b is hard for one site to tell."""
+        rows = [np.frombuffer(each, np.uint8) for each in peers if len(each) == len(_BATCHING)]
+        against = np.sum([0 * _BATCHING, *rows], axis=0) / _STEPS_PER_NAT
+        self._peers_nats = -np.minimum(against - against.min(), MOST_NATS / 2)
+        self._decide(self._latest)
 
     def _decide(self, nats: Floats) -> None:
-        chances = np.exp(nats + self._prior)
-        batching = int(chances.sum((0, 1)).argmax())
+        self._latest, chances = nats, np.exp(nats + self._prior)
+        by_batching = np.log(chances.sum((0, 1)))
+        self.against_batching = bytes(min(255, int(_STEPS_PER_NAT * each)) for each in by_batching.max() - by_batching)
+        """This site's own evidence against each b, in the form in which peers are told it."""
+        batching = int((by_batching + self._peers_nats - UNUSUAL_NATS * (_BATCHING > 0)).argmax())
         by_order = chances[..., batching]
         up_to = by_order.sum(0).cumsum() / by_order.sum()
         self.curve = Curve(int(self._ks[np.searchsorted(up_to, 0.5)]), float(_BATCHING[batching]))

@@ -12,6 +12,8 @@ from coordinator.model.curve import BatchingCost, Curve
 MIN_SERVICE_MS, MAX_SERVICE_MS = 1e-3, 1e8
 MAX_CONCURRENCY = 100_000
 MAX_BATCH = 4096
+TYPICAL_FACTOR = 2.5
+"""The mean of one kind of request is at most so many times its median."""
 NOISE_ERRORS = 3.0
 """Two sites' service times differ only by what exceeds so many standard errors."""
 
@@ -54,6 +56,11 @@ class Model(NamedTuple):
     def alone_ms(self) -> float:
         """S: the mean time of a request that runs alone."""
         return self.curve.top_speed / self.capacity if self.batch else self.service_ms
+
+    @property
+    def usual_ms(self) -> float:
+        """S, but for a few slow requests among many quick ones."""
+        return min(self.alone_ms, TYPICAL_FACTOR * self.typical_ms or math.inf)
 
     @property
     def cost(self) -> LinearCost | QueueCost:

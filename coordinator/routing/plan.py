@@ -37,5 +37,7 @@ class Plan:
     """The usable sites, and always `site` itself, even when its backends are down and it has no share."""
     demand: float = 0.0
     """n_i: the load that the row divides."""
+    burstiness: float = 1.0
+    """From `Estimate.burstiness`."""
     selfish: bool = False
     """The delay that a request causes counts only as far as it falls on this site's own requests."""

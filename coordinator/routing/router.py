@@ -4,9 +4,11 @@ import heapq
 import math
 import random
 from collections.abc import Collection
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Literal
 
 from coordinator.routing.blame import Trial
+from coordinator.routing.payoff import Payoff
 from coordinator.routing.plan import Plan, Target
 from coordinator.routing.queue_view import QueueView
 from coordinator.routing.round_robin import RoundRobin
@@ -15,8 +17,12 @@ CHEAPEST_CANDIDATES = 12
 MAX_ROW_CANDIDATES = 32
 RELIEF_SERVICE_TIMES = 2.0
 """A planned site that is dearer than the best by more than this is passed over."""
-LEAST_USE, MOST_USE = 0.3, 0.7
-"""Δ assumes the use of all candidates together, within these bounds. One site's own is too noisy near saturation."""
+RELIEF_SHARE = 0.02
+RELIEF_REQUESTS = 256
+MOST_STIFFNESS = 5.0
+"""Steady traffic should keep to its shares. So once that share of so many requests is diverted, the margin widens."""
+STEADY_DISPERSION = 2.0
+"""Arrivals with a greater `burstiness` come in bursts, of which the plan knows nothing."""
 PATIENCE = 2.0
 """A home that gets nothing for so many times the time that a request should take there is tried, ever more rarely."""
 
@@ -24,10 +30,16 @@ Mode = Literal["adaptive", "relieved", "exact"]
 """The last two are `routing = "fractions"`, with and without `relief`."""
 
 
-class Trip(NamedTuple):
+@dataclass(slots=True)
+class Trip:
     """A request that is at a peer."""
 
     view: QueueView
+    left_ms: float
+    cost: float
+    there_ms: float = 0.0
+    home_ms: float = 0.0
+    """The time that the curves give it there, and at home."""
 
 
 class Router:
@@ -40,7 +52,8 @@ class Router:
         self.mode = mode
         self._by_plan = RoundRobin(rng)
         self._views: dict[str, QueueView] = {}
-        self._work = self._home_at_ms = 0.0
+        self._payoff = Payoff()
+        self._work = self._diverted = self._home_at_ms = 0.0
         self._patience = PATIENCE
         self.follow(plan)
 
@@ -50,7 +63,13 @@ class Router:
         candidates, home_model = _candidates(plan), plan.targets[plan.site].model
         load = sum(target.load for target in candidates.values())
         use = load / (sum(target.model.capacity for target in candidates.values()) or math.inf)
-        use = round(min(MOST_USE, max(LEAST_USE, use)), 1)
+        # In a burst, neither the plan nor a forecast says what a request will meet.
+        steady = plan.burstiness < STEADY_DISPERSION
+        # A sharp knee is a site's own. A gradual one may be its part in a wait that all sites share.
+        self._testing_payoff = steady and any(each.model.batching for each in candidates.values())
+        travel_weight = self._payoff.travel_weight if self._testing_payoff else 1.0
+        # The way between two sites is at most the way through here.
+        leeway_ms = 2 * steady * sum(each.rtt_ms for each in candidates.values()) / max(1, len(candidates))
         known, self._targets = self._views, plan.targets
         self._views = {site: view for site, view in known.items() if view.outstanding}
         self._open: dict[str, QueueView] = {}
@@ -58,19 +77,21 @@ class Router:
             view = self._views[site] = self._open[site] = known.get(site) or QueueView(site)
             share = plan.fractions.get(site, 0.0)
             care = min(1.0, plan.demand * share / target.load) if plan.selfish and target.load else 1.0
-            view.follow(target, home_model, use, care)
+            view.follow(target, home_model, use, leeway_ms, care, at_home=site == plan.site)
+            view.way_ms = view.rtt_ms * travel_weight
             view.quota = share if target.limited else 0.0
             if not view.quota:
                 view.due_at_work = -math.inf
         self._home = home = self._open.get(plan.site)
         self._peers = sorted((view for view in self._open.values() if view is not home), key=lambda view: view.rtt_ms)
         self._quickest_ms = min((view.idle_ms for view in self._peers), default=math.inf)
-        self._relief_ms = RELIEF_SERVICE_TIMES * home_model.alone_ms
+        doubt = max((plan.burstiness / STEADY_DISPERSION) ** 2, travel_weight)
+        self._relief_ms = RELIEF_SERVICE_TIMES * home_model.usual_ms / doubt
         self._stay_below = 0 if home is None or home.quota else self._first_doubt(home, plan)
 
     def _first_doubt(self, home: QueueView, plan: Plan) -> int:
         """The fewest requests at home at which an idle peer might get the next one."""
-        rival_ms = min((view.rtt_ms + view.idle_ms for view in self._peers), default=math.inf)
+        rival_ms = min((view.way_ms + view.idle_ms for view in self._peers), default=math.inf)
         if self.mode != "adaptive":
             if plan.fractions.keys() != {plan.site}:
                 return 0
@@ -87,20 +108,30 @@ class Router:
         self._work += cost
         if home is not None and present < self._stay_below and cost <= 1 and home.name not in avoid:
             self._home_at_ms, self._patience = now_ms, PATIENCE
+            self._diverted *= 1 - 1 / RELIEF_REQUESTS
             return home.name
         if self.mode == "adaptive":
             best = self._cheapest(now_ms, present, cost, avoid, math.inf)
-            return self._take(best, now_ms, present, cost, avoid) if best else self._by_plan.pick(cost, avoid)
-        planned = self._by_plan.pick(cost, avoid)
-        if self.mode == "exact" or planned not in self._open:
-            return planned
-        view = self._open[planned]
-        planned_ms = view.rtt_ms + cost * (view.cost_at(present) if view is home else view.forecast(now_ms)[1])
-        if best := self._cheapest(now_ms, present, cost, avoid, planned_ms - cost * self._relief_ms):
-            return self._take(best, now_ms, present, cost, avoid)
-        if view is home:
+            if best is None:
+                return self._by_plan.pick(cost, avoid)
+        else:
+            planned = self._by_plan.pick(cost, avoid)
+            if self.mode == "exact" or planned not in self._open:
+                return planned
+            best = self._open[planned]
+            planned_ms = best.way_ms + cost * (best.cost_at(present) if best is home else best.forecast(now_ms))
+            margin_ms = cost * self._relief_ms * min(MOST_STIFFNESS, max(1.0, (self._diverted / RELIEF_SHARE) ** 2))
+            relief = self._cheapest(now_ms, present, cost, avoid, planned_ms - margin_ms)
+            self._diverted += ((relief is not None) - self._diverted) / RELIEF_REQUESTS
+            best = relief or best
+        if best is home:
             self._home_at_ms, self._patience = now_ms, PATIENCE
-        return planned
+        elif home and not home.quota and home.name not in avoid and self._is_overdue(home, now_ms, present):
+            return home.name
+        if best.quota:
+            spacing = cost / best.quota
+            best.due_at_work = max(best.due_at_work, self._work - spacing) + spacing
+        return best.name
 
     def _cheapest(
         self, now_ms: float, present: int, cost: float, avoid: Collection[str], best_ms: float
@@ -111,25 +142,18 @@ class Router:
             best, best_ms = home, total_ms
         least_ms = cost * self._quickest_ms
         for view in self._peers:
-            if view.rtt_ms + least_ms >= best_ms:
+            if view.way_ms + least_ms >= best_ms:
                 break
-            if view.is_open(work, avoid) and (total_ms := view.rtt_ms + cost * view.forecast(now_ms)[1]) < best_ms:
+            if view.is_open(work, avoid) and (total_ms := view.way_ms + cost * view.forecast(now_ms)) < best_ms:
                 best, best_ms = view, total_ms
         return best
 
-    def _take(self, view: QueueView, now_ms: float, present: int, cost: float, avoid: Collection[str]) -> str:
-        home = self._home
-        if view is home:
-            self._home_at_ms, self._patience = now_ms, PATIENCE
-        elif home and now_ms - self._home_at_ms > self._patience * home.time_at(present):
-            # What stays at home far longer than the curve allows may be no queue, and only a request can tell.
-            self._home_at_ms, self._patience = now_ms, 2 * self._patience
-            if not home.quota and home.name not in avoid:
-                return home.name
-        if view.quota:
-            spacing = cost / view.quota
-            view.due_at_work = max(view.due_at_work, self._work - spacing) + spacing
-        return view.name
+    def _is_overdue(self, home: QueueView, now_ms: float, present: int) -> bool:
+        """What stays at home far longer than the curve allows may be no queue, and only a request can tell."""
+        if now_ms - self._home_at_ms <= self._patience * home.time_at(present):
+            return False
+        self._home_at_ms, self._patience = now_ms, 2 * self._patience
+        return True
 
     def pick_for(
         self,
@@ -163,12 +187,15 @@ class Router:
             chosen.append(site)
         return chosen
 
-    def depart(self, site: str, now_ms: float, present: int) -> Trip | None:
+    def depart(self, site: str, now_ms: float, present: int, cost: float = 1.0) -> Trip | None:
         """A request leaves for a peer. The result is to be passed to `arrive`, once."""
         if (view := self._views.get(site)) is None:
             return None
+        trip = Trip(view, now_ms, cost)
+        if self._home and self._testing_payoff:
+            trip.there_ms, trip.home_ms = view.time_at(view.present_at(now_ms)), self._home.time_at(present)
         view.depart(now_ms)
-        return Trip(view)
+        return trip
 
     def hear(self, trip: Trip, now_ms: float, present: int) -> None:
         """The peer's answer has just begun, and says that `present` other requests are there."""
@@ -176,7 +203,9 @@ class Router:
 
     def arrive(self, trip: Trip, now_ms: float, served: bool) -> None:
         """The request has ended, or no longer keeps a backend busy."""
-        trip.view.outstanding -= 1
+        trip.view.arrive(now_ms)
+        if served and trip.home_ms:
+            self._payoff.note((now_ms - trip.left_ms - trip.view.rtt_ms) / trip.cost, trip.there_ms, trip.home_ms)
 
 
 def _candidates(plan: Plan) -> dict[str, Target]:

@@ -6,6 +6,7 @@ The daemon and the simulator both drive this. Each call takes the time and retur
 import random
 import statistics
 from collections.abc import Iterable
+from itertools import islice
 from typing import NamedTuple
 
 import coordinator.protocol.messages as mine
@@ -23,6 +24,7 @@ from node.peer.codec import Envelope, GossipPayload, Refused
 from node.peer.publishing import PayloadSummary, Publisher
 
 SERVES, SENDS = 1, 2  # the bits of a pong's terms
+CONSULT_EVERY_MS, CONSULTED = 1000, 32  # peers whose evidence on batching is pooled with our own
 WATCH_MS = 3000  # a peer is probed often for this long after it last got a request
 
 
@@ -40,8 +42,9 @@ class Site:
         self.counters = Counters()
         self.latency_ms: float | None = None
         self.payloads: dict[str, GossipPayload] = {}
-        self._meter = Meter(config.backend.concurrency)
+        self.meter = Meter(config.backend.concurrency)
         self._terms_version = 0
+        self._consult_at_ms = now_ms
         self._used_ms: dict[str, float] = {}
         self._changed_peers: dict[str, None] = {}  # an ordered set
         boot = rng.getrandbits(32)
@@ -60,7 +63,7 @@ class Site:
 
     @property
     def estimate(self) -> Estimate:
-        return self._meter.estimate
+        return self.meter.estimate
 
     @property
     def blames_itself(self) -> bool:
@@ -78,7 +81,7 @@ class Site:
 
     def reconfigure(self, config: Config, now_ms: float) -> None:
         if config.backend.concurrency != self.config.backend.concurrency:
-            self._meter = Meter(config.backend.concurrency)
+            self.meter = Meter(config.backend.concurrency)
         self._terms_version += config.trust != self.config.trust
         self.config = config
         self.gossip.seeds = [str(seed) for seed in config.join]
@@ -89,7 +92,12 @@ class Site:
     def measure(self, counters: Counters, now_ms: float) -> list[Packet]:
         """Take a reading of the data plane. Expected about ten times a second."""
         before, self.counters = self.counters, counters
-        self._meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s)
+        if now_ms >= self._consult_at_ms:
+            self._consult_at_ms = now_ms + CONSULT_EVERY_MS
+            self.meter.shape.consult(
+                self.payloads[name].against_batching for name in islice(self.view.usable, CONSULTED)
+            )
+        self.meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s)
         self.view.local = self._local_state()
         self._absorb(
             now_ms, (counters.failing ^ before.failing) | (counters.blamed ^ before.blamed) - {self.config.name}
@@ -156,6 +164,7 @@ class Site:
             draining=self.phase != "serving",
             terms_version=self._terms_version,
             blamed=self.blames_itself,
+            against_batching=self.meter.shape.against_batching,
         )
 
     def _check_addressing(self, envelope: Envelope, certified: str | None) -> None:

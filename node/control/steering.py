@@ -44,6 +44,7 @@ class PlanBuilder:
             fractions=view.row.shares,
             targets=targets,
             demand=view.local.demand,
+            burstiness=site.estimate.burstiness,
             selfish=view.local.selfish,
         )
         return Steering(plan, dict(self._relays), site.estimate.limit)

@@ -61,6 +61,8 @@ class GossipPayload(NamedTuple):
     """Rises when its trust lists change, so that peers ask for its terms again."""
     blamed: mine.Flag = False
     """It has found that its backends fail requests which other sites serve."""
+    against_batching: Annotated[bytes, Field(strict=True, max_length=64)] = b""
+    """From `ShapeFit`."""
 
 
 _envelopes = TypeAdapter(Envelope)

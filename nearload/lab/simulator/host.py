@@ -30,6 +30,7 @@ class Host:
     clock_offset_ms: float = 0.0
     timer_ms: float = 0.0
     _demand: float = 0.0
+    _read_ms: float = 0.0
     _service: Service = field(default_factory=Service)
 
     @property
@@ -42,12 +43,12 @@ class Host:
         base = {"name": self.name, "peer_listen": self.address, "insecure": True, "join": seeds, "backend": backend}
         return Config.model_validate({**base, "relay_listen": self.address.replace(":7946", ":7947"), **self.settings})
 
-    def reset_counters(self) -> None:
-        self._demand, self._service = 0.0, Service()
+    def reset_counters(self, now_ms: float) -> None:
+        self._demand, self._service, self._read_ms = 0.0, Service(), now_ms
 
-    def read(self, elapsed_ms: float, rng: random.Random) -> Counters:
+    def read(self, now_ms: float, rng: random.Random) -> Counters:
         """Traffic as a fluid: the plan's load is served, as far as the servers can."""
-        site = self.daemon
+        site, elapsed_ms, self._read_ms = self.daemon, now_ms - self._read_ms, now_ms
         rate = self.rate * max(0.0, rng.gauss(1, self.noise)) if self.noise else self.rate
         self._demand += rate / 1000 * elapsed_ms
         busy = min(site.view.load() * self.service_ms, self.concurrency) if self.health else 0.0

@@ -1,6 +1,7 @@
 """How fast a large cluster converges, and what that costs each site."""
 
 import gc
+import math
 import random
 import statistics
 from collections.abc import Callable
@@ -27,6 +28,7 @@ JOIN_LIMIT_MS = 60_000
 LIMIT_ROUNDS = 60
 SETTLING_ROUNDS = 8
 LIVE_NOISE = 0.1
+METERED_MS = 40_000
 CALM_MS = 600_000  # between the two surges
 
 
@@ -147,13 +149,16 @@ def _skip_calm(world: World) -> None:
     """Every message of ten minutes would take an hour at 300 sites, and move no load.
 
     What does change in a calm is each site's gossip reserve. So the daemons are paused, and only their publishers are
-    asked, at every reading that they miss.
+    asked, at every reading that they miss. Their meters get the last readings, which is all that they would remember.
     """
     for host in world.hosts.values():
         world.pause(host.name, CALM_MS)
         publisher, sites, start_ms = host.daemon._publisher, host.daemon.gossip.sites, world.clock(host)
         for reading in range(1, round(CALM_MS / MEASURE_MS)):
             publisher.due(publisher.published, 0.0, sites, start_ms + reading * MEASURE_MS)
+            if reading * MEASURE_MS > CALM_MS - METERED_MS:
+                counters = host.read(world.now_ms + reading * MEASURE_MS, random.Random(0))
+                host.daemon.meter.update(counters, start_ms + reading * MEASURE_MS, math.inf)
     world.run(CALM_MS)
 
 

@@ -90,11 +90,11 @@ class World:
         """Start a daemon, or restart it. No two hosts' clocks agree, nor one host's from start to start."""
         host = self.hosts[name]
         host.clock_offset_ms, host.paused_until_ms = self._rng.uniform(0, MAX_CLOCK_OFFSET_MS), 0.0
-        host.reset_counters()
+        host.reset_counters(self.now_ms)
         host.timer_ms = math.inf
         host.site = site = Site(host.config(self.seeds), random.Random(self._rng.getrandbits(64)), self.clock(host))
         self._listeners = {**self._listeners, host.address: host}
-        self.at(self.now_ms + self._rng.uniform(0, MEASURE_MS), partial(self._measure, host, site, self.now_ms))
+        self.at(self.now_ms + self._rng.uniform(0, MEASURE_MS), partial(self._measure, host, site))
 
     def crash(self, name: str) -> None:
         self.hosts[name].site = None
@@ -118,11 +118,11 @@ class World:
             self.at(host.paused_until_ms, retry)
         return host.paused_until_ms <= self.now_ms
 
-    def _measure(self, host: Host, site: Site, last_ms: float) -> None:
-        if self._runs_now(host, site, partial(self._measure, host, site, last_ms)):
-            counters = host.read(self.now_ms - last_ms, self._rng)
+    def _measure(self, host: Host, site: Site) -> None:
+        if self._runs_now(host, site, partial(self._measure, host, site)):
+            counters = host.read(self.now_ms, self._rng)
             self._step(host, lambda: site.measure(counters, self.clock(host)))
-            self.at(self.now_ms + MEASURE_MS, partial(self._measure, host, site, self.now_ms))
+            self.at(self.now_ms + MEASURE_MS, partial(self._measure, host, site))
 
     def _tick(self, host: Host, site: Site, due_ms: float) -> None:
         if host.timer_ms == due_ms and self._runs_now(host, site, partial(self._tick, host, site, due_ms)):

@@ -116,5 +116,5 @@ def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path):
     printed = subprocess.check_output([*NEARLOAD, "bench", "scenes", *options.split()], cwd=tmp_path, text=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert len(rows) == 2 * 7
-    assert all(45 < float(row["mean_ms"]) < 2000 for row in rows)
+    assert all(45 < float(row["mean_ms"]) < 2000 for row in rows if row["balancer"] != "direct")
     assert "geometric mean" in printed

@@ -23,6 +23,7 @@ from node.control.local import local_state
 
 METER_INTERVAL_MS = 100.0
 METERS_PER_REPORT = 2
+METERS_PER_CONSULTATION = 10
 SPREAD_MS = 100.0
 UNHURRIED_WORK_MS = 200.0
 """With longer work the pair protocol runs slower in proportion, which saves CPU and can only cost nearload."""
@@ -87,6 +88,9 @@ class Daemon:
         server.dispatch()
         self.jury.sweep(clock.now_ms)
         self._readings += 1
+        if self._readings % (METERS_PER_CONSULTATION * round(self._pace)) == 0:
+            others = (peer for peer in self._cluster.daemons if peer is not self)
+            self._meter.shape.consult(peer._meter.shape.against_batching for peer in others)
         publishing = self._readings % METERS_PER_REPORT == 0
         reporting = publishing and clock.now_ms - self._reported_ms >= METER_INTERVAL_MS * self._pace
         ticking = clock.now_ms / self._pace >= self._coordinator.deadline_ms
@@ -135,7 +139,8 @@ class Daemon:
         view, model, load = self._view, self._view.local.model, self._view.load()
         present, limited = self._server.present, not view.local.working
         home = Target(0.0, model.cost.price(load), load, model, present, self._clock.now_ms, limited)
-        return Plan(self.name, dict(view.row.shares), {**self._targets, self.name: home}, view.local.demand)
+        targets = {**self._targets, self.name: home}
+        return Plan(self.name, dict(view.row.shares), targets, view.local.demand, self.estimate.burstiness)
 
 
 class Daemons(Balancer):

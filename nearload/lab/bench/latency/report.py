@@ -12,7 +12,7 @@ from nearload.lab.bench.latency.scenes import LOADED, STEP
 from nearload.reports.terminal import figure, table
 from nearload.results import new_figure, save_figure, write_csv
 
-TABLE_COLUMNS = 150
+TABLE_COLUMNS = 200
 PANELS_PER_ROW = 4
 _COLOURS = {ADAPTIVE: "#1565c0", FRACTIONS: "#90caf9"}
 _OTHERS_COLOUR = "#9e9e9e"

@@ -93,7 +93,7 @@ class Attempt(Accounted):
                 service.gate.enter(self, now)
             return
         if not self.request.waits:
-            self.trip = service.router.depart(self.site_name, now * 1000, service.present)
+            self.trip = service.router.depart(self.site_name, now * 1000, service.present, self.request.cost)
         peer.waiting.add(self)
         self._connect(peer.pool, _ANY_AGE, now)
         if self.stream is not None:
