@@ -18,6 +18,8 @@ BLOCK = 256
 TURNOVERS = 16
 """A block has at least so many requests, and so many for each worker, up to MOST_SAMPLES."""
 MOST_SAMPLES = 2048
+OVERLAP = 4
+"""One request in so many also counts in the next block."""
 MOST_NATS = 32.0
 """No shape is ruled out further, so that it can come back when the backends change."""
 UNUSUAL_NATS = 5.0
@@ -54,6 +56,12 @@ class _Block:
         self.time_at = self.ended_at = 0 * LEVELS
         self.served_ms = 0.0
 
+    def thin_out(self) -> None:
+        """Begin the next block. A part stays, or a flood that came just now would have nothing to be compared with."""
+        self.samples = self.samples[OVERLAP - 1 :: OVERLAP]
+        self.time_at, self.ended_at = self.time_at / OVERLAP, self.ended_at / OVERLAP
+        self.served_ms /= OVERLAP
+
 
 class ShapeFit:
     """Weighs every k and b, for a line of waiting requests and for shared cores. With `concurrency`, k is known."""
@@ -84,17 +92,17 @@ class ShapeFit:
         self._highest, self._fitted = max(self._highest, highest), count
         took_ms, work, first, mean, overtook = np.array(block.samples).T
         times_ms = np.maximum(took_ms / work, 1e-3)
-        evidence = self._evidence(block, times_ms, (first, mean), np.maximum(overtook, 0))
-        # The block in which the work changes may look like a knee, so one block cannot overturn what is proven.
-        upset = float(evidence.max() - evidence[self._nats > -1].max())
-        nats = self._nats + evidence * min(1.0, MOST_NATS / 2 / (upset or 1.0))
+        nats = self._nats + self._evidence(
+            block, times_ms, (np.maximum(first, 1), np.maximum(mean, 1)), np.maximum(overtook, 0)
+        )
         nats = np.maximum(nats - nats.max(), -MOST_NATS)
         self._decide(nats)
         if count >= BLOCK // 4 or not self._nats.any():
             among = np.maximum(1, mean if self._sharing else first)
             self.typical_ms = float(np.median(times_ms * self.curve.speeds(among) / among))
         if full:
-            self._nats, self._block, self._fitted = nats, _Block(), BLOCK // 16
+            block.thin_out()
+            self._nats, self._fitted = nats, len(block.samples)
 
     def _evidence(self, block: _Block, times_ms: Floats, levels: tuple[Floats, Floats], overtook: Floats) -> Floats:
         """A gamma likelihood. In a line, the level at which a request began slows it; on shared cores, the mean."""
@@ -136,11 +144,14 @@ class ShapeFit:
 
     def _against_unfelt_queues(self, times_ms: Floats, levels: Floats) -> Floats:
         """A queue slows the quick requests too. A new slow kind of request raises the level, and leaves them quick."""
-        halves = np.array_split(np.argsort(levels, kind="stable"), 2)
-        if len(halves[1]) < BLOCK // 16:
+        is_high = np.log(levels) > np.log(levels).mean()
+        halves = np.flatnonzero(~is_high), np.flatnonzero(is_high)
+        if min(map(len, halves)) < BLOCK // 32:
             return 0 * self._rates[0]
         low, high = (np.log(np.quantile(times_ms[half], (0.15, 0.25, 0.35))) for half in halves)
-        variance = ((low[2] - low[0]) ** 2 + (high[2] - high[0]) ** 2) * 5 / len(halves[1]) + LEAST_DISPERSION / 4
+        variance = (
+            5 * (np.ptp(low) ** 2 / len(halves[0]) + np.ptp(high) ** 2 / len(halves[1])) + LEAST_DISPERSION**2 / 2
+        )
         lower, higher = (spread_over_levels(levels[half], np.full(len(half), 1 / len(half))) for half in halves)
         unfelt: Floats = np.maximum(0, (lower - higher) @ self._log_rates - max(0, high[1] - low[1]))
         return unfelt**2 / (2 * float(variance))
