@@ -1,5 +1,5 @@
 # Five sites with emulated distances and a load that moves: `docker compose up`, then http://localhost:9090/.
-# See docs/compose.md.
+# See docs/guides/compose.md.
 
 x-common: &common
   image: ${IMAGE:-nearload:local}

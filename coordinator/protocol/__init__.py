@@ -1,1 +1,1 @@
-"""MinE between live sites. `core.Coordinator` is the way in; docs/protocol.md states the invariants."""
+"""MinE between live sites. `core.Coordinator` is the way in; docs/internals/protocol.md states the invariants."""

@@ -63,7 +63,7 @@ def test_metrics_pass_promtool_and_agree_with_the_cluster(cluster, program, quer
     assert 0.012 <= values["round_trip_seconds", NEAR] < values["round_trip_seconds", "far"] < 1
     assert values["certificate_expiry_timestamp_seconds",] == cluster["hot"].status()["certificate_expires_at"]
     assert (values["members", "alive"], values["concurrency",], values["unreachable_peers",]) == (3, 4, 0)
-    documented = (MONITORING.parents[1] / "docs" / "monitoring.md").read_text()
+    documented = (MONITORING.parents[1] / "docs/reference/monitoring.md").read_text()
     assert [name for name in re.findall(r"# TYPE (\w+)", text.decode()) if f"`{name}`" not in documented] == []
 
 
