@@ -27,6 +27,22 @@ groups:
           summary: "{{ $value | humanizePercentage }} of the requests that enter at {{ $labels.instance }} get a 5xx."
           description: "nearload_errors_total counts those that nearload caused, by reason. The rest are a backend's."
 
+      - alert: NearloadShedding
+        expr: nearload_shedding == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is under lasting overload, and refuses what its backends cannot serve in time."
+          description: "Add capacity, or check that trust lists and caps let it use its peers."
+
+      - alert: NearloadSiteBlamed
+        expr: nearload_blamed == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} finds that the site {{ $labels.to }} fails requests that other sites serve."
+          description: "That site gets only a trickle until it recovers. See the logs of its backends."
+
       - alert: NearloadBackendsDown
         expr: nearload_backend_health_ratio == 0
         for: 1m

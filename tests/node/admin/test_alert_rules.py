@@ -13,6 +13,8 @@ CASES = {
     "NearloadDown": {"up": ("0x30", "1x29 0")},
     "NearloadNotReady": {"nearload_ready": ("0x30", "0x30"), "nearload_draining": ("0x30", "1x30")},
     "NearloadFailingRequests": {f'{USERS}"5xx"': ("0+6x30", "0+4x30"), f'{USERS}"2xx"': ("0+94x30", "0+96x30")},
+    "NearloadShedding": {"nearload_shedding": ("0x27 1x2", "0x29 1")},
+    "NearloadSiteBlamed": {'nearload_blamed to="paris"': ("0x26 1x3", "0x28 1x1")},
     "NearloadBackendsDown": {"nearload_backend_health_ratio": ("0x30", "0.5x30")},
     "NearloadOverloaded": {"nearload_use_ratio": ("0.97x30", "0.9x22 1.5x7")},
     "NearloadPeerUnreachable": {"nearload_unreachable_peers": ("1x30", "0x26 1x3")},
