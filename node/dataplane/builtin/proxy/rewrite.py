@@ -10,7 +10,7 @@ from node.dataplane.contract import RETRY_AFTER_S
 
 MAX_PASSES = 3  # through one site, before a request counts as a loop
 _FORWARDING = (b"Forwarded", b"X-Forwarded-For", b"X-Forwarded-Proto", b"X-Forwarded-Host")
-_FORWARDING_KEYS = tuple((name, name.lower()) for name in _FORWARDING)
+_FORWARDING_KEYS = tuple((name + b": ", name.lower()) for name in _FORWARDING)
 
 
 def forwarding_for_user(head: RequestHead, address: bytes, scheme: bytes, trusted: bool) -> bytes:
@@ -37,8 +37,11 @@ def forwarding_for_user(head: RequestHead, address: bytes, scheme: bytes, truste
 
 def forwarding_from_peer(head: RequestHead) -> bytes:
     """The entry site has named the client already."""
-    held = head.held
-    return b"".join([b"%b: %b\r\n" % (name, held[key]) for name, key in _FORWARDING_KEYS if key in held])
+    held, fields = head.held, b""
+    for start, key in _FORWARDING_KEYS:
+        if key in held:
+            fields += start + held[key] + b"\r\n"
+    return fields
 
 
 def onward_fields(head: RequestHead, site: bytes, forwarding: bytes) -> bytes:

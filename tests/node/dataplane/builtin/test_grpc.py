@@ -240,7 +240,7 @@ async def test_a_server_without_checks_is_found_again_after_a_restart(rig, grpci
     await until(lambda: site.read().health > 0)
 
 
-async def test_a_server_that_stops_gracefully_fails_no_call(rig, grpcio):
+async def test_calls_move_from_a_server_that_stops_gracefully(rig, grpcio):
     leaving, staying = grpcio.server(work_s=0.01), grpcio.server(work_s=0.01)
     client = grpcio.client(await rig.site("a", leaving.url, staying.url, backend=HTTP2))
 

@@ -64,6 +64,18 @@ async def test_streams_share_a_connection_that_is_read_slowly(rig, http2):
     assert all([(await stream.done()).body == body for stream in streams])
 
 
+async def test_one_connections_settings_are_not_anothers(rig, http2):
+    site = await rig.front(answering(reply(LARGE[:5000])), relayed=False)
+    narrow, usual = await (await http2.connect(site)).greeted(), await (await http2.connect(site)).greeted()
+    narrow.h2.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: 100})
+    streams = [wire.open(head()) for wire in (narrow, usual)]
+    streams[0].held = streams[1].held = True
+    await until(lambda: [len(stream.body) for stream in streams] == [100, 5000])
+    narrow.h2.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: 5000})
+    narrow.transmit()
+    assert (await streams[0].done()).body == LARGE[:5000]
+
+
 async def test_the_end_of_an_answer_that_is_never_taken_is_dropped(rig, http2):
     site = await rig.front(answering(reply(LARGE[:70_000])), relayed=False)
     stream = (await http2.connect(site)).open(head())
@@ -239,6 +251,17 @@ def frames(*made):
     return b"".join(frame.serialize() for frame in made)
 
 
+async def test_closed_streams_are_forgotten_and_late_frames_for_them_harm_nothing(rig, http2):
+    site = await rig.front(None, relayed=False)
+    wire = await http2.connect(site)
+    for _ in range(20):
+        await wire.exchange(head())
+    wire.transmit(frames(DataFrame(1, b"late"), HeadersFrame(3, b"\x90", flags=["END_HEADERS", "END_STREAM"])))
+    assert ((await wire.exchange(head())).status, wire.goaways, len(site.backend.seen)) == (200, [], 21)
+    (connection,) = site._users.connections
+    assert connection.h2.streams == connection.streams == {}
+
+
 UNFINISHED_HEAD = HeadersFrame(1, b"\x82")
 # The first adds a field of 4,000 bytes to the table, and each further byte repeats it.
 INFLATING_HEAD = HeadersFrame(1, b"\x40\x01a\x7f\xa1\x1e" + b"x" * 4000 + b"\xbe" * 40, flags=["END_HEADERS"])
@@ -251,12 +274,24 @@ CALM = ErrorCodes.ENHANCE_YOUR_CALM
         (frames(UNFINISHED_HEAD, *[ContinuationFrame(1)] * (MAX_CONTINUATIONS + 1)), CALM),
         (frames(UNFINISHED_HEAD, *[ContinuationFrame(1, bytes(16_384))] * 9), CALM),
         (frames(INFLATING_HEAD), CALM),
+        (frames(SettingsFrame(0, dict.fromkeys(range(100, 133), 1))), CALM),
         *((frames(each) * MAX_IDLE_FRAMES * 3, CALM) for each in (PingFrame(0), SettingsFrame(0), PriorityFrame(1))),
         (frames(DataFrame(1, bytes(16_385)))[:9], ErrorCodes.FRAME_SIZE_ERROR),
         (frames(HeadersFrame(1, b"\xff\xff\xff", flags=["END_HEADERS"])), ErrorCodes.PROTOCOL_ERROR),
         (frames(HeadersFrame(2, b"\x82", flags=["END_HEADERS"])), ErrorCodes.PROTOCOL_ERROR),
     ],
-    ids=["continuations", "head-bytes", "inflating", "pings", "settings", "priorities", "frame", "hpack", "even-id"],
+    ids=[
+        "continuations",
+        "head-bytes",
+        "inflating",
+        "many-settings",
+        "pings",
+        "settings",
+        "priorities",
+        "frame",
+        "hpack",
+        "even-id",
+    ],
 )
 async def test_frames_beyond_a_limit_end_the_connection_and_no_other(rig, http2, sent, code):
     site = await rig.front(None, relayed=False)

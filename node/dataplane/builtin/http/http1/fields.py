@@ -1,9 +1,12 @@
 """Sorting the field lines of HTTP/1 into those that pass and those that are held.
 
-Most lines come again and again, so each is judged once and then remembered. llhttp is the judge. It is shown only
-field lines, under a stand-in first line, because it refuses methods and target bytes that backends accept, cannot stop
-between pipelined messages, and does not know of answers to HEAD. What lines mean together is for `heads.py` to check.
+Most lines come again and again, so each is judged once and then remembered. llhttp judges any that is not plainly
+valid. It is shown only field lines, under a stand-in first line, because it refuses methods and target bytes that
+backends accept, cannot stop between pipelined messages, and does not know of answers to HEAD. What lines mean together
+is for `heads.py` to check.
 """
+
+import re
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
@@ -12,17 +15,11 @@ from node.dataplane.builtin.http.heads import OWN_PREFIX, Head, hold
 
 MAX_REMEMBERED_LINES = 1024
 MAX_REMEMBERED_LINE_BYTES = 256
+_PLAIN_LINE = re.compile(rb"[0-9A-Za-z-]+:[ -~]*")
 _STAND_IN = b"GET / HTTP/1.1"
 
 Sorted = tuple[bytes, bytes]
 """A held field's lower-case name and its value, or no name and the whole line of a field that passes."""
-
-
-class _NoCallbacks:
-    """A new parser looks up each of these, and finding None is quicker than finding nothing."""
-
-    on_message_begin = on_url = on_header = on_headers_complete = on_body = on_message_complete = None
-    on_chunk_header = on_chunk_complete = None
 
 
 class FieldReader:
@@ -42,7 +39,8 @@ class FieldReader:
             if line in remembered:
                 name, text = remembered[line]
             else:
-                judged = judged or self._judge(lines, fault)
+                if not (judged or _PLAIN_LINE.fullmatch(line)):
+                    judged = self._judge(lines, fault)
                 name, text = self._sort(line)
             if not name:
                 passing.append(text)
@@ -56,7 +54,7 @@ class FieldReader:
     def _judge(self, lines: list[bytes], fault: Fault) -> bool:
         try:
             # A parser carries state from one head to the next, so each gets its own.
-            HttpRequestParser(_NoCallbacks).feed_data(b"\r\n".join((_STAND_IN, *lines, b"\r\n")))
+            HttpRequestParser(None).feed_data(b"\r\n".join((_STAND_IN, *lines, b"\r\n")))
         except HttpParserUpgrade:
             pass
         except HttpParserError:

@@ -16,7 +16,7 @@ from node.dataplane.builtin.http.http2.stream import Stream
 from node.dataplane.builtin.http.streams import AnswerReceiver
 
 MAX_STREAMS = 1000  # on one connection, if the backend allows as many
-FIRST_WINDOW_BYTES = 16_384  # a backend is near, so a small window costs little time
+FIRST_WINDOW_BYTES = 8192  # a backend is near, so a small window costs little time
 SILENCE_S = 1.0  # a connection that said nothing during a whole request this long may be dead, and gets no more
 _FAULT_OF_RESET: dict[int, Fault] = {
     ErrorCodes.REFUSED_STREAM: Fault.REFUSED_STREAM,
@@ -181,7 +181,7 @@ class Http2Client(Session[ClientStream]):
             self._greeted.set_result(True)
 
     def stream_closed(self, stream: Stream, now: float) -> None:
-        del self.streams[stream.id]
+        super().stream_closed(stream, now)
         self.idle_since = now
 
     def going_away(self, last_stream_id: int, now: float) -> None:

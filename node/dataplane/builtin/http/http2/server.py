@@ -165,6 +165,7 @@ class Http2Server(Accepted, Session[ServerStream]):
     def stream_opened(self, stream_id: int, fields: list[Field], ended: bool, now: float) -> None:
         if len(self.streams) >= self._max_streams or stream_id > self._last_stream_id:
             self.h2.reset_stream(stream_id, ErrorCodes.REFUSED_STREAM)
+            del self.h2.streams[stream_id]
             self.stream_reset(now)
             return
         self.served = True
@@ -182,7 +183,7 @@ class Http2Server(Accepted, Session[ServerStream]):
             raise DenialOfServiceError
 
     def stream_closed(self, stream: Stream, now: float) -> None:
-        del self.streams[stream.id]
+        super().stream_closed(stream, now)
         self.port.http2_streams -= 1
         self._idle_since = self.active_at = now
 

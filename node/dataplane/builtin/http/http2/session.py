@@ -13,7 +13,8 @@ from h2.connection import H2Connection
 from h2.errors import ErrorCodes
 from h2.exceptions import DenialOfServiceError, FrameTooLargeError, ProtocolError
 from h2.settings import SettingCodes, Settings
-from hyperframe.frame import ContinuationFrame, DataFrame, GoAwayFrame, HeadersFrame
+from h2.stream import StreamClosedBy
+from hyperframe.frame import ContinuationFrame, DataFrame, GoAwayFrame, HeadersFrame, SettingsFrame
 
 from node.dataplane.builtin.http.connection import Connection
 from node.dataplane.builtin.http.http2.compression import Decoder, Encoder, Field
@@ -25,39 +26,30 @@ MAX_FRAME_BYTES = 16_384
 CONNECTION_WINDOW_BYTES = 1 << 24
 HEAD_SLACK = 2  # a head up to this many times the limit fails alone; a larger one ends the connection
 MAX_CONTINUATIONS = 63  # frames after the first of a head
+MAX_SETTINGS_BYTES = 32 * 6  # of one frame, at six bytes a setting
 MAX_IDLE_FRAMES = 2000  # frames in a row that move no request or answer, between two sweeps
 MAX_UNSENT_BYTES = 1 << 20  # heads have no flow control, so a connection this far behind starts no more streams
 LAST_STREAM_ID = 2**31 - 1
 _END_HEADERS = 0x4
 _MIN_GOAWAY_BYTES = 8
-_PRUNE_SLACK = 2
 
 AnyStream = TypeVar("AnyStream", bound=Stream)
 
 
 class Machine(H2Connection):
-    """h2 counts the open streams for each new one, and forgets closed ones as it does. We count them ourselves."""
-
-    MAX_CLOSED_STREAMS = 128  # remembered, so that frames which crossed our reset are ignored
-    _prune_at = _PRUNE_SLACK
-
-    def _prune(self) -> int:
-        if len(self.streams) >= self._prune_at:
-            still_open = super().open_outbound_streams if self.config.client_side else super().open_inbound_streams
-            self._prune_at = still_open + still_open // 4 + _PRUNE_SLACK
-        return 0
+    """h2 would count all open streams for each new one, and remember 65,536 closed ones. The session does neither."""
 
     @property
     def open_inbound_streams(self) -> int:
-        return self._prune()
+        return 0
 
     @property
     def open_outbound_streams(self) -> int:
-        return self._prune()
+        return 0
 
-
-class ClientMachine(Machine):
-    MAX_CLOSED_STREAMS = 4096  # every gRPC answer ends with a head, which may cross a reset
+    def _stream_closed_by(self, stream_id: int) -> StreamClosedBy:
+        """So a frame for any closed stream is taken to have crossed our reset, and costs only that stream."""
+        return StreamClosedBy.SEND_RST_STREAM
 
 
 _UNCHECKED = dict.fromkeys(
@@ -72,18 +64,22 @@ _UNCHECKED = dict.fromkeys(
 _CONFIGS = {side: H2Configuration(side, None, logger=None, **_UNCHECKED) for side in (False, True)}
 
 
-@lru_cache(maxsize=8)
-def _own_settings(client_side: bool, *values: tuple[SettingCodes, int]) -> Settings:
-    """They take 5 KiB and never change on a connection, so connections share them."""
+@lru_cache(maxsize=64)
+def _shared_settings(client_side: bool, *values: tuple[SettingCodes, int]) -> Settings:
+    """They take 5 KiB, so connections with equal settings share them. These must never be changed."""
     return Settings(client_side, dict(values))
+
+
+def _known(settings: Settings) -> list[tuple[SettingCodes, int]]:
+    return [(code, settings[code]) for code in SettingCodes if code in settings]
 
 
 class Session(Connection, Generic[AnyStream]):
     def begin(self, client_side: bool, settings: dict[SettingCodes, int]) -> None:
         """Send our preface."""
         max_head_bytes = self.runtime.limits.header_bytes
-        self.h2: H2Connection = (ClientMachine if client_side else Machine)(_CONFIGS[client_side])
-        self.h2.local_settings = _own_settings(
+        self.h2: H2Connection = Machine(_CONFIGS[client_side])
+        self.h2.local_settings = _shared_settings(
             client_side, *settings.items(), (SettingCodes.MAX_HEADER_LIST_SIZE, max_head_bytes)
         )
         self.h2.encoder, self.h2.decoder = Encoder(), Decoder(HEAD_SLACK * max_head_bytes)
@@ -112,6 +108,7 @@ class Session(Connection, Generic[AnyStream]):
 
     def stream_closed(self, stream: Stream, now: float) -> None:
         del self.streams[stream.id]
+        self.h2.streams.pop(stream.id, None)
 
     def settings_changed(self, now: float) -> None: ...
 
@@ -184,9 +181,19 @@ class Session(Connection, Generic[AnyStream]):
                 last_stream_id = int.from_bytes(frame[FRAME_HEADER_BYTES : FRAME_HEADER_BYTES + 4]) & LAST_STREAM_ID
                 self.going_away(last_stream_id, now)
             else:
-                for event in self.h2.receive_data(frame):
+                for event in self._apply_settings(frame) if kind == SettingsFrame.type else self.h2.receive_data(frame):
                     self._note(event, now)
         self._unread = data[at:]
+
+    def _apply_settings(self, frame: bytes) -> list[events.Event]:
+        """h2 changes a copy of the shared settings. Those of unknown kinds, which it would keep, are then dropped."""
+        if len(frame) > FRAME_HEADER_BYTES + MAX_SETTINGS_BYTES:
+            raise DenialOfServiceError
+        h2, their_side = self.h2, not self.h2.config.client_side
+        h2.remote_settings = theirs = Settings(their_side, dict(_known(h2.remote_settings)))
+        received = h2.receive_data(frame)
+        h2.remote_settings = _shared_settings(their_side, *_known(theirs))
+        return received
 
     def _count(self, kind: int, size: int, flags: int) -> None:
         """Raises ProtocolError when frames cost us work or memory beyond the limits."""
