@@ -148,7 +148,7 @@ class Meter:
             self._service.add(time_at, service.work - old.work, completed, level, curve)
         return self._overload.update(samples, completed, level, new.queued, elapsed_ms, allowed_ms)
 
-    def _combine(self, backlog: int | None) -> Estimate:
+    def _combine(self, overload_limit: int | None) -> Estimate:
         demand, pinned, shape, service_ms = self._demand.series, self._pinned.series, self.shape, self._service.ms
         load = demand.mean + pinned.mean
         service_error = self._service.series.error * (service_ms or 0.0)
@@ -162,6 +162,5 @@ class Meter:
             service_ms=service_ms,
             service_error=service_error,
             typical_ms=shape.typical_ms,
-            # The curve may only raise the limit: no worker is to stand idle.
-            limit=self._concurrency or (backlog and max(backlog, 2 * shape.curve.concurrency)),
+            limit=self._concurrency or overload_limit,
         )

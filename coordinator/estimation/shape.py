@@ -30,8 +30,8 @@ SETTLED = 0.95
 """k counts as learnt when it is this sure to be below a level that has been seen."""
 LEAST_DISPERSION = 0.1
 """The model is only so exact, however regular the work."""
-ALIKE_SHARE = 0.25
-"""Where the requests that end account for less of the time, the others are of another kind, not in a queue."""
+ALIKE_SHARE = 0.7
+"""Where the requests that end account for less of the time, the others may be of another kind, not in a queue."""
 OVERTAKING_NATS = 3.0
 """Against a line for k workers, for each request that overtook k others."""
 IN_LINE_NATS = 0.15
@@ -56,6 +56,15 @@ class _Block:
         self.time_at = self.ended_at = 0 * LEVELS
         self.served_ms = 0.0
 
+    @property
+    def held_ms(self) -> float:
+        return float(self.time_at @ LEVELS)
+
+    @property
+    def alike(self) -> float:
+        """The share of the time at the backends that the requests which were served account for."""
+        return self.served_ms / self.held_ms if self.held_ms and self.ended_at.any() else 0.0
+
     def thin_out(self) -> None:
         """Begin the next block. A part stays, or a flood that came just now would have nothing to be compared with."""
         self.samples = self.samples[OVERLAP - 1 :: OVERLAP]
@@ -73,6 +82,7 @@ class ShapeFit:
         self._nats = np.zeros_like(self._prior)
         self._block = _Block()
         self._fitted = self._highest = 0
+        self._fitted_ms, self._proven = 0.0, False
         self._peers_nats = 0 * _BATCHING
         self.typical_ms = 0.0
         self._decide(self._nats)
@@ -84,12 +94,16 @@ class ShapeFit:
         block.time_at, block.ended_at = block.time_at + time_at, block.ended_at + ended_at
         block.served_ms += served_ms
         count, highest = len(block.samples), max((sample.level for sample in samples), default=0)
-        full = count >= min(max(BLOCK, TURNOVERS * self.curve.concurrency), MOST_SAMPLES)
+        # While many requests stay on, it is not yet known whether they are in a queue.
+        enough = count >= max(BLOCK, TURNOVERS * self.curve.concurrency) and block.alike > ALIKE_SHARE
+        full = enough or count >= MOST_SAMPLES
         surprising = not self._sharing and any(sample.overtook >= self.curve.concurrency for sample in samples)
-        # A few more requests among many cannot move the fit, unless they were where few have been.
-        if not samples or not (full or surprising or highest > self._highest or count >= 1.5 * self._fitted):
+        # A few more requests among many cannot move the fit, unless they were where few have been, or others stay on.
+        held_ms = block.held_ms
+        grown = count >= 1.5 * self._fitted or held_ms > 1.5 * self._fitted_ms
+        if not count or not (full or surprising or highest > self._highest or grown):
             return
-        self._highest, self._fitted = max(self._highest, highest), count
+        self._highest, self._fitted, self._fitted_ms = max(self._highest, highest), count, held_ms
         took_ms, work, first, mean, overtook = np.array(block.samples).T
         times_ms = np.maximum(took_ms / work, 1e-3)
         nats = self._nats + self._evidence(
@@ -102,11 +116,12 @@ class ShapeFit:
             self.typical_ms = float(np.median(times_ms * self.curve.speeds(among) / among))
         if full:
             block.thin_out()
-            self._nats, self._fitted = nats, len(block.samples)
+            self._nats, self._proven = nats, self.settled
+            self._fitted, self._fitted_ms = len(block.samples), held_ms / OVERLAP
 
     def _evidence(self, block: _Block, times_ms: Floats, levels: tuple[Floats, Floats], overtook: Floats) -> Floats:
         """A gamma likelihood. In a line, the level at which a request began slows it; on shared cores, the mean."""
-        count, ended, held_ms = len(times_ms), block.ended_at.sum(), float(block.time_at @ LEVELS)
+        count = len(times_ms)
 
         def deviance(counts: Floats, times_ms: Floats) -> Floats:
             used = len(np.trim_zeros(counts + times_ms, "b"))
@@ -119,16 +134,20 @@ class ShapeFit:
         order, best = np.unravel_index(singly.argmin(), singly.shape)
         sizes = times_ms * np.interp(levels[order], LEVELS, self._rates[:, best])
         dispersion = max(LEAST_DISPERSION, float(np.var(sizes / sizes.mean()) * count + 2) / (count + 1))
-        alike = min(1.0, block.served_ms / (ALIKE_SHARE * held_ms)) ** 2 if held_ms and ended else 0.0
+        unfelt = self._against_unfelt_queues(times_ms, levels[1])
+        ends = deviance(block.ended_at, block.time_at * LEVELS) if block.alike else 0 * unfelt
         # Regular requests that begin together end together, whatever the curve, so their ends say little.
         uneven = min(1.0, (2 * dispersion) ** 2)
-        by_ends = alike * min(uneven, 1 / dispersion)
+        by_ends = min(uneven, 1 / dispersion) * min(1.0, block.alike / ALIKE_SHARE) ** 2
+        by_ends *= min(1.0, block.alike) ** float(unfelt[ends.argmin()])
         # A long request shapes its own mean level, so uneven times cannot tell which order of service it is.
-        nats: Floats = -(1 / dispersion - by_ends) * (singly - uneven * singly.min(axis=1, keepdims=True))
-        if by_ends:
-            nats -= by_ends * deviance(block.ended_at, block.time_at * LEVELS)
-        nats -= [self._against_unfelt_queues(times_ms, at) for at in levels]
-        nats = nats.reshape(self._nats.shape)
+        singly -= uneven * singly.min(axis=1, keepdims=True)
+        nats: Floats = -((1 / dispersion - by_ends) * singly + by_ends * ends).reshape(self._nats.shape)
+        # In a line, overtaking settles k. So there it is only b that must answer for the quick requests.
+        unfelt = unfelt.reshape(nats[1].shape)
+        nats -= np.stack((unfelt * (_BATCHING > 0), unfelt))
+        if self._proven:  # work that drifts can mislead one block, which must not be enough to overturn a known knee
+            nats *= min(1.0, MOST_NATS / 2 / (float(nats.max() - nats.flat[self._nats.argmax()]) or 1.0))
         nats -= self._against_overtaking(levels[0], overtook, dispersion)[..., None]
         return nats
 
@@ -146,7 +165,7 @@ class ShapeFit:
         """A queue slows the quick requests too. A new slow kind of request raises the level, and leaves them quick."""
         is_high = np.log(levels) > np.log(levels).mean()
         halves = np.flatnonzero(~is_high), np.flatnonzero(is_high)
-        if min(map(len, halves)) < BLOCK // 32:
+        if min(map(len, halves)) < BLOCK // 64:
             return 0 * self._rates[0]
         low, high = (np.log(np.quantile(times_ms[half], (0.15, 0.25, 0.35))) for half in halves)
         variance = (

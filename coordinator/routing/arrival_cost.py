@@ -7,15 +7,19 @@ from coordinator.model.curve import Curve
 
 MOST_COMMON_USE = 0.7
 """Sites that help each other out form one large pool, whose price stays low far longer than that of one alone."""
+MOST_ROWS = 256
+"""A larger site is priced as one of this size that is as full, so that no table takes long to make."""
 _USES = [1 - 0.7 * 0.85**step for step in range(24)]  # from 30% to 98%
 
 
 class ArrivalCost:
     """In service times, from λ·Δ(q) = L − q + μ(q)·Δ(q − 1), where L is the mean number present at this `use`."""
 
-    __slots__ = ("_rows", "price")
+    __slots__ = ("_rows", "_scale", "price")
 
     def __init__(self, curve: Curve, use: float) -> None:
+        self._scale = min(1.0, MOST_ROWS / curve.concurrency)
+        curve = Curve(min(MOST_ROWS, curve.concurrency), curve.batching / self._scale)
         full, offered = curve.concurrency, use * curve.top_speed
         (mean, variance, _), step = curve.moments(offered), 1 / (curve.top_speed - offered)
         self.price = variance / offered
@@ -34,6 +38,7 @@ class ArrivalCost:
 
     def at(self, present: float, own_ms: float = 1.0, passed_on_ms: float = 1.0) -> float:
         """Δ − 1, with weights on the request's own wait and on the others'. Straight between whole numbers."""
+        present *= self._scale
         rows, whole = self._rows, int(present)
         if whole > len(rows) - 2:
             whole = len(rows) - 2

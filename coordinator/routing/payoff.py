@@ -9,7 +9,7 @@ LEAST_PROMISE = 0.1
 """Of a request's time. A smaller gain is within the errors of the curves."""
 GOOD_FAITH = 3.0
 """Before any evidence, as if so many requests had been promised all their time, and got the usual part."""
-USUAL_PART = 0.4
+USUAL_PART = 0.8
 """Of the promised gain. Peers are picked for looking idle, which is often a misjudgement, so some is always lost."""
 MOST_WEIGHT = 8.0
 
@@ -28,4 +28,4 @@ class Payoff:
             self._promised += promised * promised - self._promised / RECENT_TRIPS
             self._got += promised * max(-MOST_WEIGHT, 1 - took_ms / home_ms) - self._got / RECENT_TRIPS
             part = (self._got / USUAL_PART + GOOD_FAITH) / (self._promised + GOOD_FAITH)
-            self.travel_weight = 1 / min(1.0, max(1 / MOST_WEIGHT, part))
+            self.travel_weight = 1 / max(1 / MOST_WEIGHT, min(1.0, max(0.0, part)) ** 2)

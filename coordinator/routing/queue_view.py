@@ -33,7 +33,7 @@ class QueueView:
         self.due_at_work = -math.inf
         """A limited site may be picked once the origin has routed this much work in all."""
         self._reported_ms = -math.inf
-        self._others = self._usual = self._recent = self._recent_at_ms = 0.0
+        self._others = self.usual = self._recent = self._recent_at_ms = 0.0
 
     def follow(self, target: Target, home: Model, use: float, leeway_ms: float, care: float, at_home: bool) -> None:
         """`care` is the share of the delay to others that counts: 1 for a cooperative site."""
@@ -43,7 +43,10 @@ class QueueView:
         self._table = arrival_cost(self._curve, target.load / model.capacity, use, leeway_ms / self.service_ms)
         self._passed_on_ms = care * self.service_ms
         # A request delays others by its own size. With a worker free at home, slow ones must not send a quick one away.
-        self._free_below, self._passed_on_free_ms = self._curve.concurrency if at_home else 0, care * model.usual_ms
+        self._free_below, self._passed_on_free_ms = (
+            self._curve.concurrency if at_home else 0,
+            care * model.usual_ms**2 / self.service_ms,
+        )
         self.idle_ms = self.cost_at(0)
         self.report(target.present, target.reported_at_ms)
 
@@ -59,7 +62,7 @@ class QueueView:
             own = self.outstanding - left_out - len(self._departures) + len(self._returns)
             self._others = max(0, present - max(0, own))
             trips = (at_ms - self._reported_ms) / (self.rtt_ms + self.service_ms)
-            self._usual += (self._others - self._usual) * min(1.0, trips) / MEMORY_TRIPS
+            self.usual += (self._others - self.usual) * min(1.0, trips) / MEMORY_TRIPS
             self._reported_ms = at_ms
 
     def depart(self, now_ms: float) -> None:
@@ -99,12 +102,12 @@ class QueueView:
         return math.exp(-age_ms / (self.service_ms * self._curve.slowdown(self._others)))
 
     def present_at(self, now_ms: float) -> float:
-        others = self._usual + (self._others - self._usual) * self._kept(now_ms)
+        others = self.usual + (self._others - self.usual) * self._kept(now_ms)
         return self._own(now_ms, others) + others
 
     def forecast(self, now_ms: float) -> float:
         """The cost of a request that leaves now, without the round trip."""
         present = self.present_at(now_ms)
         # Δ is convex, so not knowing the queue has a cost.
-        spread = SPREAD_WEIGHT * math.sqrt(max(0.0, self._usual) * (1 - self._kept(now_ms) ** 2))
+        spread = SPREAD_WEIGHT * math.sqrt(max(0.0, self.usual) * (1 - self._kept(now_ms) ** 2))
         return (self.cost_at(present + spread) + self.cost_at(max(0.0, present - spread))) / 2

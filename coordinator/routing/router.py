@@ -85,7 +85,9 @@ class Router:
         self._home = home = self._open.get(plan.site)
         self._peers = sorted((view for view in self._open.values() if view is not home), key=lambda view: view.rtt_ms)
         self._quickest_ms = min((view.idle_ms for view in self._peers), default=math.inf)
-        doubt = max((plan.burstiness / STEADY_DISPERSION) ** 2, travel_weight)
+        self._usual_share = home_model.usual_ms / home_model.alone_ms
+        # The plan knows nothing of bursts, nor that the load may be a few slow requests among many quick ones.
+        doubt = max(plan.burstiness / STEADY_DISPERSION, 1 / self._usual_share) ** 2 * travel_weight
         self._relief_ms = RELIEF_SERVICE_TIMES * home_model.usual_ms / doubt
         self._stay_below = 0 if home is None or home.quota else self._first_doubt(home, plan)
 
@@ -150,7 +152,7 @@ class Router:
 
     def _is_overdue(self, home: QueueView, now_ms: float, present: int) -> bool:
         """What stays at home far longer than the curve allows may be no queue, and only a request can tell."""
-        if now_ms - self._home_at_ms <= self._patience * home.time_at(present):
+        if now_ms - self._home_at_ms <= self._patience * self._usual_share * home.time_at(present):
             return False
         self._home_at_ms, self._patience = now_ms, 2 * self._patience
         return True
@@ -193,7 +195,10 @@ class Router:
             return None
         trip = Trip(view, now_ms, cost)
         if self._home and self._testing_payoff:
-            trip.there_ms, trip.home_ms = view.time_at(view.present_at(now_ms)), self._home.time_at(present)
+            trip.there_ms, trip.home_ms = (
+                view.time_at(view.present_at(now_ms)),
+                self._home.time_at((present + self._home.usual) / 2),
+            )
         view.depart(now_ms)
         return trip
 

@@ -127,3 +127,36 @@ def test_health_is_the_share_of_backends_that_pass_their_check_and_they_get_the_
     wait_until(lambda: a.plane.read().health == 0.5)
     wait_until(lambda: a.haproxy.servers("local")["backend-1"]["slim"] == "5")
     assert a.shares(4) == {"a": 4}
+
+
+def test_without_a_limit_every_request_reaches_the_backend(rig):
+    a = rig.site("a", plane=True)
+    a.steer({a: 1}, limit=2)
+    a.steer({a: 1}, limit=None)
+    with ThreadPoolExecutor(40) as pool:
+        answers = [pool.submit(fetch, a.url + "/hold") for _ in range(40)]
+        try:
+            wait_until(lambda: a.backend.received["GET"] == 40)
+        finally:
+            a.backend.release.set()
+    assert {answer.result().status for answer in answers} == {200}
+
+
+def test_a_route_that_waits_holds_no_slot_and_is_no_load_and_a_failure_is_no_service(rig):
+    a = rig.site("a", {"backend": {"concurrency": 1}, "routes": [{"prefix": "/hold", "waits": True}]}, plane=True)
+    b = rig.site("b", plane=True)
+    b.steer({a: 1}, limit=None)
+    a.steer({a: 1}, limit=1)
+    with ThreadPoolExecutor(6) as pool:
+        polls = [pool.submit(fetch, site.url + "/hold") for site in (a, b) for _ in range(3)]
+        try:
+            wait_until(lambda: a.backend.received["GET"] == 6)
+            assert a.shares(4) == {"a": 4}
+        finally:
+            a.backend.release.set()
+    assert {poll.result().status for poll in polls} == {200}
+    a.backend.status = 429
+    assert a.shares(2) == {429: 2}
+    a.await_polls()
+    counters = a.plane.read()
+    assert (counters.arrivals, counters.demand, counters.rejected, counters.service.completed) == (9, 6, 2, 4)

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from coordinator.model.costs import QueueCost
+from coordinator.model.curve import BatchingCost, Curve
+from coordinator.model.server import Model
+
+
+@pytest.mark.parametrize(("workers", "use"), [(1, 0.5), (4, 0.01), (4, 0.9), (300, 0.97), (8, 1.5)])
+def test_without_batching_it_is_the_queue_of_erlang(workers, use):
+    load = use * workers / 50
+    assert BatchingCost(50, workers).curve(load) == pytest.approx(QueueCost(50, workers).curve(load), rel=1e-4)
+
+
+@pytest.mark.parametrize("use", [1e-9, 0.01, 0.5, 0.95, 2])
+def test_price_and_slope_are_the_derivatives_of_a_batching_server(use):
+    cost = BatchingCost(2100, 32, batching=1 / 21)
+    load, step = use * cost.capacity, 1e-4 * cost.capacity
+    lower = max(0, load - step)
+    rises = (np.array(cost.curve(load + step)) - cost.curve(lower)) / (load + step - lower)
+    assert rises[:2] == pytest.approx(cost.curve(load)[1:], rel=0.01)
+
+
+def test_older_peers_are_told_the_pool_with_the_same_capacity():
+    model = Model.of(2100, Curve(32, 1 / 21))
+    assert model.concurrency == 13
+    assert QueueCost(*model[:2]).capacity == pytest.approx(32 / 5200) == model.cost.capacity
+    assert (model.alone_ms, model.curve) == (pytest.approx(2100), Curve(32, 1 / 21))
+
+
+@pytest.mark.parametrize(
+    ("slow", "real_ms"),
+    [
+        (Model(1080, 4, error=0.04, typical_ms=750), 0),
+        (Model(3000, 4, error=0.02, typical_ms=2100), 2000),
+        (Model(9000, 4, error=0.02, typical_ms=700), 0),
+        (Model(1080, 4), 0.1),
+    ],
+    ids=["noise", "slower", "a few slow requests", "first release"],
+)
+def test_only_a_real_difference_in_speed_is_worth_a_travel(slow, real_ms):
+    quick = Model(1000, 4, error=0.03, typical_ms=700)
+    assert slow.service_ms - 1000 - slow.doubtful_ms(quick) == pytest.approx(real_ms, abs=30)
+    assert quick.doubtful_ms(slow) == -slow.doubtful_ms(quick)

@@ -1,0 +1,63 @@
+"""Backends and sites that fail requests which others serve, and requests that fail everywhere."""
+
+import asyncio
+
+import pytest
+
+from tests.node.dataplane.builtin.rig import answering, ask, echo, hang_up, reply
+
+POST = ask(method="POST", body=b"pay")
+
+
+@pytest.fixture(autouse=True)
+def trickle_by_count_alone(monkeypatch):
+    monkeypatch.setattr("coordinator.routing.blame.TRICKLE_MS", 0)
+
+
+async def statuses(site, sent, count):
+    return [(await site.exchange(sent)).status for _ in range(count)]
+
+
+@pytest.mark.parametrize("status", [429, 500])
+async def test_one_of_two_backends_that_fails_is_left_a_trickle_and_comes_back(rig, status):
+    bad, good = await rig.backend(answering(reply(status=status))), await rig.backend()
+    site = await rig.site("a", bad, good)
+    await statuses(site, POST, 60)
+    assert site.warnings() == [f"backend {bad.url} is out: it fails requests that the other backends serve"]
+    assert (site.read().health, site.metric("nearload_backend_up", backend=bad.url)) == (0.5, 0)
+    bad.seen.clear()
+    assert await statuses(site, ask(), 140) == [200] * 140
+    assert 0 < len(bad.seen) <= 5
+    bad.handler = echo
+    await statuses(site, POST, 120)
+    assert site.warnings() == [] and site.read().health > 0.5
+
+
+@pytest.mark.parametrize("status", [403, 404, 429, 500])
+@pytest.mark.parametrize("broken", ["a", "b"])
+async def test_a_site_that_fails_everything_is_left_a_trickle_and_comes_back(rig, status, broken):
+    backends = {name: await rig.backend() for name in "ab"}
+    a, b = [await rig.site(name, backend) for name, backend in backends.items()]
+    a.plan({broken: 1.0}, b)
+    backends[broken].handler = answering(reply(status=status))
+    await statuses(a, POST, 45)
+    assert a.read().blamed == {broken}
+    assert await statuses(a, ask(), 70) == [200] * 70
+    assert (a if broken == "a" else b).read().service.completed == 0
+    backends[broken].handler = echo
+    await statuses(a, POST, 120)
+    assert not a.read().blamed
+
+
+@pytest.mark.parametrize("failure", [answering(reply(status=503)), answering(reply(status=429)), hang_up])
+async def test_a_path_that_fails_at_every_backend_takes_nobody_out(rig, failure):
+    async def app(request, wire):
+        await (failure if request.head.target == b"/bad" else echo)(request, wire)
+
+    a, b = [await rig.site(name, await rig.backend(app), await rig.backend(app)) for name in "ab"]
+    a.plan({"a": 0.5, "b": 0.5}, b)
+    for _ in range(3):
+        assert 200 not in await statuses(a, ask("/bad"), 20)
+        await asyncio.sleep(0.25)  # time for the check that a run of failures calls for
+        assert (a.read().health, b.read().health, a.read().blamed, a.warnings()) == (1, 1, set(), [])
+        assert await statuses(a, POST, 10) == [200] * 10
