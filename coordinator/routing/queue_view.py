@@ -32,7 +32,8 @@ class QueueView:
         """For a limited site, its planned share. 0 for any other."""
         self.due_at_work = -math.inf
         """A limited site may be picked once the origin has routed this much work in all."""
-        self._reported_ms = -math.inf
+        self._reported_ms = self.passed_until_ms = -math.inf
+        self.passed_with = 0
         self._others = self.usual = self._recent = self._recent_at_ms = 0.0
 
     def follow(self, target: Target, home: Model, use: float, leeway_ms: float, care: float, at_home: bool) -> None:

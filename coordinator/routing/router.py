@@ -23,6 +23,8 @@ MOST_STIFFNESS = 5.0
 """Steady traffic should keep to its shares. So once that share of so many requests is diverted, the margin widens."""
 STEADY_DISPERSION = 2.0
 """Arrivals with a greater `burstiness` come in bursts, of which the plan knows nothing."""
+FRESH_MS = 5.0
+"""A planned peer that needed no relief is not looked at again for this long, unless our load there jumps."""
 PATIENCE = 2.0
 """A home that gets nothing for so many times the time that a request should take there is tried, ever more rarely."""
 
@@ -121,11 +123,17 @@ class Router:
             if self.mode == "exact" or planned not in self._open:
                 return planned
             best = self._open[planned]
+            if now_ms < best.passed_until_ms and best.outstanding <= best.passed_with + best.passed_with // 4:
+                self._diverted *= 1 - 1 / RELIEF_REQUESTS
+                return planned
             planned_ms = best.way_ms + cost * (best.cost_at(present) if best is home else best.forecast(now_ms))
             margin_ms = cost * self._relief_ms * min(MOST_STIFFNESS, max(1.0, (self._diverted / RELIEF_SHARE) ** 2))
             relief = self._cheapest(now_ms, present, cost, avoid, planned_ms - margin_ms)
             self._diverted += ((relief is not None) - self._diverted) / RELIEF_REQUESTS
-            best = relief or best
+            if relief:
+                best = relief
+            elif best is not home and not best.quota:
+                best.passed_until_ms, best.passed_with = now_ms + FRESH_MS, best.outstanding
         if best is home:
             self._home_at_ms, self._patience = now_ms, PATIENCE
         elif home and not home.quota and home.name not in avoid and self._is_overdue(home, now_ms, present):
