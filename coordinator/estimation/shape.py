@@ -166,7 +166,7 @@ class ShapeFit:
         is_high = np.log(levels) > np.log(levels).mean()
         halves = np.flatnonzero(~is_high), np.flatnonzero(is_high)
         if min(map(len, halves)) < BLOCK // 64:
-            return 0 * self._rates[0]
+            return np.zeros(self._rates.shape[1])
         low, high = (np.log(np.quantile(times_ms[half], (0.15, 0.25, 0.35))) for half in halves)
         variance = (
             5 * (np.ptp(low) ** 2 / len(halves[0]) + np.ptp(high) ** 2 / len(halves[1])) + LEAST_DISPERSION**2 / 2
