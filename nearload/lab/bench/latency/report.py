@@ -12,7 +12,7 @@ from nearload.lab.bench.latency.scenes import LOADED, STEP
 from nearload.reports.terminal import figure, table
 from nearload.results import new_figure, save_figure, write_csv
 
-TABLE_COLUMNS = 200
+TABLE_COLUMNS = 240
 PANELS_PER_ROW = 4
 _COLOURS = {ADAPTIVE: "#1565c0", FRACTIONS: "#90caf9"}
 _OTHERS_COLOUR = "#9e9e9e"
@@ -26,11 +26,15 @@ def print_summary(comparisons: Sequence[Comparison]) -> None:
     """One row for each scene."""
     console, balancers = _console(), list(comparisons[0].runs)
     headers = [name.replace(" ", "\n") for name in balancers]
-    rows = table("scene", "best other", *headers, "mean\nratio", "p99\nratio", "avoidable\nratio", labels=2)
+    modes = [name for name in (FRACTIONS, ADAPTIVE) if name in balancers]
+    extra = [*(f"{name}\nmean ratio" for name in modes[:-1]), *(f"{name}\nerrors" for name in ("best other", *modes))]
+    rows = table("scene", "best other", *headers, "mean\nratio", "p99\nratio", "avoidable\nratio", *extra, labels=2)
     for each in comparisons:
-        ratios = (each.ratio(field) for field in ("mean_ms", "p99_ms", "avoidable_ms"))
+        ratios = [each.ratio(field) for field in ("mean_ms", "p99_ms", "avoidable_ms")]
+        ratios += (each.ratio("mean_ms", name) for name in modes[:-1])
+        errors = (f"{each.mean(name, 'errors'):.0f}" for name in (each.best, *modes))
         means = (figure(each.mean(name, "mean_ms")) for name in balancers)
-        rows.add_row(each.title, each.best, *means, *(f"{ratio:.2f}" for ratio in ratios))
+        rows.add_row(each.title, each.best, *means, *(f"{ratio:.2f}" for ratio in ratios), *errors)
     console.print("\nMean latency in ms. Ratios are adaptive routing's figure over that of the best other balancer.")
     console.print(rows)
     for distribution in dict.fromkeys(each.distribution for each in comparisons):

@@ -144,7 +144,7 @@ def test_it_waits_for_haproxy_and_restores_the_plan_after_a_reload_and_a_restart
 def test_the_uncounted_requests_around_a_reload_are_no_lull_in_demand(rig):
     a, meter = rig.site("a", plane=True), Meter(4)
     a.await_polls(5)
-    meter.update(a.plane.read(), 0)
+    meter.update(a.plane.read(), 0, 5000)
     a.shares(50)
     a.await_polls(25)
     last = a.plane.read()
