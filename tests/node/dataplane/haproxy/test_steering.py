@@ -148,10 +148,10 @@ def test_the_uncounted_requests_around_a_reload_are_no_lull_in_demand(rig):
     a.shares(50)
     a.await_polls(25)
     last = a.plane.read()
-    before = meter.update(last, 0).demand
+    before = meter.update(last, 0, 5000).demand
     a.haproxy.reload()
     after = wait_until(lambda: (now := a.plane.read()).read_at_ms < last.read_at_ms and now, interval=0.01)
-    assert meter.update(after, 0).demand == before > 0
+    assert meter.update(after, 0, 5000).demand == before > 0
 
 
 def test_a_new_daemon_counts_from_its_own_start_and_takes_over_the_servers(rig):
