@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections import Counter
 from pathlib import Path
 from typing import get_args, get_origin
 
@@ -52,3 +53,24 @@ def test_the_tests_that_the_papers_page_names_exist():
     assert named
     for file, word in named:
         assert re.search(rf"def test\w*{word}", (ROOT / "tests" / file).read_text()), (file, word)
+
+
+def anchors_in(page):
+    """As GitHub makes them: a repeated heading gets a number."""
+    seen = Counter()
+    for heading in re.findall(r"^#+ (.*)", prose(page), re.MULTILINE):
+        anchor = re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+        yield f"{anchor}-{seen[anchor]}" if seen[anchor] else anchor
+        seen[anchor] += 1
+
+
+def test_every_relative_link_and_anchor_resolves():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", prose(page))]
+    assert links
+    broken = []
+    for page, link in links:
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors_in(target)):
+            broken.append(f"{page.relative_to(ROOT)}: {link}")
+    assert not broken, "\n".join(broken)
