@@ -102,7 +102,8 @@ class Meter:
         self._last: tuple[Counters, float] | None = None
         self._idle_ms = 0.0
         self._awake_at_ms = -math.inf
-        self.estimate = self._combine(None)
+        self._overload_limit: int | None = None
+        self.estimate = self._combine()
 
     def update(self, counters: Counters, now_ms: float, allowed_wait_ms: float) -> Estimate:
         at_ms = now_ms if counters.read_at_ms is None else counters.read_at_ms
@@ -120,7 +121,8 @@ class Meter:
         if elapsed_ms > PAUSE_MS:
             self._awake_at_ms = at_ms
         else:
-            self.estimate = self._combine(self._measure(old.service, counters, at_ms, elapsed_ms, allowed_wait_ms))
+            self._overload_limit = self._measure(old.service, counters, at_ms, elapsed_ms, allowed_wait_ms)
+        self.estimate = self._combine()
         return self.estimate
 
     def _measure(self, old: Service, new: Counters, at_ms: float, elapsed_ms: float, allowed_ms: float) -> int | None:
@@ -148,7 +150,7 @@ class Meter:
             self._service.add(time_at, service.work - old.work, completed, level, curve)
         return self._overload.update(samples, completed, level, new.queued, elapsed_ms, allowed_ms)
 
-    def _combine(self, overload_limit: int | None) -> Estimate:
+    def _combine(self) -> Estimate:
         demand, pinned, shape, service_ms = self._demand.series, self._pinned.series, self.shape, self._service.ms
         load = demand.mean + pinned.mean
         service_error = self._service.series.error * (service_ms or 0.0)
@@ -162,5 +164,5 @@ class Meter:
             service_ms=service_ms,
             service_error=service_error,
             typical_ms=shape.typical_ms,
-            limit=self._concurrency or overload_limit,
+            limit=self._concurrency or self._overload_limit,
         )
