@@ -80,7 +80,7 @@ def test_one_huge_request_takes_one_worker_and_is_not_a_slowdown():
     rig.offer(80, 30, 50)
     rig.server.accept(Job(Request(rig.clock.now_ms, 0, 10_000)))
     rig.offer(80, 15, 50)
-    assert all(estimate.service_ms < 60 and estimate.typical_ms < 50 for estimate in rig.history[-150:])
+    assert all(estimate.service_ms < 56 and estimate.curve.concurrency == 8 for estimate in rig.history[-150:])
 
 
 @pytest.mark.parametrize("concurrency", [4, None])
