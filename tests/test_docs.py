@@ -9,6 +9,7 @@ from typing import get_args, get_origin
 from pydantic import BaseModel, TypeAdapter
 
 from node.config import Config
+from node.config.http import NO_BACKEND
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -21,7 +22,8 @@ def prose(page):
 def keys_of(table, prefix=""):
     for name, field in table.model_fields.items():
         kinds = (field.annotation, *get_args(field.annotation))
-        if inner := [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]:
+        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]
+        if inner and not prefix.startswith("services."):  # a service's tables are the site's over again
             yield from keys_of(inner[0], f"{prefix}{name}.{'NAME.' if get_origin(field.annotation) is dict else ''}")
         else:
             yield prefix + name, field
@@ -33,7 +35,7 @@ def test_one_page_has_every_config_key_and_its_default():
     fields = dict(keys_of(Config))
     assert written.keys() == fields.keys()
     for key, field in fields.items():
-        if not field.is_required() and field.default is not None:
+        if not field.is_required() and field.default not in (None, NO_BACKEND):
             value = tomllib.loads(f"value = {written[key].strip('`')}")["value"]
             assert TypeAdapter(field.rebuild_annotation()).validate_python(value) == field.default, key
 

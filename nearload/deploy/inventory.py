@@ -15,7 +15,7 @@ from nearload.lab.rig.toml_text import to_toml
 from node.config import Config
 from node.config.fields import HostPort, RelativePath, Section, SiteName
 from node.config.files import merged, read_toml, validate
-from node.config.site import MAX_LISTED_SITES
+from node.config.trust import MAX_LISTED_SITES
 from node.errors import UserError
 
 SEEDS = 5  # Few, so that a site added at the end of the file changes no other site's config.

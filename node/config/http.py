@@ -49,6 +49,16 @@ def _check_token(text: str) -> str:
     return text
 
 
+def _check_key(text: str) -> str:
+    kind, _, name = (part.strip() for part in text.partition(":"))
+    kind = kind.lower()
+    if kind == "source" and not name:
+        return kind
+    if kind not in ("header", "cookie", "query") or not _TOKEN.fullmatch(name):
+        raise ValueError(f'{text!r} is not "header:NAME", "cookie:NAME", "query:NAME" or "source"')
+    return f"{kind}:{name}"
+
+
 def _check_path(text: str) -> str:
     if not _PATH.fullmatch(text):
         raise ValueError(f'{text!r} is not a path: start with "/", and percent-encode spaces and non-ASCII letters')
@@ -75,6 +85,8 @@ class Health(Section):
     """Turns active checks on: a GET of this path must answer 2xx or 3xx."""
     grpc_service: str | None = Field(default=None, pattern=r"^[!-~]{0,127}$")
     """Turns active checks on: gRPC's health service must call this name SERVING. "" is the whole server."""
+    host: str | None = Field(default=None, pattern=r"^[A-Za-z0-9_.:\[\]-]{1,260}$")
+    """The Host of checks. The backend's own address when left out."""
     interval_s: Seconds = 1.0
     """Between active checks, and between trials of a backend that is out."""
     timeout_s: Seconds = 2.0
@@ -101,6 +113,8 @@ class Backend(Section):
     """gRPC needs "http2"."""
     ca: RelativePath | None = None
     """Verifies `https://` backends, in place of the system's trust store."""
+    tls_name: str | None = Field(default=None, pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}$")
+    """For `https://` backends: the SNI, and the name that is verified. The URL's host when left out."""
     health: Health = Health()
 
     @property
@@ -120,6 +134,29 @@ class Backend(Section):
         return self
 
 
+NO_BACKEND = Backend.model_construct(set(), urls=())
+
+
+class Affinity(Section):
+    """Requests with the same key return to the same site and backend."""
+
+    key: Annotated[str, AfterValidator(_check_key)]
+    worth_ms: float | None = Field(default=None, ge=0, le=3_600_000)
+    """A key leaves its place only to save more than this. Left out, it leaves only on a failure."""
+    max_keys: int = Field(default=100_000, ge=1, le=10_000_000)
+    idle_s: Seconds = 3600.0
+    """A key that is not seen for this long is forgotten."""
+
+    @property
+    def kind(self) -> str:
+        """One of header, cookie, query and source."""
+        return self.key.partition(":")[0]
+
+    @property
+    def name(self) -> str:
+        return self.key.partition(":")[2]
+
+
 class Route(Section):
     """The first route that matches a request applies to it."""
 
@@ -135,11 +172,18 @@ class Route(Section):
     """It waits for something other than a worker, so it holds no slot, and is neither load nor service time."""
 
 
-class ListenTls(Section):
-    """TLS for this site's users. `cert` holds the whole chain."""
+class CertificateFiles(Section):
+    """`cert` holds the whole chain."""
 
     cert: RelativePath
     key: RelativePath
+
+
+class ListenTls(CertificateFiles):
+    """TLS for this site's users."""
+
+    others: tuple[CertificateFiles, ...] = Field(default=(), max_length=256)
+    """Each is shown to the clients that ask for one of its names by SNI."""
 
 
 class Limits(Section):
@@ -182,10 +226,13 @@ class Timeouts(Section):
 class HttpSettings(Section):
     """The top-level keys that the data plane reads."""
 
-    backend: Backend
+    backend: Backend = NO_BACKEND
+    affinity: Affinity | None = None
     routes: tuple[Route, ...] = Field(default=(), max_length=MAX_ROUTES)
     trusted_proxies: tuple[Network, ...] = Field(default=(), max_length=1000)
     """Clients whose `X-Forwarded-*` fields and cost header are believed."""
+    proxy_protocol: bool = False
+    """`listen` expects a PROXY header, version 1 or 2, from `trusted_proxies` only."""
     cost_header: Token | None = None
     """A field in which a trusted proxy gives a request's cost. It wins over the route's."""
     server_timing: bool = True
@@ -201,4 +248,6 @@ class HttpSettings(Section):
     def _someone_may_set_the_cost(self) -> Self:
         if self.cost_header and not self.trusted_proxies:
             raise ValueError("cost_header is believed only from trusted_proxies, which is empty: list their addresses")
+        if self.proxy_protocol and not self.trusted_proxies:
+            raise ValueError("proxy_protocol is taken only from trusted_proxies, which is empty: list their addresses")
         return self

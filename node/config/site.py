@@ -7,8 +7,8 @@ from pydantic import Field, SecretStr, model_validator
 from node.config.dataplane import DataPlaneSettings
 from node.config.fields import Address, HostPort, RelativePath, Section, SiteName
 from node.config.http import HttpSettings
-
-MAX_LISTED_SITES = 1000
+from node.config.services import DEFAULT, MAX_SERVICES, ServiceName, ServiceSettings, match_rules
+from node.config.trust import MAX_LISTED_SITES, Trust
 
 
 class Tls(Section):
@@ -17,27 +17,6 @@ class Tls(Section):
     ca: RelativePath
     cert: RelativePath
     key: RelativePath
-
-
-class Trust(Section):
-    """An allow list that is left out allows every member. A deny list wins over an allow list."""
-
-    send_allow: frozenset[SiteName] | None = Field(default=None, max_length=MAX_LISTED_SITES)
-    send_deny: frozenset[SiteName] = Field(default=frozenset(), max_length=MAX_LISTED_SITES)
-    serve_allow: frozenset[SiteName] | None = Field(default=None, max_length=MAX_LISTED_SITES)
-    serve_deny: frozenset[SiteName] = Field(default=frozenset(), max_length=MAX_LISTED_SITES)
-    banned: frozenset[SiteName] = Field(default=frozenset(), max_length=MAX_LISTED_SITES)
-    max_foreign_load: float | None = Field(default=None, ge=0, le=1)
-    """The share of this site's capacity that other sites' requests may take."""
-
-    def sends_to(self, site: str) -> bool:
-        return self._admits(site, self.send_allow, self.send_deny)
-
-    def serves(self, site: str) -> bool:
-        return self._admits(site, self.serve_allow, self.serve_deny)
-
-    def _admits(self, site: str, allow: frozenset[str] | None, deny: frozenset[str]) -> bool:
-        return site not in self.banned and site not in deny and (allow is None or site in allow)
 
 
 class PeerOverride(Section):
@@ -69,6 +48,33 @@ class Config(HttpSettings):
     trust: Trust = Trust()
     peers: dict[SiteName, PeerOverride] = Field(default_factory=dict, max_length=MAX_LISTED_SITES)
     dataplane: DataPlaneSettings = DataPlaneSettings()
+    services: dict[ServiceName, ServiceSettings] = Field(default_factory=dict, max_length=MAX_SERVICES)
+
+    def by_service(self) -> dict[str, "Config"]:
+        """The config as each service sees it. `DEFAULT` is always first, even if it has no backend."""
+        return {DEFAULT: self, **{name: self._seen_by(service) for name, service in self.services.items()}}
+
+    def _seen_by(self, service: ServiceSettings) -> "Config":
+        changes: dict[str, object] = {"backend": service.backend, "services": {}}
+        for key in ("routing", "relief", "replicas", "routes"):
+            if (value := getattr(service, key)) is not None:
+                changes[key] = value
+        if service.affinity is not None:
+            changes["affinity"] = service.affinity or None
+        for table in ("limits", "timeouts", "trust"):
+            if section := getattr(service, table):
+                written = {key: getattr(section, key) for key in section.model_fields_set}
+                if "banned" in written:
+                    written["banned"] |= self.trust.banned
+                changes[table] = getattr(self, table).model_copy(update=written)
+        return self.model_copy(update=changes)
+
+    @model_validator(mode="after")
+    def _each_request_has_one_service(self) -> Self:
+        if not self.backend.urls and not self.services:
+            raise ValueError("backend is missing")
+        match_rules(self.services)
+        return self
 
     @model_validator(mode="after")
     def _peers_can_reach_it_safely(self) -> Self:

@@ -1,6 +1,6 @@
 """The seam between the daemon and whatever carries the traffic: a plan goes in, counters come out."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +10,7 @@ from coordinator.estimation.counters import Counters
 from coordinator.routing.plan import Plan
 from node.config import Config
 from node.config.fields import HostPort
+from node.config.services import DEFAULT
 
 FAILING_STATUSES = frozenset({502, 503, 504})  # a backend that answers a check with one of these is down
 RETRY_AFTER_S = 1
@@ -26,22 +27,28 @@ class Steering:
 
 
 class DataPlane(Protocol):
-    """Made as `Kind(config, credentials)`, where `credentials` is None without `[tls]`."""
+    """Made as `Kind(config, credentials)`, where `credentials` is None without `[tls]`.
+
+    A `service` is a key of `config.by_service()`, for the config that it last took.
+    """
 
     async def start(self) -> None:
         """Begin to serve, all local. Raises UserError for a taken port or a setting that it cannot honour."""
 
-    def steer(self, steering: Steering) -> None:
+    def steer(self, steering: Steering, service: str = DEFAULT) -> None:
         """Route by this from now on. Never blocks."""
 
-    def read(self) -> Counters:
+    def read(self, service: str = DEFAULT) -> Counters:
         """The latest counters. Never blocks."""
 
-    def collect(self) -> Iterable[Metric]:
+    def in_use(self) -> Collection[str]:
+        """The services that have held a request since the last call. The others are read and steered far less often."""
+
+    def collect(self, service: str = DEFAULT) -> Iterable[Metric]:
         """Its own Prometheus metrics: requests, errors and latency."""
 
-    def warnings(self) -> list[str]:
-        """What an operator should know of it now, for `/status`."""
+    def warnings(self, service: str = DEFAULT) -> list[str]:
+        """What an operator should know of it now, for `/status`. What concerns the whole site goes with `DEFAULT`."""
 
     def reload(self, config: Config) -> None:
         """Take a changed config, or raise UserError and change nothing. Listening addresses never change."""

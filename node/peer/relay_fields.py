@@ -1,4 +1,4 @@
-"""Version 1 of the relay protocol: the HTTP fields that sites add for each other.
+"""The relay protocol: the HTTP fields that sites add for each other.
 
 Every field that starts with `Nearload-` is dropped from what users and backends send, and neither ever sees one.
 """
@@ -6,15 +6,19 @@ Every field that starts with `Nearload-` is dropped from what users and backends
 from urllib.parse import quote
 
 PREFIX = b"Nearload-"
-VERSION = b"1"
+VERSION = b"1"  # for the default service
+SERVICE_VERSION = b"2"  # for any other, which a daemon that knows no services must refuse
 
 # On a relayed request. A site refuses another version, another cluster, and a request meant for another site.
-RELAY = b"Nearload-Relay"  # VERSION
+RELAY = b"Nearload-Relay"  # VERSION or SERVICE_VERSION
+SERVICE = b"Nearload-Service"  # with SERVICE_VERSION
 CLUSTER = b"Nearload-Cluster"
 FROM = b"Nearload-From"  # under TLS, it must be the name in the client's certificate
 TO = b"Nearload-To"  # HAProxy can send only a server's name here: see `encode_server_name`
 COST = b"Nearload-Cost"  # optional: units of work, 1 when left out
 FRESH = b"Nearload-Fresh"  # optional, on a retry: do not use a kept-alive connection to the backend
+HELD = b"Nearload-Held"  # optional: affinity holds it at this site, whatever the plan says
+SOURCE = b"Nearload-Source"  # optional: the client's address, where that is the affinity key
 
 # On its answer. All are optional.
 PRESENT = b"Nearload-Present"  # requests in service or queued at the site, this one left out

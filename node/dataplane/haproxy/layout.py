@@ -16,7 +16,7 @@ from enum import IntEnum
 from urllib.parse import unquote
 
 from node.config import Config
-from node.config.site import Trust
+from node.config.trust import Trust
 from node.peer.relay_fields import encode_server_name
 
 # Raise it when a daemon could no longer steer the configurations that were printed before.

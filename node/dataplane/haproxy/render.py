@@ -10,7 +10,7 @@ from urllib.parse import unquote_to_bytes
 from node.config import Config
 from node.config.dataplane import InstanceSettings
 from node.config.http import BackendUrl
-from node.config.site import Trust
+from node.config.trust import Trust
 from node.dataplane.contract import RETRY_AFTER_S
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.layout import Acl
