@@ -5,13 +5,14 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
 from coordinator.estimation.counters import Counters
 from node.config import Config
+from node.config.services import DEFAULT
 from node.dataplane import traffic_metrics
 from node.dataplane.contract import Steering
 from node.dataplane.haproxy import layout
@@ -51,18 +52,21 @@ class HAProxyPlane:
         await self._poll()
         self._task = asyncio.create_task(self._poll_forever())
 
-    def steer(self, steering: Steering) -> None:
+    def steer(self, steering: Steering, service: str = DEFAULT) -> None:
         if self._steering is None or steering.plan.fractions != self._steering.plan.fractions:
             self._row_changed.set()
         self._steering = steering
 
-    def read(self) -> Counters:
+    def read(self, service: str = DEFAULT) -> Counters:
         return self._counters
 
-    def warnings(self) -> list[str]:
+    def in_use(self) -> Collection[str]:
+        return (DEFAULT,)
+
+    def warnings(self, service: str = DEFAULT) -> list[str]:
         return [warning for instance in self._instances for warning in instance.warnings()]
 
-    def collect(self) -> Iterator[Metric]:
+    def collect(self, service: str = DEFAULT) -> Iterator[Metric]:
         yield from self._totals.metrics()
         answering = GaugeMetricFamily("nearload_haproxy_up", "1 while this HAProxy is steered.", labels=["socket"])
         for instance in self._instances:
