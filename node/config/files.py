@@ -75,9 +75,17 @@ def validate(model: type[Model], values: dict[str, Any], path: Path) -> Model:
     try:
         return model.model_validate(values, context={"folder": path.absolute().parent})
     except ValidationError as error:
+        # pydantic also calls a list too short when it has refused the items.
+        faults = [fault for fault in error.errors() if not (fault["type"] == "too_short" and _is_long_enough(fault))]
         # A misspelt key explains the "missing" that it causes, so it comes first.
-        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        faults.sort(key=lambda fault: fault["type"] != "extra_forbidden")
         raise UserError(f"{path}: " + "; ".join(_describe(model, fault) for fault in faults[:5])) from None
+
+
+def _is_long_enough(fault: ErrorDetails) -> bool:
+    return isinstance(fault["input"], list) and len(fault["input"]) >= max(
+        fault["ctx"]["min_length"], fault["ctx"]["actual_length"] + 1
+    )
 
 
 def _describe(model: type[BaseModel], fault: ErrorDetails) -> str:
@@ -90,6 +98,8 @@ def _describe(model: type[BaseModel], fault: ErrorDetails) -> str:
     if fault["type"] == "missing":
         return f"{key} is missing"
     cause = fault["msg"].removeprefix("Value error, ").replace("valid tuple", "list").replace("valid frozenset", "list")
+    if fault["type"] in ("too_short", "too_long"):
+        cause = re.sub(r"^(Tuple|Frozenset)", "the list", cause).replace(" after validation", "")
     return f"{key}: {cause}" if key else cause
 
 

@@ -13,17 +13,23 @@ MIN_COST = 0.001
 MAX_COST = 1000.0
 MAX_BACKENDS = 256
 MAX_ROUTES = 256
+MAX_SOCKET_PATH_BYTES = 107  # Linux's sun_path, less its NUL
 _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]{1,64}")
 _PATH = re.compile(r"/[!-~]{0,1023}")
 
 
 class BackendUrl(NamedTuple):
     address: HostPort
+    """For a Unix socket it is never dialled, and only names the backend in a `Host`."""
     tls: bool
+    path: str | None = None
+    """Of a Unix socket."""
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        fault = ValueError(f'{url!r} is not "http://host:port" or "https://host:port"')
+        if url[:5].lower() == "unix:":
+            return cls(HostPort("localhost", 80), False, _socket_path(url))
+        fault = ValueError(f'{url!r} is not "http://host:port", "https://host:port" or "unix:/path"')
         try:
             parts = urlsplit(url)
             host, tls = parts.hostname, parts.scheme == "https"
@@ -36,6 +42,15 @@ class BackendUrl(NamedTuple):
         if parts.path not in ("", "/") or parts.query or parts.fragment or "@" in parts.netloc:
             raise ValueError("requests reach a backend unchanged, so its URL takes no user, path or query")
         return cls(address, tls)
+
+
+def _socket_path(url: str) -> str:
+    path = url[5:].removeprefix("//")
+    if not path.startswith("/") or path.endswith("/") or not path.isprintable():
+        raise ValueError(f'{url!r} is not the absolute path of a socket, such as "unix:/run/app.sock"')
+    if len(path.encode()) > MAX_SOCKET_PATH_BYTES:
+        raise ValueError(f"the path of a Unix socket is at most {MAX_SOCKET_PATH_BYTES} bytes long")
+    return path
 
 
 def _check_url(url: str) -> str:
@@ -67,9 +82,12 @@ def _check_path(text: str) -> str:
 
 def _parse_network(text: object) -> IPv4Network | IPv6Network:
     try:
-        return ip_network(str(text).strip(), strict=False)
+        network = ip_network(str(text).strip(), strict=False)
     except ValueError:
         raise ValueError(f'{text!r} is not an IP address or a network such as "10.0.0.0/8"') from None
+    if isinstance(network, IPv6Network) and (mapped := network.network_address.ipv4_mapped):
+        return IPv4Network((mapped, network.prefixlen - 96))  # as the addresses of clients are
+    return network
 
 
 Seconds = Annotated[float, Field(gt=0, le=7 * 86_400)]

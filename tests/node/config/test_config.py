@@ -5,6 +5,7 @@ import unicodedata
 import pytest
 
 from node.config import load_config
+from node.config.http import BackendUrl
 from node.errors import UserError
 
 MINIMAL = 'name = "łódź"\n[backend]\nurls = ["http://127.0.0.1:3000"]\n'
@@ -79,6 +80,31 @@ def test_a_fault_is_one_line_with_the_file_and_the_key(load, content, message):
     with pytest.raises(UserError, match=rf"site\.toml.*{re.escape(message)}") as caught:
         load(content)
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("urls", "message"),
+    [
+        ('"app:80"', """.0: 'app:80' is not "http://host:port", "https://host:port" or "unix:/path\""""),
+        ('"unix:a.sock"', """.0: 'unix:a.sock' is not the absolute path of a socket, such as "unix:/run/app.sock\""""),
+        (f'"unix:/{"x" * 107}"', ".0: the path of a Unix socket is at most 107 bytes long"),
+        ('"unix:/a", "unix:///a"', ": urls names the same backend twice"),
+        ("", ": the list should have at least 1 item, not 0"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_bad_backend_url_is_one_plain_fault(load, urls, message):
+    with pytest.raises(UserError, match=rf"site\.toml: backend(\.urls)?{re.escape(message)}$"):
+        load(f'name = "a"\n[backend]\nurls = [{urls}]')
+
+
+def test_a_unix_socket_is_a_backend():
+    assert {BackendUrl.parse(url).path for url in ("unix:/run/a b.sock", "UNIX:///run/a b.sock")} == {"/run/a b.sock"}
+
+
+def test_an_ipv4_mapped_proxy_is_an_ipv4_proxy(load):
+    config = load('trusted_proxies = ["::ffff:10.1.0.0/112", "::1"]\n' + MINIMAL)
+    assert [str(network) for network in config.trusted_proxies] == ["10.1.0.0/16", "::1/128"]
 
 
 def test_a_name_is_the_same_however_its_accents_are_stored(load):

@@ -9,6 +9,7 @@ from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.http1.server import Http1Server
 from node.dataplane.builtin.http.http2.server import Http2Server
 from node.dataplane.builtin.http.streams import Handler
+from node.sockets import bound_sockets
 
 BACKLOG = 4096
 SWEEP_SLICE = 1000  # connections looked at between two turns of the event loop
@@ -19,23 +20,24 @@ class Listener:
         self.http2 = http2
         self._port = Port(runtime, handler, for_peers)
         self.connections = self._port.connections
-        self._server: asyncio.Server | None = None
+        self._servers: list[asyncio.Server] = []
 
     async def open(self, address: HostPort, tls: ssl.SSLContext | None) -> None:
         """Raises OSError."""
-        self._server = await asyncio.get_running_loop().create_server(
-            lambda: Http1Server(self._port, self._switch_to_http2 if self.http2 else None),
-            address.host,
-            address.port,
-            ssl=tls,
-            ssl_handshake_timeout=self._port.runtime.timeouts.header_s if tls else None,
-            backlog=BACKLOG,
-        )
+        for sock in bound_sockets(address):
+            server = await asyncio.get_running_loop().create_server(
+                lambda: Http1Server(self._port, self._switch_to_http2 if self.http2 else None),
+                sock=sock,
+                ssl=tls,
+                ssl_handshake_timeout=self._port.runtime.timeouts.header_s if tls else None,
+                backlog=BACKLOG,
+            )
+            self._servers.append(server)
 
     def close(self) -> None:
         """Accept no more. Open connections stay."""
-        if self._server is not None:
-            self._server.close()
+        for server in self._servers:
+            server.close()
 
     async def sweep(self, now: float) -> None:
         connections = list(self.connections)
