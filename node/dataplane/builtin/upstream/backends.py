@@ -81,7 +81,7 @@ class Backends:
 
     def _pools(self, url: str) -> tuple[Pool, Pool]:
         """For requests, and for tunnels."""
-        address, secure = http.BackendUrl.parse(url)
+        address, secure, _ = http.BackendUrl.parse(url)
 
         def dialer(http2: bool) -> Dialer:
             tls = partial(self._tls_context, http2) if secure else None
