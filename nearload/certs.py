@@ -78,12 +78,20 @@ class Authority:
         return (
             _draft(_subject(name), key, end, is_ca=False)
             .issuer_name(self.certificate.subject)
-            .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()), critical=False)
+            .add_extension(self._key_identifier(), critical=False)
             .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
             .add_extension(x509.SubjectAlternativeName([x509.DNSName(server_name(site_name(name)))]), critical=False)
             .sign(self._key, hashes.SHA256())
             .public_bytes(Encoding.PEM)
         )
+
+    def _key_identifier(self) -> x509.AuthorityKeyIdentifier:
+        """OpenSSL finds an issuer by the identifier in the CA's certificate, however that was derived."""
+        try:
+            own = self.certificate.extensions.get_extension_for_class(x509.SubjectKeyIdentifier).value
+        except x509.ExtensionNotFound:
+            return x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
+        return x509.AuthorityKeyIdentifier.from_issuer_subject_key_identifier(own)
 
     def sign_request(self, name: str, request: str, source: str, days: float = SITE_DAYS) -> bytes:
         """Takes only the key from the request, so that nobody can ask for another name or for a CA's powers."""

@@ -15,6 +15,8 @@ from node.config.files import read_text
 from node.errors import UserError
 
 MAX_PEM_BYTES = 1 << 20
+NOTICE_SHARE = 1 / 6  # of a certificate's life: half of what is left when a tool renews at two thirds
+LONGEST_NOTICE_S = 14 * 86_400
 
 
 def read_pem(path: Path) -> str:
@@ -77,14 +79,25 @@ def issuer_among(certificate: x509.Certificate, authorities: Sequence[x509.Certi
     return None
 
 
-def check_issued(certificate: x509.Certificate, path: Path, authorities: Sequence[x509.Certificate], ca: Path) -> float:
-    """The Unix time until which these CAs vouch for the certificate."""
+def check_issued(
+    certificate: x509.Certificate, path: Path, authorities: Sequence[x509.Certificate], ca: Path
+) -> x509.Certificate:
+    """The CA that vouches for the certificate today."""
     issuer = issuer_among(certificate, authorities)
     if issuer is None:
-        raise UserError(f"{path} was not signed by a CA in {ca}")
+        raise UserError(
+            f"{path} was not signed by a CA in {ca}, which must hold its issuer "
+            f"{certificate.issuer.rfc4514_string()!r} itself, also if that is an intermediate"
+        )
     check_dates(issuer, f"the CA in {ca}")
     check_dates(certificate, str(path))
-    return min(certificate.not_valid_after_utc, issuer.not_valid_after_utc).timestamp()
+    return issuer
+
+
+def renew_by(certificate: x509.Certificate) -> float:
+    """The Unix time from which its renewal is overdue."""
+    start, end = certificate.not_valid_before_utc.timestamp(), certificate.not_valid_after_utc.timestamp()
+    return end - min(LONGEST_NOTICE_S, (end - start) * NOTICE_SHARE)
 
 
 def check_dates(certificate: x509.Certificate, what: str) -> None:

@@ -1,6 +1,5 @@
 """Real handshakes, in memory."""
 
-import contextlib
 import shutil
 import ssl
 import time
@@ -11,15 +10,11 @@ from cryptography.hazmat.primitives import serialization
 from nearload import certs
 from node.errors import UserError
 from node.tls.credentials import Credentials, peer_name, server_name
+from node.tls.handshake import shake_hands
 
 
 def handshake(client_context, server_context, hostname=None, session=None):
-    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
-    client = client_context.wrap_bio(down, up, server_hostname=hostname, session=session)
-    server = server_context.wrap_bio(up, down, server_side=True)
-    for end in (client, server, client, server):
-        with contextlib.suppress(ssl.SSLWantReadError):
-            end.do_handshake()
+    client, server = shake_hands(client_context, server_context, hostname, session)
     server.write(b"hello")
     assert client.read() == b"hello"
     return client, server
