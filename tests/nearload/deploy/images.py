@@ -13,8 +13,8 @@ ROOT = Path(__file__).resolve().parents[3]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nearload-tests"
 SUITE, PYTHON, GLIBC_MINOR = "bookworm", "3.11", 36
 # One base serves as the image's and as a VM, since making it takes most of a first run.
-PACKAGES = "python3,python3-venv,systemd,systemd-sysv,dbus,openssh-server,sudo"
-VENV_DEBS = "python3.11-venv_*.deb"
+PACKAGES = "python3,python3-venv,systemd,systemd-sysv,dbus,openssh-server,sudo,haproxy"
+DEBS = ("python3.11-venv_*.deb", "haproxy_*.deb")
 REPOSITORY = "srv/debs"
 
 
@@ -29,12 +29,13 @@ def digest(*recipe):
 
 
 def base_image(client):
-    tag = f"nearload-test-base:{digest(SUITE, PACKAGES, VENV_DEBS, REPOSITORY)}"
+    tag = f"nearload-test-base:{digest(SUITE, PACKAGES, DEBS, REPOSITORY)}"
     if not client.images.list(tag):
         with tempfile.TemporaryDirectory(prefix="nearload-base-") as folder:
             root, archive = Path(folder, "root"), Path(folder, "root.tar")
             run("debootstrap", "--variant=minbase", f"--include={PACKAGES}", SUITE, root)
             keep_local_repository(root)
+            run("chroot", root, "dpkg", "--purge", "haproxy")  # what it depends on stays
             unused = ("var/cache/apt/archives/*.deb", "var/lib/apt/lists/*", "usr/share/doc", "usr/share/locale")
             run("tar", "-C", root, *(f"--exclude=./{path}" for path in unused), "-cf", archive, ".")
             run("docker", "import", archive, tag)
@@ -42,12 +43,15 @@ def base_image(client):
 
 
 def keep_local_repository(root):
-    """The test hosts reach no mirror, yet one of them has to install Python's venv module."""
-    (deb,) = (root / "var/cache/apt/archives").glob(VENV_DEBS)
+    """The test hosts reach no mirror, yet they have to install Python's venv module and HAProxy."""
     (root / REPOSITORY).mkdir()
-    data = deb.rename(root / REPOSITORY / deb.name).read_bytes()
-    place = f"Filename: ./{deb.name}\nSize: {len(data)}\nSHA256: {hashlib.sha256(data).hexdigest()}\n"
-    (root / REPOSITORY / "Packages").write_text(run("dpkg-deb", "--field", root / REPOSITORY / deb.name) + place)
+    entries = []
+    for pattern in DEBS:
+        (deb,) = (root / "var/cache/apt/archives").glob(pattern)
+        data = deb.rename(root / REPOSITORY / deb.name).read_bytes()
+        place = f"Filename: ./{deb.name}\nSize: {len(data)}\nSHA256: {hashlib.sha256(data).hexdigest()}\n"
+        entries.append(run("dpkg-deb", "--field", root / REPOSITORY / deb.name) + place)
+    (root / REPOSITORY / "Packages").write_text("\n".join(entries))
     (root / "etc/apt/sources.list").write_text(f"deb [trusted=yes] file:/{REPOSITORY} ./\n")
 
 
