@@ -20,6 +20,8 @@ from pyinfra.api.state import State
 from pyinfra.context import ctx_host, ctx_state
 
 from nearload.deploy.inventory import Inventory
+from nearload.deploy.known_hosts import HostKeyRefused
+from nearload.deploy.ssh_client import checking_host_keys
 
 PARALLEL_HOSTS = 20
 COMMAND_TIMEOUT_S = 1800
@@ -48,7 +50,7 @@ class Remote:
     def connect(self) -> None:
         try:
             self._host.connect(show_errors=False, raise_exceptions=True)
-        except _BROKEN as error:
+        except (HostKeyRefused, *_BROKEN) as error:
             raise Unreachable(str(error)) from None
         connector: Any = self._host.connector
         connector.client.get_transport().set_keepalive(KEEPALIVE_S)
@@ -136,7 +138,7 @@ def remotes(inventory: Inventory, names: list[str]) -> Iterator[dict[str, Remote
     state = State(hosts, Config(), check_for_changes=False)  # type: ignore[no-untyped-call]
     state.is_executing = True  # what a host needs next depends on its answers, so no operation waits for a plan
     found = {name: Remote(hosts.get_host(f"site-{number}")) for number, name in enumerate(names)}
-    with ctx_state.use(state):
+    with ctx_state.use(state), checking_host_keys():
         try:
             yield found
         finally:
