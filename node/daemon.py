@@ -14,6 +14,7 @@ from pathlib import Path
 
 from prometheus_client import Metric
 
+from node import signals, systemd
 from node.admin import status
 from node.admin.api import admin_app
 from node.admin.explain import warnings_of
@@ -26,9 +27,12 @@ from node.control.site import Site
 from node.control.steering import PlanBuilder
 from node.errors import UserError
 from node.listening import serve
+from node.log_writer import LogWriter
+from node.off_loop import off_loop
 from node.peer.api import PeerApi
 from node.planes import make_plane
 from node.recent_warnings import RecentWarnings
+from node.sockets import unused_sockets
 from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
@@ -46,8 +50,8 @@ RESTART_ONLY = (
 
 
 class Daemon:
-    def __init__(self, path: Path, config: Config) -> None:
-        self._path = path
+    def __init__(self, path: Path, config: Config, log_writer: LogWriter) -> None:
+        self._path, self._log_writer = path, log_writer
         self._credentials = Credentials(config.tls, config.name) if config.tls else None
         self._plane = make_plane(config, self._credentials)
         self._site = Site(config, random.Random(), now_ms())
@@ -58,7 +62,7 @@ class Daemon:
         self._timer_ms = 0.0
         self._steered_version = -1
         self._reload_error: str | None = None
-        self._stop = asyncio.Event()
+        self._stop, self._reload_asked = asyncio.Event(), asyncio.Event()
 
     @property
     def config(self) -> Config:
@@ -68,9 +72,10 @@ class Daemon:
         """Serve until SIGTERM or SIGINT, then drain."""
         loop, config = asyncio.get_running_loop(), self.config
         tls = self._credentials.server_context if self._credentials else None
-        for number in (signal.SIGTERM, signal.SIGINT):
+        for number in signals.STOPS:
             loop.add_signal_handler(number, self._stop.set)
-        loop.add_signal_handler(signal.SIGHUP, self._reload)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_asked.set)
+        signals.release()
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self._peers.close, FAREWELL_S)
             peer_server = await serve(self._peers.app, "peer_listen", config.peer_listen, tls)
@@ -90,8 +95,11 @@ class Daemon:
                 chores = [
                     group.create_task(self._repeat(self._measure, MEASURE_INTERVAL_S)),
                     group.create_task(self._repeat(self._keep_up, UPKEEP_INTERVAL_S)),
+                    group.create_task(self._reload_when_asked()),
                 ]
+                systemd.notify("READY=1")
                 await self._stop.wait()
+                systemd.notify("STOPPING=1")
                 await self._drain()
                 for chore in chores:
                     chore.cancel()
@@ -136,7 +144,7 @@ class Daemon:
         return self._history.points(now_ms())
 
     def collect(self) -> Iterable[Metric]:
-        return self._plane.collect()
+        return [*self._plane.collect(), self._log_writer.metric()]
 
     def why_not_ready(self) -> str | None:
         if self._site.phase != "serving":
@@ -211,6 +219,7 @@ class Daemon:
 
     def _warnings(self) -> list[str]:
         warnings = [*warnings_of(self._site, now_ms()), *self._plane.warnings()]
+        warnings += [*self._log_writer.warnings(), *unused_sockets()]
         if self._reload_error:
             warnings.append(self._reload_error)
         if self._credentials and (left_s := self._credentials.expires_at - time.time()) < CERTIFICATE_WARNING_S:
@@ -225,9 +234,18 @@ class Daemon:
         except UserError as error:
             self._recent_warnings.add(f"keeping the old certificates: {error}")
 
-    def _reload(self) -> None:
+    async def _reload_when_asked(self) -> None:
+        """One at a time, so that the latest file wins."""
+        while await self._reload_asked.wait():
+            self._reload_asked.clear()
+            try:
+                await self._reload()
+            except Exception:
+                log.exception("the reload failed")  # which must not stop the traffic
+
+    async def _reload(self) -> None:
         try:
-            config = load_config(self._path)
+            config = await off_loop(lambda: load_config(self._path))
             if fixed := [key for key in RESTART_ONLY if getattr(config, key) != getattr(self.config, key)]:
                 raise UserError(f"{self._path}: changing {', '.join(fixed)} takes a restart")
             self._plane.reload(config)

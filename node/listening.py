@@ -6,7 +6,10 @@ from aiohttp import web
 
 from node.config.fields import HostPort
 from node.errors import cannot_listen
+from node.off_loop import off_loop
+from node.sockets import bound_sockets
 
+BACKLOG = 1024
 IDLE_TIMEOUT_S = 900  # outlasts the longest round of probes, so that they find their connections warm
 
 
@@ -22,7 +25,8 @@ async def serve(app: web.Application, key: str, address: HostPort, tls: ssl.SSLC
     )
     await runner.setup()
     try:
-        await web.TCPSite(runner, address.host, address.port, ssl_context=tls, backlog=1024).start()
+        for sock in await off_loop(lambda: bound_sockets(address)):
+            await web.SockSite(runner, sock, ssl_context=tls, backlog=BACKLOG).start()
     except OSError as error:
         await runner.cleanup()
         raise cannot_listen(key, address, error) from None

@@ -5,19 +5,25 @@ import logging
 import uvloop
 
 from nearload.cli.options import ConfigPath
+from node import signals
 from node.config import Config, load_config
 from node.daemon import Daemon
+from node.log_writer import LogWriter
 from node.open_files import allow_open_files
 
 
 def command(path: ConfigPath) -> None:
     """Run a site. SIGTERM drains it, and SIGHUP reloads its config."""
     config = load_config(path)
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
     logging.getLogger("nearload").setLevel(config.log_level.upper())
     allow_open_files()
+    log_writer = LogWriter()
 
     async def run(config: Config) -> None:
-        await Daemon(path, config).run()
+        await Daemon(path, config, log_writer).run()
 
-    uvloop.run(run(config))
+    with log_writer.installed():
+        try:
+            uvloop.run(run(config))
+        finally:
+            signals.ignore_until_exit()

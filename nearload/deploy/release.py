@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from importlib import metadata, resources
 from pathlib import Path
 
-from nearload.cli import SOLVERS
+from nearload.cli.app import SOLVERS
 from nearload.deploy.inventory import Inventory
 from node.errors import UserError
 
