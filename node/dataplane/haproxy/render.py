@@ -314,7 +314,7 @@ class _Writer:
         yield self._detour_server()
 
     def _backend(self, index: int) -> str:
-        (address, tls), ca = self._urls[index], self._config.backend.ca
+        (address, tls, _), ca = self._urls[index], self._config.backend.ca
         line = f"server {layout.backend_server(index)} {address}"
         if address.ip is None:
             line += " init-addr libc,none"
