@@ -15,6 +15,7 @@ SERVICE = b"Nearload-Service"  # with SERVICE_VERSION
 CLUSTER = b"Nearload-Cluster"
 FROM = b"Nearload-From"  # under TLS, it must be the name in the client's certificate
 TO = b"Nearload-To"  # HAProxy can send only a server's name here: see `encode_server_name`
+LOGIN_TO = b"Nearload-Login-To"  # in place of TO, on a connection kept for one client: refused where that is unknown
 COST = b"Nearload-Cost"  # optional: units of work, 1 when left out
 FRESH = b"Nearload-Fresh"  # optional, on a retry: do not use a kept-alive connection to the backend
 HELD = b"Nearload-Held"  # optional: affinity holds it at this site, whatever the plan says

@@ -8,7 +8,7 @@ class Fault(Enum):
     """A status, an error type of RFC 9209, and the details. Peers exchange the names, so those never change."""
 
     MALFORMED = 400, "http_request_error", "the request is not valid HTTP"
-    BAD_HOST = 400, "http_request_error", "a request needs exactly one Host field"
+    BAD_HOST = 400, "http_request_error", "a request needs exactly one Host field, with a host and at most a port"
     BAD_LENGTH = 400, "http_request_error", "the length of the body is ambiguous"
     BAD_CHUNK = 400, "http_request_error", "a chunk of the body is malformed"
     CLIENT_TIMEOUT = 408, "http_request_error", "the request did not arrive in time"

@@ -55,6 +55,8 @@ class Accepted(Connection):
         self.runtime.note_stall(self, stalled=False)
         self.closing_at = self.closing_at or now
         self.abandon(now)
+        while self.client.logins:
+            self.client.logins.popitem()[1].close()
 
     def close(self, now: float, linger: bool = False) -> None:
         """Closing a socket with unread bytes resets it, which can destroy the answer. Lingering reads them first."""

@@ -31,7 +31,9 @@ HELD_IN_REQUESTS = HELD_IN_ANSWERS | frozenset(
     b"x_forwarded_for x_forwarded_proto x_forwarded_host x-forwarded_for x-forwarded_proto x-forwarded_host "
     b"x_forwarded-for x_forwarded-proto x_forwarded-host".split()
 )
-REPEATED_HOST = b"\n"  # no field holds a line feed, so this can mark the repeat
+UNUSABLE_HOST = b"\n"  # no field holds a line feed, so this can mark a Host that is repeated or malformed
+# RFC 3986's host and port. Some clients send a name in UTF-8.
+AUTHORITY = re.compile(rb"(?:\[[0-9A-Za-z:.%_~-]+\]|[0-9A-Za-z._~!$&'()*+,;=%\x80-\xff-]*)(?::[0-9]*)?")
 _PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
 
 
@@ -66,7 +68,7 @@ class RequestHead(Head):
     version: bytes
     """As `Via` spells it."""
     upgrade: bytes
-    """The protocol that the client asks to switch to, if it is one that may be tunnelled."""
+    """The protocols that the client offers to switch to, of those that may be tunnelled."""
 
 
 class AnswerHead(Head):
@@ -96,7 +98,7 @@ def hold(held: dict[bytes, bytes], name: bytes, value: bytes) -> None:
     if name not in held:
         held[name] = value.strip()
     elif name == b"host":
-        held[name] = REPEATED_HOST
+        held[name] = UNUSABLE_HOST
     else:
         held[name] += b", " + value.strip()
 
@@ -105,6 +107,11 @@ def content_length(value: bytes, fault: Fault) -> int:
     if not value.isdigit() or len(value) > MAX_LENGTH_DIGITS:
         raise FaultError(fault)
     return int(value)
+
+
+def without_repeats(length: bytes) -> bytes:
+    """An answer may state the same length several times (RFC 9110, 8.6)."""
+    return b", ".join(dict.fromkeys(each.strip(b" \t") for each in length.split(b",")))
 
 
 @lru_cache(maxsize=64)

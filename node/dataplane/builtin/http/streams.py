@@ -10,11 +10,17 @@ that it reads from, until the blocked one reports that it is ready.
 """
 
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from node.dataplane.builtin.faults import Fault
 from node.dataplane.builtin.http.heads import AnswerHead, RequestHead
+
+HALF_CLOSE_GRACE_S = 1.0  # of silence, after which a client that has stopped sending is taken to have left
+
+
+class Closable(Protocol):
+    def close(self) -> None: ...
 
 
 @dataclass(slots=True)
@@ -30,6 +36,8 @@ class Client:
     """When its certificate, if it has one, was last known to be valid."""
     certified: str | None = None
     """The name in that certificate, once it has been read."""
+    logins: dict[object, Closable] = field(default_factory=dict)
+    """The connections to next hops that are kept for this one, by service. They close with it."""
 
 
 class RequestReceiver(Protocol):
@@ -93,6 +101,10 @@ class AnswerReceiver(Protocol):
 
 class Upstream(Protocol):
     blocked: bool
+
+    @property
+    def can_half_close(self) -> bool:
+        """Whether the other end hears of the end of a tunnel's outward direction."""
 
     def send_request(
         self, receiver: AnswerReceiver, head: RequestHead, fields: bytes, data: bytes, end: bytes | None, now: float

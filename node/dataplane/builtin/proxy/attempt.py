@@ -12,7 +12,7 @@ from coordinator.routing.blame import is_failure
 from node.dataplane.builtin.faults import NOT_CONNECTED, OVERLOAD, Fault
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import STREAMED, AnswerHead
-from node.dataplane.builtin.http.streams import Upstream
+from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Upstream
 from node.dataplane.builtin.proxy import relaying
 from node.dataplane.builtin.proxy.accounting import Accounted
 from node.dataplane.builtin.proxy.request import Request
@@ -54,8 +54,8 @@ class Owner(Protocol):
 
 class Attempt(Accounted):
     __slots__ = (
-        *("_awaited_pool", "_straggles", "active_at", "answer_bytes", "closed", "last_resort", "owner", "paused"),
-        *("peer", "picked_at", "reached_backend", "status", "status_follows", "stream"),
+        *("_awaited_pool", "_lasts", "_straggles", "active_at", "answer_bytes", "closed", "last_resort", "owner"),
+        *("paused", "peer", "picked_at", "reached_backend", "status", "status_follows", "stream"),
     )
 
     def __init__(
@@ -79,7 +79,7 @@ class Attempt(Accounted):
         self.answer_bytes = 0
         self.reached_backend = False
         """A backend may have seen the request."""
-        self.site_is_judged = self.backend_is_judged = self.paused = self._straggles = self.closed = False
+        self.site_is_judged = self.backend_is_judged = self.paused = self._lasts = self._straggles = self.closed = False
 
     # Towards the next hop.
 
@@ -106,21 +106,34 @@ class Attempt(Accounted):
 
     def _go_to_backend(self, now: float) -> None:
         request, backends, backend = self.request, self.service.backends, None
-        if len(backends.all) > 1 and not request.failed_tries:
+        login = request.login
+        if login is not None and login.is_ready and login.backend is not None and not request.failed_tries:
+            backend = login.backend
+        elif len(backends.all) > 1 and not request.failed_tries:
             self.backend_is_judged = True
             if backends.jury.cases:
                 backend, self.backend_trial = backends.choose_for_trial(now)
-        self.backend = backend = backend or backends.choose(request.tried, self.last_resort)
+        lasts = self.visit is None or request.head.upgrade != b""
+        self.backend = backend = backend or backends.choose(request.tried, self.last_resort, lasts)
         if backend is None:
             self.fail(Fault.NO_BACKEND, now)
             return
         if self.visit is not None:
             backend.outstanding += 1
-        pool = backend.tunnel_pool if request.head.upgrade else backend.pool
+        if lasts:
+            self._lasts = True
+            backend.lasting += 1
+        needs_http1 = request.head.upgrade or (login is not None and not request.is_grpc)
+        pool = backend.tunnel_pool if needs_http1 else backend.pool
         self._connect(pool, _ANY_AGE if request.idempotent else now - UNREPEATABLE_IDLE_S, now)
 
     def _connect(self, pool: Pool, idle_after: float, now: float) -> None:
-        stream = None if self.request.fresh else pool.take(idle_after)
+        request, stream = self.request, None
+        if (login := request.login) is not None:
+            login.site_name, login.backend = self.site_name, self.backend
+            stream = login.take(pool)
+        if stream is None and not request.fresh:
+            stream = pool.take(idle_after)
         if stream is None:
             self._awaited_pool = pool
             pool.wait(self, self.request.fresh, self.service.timeouts.connect_s)
@@ -134,6 +147,8 @@ class Attempt(Accounted):
         self.reached_backend = True
         self.active_at = now
         fields = request.fields
+        if request.login is not None:
+            request.login.adopt(stream)
         if self.peer is not None:
             fields += relaying.request_fields(request, self.peer)
         if request.is_grpc and request.deadline < math.inf:
@@ -222,7 +237,7 @@ class Attempt(Accounted):
         if fault is None:
             return relaying.failure(answer)
         self.reached_backend = False
-        if fault in (Fault.MISDIRECTED, Fault.UNTRUSTED):
+        if fault is Fault.UNTRUSTED or (fault is Fault.MISDIRECTED and self.request.login is None):
             self.service.peers.avoid(peer, f"it answers: {fault.details}", now)
         return fault if fault in OVERLOAD or fault is Fault.RECONNECT else Fault.PEER_REFUSED
 
@@ -270,7 +285,10 @@ class Attempt(Accounted):
                 self.stop_being_load(now)
         # A gRPC stream may rightly be quiet for long, and a call with a deadline says itself how long it may take.
         lasting = request.is_grpc and not self.paused and (uploading or self.status or request.deadline < math.inf)
-        if self.status == 101 or lasting:
+        if self.status == 101 and request.end is not None and not (stream.can_half_close or self.paused):
+            if quiet_s > HALF_CLOSE_GRACE_S:
+                self.fail(Fault.IDLE_STREAM, now)  # the next hop cannot be told that the client has finished
+        elif self.status == 101 or lasting:
             if quiet_s > max(timeouts.tunnel_s, timeouts.idle_s if lasting else 0):
                 self.fail(Fault.IDLE_STREAM, now)
         elif quiet_s > timeouts.idle_s + (0 if self.peer is None or uploading else PEER_SLACK_S):
@@ -314,6 +332,8 @@ class Attempt(Accounted):
             self._awaited_pool.stop_waiting(self)
         if self._straggles:
             service.stragglers -= 1
+        if self._lasts and self.backend is not None:
+            self.backend.lasting -= 1
         if self.peer is None:
             if self.backend is None:
                 service.gate.waiting.pop(self, None)

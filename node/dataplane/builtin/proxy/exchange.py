@@ -10,8 +10,9 @@ from typing import Final
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import AnswerHead, make_answer
+from node.dataplane.builtin.http.logins import AUTHORIZATION
 from node.dataplane.builtin.http.streams import Downstream
-from node.dataplane.builtin.proxy import admission, placement, record, relaying, rewrite
+from node.dataplane.builtin.proxy import admission, login, placement, record, relaying, rewrite
 from node.dataplane.builtin.proxy.attempt import Attempt
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.retry import Tries
@@ -73,7 +74,12 @@ class Exchange:
             return
         if request.end is None and request.expects_continue:
             service.expecting.add(self)
-        if request.local:
+        client = self._stream.client
+        in_login = client.logins or AUTHORIZATION in request.head.held
+        if in_login and (name := login.follow(service, request, client, self._from_peer)):
+            placement.count_unplanned(service, request, name)
+            self._add_attempt(name, True, now).start(now)
+        elif request.local:
             self._add_attempt(service.name, not self._from_peer, now).start(now)
         elif request.waits:
             name = service.router.pick_nearest(service.shunned)

@@ -21,6 +21,7 @@ _RELAY = relay_fields.RELAY.lower()
 _CLUSTER = relay_fields.CLUSTER.lower()
 _FROM = relay_fields.FROM.lower()
 _TO = relay_fields.TO.lower()
+_LOGIN_TO = relay_fields.LOGIN_TO.lower()
 _COST = relay_fields.COST.lower()
 
 
@@ -84,7 +85,8 @@ class RelayGuard:
     def sender(self, head: RequestHead, certified: str | None) -> str:
         """The site that relayed this request, if it may. `certified` is the name in its certificate, under TLS."""
         held = head.held
-        if (held.get(_RELAY), held.get(_CLUSTER), held.get(_TO)) not in self._expected or _FROM not in held:
+        to = held.get(_TO) or held.get(_LOGIN_TO)
+        if (held.get(_RELAY), held.get(_CLUSTER), to) not in self._expected or _FROM not in held:
             raise FaultError(Fault.MISDIRECTED)
         name = unquote(held[_FROM].decode("latin-1"))
         if not name or (certified is not None and name != certified) or not self.trust.serves(name):

@@ -18,8 +18,16 @@ def first_site(service: Service, request: Request, now: float) -> tuple[str | No
     return name, trial
 
 
+def count_unplanned(service: Service, request: Request, name: str) -> None:
+    """A request that must go to this site is still demand."""
+    if not (request.local or request.waits):
+        service.tally.demand += request.cost
+        service.tally.sent[name] += request.cost
+
+
 def can_be_copied(service: Service, request: Request) -> bool:
-    return request.idempotent and not request.head.upgrade and 0 <= request.head.length <= service.limits.replay_bytes
+    needs_one_connection = request.head.upgrade or request.login is not None
+    return request.idempotent and not needs_one_connection and 0 <= request.head.length <= service.limits.replay_bytes
 
 
 def sites_for_copies(service: Service, request: Request, now: float) -> list[str]:

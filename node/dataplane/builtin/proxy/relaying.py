@@ -17,6 +17,9 @@ _FAULTS = {fault.name.lower().encode(): fault for fault in Fault}
 
 def request_fields(request: Request, peer: Peer) -> bytes:
     fields = peer.fields
+    if request.login is not None:
+        # A peer that would put the backend's connection back in its pool finds no TO, and refuses.
+        fields = fields.replace(relay_fields.TO + b":", relay_fields.LOGIN_TO + b":")
     if request.cost != 1:
         fields += b"%b: %.6g\r\n" % (relay_fields.COST, request.cost)
     if request.fresh:

@@ -4,12 +4,21 @@ import math
 
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import IDEMPOTENT, RequestHead
+from node.dataplane.builtin.upstream.backends import Backend
+from node.dataplane.builtin.upstream.reservation import Reservation
+
+
+class Login(Reservation):
+    """With the site that its connection leads to and, at this one, the backend."""
+
+    site_name = ""
+    backend: Backend | None = None
 
 
 class Request:
     __slots__ = (
         *("body_bytes", "cost", "deadline", "end", "fields", "fresh", "head", "idempotent", "is_grpc", "kept"),
-        *("failed_tries", "local", "origin", "tried", "waits"),
+        *("failed_tries", "local", "login", "origin", "tried", "waits"),
     )
 
     fields: bytes
@@ -25,6 +34,8 @@ class Request:
         """It runs at this site, or fails."""
         self.waits = False
         """It waits for something other than a worker, so it holds no slot and is no load."""
+        self.login: Login | None = None
+        """Set if it logs in its connection, or belongs on one that is logged in."""
         self.origin: str | None = None
         """The site that relayed it."""
         self.body_bytes = 0

@@ -31,6 +31,8 @@ class Backend:
         self.tunnel_pool = tunnel_pool
         """An upgrade needs a connection of HTTP/1.1, whatever the other requests use."""
         self.outstanding = 0
+        self.lasting = 0
+        """The open tunnels and the requests that wait. They are no load, but should be spread too."""
         self.up = True
         self.cause = ""
         self.weight = 1.0
@@ -104,8 +106,8 @@ class Backends:
             return [backend for backend in self.all if not backend.hopeless and backend not in tried]
         return found
 
-    def choose(self, tried: Collection[object], last_resort: bool) -> Backend | None:
-        """The one with the fewest requests outstanding, taking turns among equals."""
+    def choose(self, tried: Collection[object], last_resort: bool, lasts: bool = False) -> Backend | None:
+        """The one with the fewest outstanding or, for a request that `lasts`, lasting; taking turns among equals."""
         candidates = self.untried(tried, last_resort) if tried or not self.up else self.up
         if len(candidates) < 2:
             return candidates[0] if candidates else None
@@ -113,7 +115,9 @@ class Backends:
         best = None
         for backend in candidates[turn:] + candidates[:turn]:
             sits_out = backend.weight < 1 and self._rng.random() > backend.weight
-            if not sits_out and (best is None or backend.outstanding < best.outstanding):
+            if not sits_out and (
+                best is None or (backend.lasting < best.lasting if lasts else backend.outstanding < best.outstanding)
+            ):
                 best = backend
         return best or candidates[turn]
 

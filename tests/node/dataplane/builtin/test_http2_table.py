@@ -106,6 +106,7 @@ REFUSED = [
     (head(method=""), 400),
     (head(host="a" + SMUGGLED), 400),
     (head(host="a b"), 400),
+    (head(host="a:b"), 400),
     (head(host="user@a"), 400),
     (head(fields=[("host", "other.test")]), 400),
     (head(fields=[("host", "shop.test")] * 2), 400),

@@ -28,6 +28,13 @@ REFUSED = {
     POST + b": nameless\r\n\r\n": 400,
     POST + b"Host: a\r\n\r\n": 400,
     b"GET / HTTP/1.1\r\n\r\n": 400,
+    **{
+        b"GET / HTTP/1.1\r\nHost: %b\r\n\r\n" % host: 400
+        for host in (b"a b/c@d", b"a/b", b"a:b", b"a:1:2", b"[::1", b"a\\b")
+    },
+    b"GET http://a:b/ HTTP/1.1\r\nHost: a\r\n\r\n": 400,
+    CHUNKED + b"1 \r\na\r\n0\r\n\r\n": 400,
+    CHUNKED + b"1\r\na\n0\r\n\r\n": 400,
     b"POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n": 400,
     b"GET /a b HTTP/1.1\r\nHost: a\r\n\r\n": 400,
     b"GET relative HTTP/1.1\r\nHost: a\r\n\r\n": 400,
@@ -50,8 +57,16 @@ async def test_ambiguous_requests_are_refused_and_nothing_after_them_is_read(fro
         answer = await wire.exchange(sent + ask("/smuggled"))
         assert (answer.status, answer["connection"], await wire.rest()) == (status, "close", b""), sent
         assert answer["proxy-status"].startswith('"warsaw"; error=http_request_error; details="')
+        assert answer["date"].endswith(" GMT")
     assert site.backend.accepted == 0
     assert site.metric("nearload_errors_total") == site.metric("nearload_requests_total") == len(REFUSED)
+
+
+async def test_a_later_minor_version_is_served_as_1_1(front):
+    site = await front()
+    wire = await site.connect()
+    assert [(await wire.exchange(ask(version=version))).status for version in ("1.2", "1.9")] == [200, 200]
+    assert site.backend.seen[0]["via"].startswith("1.1 warsaw")
 
 
 async def test_a_bad_chunk_later_on_leaves_the_backend_with_a_broken_request(front):

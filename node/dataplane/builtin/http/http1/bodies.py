@@ -5,10 +5,12 @@ import re
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.heads import STREAMED, UNTIL_CLOSE
 from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, parse_trailers
+from node.dataplane.builtin.http.http1.irregular import regular_head
 
 MAX_CHUNK_LINE_BYTES = 4096
 MAX_TRAILER_BYTES = 16_384
-_SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:[ \t]*;[\t -~\x80-\xff]*)?")
+_SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:[ \t]*;[\t -~\x80-\xff]*)?\r")
+_LENIENT_SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;[\t -~\x80-\xff]*)?\r?")
 
 
 class Body:
@@ -44,12 +46,14 @@ class SizedBody(Body):
 
 
 class ChunkedBody(Body):
-    """Decoded strictly, so the next hop never sees the sender's framing. Extensions are dropped."""
+    """Decoded, so the next hop never sees the sender's framing. Extensions are dropped."""
 
-    __slots__ = ("_after_data", "_in_trailers", "_left", "_unread")
+    __slots__ = ("_after_data", "_in_trailers", "_left", "_lenient", "_unread")
 
-    def __init__(self) -> None:
+    def __init__(self, lenient: bool = False) -> None:
+        """If `lenient`, a line may end in a bare LF, and spaces may follow a size."""
         super().__init__()
+        self._lenient = lenient
         self._unread = b""
         self._left = 0
         self._after_data = False
@@ -72,17 +76,22 @@ class ChunkedBody(Body):
                 at += len(pieces[-1])
                 self._left -= len(pieces[-1])
             elif self._after_data:
-                if not b"\r\n".startswith(data[at : at + 2]):
-                    raise FaultError(Fault.BAD_CHUNK)
-                if len(data) - at < 2:
+                if data.startswith(b"\r\n", at):
+                    at += 2
+                elif self._lenient and data[at] == 0x0A:
+                    at += 1
+                elif data[at : at + 2] == b"\r":
                     break
-                at += 2
+                else:
+                    raise FaultError(Fault.BAD_CHUNK)
                 self._after_data = False
             else:
                 end = data.find(b"\n", at, at + MAX_CHUNK_LINE_BYTES)
                 if end < 0 and len(data) - at < MAX_CHUNK_LINE_BYTES:
                     break
-                size = _SIZE_LINE.fullmatch(data, at, end - 1) if end > at and data[end - 1] == 0x0D else None
+                size = (
+                    (_LENIENT_SIZE_LINE if self._lenient else _SIZE_LINE).fullmatch(data, at, end) if end > at else None
+                )
                 if size is None:
                     raise FaultError(Fault.BAD_CHUNK)
                 at = end + 1
@@ -94,18 +103,24 @@ class ChunkedBody(Body):
     def _read_trailers(self) -> None:
         unread = self._unread
         # The line end put in front lets an empty section end like any other.
-        end = (b"\r\n" + unread[:MAX_TRAILER_BYTES]).find(END_OF_HEAD)
-        if end >= 0:
+        if (
+            self._lenient
+            and not unread.startswith(b"\r\n")
+            and (head := regular_head(b"\n" + unread, MAX_TRAILER_BYTES))
+        ):
+            self.end = parse_trailers(head[0][2:]) if head[0] else b""
+            self.rest = head[1]
+        elif (end := (b"\r\n" + unread[:MAX_TRAILER_BYTES]).find(END_OF_HEAD)) >= 0:
             self.end = parse_trailers(unread[: end - 2]) if end else b""
             self.rest = unread[end + 2 :]
         elif len(unread) >= MAX_TRAILER_BYTES or b"\n\n" in b"\n" + unread:
             raise FaultError(Fault.BAD_CHUNK)
 
 
-def body_of(length: int) -> Body:
+def body_of(length: int, lenient: bool = False) -> Body:
     """The reader for a head's `length`."""
     if length == STREAMED:
-        return ChunkedBody()
+        return ChunkedBody(lenient)
     return Body() if length == UNTIL_CLOSE else SizedBody(length)
 
 

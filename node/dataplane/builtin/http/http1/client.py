@@ -8,7 +8,15 @@ from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Connection, Runtime
 from node.dataplane.builtin.http.heads import STREAMED, AnswerHead, RequestHead
 from node.dataplane.builtin.http.http1.bodies import Body, body_of, in_chunks
-from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, check_unfinished_answer, format_request, parse_answer
+from node.dataplane.builtin.http.http1.heads import (
+    END_OF_HEAD,
+    check_unfinished_answer,
+    format_request,
+    parse_answer,
+    switches_as_offered,
+)
+from node.dataplane.builtin.http.http1.irregular import regular_head
+from node.dataplane.builtin.http.logins import login_continues
 from node.dataplane.builtin.http.streams import AnswerReceiver
 
 FLUSH_S = 5.0
@@ -20,11 +28,12 @@ class Http1Client(Connection):
     """The connection is also the `Upstream` of its current request."""
 
     __slots__ = (
-        *("_answer", "_body", "_head", "_receiver", "_release", "_sent_all", "_to_peer", "_unread", "idle_since"),
-        *("origin", "reused"),
+        *("_body", "_head", "_held_back", "_receiver", "_release", "_reserved", "_sent_all", "_to_peer", "_tunnel"),
+        *("_unread", "answer", "idle_since", "origin", "reused"),
     )
     _head: RequestHead
-    _answer: AnswerHead
+    answer: AnswerHead
+    """The latest final one."""
 
     def __init__(self, runtime: Runtime, release: Callable[["Http1Client", float], None], to_peer: bool) -> None:
         """`release` is called each time that the connection is fit for another request."""
@@ -35,7 +44,9 @@ class Http1Client(Connection):
         self._body: Body | None = None
         """Reads the answer's body, from its head to its end."""
         self._unread = b""
-        self._sent_all = False
+        self._sent_all = self._reserved = self._tunnel = False
+        self._held_back = False
+        """The answer has come, and is left unread until the request has been sent whole."""
         self.reused = False
         """It has lain idle or served before, and nothing has come since. The other end may have closed it."""
         self.idle_since = 0.0
@@ -48,7 +59,16 @@ class Http1Client(Connection):
     def open_stream(self) -> "Http1Client":
         return self
 
+    def reserve(self, release: Callable[["Http1Client", float], None]) -> None:
+        """From now on it goes back to this keeper, and never to its pool."""
+        self._release = release
+        self._reserved = True
+
     # As an Upstream.
+
+    @property
+    def can_half_close(self) -> bool:
+        return self.transport.can_write_eof()
 
     def send_request(
         self, receiver: AnswerReceiver, head: RequestHead, fields: bytes, data: bytes, end: bytes | None, now: float
@@ -60,14 +80,18 @@ class Http1Client(Connection):
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
         self._sent_all = end is not None
-        self.write(in_chunks(data, end) if self._head.length == STREAMED else data)
-        if (
-            end is not None
-            and self._head.upgrade
-            and self.transport.can_write_eof()
-            and not self.transport.is_closing()
-        ):
+        self.write(in_chunks(data, end) if self._head.length == STREAMED and not self._tunnel else data)
+        if end is None:
+            return
+        if self._held_back:
+            asyncio.get_running_loop().call_soon(self._read_on)
+        elif self._tunnel and self.can_half_close and not self.transport.is_closing():
             self.transport.write_eof()
+
+    def _read_on(self) -> None:
+        self._held_back = False
+        self.set_reading(True)
+        self._receive(b"", self.clock())
 
     def throttle(self, paused: bool) -> None:
         self.set_reading(not paused)
@@ -103,13 +127,14 @@ class Http1Client(Connection):
             answer = self._read_head(receiver, data, now)
             if answer is None:
                 return
-            self._answer = answer
+            self.answer = answer
             data, self._unread = self._unread, b""
             if answer.length == len(data) and answer.status != 101:
                 self._finish(True, now)
                 receiver.answer_head(answer, data, b"", now)
                 return
-            self._body = body = Body() if answer.status == 101 else body_of(answer.length)
+            self._tunnel = answer.status == 101
+            self._body = body = Body() if self._tunnel else body_of(answer.length, lenient=True)
             data = body.feed(data)
         except FaultError as error:
             self._fail(Fault.BAD_ANSWER if error.fault is Fault.BAD_CHUNK else error.fault, now)
@@ -123,24 +148,42 @@ class Http1Client(Connection):
         data = self._unread + data
         max_bytes = self.runtime.limits.header_bytes + (PEER_HEAD_ROOM_BYTES if self._to_peer else 0)
         self.reused = False
-        while (end := data.find(END_OF_HEAD, 0, max_bytes)) >= 0:
-            answer = parse_answer(data[:end], self._head.method)
-            self._unread = data = data[end + 4 :]
-            if answer.status >= 200:
-                return answer
-            if answer.status == 101:
-                if not self._head.upgrade or answer.held.get(b"upgrade", b"").lower() != self._head.upgrade:
+        while True:
+            end = data.find(END_OF_HEAD, 0, max_bytes)
+            try:
+                answer = parse_answer(data[:end], self._head.method) if end >= 0 else None
+            except FaultError:
+                answer = None
+            if answer is not None:
+                rest = data[end + 4 :]
+            elif (regular := regular_head(data, max_bytes)) is not None:
+                answer, rest = parse_answer(regular[0], self._head.method), regular[1]
+            else:
+                self._unread = data
+                check_unfinished_answer(data, max_bytes)
+                return None
+            if answer.status < 200:
+                if answer.status != 101:
+                    self._unread = data = rest
+                    receiver.interim(answer, now)
+                    continue
+                if not switches_as_offered(answer, self._head):
                     raise FaultError(Fault.BAD_ANSWER)
-                return answer
-            receiver.interim(answer, now)
-        self._unread = data
-        check_unfinished_answer(data, max_bytes)
-        return None
+            if not self._sent_all and self._needs_whole_request(answer):
+                self._unread, self._held_back = data, True
+                self.set_reading(False)
+                return None
+            self._unread = rest
+            return answer
+
+    def _needs_whole_request(self, answer: AnswerHead) -> bool:
+        """An early answer ends the connections on its way, and a tunnel or the next step of a login needs them."""
+        return answer.status == 101 or (self._reserved and answer.keep_alive and login_continues(answer))
 
     def _finish(self, nothing_follows: bool, now: float) -> None:
         self._receiver = self._body = None
         in_step = nothing_follows and self._sent_all and not (self._head.length and self._body_in_doubt())
-        if in_step and self._answer.keep_alive:
+        if in_step and self.answer.keep_alive:
             if not self.reading:
                 self.set_reading(True)
             self._release(self, now)
@@ -149,7 +192,9 @@ class Http1Client(Connection):
 
     def _body_in_doubt(self) -> bool:
         """A backend that refused a request before its body may or may not take that body for the next request."""
-        return self.transport.get_write_buffer_size() > 0 or (self._answer.status >= 300 and not self._to_peer)
+        if self._reserved:
+            return False  # it could mislead no other client
+        return self.transport.get_write_buffer_size() > 0 or (self.answer.status >= 300 and not self._to_peer)
 
     def _fail(self, fault: Fault, now: float) -> None:
         receiver = self._receiver

@@ -11,7 +11,8 @@ import re
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
 from node.dataplane.builtin.faults import Fault, FaultError
-from node.dataplane.builtin.http.heads import OWN_PREFIX, Head, hold
+from node.dataplane.builtin.http.heads import AUTHORITY, OWN_PREFIX, UNUSABLE_HOST, Head, hold
+from node.dataplane.builtin.http.logins import AUTHORIZATION, CREDENTIALS
 
 MAX_REMEMBERED_LINES = 1024
 MAX_REMEMBERED_LINE_BYTES = 256
@@ -63,11 +64,13 @@ class FieldReader:
 
     def _sort(self, line: bytes) -> Sorted:
         name, _, value = line.partition(b":")
-        key = name.lower()
-        if key in self._held_names or key.startswith(OWN_PREFIX):
-            result = key, value.strip()
+        key, value = name.lower(), value.strip()
+        if key in self._held_names:
+            result = key, UNUSABLE_HOST if key == b"host" and not AUTHORITY.fullmatch(value) else value
+        elif key.startswith(OWN_PREFIX) or (key == AUTHORIZATION and CREDENTIALS.match(value)):
+            result = key, value
         else:
-            result = b"", b"".join((name, b": ", value.strip(), b"\r\n"))
+            result = b"", b"".join((name, b": ", value, b"\r\n"))
         if len(line) <= MAX_REMEMBERED_LINE_BYTES:
             if len(self._remembered) >= MAX_REMEMBERED_LINES:
                 self._remembered.clear()

@@ -5,26 +5,31 @@ from functools import lru_cache
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.heads import (
+    AUTHORITY,
     HELD_IN_ANSWERS,
     HELD_IN_REQUESTS,
-    REPEATED_HOST,
     STREAMED,
     TARGET_CHARACTER,
     TOKEN_CHARACTER,
     UNTIL_CLOSE,
+    UNUSABLE_HOST,
     AnswerHead,
     Head,
     RequestHead,
     content_length,
 )
 from node.dataplane.builtin.http.http1.fields import FieldReader
+from node.dataplane.builtin.http.logins import AUTHORIZATION
 
 END_OF_HEAD = b"\r\n\r\n"
 
 _REQUEST_LINE = re.compile(rb"(%b{1,64}) (%b+) HTTP/(\d\.\d)" % (TOKEN_CHARACTER, TARGET_CHARACTER))
 _REQUEST_START = re.compile(rb"\r\Z|%b{1,64}(?: |\Z)" % TOKEN_CHARACTER)
-_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)(?: ([\t -~\x80-\xff]{0,1024}))?")
+_STATUS_LINE = re.compile(rb"HTTP/1\.(\d) ([1-9]\d\d)(?: ([\t -~\x80-\xff]{0,1024}))?")
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE)
+_PROTOCOL = re.compile(rb"%b+(?:/%b+)?" % (TOKEN_CHARACTER, TOKEN_CHARACTER))
+# After these the client would go on sending HTTP, unseen: with any path, and any field that names a client.
+_STILL_HTTP = re.compile(rb"(?:h[23]c?|http|tls)(?:[/-].*)?", re.IGNORECASE)
 _CHUNKED = b"Transfer-Encoding: chunked\r\n"
 # Looking up a member of an Enum takes as long as a call, and every message passes these along.
 _MALFORMED, _BAD_ANSWER = Fault.MALFORMED, Fault.BAD_ANSWER
@@ -44,12 +49,15 @@ def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
     head.method, head.target, head.version = method, target, version = line.groups()
     head.keep_alive = modern = version == b"1.1"
     if not modern and version != b"1.0":
-        raise FaultError(Fault.BAD_VERSION)
+        if not version.startswith(b"1."):
+            raise FaultError(Fault.BAD_VERSION)
+        head.version = b"1.1"  # RFC 9110, 2.5
+        head.keep_alive = modern = True
     if len(target) > max_target_bytes:
         raise FaultError(Fault.TARGET_TOO_LONG)
     held = _read_request_fields(head, lines, _MALFORMED)
     head.host = host = held.get(b"host")
-    if host == REPEATED_HOST or (host is None and modern):
+    if host == UNUSABLE_HOST or (host is None and modern):
         raise FaultError(Fault.BAD_HOST)
     if target[0] != 0x2F or method == b"CONNECT":
         _read_unusual_target(head)
@@ -57,12 +65,23 @@ def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
     head.upgrade = b""
     if not modern:
         held.pop(b"expect", None)
-    if b"connection" in held:
-        options = _apply_connection(head, modern)
-        offered = b"upgrade" in options and modern and method == b"GET" and not head.length
-        if offered and held.get(b"upgrade", b"").lower() == b"websocket":
-            head.upgrade = b"websocket"
+    if AUTHORIZATION in held:
+        head.lines += b"Authorization: %b\r\n" % held[AUTHORIZATION]
+    if b"connection" in held and b"upgrade" in _apply_connection(head, modern) and modern:
+        offered = _protocols(held.get(b"upgrade", b""))
+        head.upgrade = b", ".join(
+            each for each in offered if _PROTOCOL.fullmatch(each) and not _STILL_HTTP.fullmatch(each)
+        )
     return head
+
+
+def _protocols(value: bytes) -> list[bytes]:
+    return [each.strip() for each in value.split(b",")]
+
+
+def switches_as_offered(answer: AnswerHead, head: RequestHead) -> bool:
+    chosen = _protocols(answer.held.get(b"upgrade", b"").lower())
+    return bool(head.upgrade) and set(chosen) <= set(_protocols(head.upgrade.lower()))
 
 
 def _read_unusual_target(head: RequestHead) -> None:
@@ -72,6 +91,8 @@ def _read_unusual_target(head: RequestHead) -> None:
         # RFC 9112, 3.2.2: the authority replaces Host. It never decides what is dialled.
         head.host, path = absolute[1], absolute[2] or b""
         head.target = path if path.startswith(b"/") else b"/" + path
+        if not AUTHORITY.fullmatch(absolute[1]):
+            raise FaultError(Fault.BAD_HOST)
     elif (head.method, head.target) != (b"OPTIONS", b"*"):
         raise FaultError(Fault.MALFORMED)
 
@@ -134,7 +155,7 @@ def _read_status_line(line: bytes) -> tuple[bool, int, bytes]:
     match = _STATUS_LINE.fullmatch(line)
     if match is None:
         raise FaultError(Fault.BAD_ANSWER)
-    return match[1] == b"1", int(match[2]), b"HTTP/1.1 %b %b\r\n" % (match[2], match[3] or b"")
+    return match[1] != b"0", int(match[2]), b"HTTP/1.1 %b %b\r\n" % (match[2], match[3] or b"")
 
 
 def parse_trailers(block: bytes) -> bytes:
@@ -157,7 +178,7 @@ def check_unfinished_request(start: bytes, max_target_bytes: int, max_head_bytes
 
 
 def check_unfinished_answer(start: bytes, max_head_bytes: int) -> None:
-    if not b"HTTP/1.".startswith(start[:7]) or b"\n\n" in start:
+    if not b"HTTP/1.".startswith(start[:7]):
         raise FaultError(Fault.BAD_ANSWER)
     if len(start) >= max_head_bytes:
         raise FaultError(Fault.ANSWER_TOO_LARGE)
@@ -166,10 +187,10 @@ def check_unfinished_answer(start: bytes, max_head_bytes: int) -> None:
 def format_request(head: RequestHead, fields: bytes, body: bytes = b"") -> bytes:
     if head.length == STREAMED:
         framing = _CHUNKED
-    elif head.upgrade:
-        framing = upgrade_fields(head.upgrade)
     else:
         framing = b"Content-Length: %d\r\n" % head.length if b"content-length" in head.held else b""
+    if head.upgrade:
+        framing += upgrade_fields(head.upgrade)
     host = head.host or b""
     return b"".join(
         (

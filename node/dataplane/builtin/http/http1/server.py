@@ -15,9 +15,8 @@ from node.dataplane.builtin.http.http1.heads import (
     parse_request,
     upgrade_fields,
 )
-from node.dataplane.builtin.http.streams import Client, RequestReceiver
+from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Client, RequestReceiver
 
-HALF_CLOSE_GRACE_S = 1.0
 RELAY_HEAD_ROOM_BYTES = 8192  # for the fields that the entry site added
 REFUSED_CONNECTIONS = 128  # beyond limits.connections, that are told why; any more are reset
 _HTTP2_PREFACE_START = b"PRI * HTTP/2.0\r\n\r\n"
@@ -189,7 +188,9 @@ class Http1Server(Accepted):
 
     def sweep(self, now: float) -> None:
         if self._receiver is not None:
-            if self.eof_at and not self.blocked and now - self.active_at > HALF_CLOSE_GRACE_S:
+            # Other protocols may rightly go on in one direction, and their backends see the half-close.
+            has_left = self.eof_at and not (self._tunnel and self._head.upgrade.lower() != b"websocket")
+            if has_left and not self.blocked and now - self.active_at > HALF_CLOSE_GRACE_S:
                 self.abort()
         elif self.sweep_ending(now):
             return
@@ -209,9 +210,11 @@ class Http1Server(Accepted):
         head = self._head
         modern = head.version == b"1.1"
         self._chunked = chunked = modern and answer.length < 0
-        if answer.status == 101:
-            self._open_tunnel(answer, fields, data, now)
-            return
+        if b"upgrade" in answer.held and answer.status in (101, 426):
+            fields += upgrade_fields(answer.held[b"upgrade"])
+            if answer.status == 101:
+                self._open_tunnel(answer, fields, data, now)
+                return
         if not (modern and head.keep_alive and self._body is None and not self.runtime.stopping):
             fields += self._connection_field(answer, modern)
         if chunked:
@@ -242,7 +245,10 @@ class Http1Server(Accepted):
         self._tunnel = True
         self._body = Body()
         self.active_at = now
-        self.write(format_answer(answer, False, fields + upgrade_fields(self._head.upgrade), data))
+        self.write(format_answer(answer, False, fields, data))
+        if self.eof_at and self._receiver is not None:
+            early, self._buffer = self._buffer, b""
+            self._receiver.request_body(early, b"", now)
         self._advance(now)
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:

@@ -28,6 +28,7 @@ class ClientStream(Stream):
     """An `Upstream`."""
 
     __slots__ = ("_answer", "_answered", "_connection", "_interims", "_lost", "_method", "_opened_at", "_receiver")
+    can_half_close = True
 
     def __init__(self, connection: "Http2Client", stream_id: int, now: float) -> None:
         super().__init__(connection, stream_id, now)

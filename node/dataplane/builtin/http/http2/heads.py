@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import (
+    AUTHORITY,
     HELD_IN_ANSWERS,
     HELD_IN_REQUESTS,
     OWN_PREFIX,
@@ -23,15 +24,16 @@ from node.dataplane.builtin.http.heads import (
     hold,
     make_answer,
     make_request,
+    without_repeats,
 )
 from node.dataplane.builtin.http.http2.compression import DISGUISED_LENGTH, Field
+from node.dataplane.builtin.http.logins import AUTHORIZATION, CREDENTIALS_LINE
 
 FIELD_OVERHEAD_BYTES = 32  # what RFC 9113 adds to each field when it measures a list
 _NAMES = re.compile(rb"[!#$%&'*+.^_`|~0-9a-z-]*")
 _VALUES = re.compile(rb"[\t -~\x80-\xff]*")
 _METHOD = re.compile(rb"%b{1,64}" % TOKEN_CHARACTER)
 _PATH = re.compile(rb"/%b*" % TARGET_CHARACTER)
-_AUTHORITY = re.compile(rb"[^\x00-\x20\x7f/?#@\\]*")
 _STATUS = re.compile(rb"[1-9]\d\d")
 _OF_REQUESTS = frozenset({b":method", b":scheme", b":authority", b":path"})
 _OF_ANSWERS = frozenset({b":status"})
@@ -86,7 +88,7 @@ def parse_request(fields: Iterable[Field], ended: bool, max_target_bytes: int, m
     if held and (not _OF_HTTP1_ONLY.isdisjoint(held) or held.get(b"te", b"trailers").lower() != b"trailers"):
         raise FaultError(Fault.MALFORMED)
     host = pseudo.get(b":authority", held.get(b"host"))
-    if host is None or held.get(b"host", host) != host or not _AUTHORITY.fullmatch(host):
+    if host is None or held.get(b"host", host) != host or not AUTHORITY.fullmatch(host):
         raise FaultError(Fault.BAD_HOST)
     length = 0 if ended else STREAMED
     if b"content-length" in held:
@@ -95,6 +97,8 @@ def parse_request(fields: Iterable[Field], ended: bool, max_target_bytes: int, m
             raise FaultError(Fault.BAD_LENGTH)
     elif ended and method in (b"POST", b"PUT", b"PATCH"):
         held[b"content-length"] = b"0"  # some HTTP/1 servers refuse these methods without it
+    if AUTHORIZATION in lines and (credentials := CREDENTIALS_LINE.search(lines)):
+        held[AUTHORIZATION] = credentials[1]
     head = make_request(method, target, host, lines, length)
     head.held, head.version = held, b"2"
     return head
@@ -109,7 +113,7 @@ def parse_answer(fields: Iterable[Field], ended: bool, method: bytes, max_bytes:
     if not _STATUS.fullmatch(code) or code == b"101":
         raise FaultError(Fault.BAD_ANSWER)
     status = int(code)
-    stated = held.get(b"content-length")
+    stated = without_repeats(held[b"content-length"]) if b"content-length" in held else None
     length = STREAMED if stated is None else content_length(stated, Fault.BAD_ANSWER)
     if status < 200 or status in (204, 304) or method == b"HEAD":
         answer = make_answer(status, lines)

@@ -13,6 +13,7 @@ from node.dataplane.builtin.http.http2.compression import Field
 from node.dataplane.builtin.http.http2.heads import format_answer, names_grpc, parse_request
 from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_UNSENT_BYTES, Session
 from node.dataplane.builtin.http.http2.stream import Stream
+from node.dataplane.builtin.http.logins import AUTHORIZATION, login_continues
 from node.dataplane.builtin.http.streams import Client, RequestReceiver
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
@@ -22,7 +23,7 @@ RESET_BURST_S = 5.0  # a connection may save up this many seconds of limits.rese
 class ServerStream(Stream):
     """A `Downstream`."""
 
-    __slots__ = ("_bodiless", "_connection", "_head", "_is_grpc", "_opened", "_receiver", "client")
+    __slots__ = ("_bodiless", "_connection", "_head", "_is_grpc", "_logs_in", "_opened", "_receiver", "client")
 
     def __init__(self, connection: "Http2Server", stream_id: int, now: float) -> None:
         super().__init__(connection, stream_id, now)
@@ -30,7 +31,7 @@ class ServerStream(Stream):
         self.client = connection.client
         self._head: RequestHead | None = None
         self._receiver: RequestReceiver | None = None
-        self._opened = self._is_grpc = self._bodiless = False
+        self._opened = self._is_grpc = self._bodiless = self._logs_in = False
 
     def read_head(self, fields: list[Field], ended: bool) -> None:
         limits = self.carrier.runtime.limits
@@ -58,6 +59,10 @@ class ServerStream(Stream):
         handler = self._connection.port.handler
         if self._head is None:
             handler.refuse(self, self.fault or Fault.MALFORMED, self._is_grpc, now)
+            return
+        self._logs_in = AUTHORIZATION in self._head.held
+        if self._logs_in and self._head.held[AUTHORIZATION][:4].lower() == b"ntlm":
+            self.send_reset(ErrorCodes.HTTP_1_1_REQUIRED, now)  # it always takes several steps on one connection
             return
         self._receiver = handler.open(self, self._head, now)
         self._pass_body(now)
@@ -103,7 +108,11 @@ class ServerStream(Stream):
     def send_answer(self, answer: AnswerHead, fields: bytes, data: bytes, end: bytes | None, now: float) -> None:
         if end is not None:
             self._receiver = None
-        self.send_head(format_answer(answer, fields), b"" if self._bodiless else data, end, now)
+        if self._logs_in and login_continues(answer):
+            self.send_reset(ErrorCodes.HTTP_1_1_REQUIRED, now)
+            self.abandon(now)
+        else:
+            self.send_head(format_answer(answer, fields), b"" if self._bodiless else data, end, now)
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
         if end is not None:

@@ -1,0 +1,146 @@
+"""NTLM and Negotiate log in a connection. It must serve the client that logged it in, and nobody else."""
+
+import asyncio
+import base64
+import shutil
+import struct
+
+import pytest
+from h2.errors import ErrorCodes
+
+from tests.node.dataplane.builtin.rig import ask, reply, until
+from tests.node.dataplane.builtin.rig_http2 import head
+
+
+async def windows(request, wire):
+    """The token `hello` is challenged, and the next on the same connection names the user. So does a `ticket-`."""
+    scheme, _, token = (request["authorization"] or "").partition(" ")
+    challenged, wire.challenged = getattr(wire, "challenged", False), token == "hello"
+    if token:
+        wire.user = token if not wire.challenged and (challenged or token.startswith("ticket-")) else None
+    if user := getattr(wire, "user", None):
+        await wire.finish(request)
+        wire.send(reply(user.encode(), 302 if request.head.target == b"/moved" else 200))
+    else:
+        wire.send(reply(b"who?", 401, f"WWW-Authenticate: {f'{scheme} puzzle' if wire.challenged else 'NTLM'}\r\n"))
+        await wire.finish(request)
+
+
+async def log_in(wire, user, scheme="NTLM", fields="", **options):
+    challenge = await wire.exchange(ask(fields=f"authorization: {scheme} hello\r\n{fields}", **options))
+    assert challenge["www-authenticate"] == f"{scheme} puzzle"
+    return (await wire.exchange(ask(fields=f"Authorization: {scheme} {user}\r\n{fields}", **options))).body
+
+
+async def strangers(site):
+    return {answer.status for answer in await asyncio.gather(*(site.exchange(ask()) for _ in range(6)))}
+
+
+@pytest.mark.parametrize("scheme", ["NTLM", "negotiate"])
+async def test_a_login_serves_its_client_alone_and_ends_with_it(front, scheme):
+    site = await front(windows, tls=True)
+    ann, bob = await site.connect(), await site.connect()
+    assert await asyncio.gather(log_in(ann, "ann", scheme), log_in(bob, "bob", scheme)) == [b"ann", b"bob"]
+    assert await strangers(site) == {401}
+    assert (await ann.exchange(ask("/moved", "POST", body=b"form"))).status == 302
+    assert [(await wire.exchange(ask())).body for wire in (ann, bob)] == [b"ann", b"bob"]
+    ann.writer.close()
+    bob.reset()
+    await until(lambda: not any(getattr(wire, "user", None) for wire in site.backend.wires))
+    assert await strangers(site) == {401}
+
+
+async def test_a_login_stays_where_it_began_whatever_the_router_says(rig):
+    paris = await rig.site("paris", await rig.backend(windows), await rig.backend(windows))
+    site = await rig.site("warsaw", await rig.backend(windows), await rig.backend(windows), replicas=2)
+    site.plan({"warsaw": 0.5, "paris": 0.5}, paris)
+    wires = {f"user{number}": await site.connect() for number in range(8)}
+    for user, wire in wires.items():
+        assert await log_in(wire, user) == user.encode()
+    assert [len(backend.seen) for backend in rig.backends] == [4] * 4
+    for plan in ({"warsaw": 1.0},), ({"paris": 1.0}, paris):
+        site.plan(*plan)
+        assert [(await wire.exchange(ask())).body.decode() for wire in wires.values()] == list(wires)
+    assert await strangers(site) == {401}
+
+
+async def test_a_login_works_with_a_large_body_that_is_challenged_early(front):
+    wire = await (await front(windows)).connect()
+    sent = ask(method="POST", fields="Authorization: NTLM hello\r\n", body=b"x" * 400_000)
+    assert (await wire.exchange(sent))["connection"] is None
+    assert (await wire.exchange(ask(method="POST", fields="Authorization: NTLM ann\r\n", body=b"x"))).body == b"ann"
+
+
+async def test_a_client_logs_in_again_when_its_backend_has_closed_or_left(front, rig):
+    site = await front(windows)
+    wire = await site.connect()
+    assert await log_in(wire, "ann") == b"ann"
+    await site.backend.stop()
+    await site.backend.start()
+    assert (await wire.exchange(ask())).status == 401
+    assert await log_in(wire, "ann") == b"ann"
+    site.server.change(backend={"urls": [(await rig.backend(windows)).url]})
+    assert (await wire.exchange(ask())).status == 401
+    await until(lambda: not site.backend.wires)
+
+
+@pytest.mark.parametrize(("trusted", "fields"), [(["127.0.0.1"], ""), ([], "X-Forwarded-For: 192.0.2.1\r\n")])
+async def test_a_proxy_in_front_can_log_in_but_its_next_request_may_be_anybodys(front, trusted, fields):
+    site = await front(windows, trusted_proxies=trusted)
+    proxy = await site.connect()
+    assert await log_in(proxy, "ann", fields=fields) == b"ann"
+    assert (await proxy.exchange(ask(fields=fields))).status == 401
+    await proxy.exchange(ask(fields=f"Authorization: NTLM hello\r\n{fields}"))
+    assert (await proxy.exchange(ask(fields=fields))).status == 401
+    assert (await proxy.exchange(ask(fields=f"Authorization: NTLM bob\r\n{fields}"))).body == b"bob"
+    await until(lambda: not any(getattr(wire, "user", None) for wire in site.backend.wires))
+
+
+async def test_a_route_that_is_local_does_not_follow_a_login_to_a_peer(rig):
+    paris, home = await rig.site("paris", await rig.backend(windows)), await rig.backend()
+    site = await rig.site("warsaw", home, routes=[{"prefix": "/here", "local": True}])
+    site.plan({"paris": 1.0}, paris)
+    wire = await site.connect()
+    assert await log_in(wire, "ann") == b"ann"
+    assert [(await wire.exchange(ask(path))).body for path in ("/here", "/")] == [b"ok", b"ann"]
+
+
+async def test_http2_is_told_to_use_http1_unless_one_step_is_enough(front, http2):
+    site = await front(windows)
+    wire = await http2.connect(site)
+    for credentials in ("NTLM hello", "Negotiate hello"):
+        stream = await wire.exchange(head(fields=[("authorization", credentials)]))
+        assert (stream.fields, stream.reset_code) == (None, ErrorCodes.HTTP_1_1_REQUIRED)
+    assert (await wire.exchange(head(fields=[("authorization", "Negotiate ticket-ann")]))).body == b"ticket-ann"
+    assert (await wire.exchange(head())).status == 401
+    assert await strangers(site) == {401}
+
+
+async def test_a_backend_of_http2_is_logged_in_over_http1(front):
+    wire = await (await front(windows, backend={"protocol": "http2"})).connect()
+    assert await log_in(wire, "ann") == b"ann"
+
+
+async def test_other_schemes_share_connections(front):
+    site = await front()
+    for scheme in ("Basic", "Bearer", "NTLMish"):
+        await site.exchange(ask(fields=f"Authorization: {scheme} eA==\r\n"))
+    assert site.backend.accepted == 1
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+async def test_curl_logs_in_with_ntlm(front):
+    puzzle = base64.b64encode(b"NTLMSSP\0" + struct.pack("<I8xI8s", 2, 0x201, b"12345678")).decode()
+
+    async def handler(request, wire):
+        await wire.finish(request)
+        if token := request["authorization"]:
+            wire.steps = [*getattr(wire, "steps", []), base64.b64decode(token[5:])[8]]
+        done = getattr(wire, "steps", []) == [1, 3]
+        wire.send(reply(request.body) if done else reply(b"", 401, f"WWW-Authenticate: NTLM {puzzle}\r\n"))
+
+    site = await front(handler)
+    command = ["curl", "-sSf", "--noproxy", "*", "--ntlm", "-u", "ann:secret", "-d", "form", site.url]
+    curl = await asyncio.create_subprocess_exec(*command, stdout=asyncio.subprocess.PIPE)
+    assert (await curl.communicate())[0] == b"form"
+    assert await strangers(site) == {401}
