@@ -10,6 +10,7 @@ from gossip.members import Members
 from gossip.messages import Delta, Digest, Message, Ping, PingFor, Pong, Record, Send, Witness
 from gossip.prober import Prober
 from gossip.spreading import Spreader
+from gossip.verifier import Verifier
 
 SEEDS_AT_ONCE = 3
 MAX_TOLD_AT_ONCE = 16
@@ -19,7 +20,8 @@ class Gossip:
     def __init__(self, identity: Identity, terms_for: Callable[[str], int], rng: random.Random, now_ms: float) -> None:
         self.identity = identity
         self.members = Members()
-        self.prober = Prober(self.members, rng)
+        self.prober = Prober(self.members, identity.key, rng)
+        self.verifier = Verifier(self.members, self.prober)
         self.seeds: Sequence[str] = ()
         self.deadline_ms = now_ms
         self._spreader = Spreader(identity, self.members, rng)
@@ -59,9 +61,12 @@ class Gossip:
         if rival := self.identity.rival:
             return [Send(rival.name, Ping(0, 0), rival.address)]
         self.members.expire(now_ms, self.prober.patience)
+        self.verifier.audit(now_ms)
         for name in sorted(self.members.changed):
             self.prober.follow(name)
         out = self.prober.tick(now_ms) + self._recall(now_ms)
+        if rumour := self.identity.rumour:
+            out.append(Send(rumour.name, self._spreader.digest(), rumour.address))
         if self.members.living:
             out.append(Send(self._partner(), self._spreader.digest()))
         return out
@@ -78,18 +83,20 @@ class Gossip:
                 return [Send(sender, answer)] if answer else []
             case Delta():
                 for record in message.records:
-                    self._merge(record, now_ms)
+                    self._merge(record, sender, now_ms)
                 records = self._spreader.records(list(message.wanted), now_ms)
                 return [Send(sender, Delta(records))] if records else []
             case Ping():
                 if self.identity.refute(message.stamp, now_ms):
                     self.prober.doubt_self()
                 news = self.identity.aged(now_ms) if self.identity.record.stamp > message.stamp else None
-                return [Send(sender, Pong(message.number, self._terms_for(sender), news))]
+                pong = Pong(message.number, self._terms_for(sender), news, self.identity.key)
+                return [Send(sender, pong), *self._learn_key(sender, message.key, now_ms)]
             case Pong():
+                out = self._learn_key(sender, message.key, now_ms)
                 if message.record:
-                    self._merge(message.record, now_ms)
-                return self.prober.on_pong(sender, message, now_ms)
+                    self._merge(message.record, sender, now_ms)
+                return out + self.prober.on_pong(sender, message, now_ms)
             case PingFor():
                 return self.prober.on_ping_for(sender, message, now_ms)
             case Witness():
@@ -106,16 +113,27 @@ class Gossip:
                 return self.tell([name], now_ms)
             case Delta():
                 for record in message.records:
-                    self._merge(record, now_ms)
+                    self._merge(record, name, now_ms)
         return []
 
-    def _merge(self, record: Record, now_ms: float) -> None:
+    def _learn_key(self, sender: str, key: bytes | None, now_ms: float) -> list[Send]:
+        if self.identity.key is None:  # without TLS a sender's name is only its own claim, and so is its key
+            return []
+        disowned = self.verifier.learn(sender, key, now_ms)
+        return [Send(sender, Delta((disowned,)))] if disowned else []
+
+    def _merge(self, record: Record, sender: str, now_ms: float) -> None:
         if now_ms - self._woke_ms < timing.PAUSE_MS:  # it may have waited in a socket buffer all the while
             record = record._replace(age_ms=record.age_ms + round(self._slept_ms))
         if record.name == self.identity.record.name:
-            if self.identity.hear(record, now_ms):
+            if self.identity.hear(record, sender == record.name, now_ms):
                 self.prober.doubt_self()
-        elif record.name not in self._banned and self.members.merge(record, now_ms):
+        elif (
+            record.name not in self._banned
+            and self.members.is_news(record)
+            and self.verifier.admits(record, sender, now_ms)
+            and self.members.merge(record, now_ms)
+        ):
             self.prober.follow(record.name)
 
     def _partner(self) -> str:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from gossip import timing
-from gossip.messages import MAX_MEMBERS, Claim, Record
+from gossip.messages import MAX_AGE_MS, MAX_MEMBERS, Claim, Record
 
 State = Literal["alive", "suspect", "dead", "left"]
 
@@ -52,6 +52,9 @@ class Members:
             self._living = sorted(name for name, member in self.table.items() if member.living)
         return self._living
 
+    def is_news(self, record: Record) -> bool:
+        return record.stamp > self.stamps.get(record.name, -1)
+
     def merge(self, record: Record, now_ms: float) -> bool:
         """Whether the record was news."""
         name, stamp = record.name, record.stamp
@@ -70,7 +73,7 @@ class Members:
             self._enter(member, "suspect", now_ms)
         elif proves_life or member.living:
             self._enter(member, "alive", now_ms)
-        member.record, member.written_at_ms = record, now_ms - record.age_ms
+        member.record, member.written_at_ms = record, now_ms - min(record.age_ms, MAX_AGE_MS)
         self.stamps[name] = stamp
         self.changed.add(name)
         return True
@@ -79,6 +82,12 @@ class Members:
         member = self.table[name]
         self.merge(member.aged(now_ms)._replace(claim=Claim.SUSPECT), now_ms)
         member.confirmed = True
+
+    def discredit(self, name: str) -> None:
+        """Let any report of the site's own take the place of the one that is held."""
+        member = self.table[name]
+        member.record = member.record._replace(version=0)
+        self.stamps[name] = member.record.stamp
 
     def expire(self, now_ms: float, patience: float) -> None:
         sites = len(self.living) + 1

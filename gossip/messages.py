@@ -13,6 +13,8 @@ MAX_RECORDS_PER_MESSAGE = 64
 MAX_PAYLOAD_BYTES = 192 * 1024  # a row over every member, with the longest names
 MAX_VERSION = 0xFFFF
 MAX_INCARNATION = 2**44
+MAX_HEARSAY_INCARNATION = MAX_INCARNATION // 2  # a site outbids no more unproven, and so can always refute a suspicion
+MAX_AGE_MS = 2**40  # a greater age is cut to this, or adding to it could make our own messages invalid
 
 
 def _has_a_port(address: str) -> str:
@@ -23,6 +25,7 @@ def _has_a_port(address: str) -> str:
 
 Name = Annotated[str, Field(strict=True), AfterValidator(check_name)]
 Count = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
+Key = Annotated[bytes, Field(strict=True, max_length=128)]
 _HOST = r"(\[[0-9A-Fa-f:.]{2,45}\]|[A-Za-z0-9_.-]{1,253})"
 Address = Annotated[str, Field(strict=True, pattern=rf"^{_HOST}:[0-9]{{1,5}}$"), AfterValidator(_has_a_port)]
 
@@ -95,6 +98,8 @@ class Ping:
     number: Count
     stamp: Count
     """What the sender holds of the receiver, which so learns at first hand that it is suspected."""
+    key: Key | None = None
+    """With which the sender signs its records, if it does."""
     kind: Literal["ping"] = "ping"
 
 
@@ -104,6 +109,7 @@ class Pong:
     terms: Count
     """What the sender grants this receiver. The layer above gives the bits their meaning."""
     record: WireRecord | None = None
+    key: Key | None = None
     kind: Literal["pong"] = "pong"
 
 

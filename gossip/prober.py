@@ -50,11 +50,11 @@ class _Check:
 
 
 class Prober:
-    def __init__(self, members: Members, rng: random.Random) -> None:
+    def __init__(self, members: Members, key: bytes | None, rng: random.Random) -> None:
         self.links: dict[str, Link] = {}
         self.watched: Set[str] = frozenset()
         """The peers that get our requests. They are probed often."""
-        self._members, self._rng = members, rng
+        self._members, self._key, self._rng = members, key, rng
         self._checks: dict[str, _Check] = {}
         self._pings: dict[int, tuple[str, float]] = {}
         self._number = rng.getrandbits(24)
@@ -153,7 +153,7 @@ class Prober:
     def _ping(self, name: str, now_ms: float) -> Send:
         self._number += 1
         self._pings[self._number] = (name, now_ms)
-        return Send(name, Ping(self._number, self._members.stamps[name]))
+        return Send(name, Ping(self._number, self._members.stamps[name], self._key))
 
     def _timeout_ms(self, name: str) -> float:
         return self.patience * timing.probe_timeout_ms(self.links[name].round_trip.ms)

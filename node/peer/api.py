@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import ssl
 from collections import Counter
 from collections.abc import Callable
 from http import HTTPStatus
@@ -18,6 +19,7 @@ from node.peer import codec
 from node.peer.codec import Refused
 from node.recent_warnings import RecentWarnings
 from node.tls.credentials import Connection, Credentials, peer_name, server_name
+from node.tls.handshake import explain, tls_error_behind
 
 log = logging.getLogger("nearload")
 
@@ -27,6 +29,7 @@ MAX_OPEN = 2048
 PROBE_PATH = "/v1/probe"
 MAX_PROBE_BYTES = 64 * 1024
 PROBE_BYTES_PER_S = 8_000_000
+_HANG_UPS = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError)
 
 
 class _Response(aiohttp.ClientResponse):
@@ -56,6 +59,8 @@ class PeerApi:
             on_change,
         )
         self._open: Counter[str] = Counter()
+        self._hung_up: set[str] = set()
+        """The addresses that took the last packet, and closed the connection without a word."""
         self._tasks: set[asyncio.Task[None]] = set()
         self._probe_second, self._probe_bytes = 0, 0
         self._session = aiohttp.ClientSession(
@@ -87,22 +92,41 @@ class PeerApi:
 
     async def _deliver(self, packet: Packet) -> None:
         whom = f"{packet.name!r} at {packet.address}" if packet.name else f"the seed {packet.address}"
+        hung_up_before = packet.address in self._hung_up
         try:
             for _ in range(MAX_OPEN_PER_PEER):
                 if await self._post(packet):
                     break
+            self._hung_up.discard(packet.address)
         except Refused as refusal:
             self._recent_warnings.add(f"cannot talk to {whom}: {refusal}")
-        except aiohttp.ClientSSLError as error:
-            self._recent_warnings.add(f"cannot talk to {whom}: TLS failed: {error.__cause__ or error}")
         except (aiohttp.ClientError, OSError, TimeoutError, ValueError) as error:
             log.debug("no answer from %s: %r", whom, error)
-            if packet.name is None and not self._site.gossip.members.living:
+            if cause := self._diagnose(error, packet.address, hung_up_before):
+                self._recent_warnings.add(f"cannot talk to {whom}: {cause}")
+            elif packet.name is None and not self._site.gossip.members.living:
                 self._recent_warnings.add(f"no answer from {whom} ({type(error).__name__}); still trying to join")
         finally:
             self._open[packet.address] -= 1
             if not self._open[packet.address]:
                 del self._open[packet.address]
+
+    def _diagnose(self, error: Exception, address: str, hung_up_before: bool) -> str | None:
+        """What an operator must mend, if that is more than a peer which is down."""
+        if failure := tls_error_behind(error):
+            ours = "its certificate is refused: " if isinstance(failure, ssl.SSLCertVerificationError) else ""
+            return f"TLS failed: {ours}{explain(failure)}"
+        if isinstance(error, aiohttp.ClientConnectorError) or not isinstance(error, _HANG_UPS):
+            self._hung_up.discard(address)
+            return None
+        if len(self._hung_up) < MAX_OPEN:
+            self._hung_up.add(address)
+        if not hung_up_before:  # a peer that stops does so too, but once
+            return None
+        if self._credentials is None:
+            return "it hangs up without an answer, as a site with a [tls] table does to one without"
+        issuer = self._credentials.current.certificate.issuer.rfc4514_string()
+        return f"it hangs up after the handshake, as if it refused this site's certificate: is {issuer!r} in its `ca`?"
 
     async def _post(self, packet: Packet) -> bool:
         """False if the connection had outlived the peer's certificate, so that a new one should be tried."""
@@ -132,6 +156,8 @@ class PeerApi:
     def _receive(self, body: bytes, certified: str | None, dialled: str | None = None) -> bytes | None:
         reply, packets = self._site.receive(body, now_ms(), certified, dialled)
         self.send(packets)
+        for name, sender in self._site.gossip.verifier.take_forgeries().items():
+            self._recent_warnings.add(f"refused a record in the name of {name!r} that it did not sign, from {sender!r}")
         self._on_change()
         return reply
 

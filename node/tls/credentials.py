@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import hmac
 import logging
 import ssl
 import threading
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from node.config.site import Tls
 from node.errors import UserError
@@ -163,6 +165,12 @@ class Credentials:
     def expires_at(self) -> float:
         """The Unix time at which the certificate or its CA expires."""
         return self.current.expires_at
+
+    @property
+    def secret(self) -> bytes:
+        """For the key that signs gossip records. It comes from the site's key, so it is the same after a restart."""
+        key = self.current.key.private_bytes(Encoding.DER, PrivateFormat.PKCS8, NoEncryption())
+        return hmac.digest(key, b"nearload gossip records", "sha256")
 
     def refresh(self) -> bool:
         """Takes up changed files. While they are invalid, each call raises UserError and the old set stays in use."""

@@ -25,7 +25,7 @@ _REASONS = {
     "SSLV3_ALERT_CERTIFICATE_EXPIRED": "it refuses this site's certificate, which has expired by its clock",
     "SSLV3_ALERT_BAD_CERTIFICATE": "it refuses this site's certificate, which may not be valid yet by its clock",
     "SSLV3_ALERT_UNSUPPORTED_CERTIFICATE": "it refuses this site's certificate as not meant for client authentication",
-    "WRONG_VERSION_NUMBER": "it does not speak TLS; has its config a [tls] table?",
+    **dict.fromkeys(("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"), "it does not speak TLS: does it lack [tls]?"),
 }
 _FLIGHTS = 3  # two for TLS 1.3, and one for a refusal that was put off
 
@@ -111,6 +111,13 @@ def shake_hands(
         with contextlib.suppress(ssl.SSLWantReadError):
             end.do_handshake()
     return ends
+
+
+def tls_error_behind(error: BaseException | None) -> ssl.SSLError | None:
+    """OpenSSL's own error, which aiohttp wraps in others, and some of those are SSLErrors too."""
+    if error is None:
+        return None
+    return tls_error_behind(error.__cause__) or (error if isinstance(error, ssl.SSLError) else None)
 
 
 def explain(error: ssl.SSLError) -> str:

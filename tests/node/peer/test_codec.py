@@ -58,6 +58,7 @@ def test_every_message_of_version_1_is_understood_and_written_the_same():
     written = msgpack.unpackb(codec.encode(decoded))["messages"]
     assert written[0] == delta()
     for message in written:
+        assert message.pop("key", None) is None  # and adding a key to a map
         if "side" in message:
             del message["side"]["model"][len(MODEL) :]  # version 1 allows appending to an array
     assert written[1:] == [

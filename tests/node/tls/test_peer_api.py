@@ -1,0 +1,99 @@
+"""Two peer APIs on real sockets: a handshake that fails lets nothing through, and both ends say why."""
+
+import asyncio
+import random
+from contextlib import AsyncExitStack
+
+import pytest
+import uvloop
+
+from gossip.messages import Ping
+from node.clock import now_ms
+from node.config import Config
+from node.config.fields import HostPort
+from node.control.site import Packet, Site
+from node.listening import serve
+from node.peer import codec
+from node.peer.api import PeerApi
+from node.recent_warnings import RecentWarnings
+from node.tls.credentials import Credentials
+from tests.node.tls.issuers import Company, Holder
+
+COMPANY, STRANGER = Company(), Holder("stranger")
+ROOT, OURS, SIBLING = COMPANY.root, COMPANY.ours, COMPANY.sibling
+
+
+class End:
+    def __init__(self, name, files):
+        self.name, self.received, self._warnings = name, 0, RecentWarnings()
+        self.credentials = Credentials(files, name) if files else None
+        config = Config.model_validate({"name": name, "insecure": True, "backend": {"urls": ["http://127.0.0.1:1"]}})
+        site = Site(config, random.Random(1), now_ms())
+        self.api = PeerApi(site, self.credentials, self._warnings, self._count)
+
+    def _count(self):
+        self.received += 1
+
+    @property
+    def warnings(self):
+        return "\n".join([*self._warnings.current(), *(self.credentials.warnings() if self.credentials else ())])
+
+    async def call(self, other, name, times=4):
+        """Each packet after the last has ended."""
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(self.api.close, 0)
+            stack.push_async_callback(other.api.close, 0)
+            tls = other.credentials and other.credentials.server_context
+            runner = await serve(other.api.app, "", HostPort("127.0.0.1", 0), tls)
+            stack.push_async_callback(runner.cleanup)
+            body = codec.encode(codec.Envelope("nearload", self.name, 1, name, (Ping(1, 0),)))
+            for _ in range(times):
+                self.api.send([Packet(name, f"127.0.0.1:{runner.addresses[0][1]}", body)])
+                await asyncio.wait(self.api._tasks)
+
+
+def call(tmp_path, caller, callee, name="b", loop=uvloop):
+    """Each end is its issuer and what its `ca` holds, or None for no TLS."""
+
+    async def run():
+        a, b = (End(n, end and end[0].site(n, tmp_path / n, end[1])) for n, end in (("a", caller), ("b", callee)))
+        await a.call(b, name)
+        return a, b
+
+    return loop.run(run())
+
+
+MEMBER = OURS, [OURS, ROOT]
+OF_THE_SIBLING = SIBLING, [SIBLING, OURS, ROOT]
+NOT_ITSELF = "its issuer 'CN=sibling' is not itself in `ca`"
+CASES = {
+    "a sibling calls": (OF_THE_SIBLING, MEMBER, "is 'CN=sibling' in its `ca`?", NOT_ITSELF),
+    "a sibling answers": (MEMBER, OF_THE_SIBLING, f"its certificate is refused: {NOT_ITSELF}", ""),
+    "a new CA too early": ((STRANGER, [STRANGER, OURS]), MEMBER, "whose issuer is not in its `ca`", "issuer is not in"),
+    "a new CA too late": (MEMBER, (STRANGER, [STRANGER, OURS]), "its issuer is not in this site's `ca`", ""),
+    "no TLS there": (MEMBER, None, "it does not speak TLS", ""),
+    "no TLS here": (None, MEMBER, "as a site with a [tls] table does", ""),
+}
+
+
+@pytest.mark.parametrize("loop", [uvloop, asyncio])
+@pytest.mark.parametrize("name", ["b", None])
+@pytest.mark.parametrize("case", CASES)
+def test_nothing_passes_and_the_warnings_name_the_cause(tmp_path, case, name, loop):
+    caller, callee, at_caller, at_callee = CASES[case]
+    a, b = call(tmp_path, caller, callee, name, loop)
+    assert a.received == b.received == 0
+    assert at_caller in a.warnings
+    assert at_callee in b.warnings
+
+
+def test_another_site_at_the_address_is_named_as_the_cause(tmp_path):
+    a, b = call(tmp_path, MEMBER, MEMBER, "c")
+    assert b.received == 0
+    assert "another site answers at that address" in a.warnings
+
+
+@pytest.mark.parametrize("trusted", [[OURS], [OURS, ROOT]])
+def test_members_of_an_intermediate_talk_without_a_warning(tmp_path, trusted):
+    a, b = call(tmp_path, (OURS, trusted), (OURS, trusted))
+    assert (a.received, b.received, a.warnings, b.warnings) == (4, 4, "", "")
