@@ -7,22 +7,19 @@ import random
 import signal
 import time
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AsyncExitStack
-from importlib.metadata import version
 from pathlib import Path
 
 from prometheus_client import Metric
 
 from node import signals, systemd
-from node.admin import status
 from node.admin.api import admin_app
-from node.admin.explain import warnings_of
-from node.admin.history import History
-from node.admin.journal import Journal
+from node.admin.observer import Observer
 from node.admin.schema import HistoryPoint, Status
 from node.clock import now_ms
 from node.config import Config, load_config
+from node.control.local import Phase
 from node.control.site import Site
 from node.control.steering import PlanBuilder
 from node.errors import UserError
@@ -37,7 +34,6 @@ from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
 
-VERSION = version("nearload")
 MEASURE_INTERVAL_S = 0.1
 UPKEEP_INTERVAL_S = 1.0
 NOTICE_S = 1.0  # on SIGTERM, for peers to stop sending before the listeners close
@@ -55,12 +51,11 @@ class Daemon:
         self._credentials = Credentials(config.tls, config.name) if config.tls else None
         self._plane = make_plane(config, self._credentials)
         self._site = Site(config, random.Random(), now_ms())
-        self._planner, self._journal = PlanBuilder(self._site), Journal(self._site)
-        self._history, self._recent_warnings = History(), RecentWarnings()
+        self._planner, self._observer = PlanBuilder(self._site), Observer(self._site, self._plane)
+        self._recent_warnings = RecentWarnings()
         self._peers = PeerApi(self._site, self._credentials, self._recent_warnings, self._after_step)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_ms = 0.0
-        self._steered_version = -1
         self._reload_error: str | None = None
         self._stop, self._reload_asked = asyncio.Event(), asyncio.Event()
 
@@ -106,64 +101,33 @@ class Daemon:
             self._peers.send(self._site.leave(now_ms()))
         log.info("stopped")
 
-    def status(self) -> Status:
-        site, config, own = self._site, self.config, self._site.payload()
-        return Status(
-            name=config.name,
-            cluster=config.cluster,
-            version=VERSION,
-            routing=config.routing,
-            relief=config.routing == "fractions" and config.relief and config.dataplane.kind == "builtin",
-            strategy=config.strategy,
-            model=config.model,
-            dataplane=config.dataplane.kind,
-            ready=self.why_not_ready() is None,
-            draining=own.draining,
-            fractions=own.report.shares,
-            actual_fractions=self._history.actual_fractions,
-            members=status.members_of(site, own),
-            gap=status.gap_of(site, own.report),
-            in_flight=(counters := self._plane.read()).in_flight,
-            in_service=counters.in_service,
-            queued=counters.queued,
-            concurrency=site.estimate.curve.concurrency,
-            batching=site.estimate.curve.batching,
-            limit=site.estimate.limit,
-            blamed=site.blamed,
-            concurrency_source=(
-                "configured" if config.backend.concurrency else "learnt" if site.estimate.settled else "learning"
-            ),
-            backend_health=counters.health,
-            exchanges=status.exchanges_of(site, now_ms()),
-            exchange_counts=dict(site.coordinator.exchange.outcomes),
-            certificate_expires_at=self._credentials.expires_at if self._credentials else None,
-            warnings=list(dict.fromkeys([*self._warnings(), *self._recent_warnings.current()])),
+    def status(self, service: str) -> Status:
+        warnings = [*self._warnings(), *self._recent_warnings.current()]
+        return self._observer.status(
+            service, warnings, self._credentials.expires_at if self._credentials else None, now_ms()
         )
 
-    def history(self) -> list[HistoryPoint]:
-        return self._history.points(now_ms())
+    def history(self, service: str) -> list[HistoryPoint]:
+        return self._observer.history(service, now_ms())
 
-    def collect(self) -> Iterable[Metric]:
-        return [*self._plane.collect(), self._log_writer.metric()]
+    def collect(self) -> tuple[Iterable[Metric], Mapping[str, Iterable[Metric]]]:
+        return [self._log_writer.metric()], self._observer.collect()
 
-    def why_not_ready(self) -> str | None:
-        if self._site.phase != "serving":
-            return self._site.phase
-        if not self._site.counters.health and not self._site.view.usable:
-            return "no backend is healthy, and no peer is usable"
-        return None
+    def why_not_ready(self, service: str) -> str | None:
+        return self._observer.why_not_ready(service)
 
-    def set_draining(self, draining: bool) -> None:
+    def set_draining(self, draining: bool, service: str | None) -> None:
         if self._site.phase != "stopping":
-            self._site.phase = "draining" if draining else "serving"
-            log.info("now %s, as the admin API asked", self._site.phase)
+            phase: Phase = "draining" if draining else "serving"
+            self._site.set_phase(phase, service)
+            log.info("%s is now %s, as the admin API asked", f"service {service}" if service else "the site", phase)
             self._measure()
 
     async def _drain(self) -> None:
         log.info("stopping: peers are told, and requests in flight finish")
-        self._site.phase = "stopping"
+        self._site.set_phase("stopping")
         self._measure()
-        if self._site.view.peers:
+        if self._site.default.contacts:
             await asyncio.sleep(NOTICE_S)
         await self._plane.stop()
 
@@ -177,18 +141,17 @@ class Daemon:
             await asyncio.sleep(interval_s)
 
     def _measure(self) -> None:
-        self._peers.send(self._site.measure(self._plane.read(), now_ms()))
-        self._steer()
+        site, plane = self._site, self._plane
+        readings = {service: plane.read(service) for service in site.to_read(plane.in_use(), now_ms())}
+        self._peers.send(site.measure(readings, now_ms()))
+        for service, steering in self._planner.after_reading(now_ms()):
+            plane.steer(steering, service)
         self._after_step()
 
-    def _steer(self) -> None:
-        self._steered_version = self._site.view.row.version
-        self._plane.steer(self._planner.steering(now_ms()))
-
     def _after_step(self) -> None:
-        """Whatever the site has just done, the data plane has its row and the timer its deadline."""
-        if self._site.view.row.version != self._steered_version:
-            self._steer()
+        """Whatever the site has just done, the data plane has its rows and the timer its deadline."""
+        for service, steering in self._planner.for_new_rows(now_ms()):
+            self._plane.steer(steering, service)
         deadline_ms = self._site.deadline_ms
         if self._timer is None or deadline_ms < self._timer_ms:
             self._cancel_timer()
@@ -207,19 +170,13 @@ class Daemon:
         self._after_step()
 
     def _keep_up(self) -> None:
-        site = self._site
-        own = site.payload()
-        gap, latency_ms = status.gap_of(site, own.report), status.cluster_latency_of(site, own)
-        self._history.add(site.counters, gap, latency_ms, now_ms())
-        site.latency_ms = self._history.latency_ms
-        self._journal.note_changes()
+        self._observer.keep_up(now_ms())
         self._renew_certificates()
-        for warning in warnings_of(site, now_ms()):
+        for warning in self._observer.warnings(now_ms()):
             self._recent_warnings.log(warning)
 
     def _warnings(self) -> list[str]:
-        warnings = [*warnings_of(self._site, now_ms()), *self._plane.warnings()]
-        warnings += [*self._log_writer.warnings(), *unused_sockets()]
+        warnings = [*self._log_writer.warnings(), *unused_sockets()]
         if self._reload_error:
             warnings.append(self._reload_error)
         if self._credentials and (left_s := self._credentials.expires_at - time.time()) < CERTIFICATE_WARNING_S:

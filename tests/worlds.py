@@ -17,7 +17,7 @@ def cluster(*hosts, rtt=20.0, seed=1, start=True):
 
 
 def row(world, name):
-    return world.hosts[name].daemon.view.row.shares
+    return world.hosts[name].daemon.default.view.row.shares
 
 
 def state(world, observer, name):
@@ -32,7 +32,8 @@ def running(world):
 def joined(world, names=None):
     names = names or running(world)
     return all(
-        state(world, one, other) == "alive" and world.hosts[one].daemon.view.peers[other].round_trip_ms is not None
+        state(world, one, other) == "alive"
+        and world.hosts[one].daemon.default.view.peers[other].round_trip_ms is not None
         for one in names
         for other in names
         if one != other

@@ -41,3 +41,5 @@ class Plan:
     """From `Estimate.burstiness`."""
     selfish: bool = False
     """The delay that a request causes counts only as far as it falls on this site's own requests."""
+    home_is_open: bool = True
+    """False while this site's own requests are to leave it: its backends are down, or it is drained."""

@@ -72,7 +72,7 @@ class Router:
         travel_weight = self._payoff.travel_weight if self._testing_payoff else 1.0
         # The way between two sites is at most the way through here.
         leeway_ms = 2 * steady * sum(each.rtt_ms for each in candidates.values()) / max(1, len(candidates))
-        known, self._targets = self._views, plan.targets
+        known, self._plan, self._targets = self._views, plan, plan.targets
         self._views = {site: view for site, view in known.items() if view.outstanding}
         self._open: dict[str, QueueView] = {}
         for site, target in candidates.items():
@@ -85,6 +85,10 @@ class Router:
             if not view.quota:
                 view.due_at_work = -math.inf
         self._home = home = self._open.get(plan.site)
+        self._any_home = home or QueueView(plan.site)
+        """For the choice among its backends, even while the site gets none of our requests."""
+        if home is None:
+            self._any_home.follow(plan.targets[plan.site], home_model, use, leeway_ms, 1.0, at_home=True)
         self._peers = sorted((view for view in self._open.values() if view is not home), key=lambda view: view.rtt_ms)
         self._quickest_ms = min((view.idle_ms for view in self._peers), default=math.inf)
         self._usual_share = home_model.usual_ms / home_model.alone_ms
@@ -138,10 +142,13 @@ class Router:
             self._home_at_ms, self._patience = now_ms, PATIENCE
         elif home and not home.quota and home.name not in avoid and self._is_overdue(home, now_ms, present):
             return home.name
-        if best.quota:
-            spacing = cost / best.quota
-            best.due_at_work = max(best.due_at_work, self._work - spacing) + spacing
-        return best.name
+        return self._charge(best, cost)
+
+    def _charge(self, view: QueueView, cost: float) -> str:
+        if view.quota:
+            spacing = cost / view.quota
+            view.due_at_work = max(view.due_at_work, self._work - spacing) + spacing
+        return view.name
 
     def _cheapest(
         self, now_ms: float, present: int, cost: float, avoid: Collection[str], best_ms: float
@@ -180,6 +187,28 @@ class Router:
             return self.pick(now_ms, present, cost, {suspect, *avoid, *blamed})
         usable = suspect in self._open or (suspect in blamed and suspect in self._targets)
         return suspect if usable and suspect not in avoid else None
+
+    def may_use(self, site: str) -> bool:
+        return site in self._targets and (site != self._plan.site or self._plan.home_is_open)
+
+    def better_than(
+        self, site: str, level: int, worth_ms: float, now_ms: float, present: int, cost: float, avoid: Collection[str]
+    ) -> str | None:
+        """The cheapest site, if it saves more than `worth_ms` against a request's usual one.
+
+        At home the request would meet `level` requests, which is not `present` if it keeps to one backend.
+        """
+        self._work += cost
+        if (view := self._open.get(site)) is None:
+            there_ms = self._targets[site].rtt_ms + cost * self._targets[site].price_ms
+        else:
+            there_ms = view.way_ms + cost * (view.cost_at(level) if view is self._home else view.forecast(now_ms))
+        best = self._cheapest(now_ms, present, cost, avoid, there_ms - worth_ms)
+        return self._charge(best, cost) if best else None
+
+    def saving_at_home(self, level: int, lower_level: int) -> float:
+        """In ms for a unit of work."""
+        return self._any_home.cost_at(level) - self._any_home.cost_at(lower_level)
 
     def pick_nearest(self, avoid: Collection[str]) -> str | None:
         """For a request that is no load, and so has no reason to travel."""

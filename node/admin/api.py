@@ -1,7 +1,7 @@
 """The admin API and the status page."""
 
 import hmac
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from http import HTTPStatus
 from importlib import resources
 from pathlib import PurePath
@@ -13,6 +13,7 @@ from prometheus_client import Metric
 from node.admin import metrics
 from node.admin.schema import HistoryPoint, Status
 from node.config import Config
+from node.config.services import DEFAULT
 
 _PAGE_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 _HEADERS = {
@@ -25,11 +26,13 @@ _HEADERS = {
 class Administered(Protocol):
     @property
     def config(self) -> Config: ...
-    def status(self) -> Status: ...
-    def history(self) -> list[HistoryPoint]: ...
-    def collect(self) -> Iterable[Metric]: ...
-    def why_not_ready(self) -> str | None: ...
-    def set_draining(self, draining: bool) -> None: ...
+    def status(self, service: str) -> Status: ...
+    def history(self, service: str) -> list[HistoryPoint]: ...
+    def collect(self) -> tuple[Iterable[Metric], Mapping[str, Iterable[Metric]]]:
+        """The daemon's own metrics, and the data plane's by service."""
+
+    def why_not_ready(self, service: str) -> str | None: ...
+    def set_draining(self, draining: bool, service: str | None) -> None: ...
 
 
 def admin_app(daemon: Administered) -> web.Application:
@@ -44,26 +47,32 @@ def admin_app(daemon: Administered) -> web.Application:
             raise web.HTTPNotFound
         return web.Response(body=file[0], content_type=file[1], charset="utf-8")
 
-    async def status(_: web.Request) -> web.Response:
-        return web.json_response(daemon.status())
+    def service_of(request: web.Request) -> str | None:
+        name = request.query.get("service")
+        if name is not None and name not in (known := (DEFAULT, *daemon.config.services)):
+            raise web.HTTPNotFound(text=f"there is no service {name!r:.40} here, only {', '.join(known)}\n")
+        return name
 
-    async def history(_: web.Request) -> web.Response:
-        return web.json_response(daemon.history())
+    async def status(request: web.Request) -> web.Response:
+        return web.json_response(daemon.status(service_of(request) or DEFAULT))
+
+    async def history(request: web.Request) -> web.Response:
+        return web.json_response(daemon.history(service_of(request) or DEFAULT))
 
     async def prometheus(_: web.Request) -> web.Response:
-        body = metrics.render(daemon.status(), daemon.collect())
+        body = metrics.render(daemon.status(DEFAULT), *daemon.collect())
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def alive(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
-    async def ready(_: web.Request) -> web.Response:
-        reason = daemon.why_not_ready()
+    async def ready(request: web.Request) -> web.Response:
+        reason = daemon.why_not_ready(service_of(request) or DEFAULT)
         return web.Response(text=f"{reason or 'ok'}\n", status=HTTPStatus.SERVICE_UNAVAILABLE if reason else 200)
 
     async def drain(request: web.Request) -> web.Response:
         _authorise(request, daemon.config)
-        daemon.set_draining(request.method == "POST")
+        daemon.set_draining(request.method == "POST", service_of(request))
         return await status(request)
 
     app = web.Application(middlewares=[_add_headers], client_max_size=1024)

@@ -1,25 +1,30 @@
-"""A site's state in sentences: why each member does or does not get requests, and what is wrong."""
+"""A site's state in sentences: why each member does or does not get a service's requests, and what is wrong."""
 
 from coordinator.protocol.messages import Report
 from node.admin.schema import OVERLOAD_PRICE_MS
-from node.control.site import SERVES, Site
+from node.config.services import DEFAULT
+from node.control.service import Service
+from node.control.site import Site
+from node.peer.service_messages import SERVES
 
 
-def reason_for_self(site: Site) -> str:
-    share = site.view.row.shares.get(site.config.name, 0.0)
-    if site.phase == "draining":
+def reason_for_self(service: Service) -> str:
+    share = service.view.row.shares.get(service.config.name, 0.0)
+    if not service.is_hosted:
+        return "This site has no backend for this service."
+    if service.phase == "draining":
         return "This site is draining, and keeps only what can run nowhere else."
-    if not site.counters.health:
+    if not service.counters.health:
         return "This site's backends are down."
-    if site.blames_itself:
+    if service.blames_itself:
         return "This site's backends fail requests that other sites serve, so they get only a trickle."
     return f"This site keeps {share:.0%} of its own requests."
 
 
-def reason_for_peer(site: Site, name: str, own: Report) -> str:
-    if obstacle := _obstacle(site, name):
+def reason_for_peer(site: Site, service: Service, name: str, own: Report) -> str:
+    if obstacle := _site_obstacle(site, name) or _obstacle(service, name):
         return f"Gets nothing: {obstacle}."
-    view, report = site.view, site.payloads[name].report
+    view, report = service.view, service.view.peers[name].report
     travel_ms = view.usable[name]
     there = f"{travel_ms:.0f} ms of travel plus its price ({_price(report.price)})"
     if share := view.row.shares.get(name):
@@ -27,7 +32,7 @@ def reason_for_peer(site: Site, name: str, own: Report) -> str:
     if not own.demand:
         return "Gets nothing: this site has no requests to send."
     paid_ms = max(
-        view.usable[used] + site.payloads[used].report.price if used in view.usable else own.price
+        view.usable[used] + view.peers[used].report.price if used in view.usable else own.price
         for used in view.row.shares
     )
     if travel_ms + report.price >= paid_ms:
@@ -44,44 +49,72 @@ def _price(price_ms: float) -> str:
     return f"{price_ms:,.0f} ms" if price_ms < OVERLOAD_PRICE_MS else "very high: overloaded"
 
 
-def _obstacle(site: Site, name: str) -> str | None:
-    member, link, payload = site.gossip.members.table[name], site.gossip.prober.links.get(name), site.payloads[name]
-    if member.state == "left":
+def _site_obstacle(site: Site, name: str) -> str | None:
+    if site.gossip.members.table[name].state == "left":
         return "it has shut down"
-    if link is None:
+    if name not in site.gossip.prober.links:
         return "no site can reach it"
-    if site.gossip.identity.rival:
-        return "another site holds this site's name"
-    if not site.config.trust.sends_to(name):
+    return "another site holds this site's name" if site.gossip.identity.rival else None
+
+
+def _obstacle(service: Service, name: str) -> str | None:
+    if (contact := service.contacts.get(name)) is None:
+        return "it does not have this service"
+    if not service.takes_requests:
+        return "this site has no top-level backend, and so no default service"
+    state = service.state_at(name)
+    if not service.config.trust.sends_to(name):
         return "this site's trust lists do not allow sending to it"
-    if not link.up or link.round_trip.ms is None:
+    if contact.round_trip_ms is None:
         return "this site's probes do not get through to it"
-    if not link.terms & SERVES:
-        return "its trust lists do not allow serving this site"
-    if payload.draining:
+    if not contact.terms & SERVES:
+        return "its trust lists do not allow serving this site, or it has no backend for this service"
+    if state.draining:
         return "it is draining"
-    if payload.blamed or name in site.counters.blamed:
+    if state.blamed or name in service.counters.blamed:
         return "it fails requests that other sites serve"
-    if not payload.report.accepting:
+    if not state.report.accepting:
         return "its backends are down"
-    return None if name in site.view.usable else "requests relayed to it are failing"
+    return None if name in service.view.usable else "requests relayed to it are failing"
 
 
-def warnings_of(site: Site, now_ms: float) -> list[str]:
-    config, view, identity = site.config, site.view, site.gossip.identity
-    warnings = []
-    if identity.rival and identity.clashes(now_ms):
-        warnings.append(
-            f"two live sites are named {config.name!r}: the one at {identity.rival.address} came first, "
+def why_not_ready(service: Service) -> str | None:
+    if service.phase != "serving":
+        return service.phase
+    if not (service.is_hosted and service.counters.health) and not service.view.usable:
+        return "no backend is healthy, and no peer is usable"
+    return None
+
+
+def warnings_of_site(site: Site, now_ms: float) -> list[str]:
+    name, identity = site.config.name, site.gossip.identity
+    if not identity.clashes(now_ms):
+        return []
+    if identity.rival:
+        return [
+            f"two live sites are named {name!r}: the one at {identity.rival.address} came first, "
             "so this one serves alone until one of them is renamed"
-        )
-    elif identity.clashes(now_ms):
-        warnings.append(f"two live sites are named {config.name!r}: rename the one that started later")
+        ]
+    return [f"two live sites are named {name!r}: rename the one that started later"]
+
+
+def warnings_of(service: Service) -> list[str]:
+    config, view, warnings = service.config, service.view, []
+    if not service.takes_requests:
+        return []
     if (usable := len(view.usable) + view.local.working) < config.replicas > 1:
         warnings.append(f"replicas = {config.replicas}, but only {usable} sites are usable: requests get fewer copies")
-    if not site.counters.health:
+    if service.is_hosted and not service.counters.health:
         warnings.append("no backend of this site is healthy")
-    warnings += (f"site {name!r} fails requests that other sites serve, and has lost its share" for name in site.blamed)
-    if site.estimate.limit and not config.backend.concurrency:
+    if not service.is_hosted and not view.usable:
+        warnings.append("this site only sends, and no site that hosts the service is usable")
+    warnings += (
+        f"site {name!r} fails requests that other sites serve, and has lost its share" for name in service.blamed
+    )
+    if service.estimate.limit and not config.backend.concurrency:
         warnings.append("lasting overload: requests that would wait longer than timeouts.queue_s are refused")
     return warnings
+
+
+def named(service: str, sentence: str) -> str:
+    return sentence if service == DEFAULT else f"service {service}: {sentence}"

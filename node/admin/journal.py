@@ -1,8 +1,10 @@
-"""The log of what changes: members, links and this site's row."""
+"""The log of what changes: members, links and this site's rows."""
 
 import logging
 from collections.abc import Mapping
 
+from node.admin.explain import named
+from node.control.service import Service
 from node.control.site import Site
 
 log = logging.getLogger("nearload")
@@ -15,7 +17,7 @@ class Journal:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._states: dict[str, str] = {}
-        self._shares: Mapping[str, float] = site.view.row.shares
+        self._shares: dict[str, Mapping[str, float]] = {}
 
     def note_changes(self) -> None:
         gossip = self._site.gossip
@@ -28,8 +30,15 @@ class Journal:
                 level = logging.INFO if state in ("alive", "left") else logging.WARNING
                 log.log(level, "member %r at %s: %s", name, member.record.address, state)
         self._states = states
-        shares, old = self._site.view.row.shares, self._shares
-        if any(abs(shares.get(site, 0) - old.get(site, 0)) >= NOTABLE_SHARE for site in {*shares, *old}):
-            self._shares = shares
-            largest = sorted(shares, key=shares.__getitem__, reverse=True)[:SHARES_LOGGED]
-            log.info("fractions: %s", ", ".join(f"{site!r} {shares[site]:.0%}" for site in largest))
+        self._shares = {name: self._note_row(service) for name, service in self._site.services.items()}
+
+    def _note_row(self, service: Service) -> Mapping[str, float]:
+        """Returns the row as it was last logged."""
+        shares, old = service.view.row.shares, self._shares.get(service.name, {service.config.name: 1.0})
+        if all(abs(shares.get(site, 0) - old.get(site, 0)) < NOTABLE_SHARE for site in {*shares, *old}):
+            return old
+        largest = sorted(shares, key=shares.__getitem__, reverse=True)[:SHARES_LOGGED]
+        log.info(
+            "%s", named(service.name, "fractions: " + ", ".join(f"{site!r} {shares[site]:.0%}" for site in largest))
+        )
+        return shares

@@ -6,17 +6,38 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from node.admin.schema import MemberStatus, Status
+from node.admin.schema import MemberStatus, ServiceStatus, Status
+from node.config.services import DEFAULT
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 MEMBER_STATES = ("alive", "suspect", "dead", "left")
+_OF_THE_SITE = frozenset({"nearload_connections", "nearload_haproxy_up"})  # of the data planes' metrics
 
 
-def render(status: Status, dataplane_metrics: Iterable[Metric]) -> bytes:
-    own = [member for member in status["members"] if member["name"] == status["name"]]
+def render(status: Status, own: Iterable[Metric], dataplane_metrics: Mapping[str, Iterable[Metric]]) -> bytes:
+    """`status` is the default service's, whose figures have the plain names. `dataplane_metrics` are by service."""
+    site, services = status["name"], status["services"]
+    families = [*_site(status), *own, *_service(site, status), *dataplane_metrics[DEFAULT]]
+    by_name: dict[str, Metric] = {}
+    for name, service in services.items():
+        for family in (*_service(site, service), *dataplane_metrics[name]):
+            if family.name not in _OF_THE_SITE:
+                _add_labelled(by_name, family, name)
     registry = CollectorRegistry()
-    registry.register(_Ready([*_site(status), *_model(own), *_cluster(status), *dataplane_metrics]))
+    registry.register(_Ready([*families, *by_name.values()]))
     return generate_latest(registry)
+
+
+def _add_labelled(families: dict[str, Metric], family: Metric, service: str) -> None:
+    """Under a name of its own, so that a sum over the plain name stays the default service's."""
+    name = _for_services(family.name)
+    merged = families.setdefault(name, Metric(name, family.documentation, family.type))
+    for sample in family.samples:
+        merged.add_sample(_for_services(sample.name), {"service": service, **sample.labels}, sample.value)
+
+
+def _for_services(name: str) -> str:
+    return name.replace("nearload_", "nearload_by_service_", 1)
 
 
 class _Ready(Collector):
@@ -40,6 +61,16 @@ def _site(status: Status) -> Iterator[Metric]:
     info = GaugeMetricFamily("nearload_info", "Always 1. The labels name the site and its modes.", labels=list(facts))
     info.add_metric(list(facts.values()), 1)
     yield info
+    yield _gauge(
+        "certificate_expiry_timestamp_seconds",
+        "When the site's certificate or its CA expires.",
+        status["certificate_expires_at"],
+    )
+    yield from _cluster(status)
+
+
+def _service(site: str, status: ServiceStatus) -> Iterator[Metric]:
+    members = status["members"]
     shedding = status["limit"] is not None and status["concurrency_source"] != "configured"
     yield _gauge("ready", "1 while /readyz answers 200.", status["ready"])
     yield _gauge("draining", "1 while the site is drained or stopping.", status["draining"])
@@ -50,12 +81,23 @@ def _site(status: Status) -> Iterator[Metric]:
     yield _gauge("concurrency", "Requests that the site works on at once, configured or learnt.", status["concurrency"])
     yield _gauge("limit_requests", "The limit on requests at the backends, if there is one.", status["limit"])
     yield _gauge("shedding", "1 while lasting overload is shed.", shedding)
-    yield _gauge("backend_health_ratio", "The usable share of the backends.", status["backend_health"])
     yield _gauge(
-        "certificate_expiry_timestamp_seconds",
-        "When the site's certificate or its CA expires.",
-        status["certificate_expires_at"],
+        "backend_health_ratio",
+        "The usable share of the backends.",
+        status["backend_health"] if status["hosted"] else None,
     )
+    yield from _model(member for member in members if member["name"] == site)
+    # A share that ends reads 0 instead of vanishing, so that graphs and averages see it.
+    nothing = dict.fromkeys((member["name"] for member in members), 0.0)
+    yield _gauges("fraction", "The planned share of this site's requests.", "to", nothing | status["fractions"])
+    yield _gauges("actual_fraction", "The share really sent lately.", "to", nothing | status["actual_fractions"])
+    blamed = nothing | dict.fromkeys(status["blamed"], 1.0)
+    yield _gauges("blamed", "1 while a site fails requests that others serve, and gets only a trickle.", "to", blamed)
+    yield _gauge("gap_ratio", "A bound on how far the cluster's cost is above the optimum.", status["gap"])
+    exchanges = CounterMetricFamily("nearload_exchanges", "Pair exchanges that this site was in.", labels=["outcome"])
+    for outcome, count in status["exchange_counts"].items():
+        exchanges.add_metric([outcome], count)
+    yield exchanges
 
 
 def _model(own: Iterable[MemberStatus]) -> Iterator[Metric]:
@@ -71,12 +113,6 @@ def _model(own: Iterable[MemberStatus]) -> Iterator[Metric]:
 def _cluster(status: Status) -> Iterator[Metric]:
     members = status["members"]
     peers = [member for member in members if member["name"] != status["name"]]
-    # A share that ends reads 0 instead of vanishing, so that graphs and averages see it.
-    nothing = dict.fromkeys((member["name"] for member in members), 0.0)
-    yield _gauges("fraction", "The planned share of this site's requests.", "to", nothing | status["fractions"])
-    yield _gauges("actual_fraction", "The share really sent lately.", "to", nothing | status["actual_fractions"])
-    blamed = nothing | dict.fromkeys(status["blamed"], 1.0)
-    yield _gauges("blamed", "1 while a site fails requests that others serve, and gets only a trickle.", "to", blamed)
     yield _gauges(
         "round_trip_seconds",
         "The round trip to a peer; absent while no probe gets through.",
@@ -91,11 +127,6 @@ def _cluster(status: Status) -> Iterator[Metric]:
     )
     unreachable = sum(peer["state"] != "left" and peer["rtt_ms"] is None for peer in peers)
     yield _gauge("unreachable_peers", "Peers that have not shut down, and that no probe reaches.", unreachable)
-    yield _gauge("gap_ratio", "A bound on how far the cluster's cost is above the optimum.", status["gap"])
-    exchanges = CounterMetricFamily("nearload_exchanges", "Pair exchanges that this site was in.", labels=["outcome"])
-    for outcome, count in status["exchange_counts"].items():
-        exchanges.add_metric([outcome], count)
-    yield exchanges
 
 
 def _gauge(name: str, meaning: str, value: float | None) -> Metric:

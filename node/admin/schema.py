@@ -43,16 +43,12 @@ class ExchangeStatus(TypedDict):
     origins: list[str]
 
 
-class Status(TypedDict):
-    name: str
-    cluster: str
-    version: str
+class ServiceStatus(TypedDict):
+    hosted: bool
+    """False if this site has no backend for it."""
     routing: str
     relief: bool
     """Requests may pass over a planned site whose queue is long."""
-    strategy: str
-    model: str
-    dataplane: str
     ready: bool
     draining: bool
     fractions: dict[str, float]
@@ -78,9 +74,23 @@ class Status(TypedDict):
     """The latest ones, newest first."""
     exchange_counts: dict[str, int]
     """Exchanges since the start, by outcome: agreed, skipped, busy, expired."""
+    warnings: list[str]
+
+
+class Status(ServiceStatus):
+    """The site, and one service in full: the default one, unless `?service=` names another. `warnings` are of all."""
+
+    name: str
+    cluster: str
+    version: str
+    strategy: str
+    model: str
+    dataplane: str
     certificate_expires_at: float | None
     """Unix time."""
-    warnings: list[str]
+    service: str
+    services: dict[str, ServiceStatus]
+    """Every service that takes requests here. Of the members, each lists only this site and those that it sends to."""
 
 
 class HistoryPoint(TypedDict):

@@ -49,3 +49,8 @@ def gauges(*, users: int, relays: int, tunnels: int, backends_up: Mapping[str, b
     for url, is_up in backends_up.items():
         up.add_metric([url], is_up)
     yield up
+
+
+def affinity(*, keys: int, evicted: int) -> Iterator[Metric]:
+    yield GaugeMetricFamily("nearload_affinity_keys", "Affinity keys whose place is remembered.", value=keys)
+    yield CounterMetricFamily("nearload_affinity_evictions", "Keys forgotten for lack of room.", value=evicted)

@@ -1,34 +1,28 @@
 """The peer protocol's bytes: versioned msgpack, checked in full before anything acts on it."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, get_args
+from typing import Annotated, Any, NamedTuple
 
 import msgpack
-from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
 import coordinator.protocol.messages as mine
 import gossip.messages as membership
+from node.config.services import MAX_SERVICES, ServiceName
+from node.peer import service_messages
+from node.peer.service_messages import MAX_MESSAGES, Evidence, Present, ServiceState, WireReport, only_kinds_of
 
 VERSION = 1
 PATH = "/v1/messages"
 CONTENT_TYPE = "application/msgpack"
 MAX_BODY_BYTES = 1 << 20
-MAX_MESSAGES = 32
+MAX_REPORTS_BYTES = membership.MAX_PAYLOAD_BYTES - 8192  # the rest is for a signature
 
-Message = membership.Message | mine.Message
-_KINDS = frozenset(message.kind for message in get_args(Message))
+Message = membership.Message | mine.Message | service_messages.Message
 
 
 class Refused(Exception):
     """A peer's message that is not acted on, and why."""
-
-
-def _known_kinds(messages: object) -> object:
-    """A later release may send kinds of message that this one has no use for."""
-    if not isinstance(messages, tuple):
-        return messages
-    kinds = [message.get("kind") if isinstance(message, dict) else None for message in messages]
-    return [item for item, kind in zip(messages, kinds, strict=True) if not isinstance(kind, str) or kind in _KINDS]
 
 
 @dataclass(frozen=True)
@@ -41,28 +35,38 @@ class Envelope:
     messages: Annotated[
         tuple[Annotated[Message, Field(discriminator="kind")], ...],
         Field(max_length=MAX_MESSAGES),
-        BeforeValidator(_known_kinds),
+        only_kinds_of(Message),
     ]
     v: int = VERSION
 
 
-class GossipPayload(NamedTuple):
-    """The payload of a site's gossip record."""
+_WireState = Annotated[ServiceState, mine.first(len(ServiceState._fields))]
 
-    report: Annotated[mine.Report, mine.first(len(mine.Report._fields))]
+
+class GossipPayload(NamedTuple):
+    """The payload of a site's gossip record. All but `services` is about the default service, or the whole site."""
+
+    report: WireReport
     relay_address: membership.Address
-    present: Annotated[int, Field(strict=True, ge=0, le=10**9)]
+    present: Present
     latency_ms: mine.Figure | None
     measured: mine.Flag
     """Its service time is its own measurement, not a guess from others'."""
     ramping: mine.Flag
     draining: mine.Flag
     terms_version: mine.Count
-    """Rises when its trust lists change, so that peers ask for its terms again."""
+    """Rises when its trust lists or its services change, so that peers ask for its terms again."""
     blamed: mine.Flag = False
     """It has found that its backends fail requests which other sites serve."""
-    against_batching: Annotated[bytes, Field(strict=True, max_length=64)] = b""
+    against_batching: Evidence = b""
     """From `ShapeFit`."""
+    services: Annotated[dict[ServiceName, _WireState], Field(max_length=MAX_SERVICES)] | None = None
+    """The named services that are awake. None if the site has no named service at all."""
+
+    @property
+    def default(self) -> ServiceState:
+        flags = self.measured, self.ramping, self.draining, self.blamed
+        return ServiceState(self.report, self.present, self.latency_ms, *flags, self.against_batching)
 
 
 _envelopes = TypeAdapter(Envelope)
@@ -87,7 +91,10 @@ def decode(body: bytes) -> Envelope:
 
 
 def encode_payload(payload: GossipPayload) -> bytes:
-    return msgpack.packb(payload, use_single_float=True)
+    """Services that do not fit are left out, the last first, and look asleep to peers."""
+    while len(data := msgpack.packb(payload, use_single_float=True)) > MAX_REPORTS_BYTES and payload.services:
+        payload = payload._replace(services=dict(list(payload.services.items())[:-1]))
+    return data
 
 
 def decode_payload(payload: bytes) -> GossipPayload:

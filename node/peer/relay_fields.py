@@ -5,6 +5,8 @@ Every field that starts with `Nearload-` is dropped from what users and backends
 
 from urllib.parse import quote
 
+from node.config.services import DEFAULT
+
 PREFIX = b"Nearload-"
 VERSION = b"1"  # for the default service
 SERVICE_VERSION = b"2"  # for any other, which a daemon that knows no services must refuse
@@ -26,6 +28,10 @@ PRESENT = b"Nearload-Present"  # requests in service or queued at the site, this
 REFUSED = b"Nearload-Refused"  # why the request never reached a backend, so that it may run elsewhere
 FAILED = b"Nearload-Failed"  # why it failed after it had reached a backend
 TIMING = b"Nearload-Timing"  # microseconds in the site's queue, and at the site in all
+
+
+def version_for(service: str) -> bytes:
+    return VERSION if service == DEFAULT else SERVICE_VERSION
 
 
 def encode_name(name: str) -> bytes:

@@ -8,6 +8,7 @@ import threading
 from coordinator.estimation.counters import Counters
 from node.clock import now_ms
 from node.config import load_config
+from node.config.services import DEFAULT
 from node.control.site import Site
 from node.listening import serve
 from node.peer.api import PeerApi
@@ -22,9 +23,9 @@ class Puppet:
         self.site = Site(load_config(slot.config_path), random.Random(1), now_ms())
         self.heard = []
         self.script = lambda sender, message: []
-        self.behave = self.site.coordinator.receive
-        self.site.coordinator.receive = self._receive
-        self.site.coordinator.exchange.start_round = lambda *_: []
+        self.behave = self.site.default.coordinator.receive
+        self.site.default.coordinator.receive = self._receive
+        self.site.default.coordinator.exchange.start_round = lambda *_: []
         self._alive = True
         self._started = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._run()))
@@ -59,5 +60,5 @@ class Puppet:
             stack.push_async_callback((await serve(self._api.app, "", self.site.config.peer_listen)).cleanup)
             self._started.set()
             while self._alive:
-                self._api.send(self.site.measure(Counters(), now_ms()) + self.site.tick(now_ms()))
+                self._api.send(self.site.measure({DEFAULT: Counters()}, now_ms()) + self.site.tick(now_ms()))
                 await asyncio.sleep(0.02)

@@ -43,7 +43,7 @@ def beside_a_puppet(name, *others):
     absent = dataclasses.replace(site(name), start=False)
     with Cluster([site("m"), *others, absent]) as cluster, Puppet(cluster[name]) as puppet:
         cluster.wait_until(lambda: cluster["m"].members().get(name, {}).get("rtt_ms"))
-        cluster.wait_until(lambda: "m" in puppet.site.view.usable)
+        cluster.wait_until(lambda: "m" in puppet.site.default.view.usable)
         with rows_watched(cluster):
             yield cluster, puppet
 
@@ -75,7 +75,7 @@ def test_of_crossed_proposals_exactly_one_goes_through(name, answer):
             if isinstance(message, Inquiry):
                 return puppet.behave(sender, message, now_ms())
             if isinstance(message, Proposal) and len(puppet.of_kind(Proposal)) == 1:
-                view = puppet.site.view
+                view = puppet.site.default.view
                 return [Send(sender, Proposal(77, view.side([sender]), view.own_stake(sender)))]
             return []
 

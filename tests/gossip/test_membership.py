@@ -29,7 +29,7 @@ def test_a_site_joins_through_any_member_and_measures_round_trips():
         world.seeds = [world.hosts[seed].address] if seed else []
         world.start(name)
     assert world.run_until(lambda: joined(world), 3000)
-    assert world.hosts["a"].daemon.view.usable == pytest.approx({"b": 12, "c": 160}, abs=0.01)
+    assert world.hosts["a"].daemon.default.view.usable == pytest.approx({"b": 12, "c": 160}, abs=0.01)
 
 
 def test_a_seed_may_be_down_at_start():
@@ -44,7 +44,7 @@ def test_a_seed_may_be_down_at_start():
 def test_held_up_probes_do_not_look_like_distance():
     world = settled("a", "b")
     world.weather.reordering, world.weather.hold_up_ms = 0.15, 300
-    assert holds(world, lambda: world.hosts["a"].daemon.view.usable["b"] < 20.1, 20_000)
+    assert holds(world, lambda: world.hosts["a"].daemon.default.view.usable["b"] < 20.1, 20_000)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -102,7 +102,7 @@ def test_of_two_sites_with_one_name_the_older_stays_and_both_say_so(seed):
     assert holds(world, lambda: address_of_c() == world.hosts["c"].address, 15_000)
     for host in (world.hosts["c"], world.hosts["twin"]):
         assert "two live sites are named 'c'" in warnings_of(host.daemon, world.clock(host))[0]
-    assert not world.hosts["twin"].daemon.view.usable
+    assert not world.hosts["twin"].daemon.default.view.usable
     world.crash("c")
     assert world.run_until(lambda: address_of_c() == world.hosts["twin"].address, 5000)
 
@@ -140,7 +140,9 @@ def test_a_healed_split_does_not_bring_down_the_healthy():
     cut(world, "ab", "cd")
     world.run(20_000)
     world.weather.cuts.clear()
-    assert holds(world, lambda: all(two in world.hosts[one].daemon.view.usable for one, two in ("ab", "dc")), 8000)
+    assert holds(
+        world, lambda: all(two in world.hosts[one].daemon.default.view.usable for one, two in ("ab", "dc")), 8000
+    )
     assert joined(world)
 
 

@@ -15,6 +15,7 @@ from nearload.lab.simulator.host import Host
 from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.truth import Truth
 from nearload.lab.simulator.world import MEASURE_MS, Tally, World
+from node.config.services import DEFAULT
 from node.control.site import Site
 from node.control.steering import PlanBuilder
 
@@ -65,7 +66,7 @@ def measure_scale(
     gc.disable()
     try:
         progress("joining")
-        _join(world, rng)
+        join(world, rng)
         capacity = sum(host.concurrency for host in hosts) / SERVICE_MS * 1000
         weights = [rng.expovariate(1) for _ in hosts] if demand == "exponential" else [1.0] + [0.0] * (sites - 1)
         added = capacity * ((MEAN_USE if demand == "exponential" else PEAK_USE) - IDLE_USE)
@@ -75,14 +76,16 @@ def measure_scale(
         gc.enable()
 
 
-def _join(world: World, rng: random.Random) -> None:
+def join(world: World, rng: random.Random) -> None:
     hosts = world.hosts.values()
     for host in hosts:
         world.start(host.name)
         world.run(rng.uniform(0, 10))
     reachable = (world.round_trips_ms < 1000).sum(axis=1) - 1
     world.run_until(
-        lambda: all(len(host.daemon.view.usable) >= peers for host, peers in zip(hosts, reachable, strict=True)),
+        lambda: all(
+            len(host.daemon.default.view.usable) >= peers for host, peers in zip(hosts, reachable, strict=True)
+        ),
         JOIN_LIMIT_MS,
         step_ms=1000,
     )
@@ -93,7 +96,7 @@ def _measure(world: World, demand: Demand, surge: list[float], progress: Callabl
     sites, start_ms = len(world.hosts), world.now_ms
     length_ms = round_ms(sites)
     idle = [host.rate for host in world.hosts.values()]
-    _steer_as_the_daemon_does(world)
+    steer_as_the_daemon_does(world)
     world.timed, world.tally = True, (busy := Tally())
     progress("converging")
     seconds = _converge(world, surge)
@@ -155,23 +158,21 @@ def _skip_calm(world: World) -> None:
         world.pause(host.name, CALM_MS)
         publisher, sites, start_ms = host.daemon._publisher, host.daemon.gossip.sites, world.clock(host)
         for reading in range(1, round(CALM_MS / MEASURE_MS)):
-            publisher.due(publisher.published, 0.0, sites, start_ms + reading * MEASURE_MS)
+            publisher.due(publisher.published, {DEFAULT: 0.0}, sites, start_ms + reading * MEASURE_MS)
             if reading * MEASURE_MS > CALM_MS - METERED_MS:
-                counters = host.read(world.now_ms + reading * MEASURE_MS, random.Random(0))
-                host.daemon.meter.update(counters, start_ms + reading * MEASURE_MS, math.inf)
+                counters = host.read(world.now_ms + reading * MEASURE_MS, random.Random(0))[DEFAULT]
+                host.daemon.default.meter.update(counters, start_ms + reading * MEASURE_MS, math.inf)
     world.run(CALM_MS)
 
 
-def _steer_as_the_daemon_does(world: World) -> None:
+def steer_as_the_daemon_does(world: World) -> None:
     """A step's time includes the snapshot for the data plane, made after each reading and each new row."""
     planners = {host.daemon: PlanBuilder(host.daemon) for host in world.hosts.values()}
-    seen: dict[Site, tuple[object, int]] = {}
+    seen: dict[Site, object] = {}
 
     def steer(site: Site) -> None:
-        counters, version = seen.get(site, (None, -1))
-        if counters is not site.counters or version != site.view.row.version:
-            seen[site] = site.counters, site.view.row.version
-            planners[site].steering(0)
+        was_read, seen[site] = seen.get(site) is not site.default.counters, site.default.counters
+        list(planners[site].after_reading(0) if was_read else planners[site].for_new_rows(0))
 
     for site in planners:
         steer(site)

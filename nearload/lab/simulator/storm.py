@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from coordinator.model.arrays import Floats
-from nearload.lab.simulator.host import Host
+from nearload.lab.simulator.host import Host, Workload
 from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.truth import Truth
 from nearload.lab.simulator.world import Violation, Weather, World
+from node.config.services import DEFAULT
 
 SITES = (3, 6)
 STORM_MS = 10_000
@@ -30,8 +31,9 @@ class Outcome:
     events: list[str]
 
 
-def run_storm(seed: int, sites: int | None = None, measured: Floats | None = None) -> Outcome:
-    storm = _Storm(seed, sites, measured)
+def run_storm(seed: int, sites: int | None = None, measured: Floats | None = None, services: int = 1) -> Outcome:
+    """`services` counts the default one."""
+    storm = _Storm(seed, sites, measured, services)
     try:
         return Outcome(seed, len(storm.names), None, storm.run(), storm.events)
     except Violation as violation:
@@ -42,7 +44,7 @@ def run_storm(seed: int, sites: int | None = None, measured: Floats | None = Non
 
 
 class _Storm:
-    def __init__(self, seed: int, sites: int | None, measured: Floats | None) -> None:
+    def __init__(self, seed: int, sites: int | None, measured: Floats | None, services: int) -> None:
         self.rng = rng = random.Random(seed)
         sites = sites or min(rng.randint(*SITES), SITES[1] if measured is None else len(measured))
         self.names = [f"site-{number}" for number in range(sites)]
@@ -55,6 +57,21 @@ class _Storm:
             for name in self.names
         ]
         self.world = World(hosts, pick_network(sites, measured, rng), seed)
+        self.services = [DEFAULT, *(f"service-{number}" for number in range(1, services))]
+        for service in self.services[1:]:
+            self._spread(service)
+
+    def _spread(self, service: str) -> None:
+        """One site is sure to host it, for all. Each other may host it, only send, or not have it."""
+        rng, service_ms = self.rng, self.rng.choice([20, 50, 200])
+        anchor = self._any_host()
+        for host in self.world.hosts.values():
+            workers = rng.choice([2, 4, 8, 16] if host is anchor else [2, 4, 8, 16, 0, None])
+            if workers is not None:
+                denied = [name for name in self.names if name != anchor.name and rng.random() < 0.2]
+                trust = {"send_deny": denied, "serve_deny": []}
+                settings = {"replicas": 1, "trust": trust}
+                host.services.append(Workload(service, 0, service_ms * rng.uniform(0.7, 1.4), workers, settings))
 
     def run(self) -> float:
         world, rng = self.world, self.rng
@@ -71,25 +88,27 @@ class _Storm:
         self._note("the faults end")
         world.weather = Weather()
         for host in world.hosts.values():
-            host.health = 1.0
+            for workload in host.workloads.values():
+                workload.health = 1.0
             if host.site is None:
                 world.start(host.name)
-        return self._recover(Truth(world))
+        return self._recover({service: Truth(world, service) for service in self.services})
 
-    def _recover(self, truth: Truth) -> float:
+    def _recover(self, truths: dict[str, Truth]) -> float:
         world = self.world
 
         def is_well() -> bool:
             whole = all(host.daemon.gossip.sites == len(self.names) for host in world.hosts.values())
-            return whole and truth.error() <= TOLERANCE
+            return whole and all(truth.error() <= TOLERANCE for truth in truths.values())
 
         while world.run_until(is_well, STORM_MS + CALM_MS - world.now_ms):
             since_ms = world.now_ms
             if not world.run_until(lambda: not is_well(), HOLD_MS):
                 return (since_ms - STORM_MS) / 1000
         known = [host.daemon.gossip.sites for host in world.hosts.values()]
+        error, service = max((truth.error(), service) for service, truth in truths.items())
         raise Violation(
-            f"{CALM_MS / 1000:g} s after the faults, the cost is {truth.error():.2%} above the optimum, "
+            f"{CALM_MS / 1000:g} s after the faults, the cost of {service} is {error:.2%} above the optimum, "
             f"and the sites count {known} members"
         )
 
@@ -112,12 +131,16 @@ class _Storm:
         return self.world.hosts[self.rng.choice(self.names)]
 
     def _shift_demand(self) -> None:
-        hosts, rng = self.world.hosts.values(), self.rng
-        capacity = sum(host.concurrency / host.service_ms for host in hosts) * 1000
-        use, weights = rng.uniform(0.2, 0.85), [0.05 + rng.expovariate(1) ** 2 for _ in hosts]
-        for host, weight in zip(hosts, weights, strict=True):
-            host.rate = use * capacity * weight / sum(weights) / host.config([]).replicas
-        self._note("demand is " + ", ".join(f"{host.rate:.1f}" for host in hosts) + " requests/s")
+        for service in self.services:
+            rng, workloads = self.rng, [host.workloads.get(service) for host in self.world.hosts.values()]
+            self._divide(service, [each for each in workloads if each], rng.uniform(0.2, 0.85))
+
+    def _divide(self, service: str, workloads: list[Workload], use: float) -> None:
+        capacity = sum(each.concurrency / each.service_ms for each in workloads) * 1000
+        weights = [0.05 + self.rng.expovariate(1) ** 2 for _ in workloads]
+        for each, weight in zip(workloads, weights, strict=True):
+            each.rate = use * capacity * weight / sum(weights) / each.settings["replicas"]
+        self._note(f"demand for {service} is " + ", ".join(f"{each.rate:.1f}" for each in workloads) + " requests/s")
 
     def _spoil_network(self) -> None:
         weather = self.world.weather
@@ -160,5 +183,7 @@ class _Storm:
 
     def _fail_backends(self) -> None:
         host = self._any_host()
-        host.health = 0.0
-        self._for_a_while(f"the backends of {host.name} fail", lambda: setattr(host, "health", 1.0))
+        service = self.rng.choice(list(host.workloads)) if host.services else DEFAULT
+        workload = host.workloads[service]
+        workload.health = 0.0
+        self._for_a_while(f"the backends of {service} at {host.name} fail", lambda: setattr(workload, "health", 1.0))

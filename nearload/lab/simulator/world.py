@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearload.lab.simulator.host import Host
+from node.config.services import DEFAULT
 from node.control.site import Packet, Site
 from node.daemon import MEASURE_INTERVAL_S
 from node.peer.codec import Refused
@@ -62,7 +63,7 @@ class World:
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._order, self._addresses = count(), count()
         self._listeners: dict[str, Host] = {}
-        self._checked_rows: dict[str, object] = {}
+        self._checked_rows: dict[tuple[str, str], object] = {}
         for host in hosts:
             host.address = self.new_address()
         self.seeds = [host.address for host in hosts[:2]]
@@ -90,7 +91,8 @@ class World:
         """Start a daemon, or restart it. No two hosts' clocks agree, nor one host's from start to start."""
         host = self.hosts[name]
         host.clock_offset_ms, host.paused_until_ms = self._rng.uniform(0, MAX_CLOCK_OFFSET_MS), 0.0
-        host.reset_counters(self.now_ms)
+        for workload in host.workloads.values():
+            workload.reset_counters(self.now_ms)
         host.timer_ms = math.inf
         host.site = site = Site(host.config(self.seeds), random.Random(self._rng.getrandbits(64)), self.clock(host))
         self._listeners = {**self._listeners, host.address: host}
@@ -120,8 +122,8 @@ class World:
 
     def _measure(self, host: Host, site: Site) -> None:
         if self._runs_now(host, site, partial(self._measure, host, site)):
-            counters = host.read(self.now_ms, self._rng)
-            self._step(host, lambda: site.measure(counters, self.clock(host)))
+            readings = host.read(self.now_ms, self._rng)
+            self._step(host, lambda: site.measure(readings, self.clock(host)))
             self.at(self.now_ms + MEASURE_MS, partial(self._measure, host, site))
 
     def _tick(self, host: Host, site: Site, due_ms: float) -> None:
@@ -136,7 +138,8 @@ class World:
             self.after_step(site)
         if self.timed:
             self.tally.steps_ms.append((time.thread_time() - started) * 1000)
-        self._check_row(host)
+        for service in site.awake:
+            self._check_row(host, service.name)
         self._send(host, packets)
         if (due_ms := max(self.now_ms, site.deadline_ms - host.clock_offset_ms) + 0.01) < host.timer_ms:
             host.timer_ms = due_ms
@@ -184,24 +187,26 @@ class World:
             self.tally.messages += 1
             self._carry(receiver, sender, asker, reply, None)
 
-    def _check_row(self, host: Host) -> None:
+    def _check_row(self, host: Host, service: str) -> None:
         """After every step of every site. Rows are immutable, so one that passed need not be looked at again."""
-        shares = host.daemon.view.row.shares
-        if self._checked_rows.get(host.name) is shares:
+        shares = host.daemon.services[service].view.row.shares
+        if self._checked_rows.get((host.name, service)) is shares:
             return
-        self._checked_rows[host.name] = shares
-        where = f"at {self.now_ms / 1000:.3f} s, the row of {host.name}"
+        self._checked_rows[host.name, service] = shares
+        where = f"at {self.now_ms / 1000:.3f} s, the row of {host.name} for the service {service}"
         if not (abs(sum(shares.values()) - 1) < 1e-9 and all(share > 0 for share in shares.values())):
             raise Violation(f"{where} is no distribution: {shares}")
-        if forbidden := [name for name in shares if not self.permits(host, name)]:
+        if forbidden := [name for name in shares if not self.permits(host, name, service)]:
             raise Violation(f"{where} uses {forbidden}, which it may not")
 
-    def permits(self, origin: Host, server: str) -> bool:
-        """By the trust lists of the two, and the network."""
+    def permits(self, origin: Host, server: str, service: str = DEFAULT) -> bool:
+        """By the backends and the trust lists of the two, and the network."""
         if server == origin.daemon.config.name:
             return True
         other = self.hosts[server]
         if self.round_trips_ms[self._index[origin.name], self._index[server]] == math.inf:
             return False
-        config = other.site.config if other.site else other.config([])
-        return origin.daemon.config.trust.sends_to(server) and config.trust.serves(origin.name)
+        if service not in other.workloads or not other.workloads[service].concurrency:
+            return False
+        config = other.site.services[service].config if other.site else other.config([]).by_service()[service]
+        return origin.daemon.services[service].config.trust.sends_to(server) and config.trust.serves(origin.name)

@@ -17,9 +17,14 @@ class Fault(Enum):
     UNKNOWN_CODING = 501, "http_request_error", "chunked is the only transfer coding supported"
     CONNECT = 501, "http_request_denied", "CONNECT is not supported"
     BAD_VERSION = 505, "http_request_error", "this version of HTTP is not served here"
+    NO_SERVICE = 404, "destination_not_found", "no service of this site has that host and path"
     LOOP = 502, "proxy_loop_detected", "the request keeps coming back to this site"
 
-    MISDIRECTED = 421, "http_request_denied", "not a relay of this version, in this cluster, to this site"
+    MISDIRECTED = (
+        421,
+        "http_request_denied",
+        "not a relay of this version, in this cluster, to this site and one of its services",
+    )
     UNTRUSTED = 403, "http_request_denied", "this site does not serve the sender"
     BANNED = 403, "http_request_denied", "the site that relayed the request has been banned"
     RECONNECT = 503, "tls_certificate_error", "the certificate that opened the relay connection is no longer valid"

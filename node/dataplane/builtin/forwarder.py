@@ -10,14 +10,14 @@ from prometheus_client import Metric
 
 from coordinator.estimation.counters import Counters
 from node.config import Config
+from node.config.services import DEFAULT
 from node.dataplane import traffic_metrics
 from node.dataplane.builtin.http.connection import Clock, Runtime
 from node.dataplane.builtin.http.listener import Listener
 from node.dataplane.builtin.proxy.access_log import AccessLog
 from node.dataplane.builtin.proxy.entrance import Entrance
-from node.dataplane.builtin.proxy.service import Service
+from node.dataplane.builtin.proxy.services import Services, prepare
 from node.dataplane.builtin.proxy.site import Site
-from node.dataplane.builtin.upstream.tls import backend_contexts
 from node.dataplane.contract import Steering
 from node.errors import UserError, cannot_listen
 from node.open_files import allow_open_files
@@ -38,15 +38,15 @@ class Forwarder:
         self._clock = clock
         self._runtime = runtime = Runtime(clock, config.limits, config.timeouts)
         self._site = Site(config, credentials, runtime)
-        self._service = Service(self._site, config, backend_contexts(config.backend))
+        self._services = Services(self._site, prepare(config))
         self._listen_tls = _listen_context(config)
-        self._users = Listener(runtime, Entrance(self._service, False), for_peers=False, http2=config.listen_http2)
-        self._relays = Listener(runtime, Entrance(self._service, True), for_peers=True, http2=False)
+        self._users = Listener(runtime, Entrance(self._services, False), for_peers=False, http2=config.listen_http2)
+        self._relays = Listener(runtime, Entrance(self._services, True), for_peers=True, http2=False)
         if config.access_log and not config.access_log.parent.is_dir():
             raise UserError(f"access_log: there is no folder {config.access_log.parent}")
 
     async def start(self) -> None:
-        site, config = self._site, self._service.config
+        site, config = self._site, self._services.default.config
         _allow_open_files(config)
         relay_tls = site.credentials.server_context if site.credentials else None
         site.access_log = AccessLog(config.access_log) if config.access_log else None
@@ -61,30 +61,35 @@ class Forwarder:
                 raise cannot_listen(key, address, error) from None
         site.tasks.spawn(self._sweep_forever())
 
-    def steer(self, steering: Steering) -> None:
-        self._service.steer(steering, self._clock())
+    def steer(self, steering: Steering, service: str = DEFAULT) -> None:
+        self._services.by_name[service].steer(steering, self._clock())
 
-    def read(self) -> Counters:
-        return self._service.read(self._clock())
+    def read(self, service: str = DEFAULT) -> Counters:
+        return self._services.by_name[service].read(self._clock())
 
-    def warnings(self) -> list[str]:
-        return self._service.warnings(self._clock())
+    def in_use(self) -> list[str]:
+        return [name for name, service in self._services.by_name.items() if service.was_used()]
 
-    def collect(self) -> Iterator[Metric]:
-        backends = self._service.backends
-        yield from self._service.tally.metrics()
+    def warnings(self, service: str = DEFAULT) -> list[str]:
+        return self._services.by_name[service].warnings(self._clock())
+
+    def collect(self, service: str = DEFAULT) -> Iterator[Metric]:
+        each = self._services.by_name[service]
+        yield from each.tally.metrics()
         yield from traffic_metrics.gauges(
             users=len(self._users.connections),
             relays=len(self._relays.connections),
-            tunnels=self._service.tally.tunnels,
-            backends_up={each.url: each in backends.up for each in backends.all},
+            tunnels=each.tally.tunnels,
+            backends_up={backend.url: backend in each.backends.up for backend in each.backends.all},
         )
+        if each.affinity:
+            yield from traffic_metrics.affinity(keys=len(each.affinity.places), evicted=each.affinity.places.evicted)
 
     def reload(self, config: Config) -> None:
         site = self._site
         if (config.listen_tls is None) != (self._listen_tls is None):
             raise UserError("adding or removing listen_tls takes a restart")
-        backend_tls, listen_tls = backend_contexts(config.backend), _listen_context(config)
+        prepared, listen_tls = prepare(config), _listen_context(config)
         # Opened anew even under the same name, which is how a rotated log is let go.
         access_log = AccessLog(config.access_log) if config.access_log else None
 
@@ -95,7 +100,7 @@ class Forwarder:
             site.access_log.close()
         site.access_log = access_log
         site.configure(config)
-        self._service.configure(config, backend_tls)
+        self._services.configure(prepared)
         self._users.http2 = config.listen_http2
         _allow_open_files(config)
         self._cut_off(config.trust.banned)
@@ -104,27 +109,29 @@ class Forwarder:
         for connection in list(self._relays.connections):
             if self._site.certified_name(connection.client) in banned:
                 connection.abort()
-        for attempt in list(self._service.attempts):
-            attempt.cut_off(banned, self._clock())
+        for service in self._services:
+            for attempt in list(service.attempts):
+                attempt.cut_off(banned | service.config.trust.banned, self._clock())
 
     async def stop(self) -> None:
-        site, service, listeners = self._site, self._service, (self._users, self._relays)
+        site, services, listeners = self._site, self._services, (self._users, self._relays)
         self._runtime.stopping = True
         for listener in listeners:
             listener.close()
-        deadline = self._clock() + service.timeouts.drain_s
+        deadline = self._clock() + services.default.timeouts.drain_s
         while any(listener.connections for listener in listeners) and (now := self._clock()) < deadline:
             for listener in listeners:
                 await listener.sweep(now)
             await asyncio.sleep(DRAIN_POLL_S)
-        if service.tally.in_flight:
-            log.warning("%d requests were still open after timeouts.drain_s, and are cut", service.tally.in_flight)
+        if in_flight := sum(service.tally.in_flight for service in services):
+            log.warning("%d requests were still open after timeouts.drain_s, and are cut", in_flight)
         for connection in [*self._users.connections, *self._relays.connections]:
             connection.abort()
-        for attempt in list(service.attempts):
+        for attempt in [attempt for service in services for attempt in service.attempts]:
             attempt.close(self._clock())
         await site.tasks.cancel()
-        service.close_pools()
+        for service in services:
+            service.close_pools()
         if site.access_log:
             site.access_log.close()
             await asyncio.to_thread(site.access_log.wait_closed)
@@ -132,7 +139,7 @@ class Forwarder:
 
     async def sweep(self, now: float) -> None:
         """Apply every timeout. No request has a timer of its own."""
-        self._service.sweep(now)
+        self._services.sweep(now)
         if self._site.access_log:
             self._site.access_log.flush()
         await self._users.sweep(now)

@@ -107,7 +107,7 @@ def test_a_draining_site_is_emptied_and_a_stopping_one_keeps_its_own_row():
     for phase, own_share in (("draining", 0), ("stopping", 1)):
         world = spilling()
         world.hosts["near"].rate = 1
-        world.hosts["near"].daemon.phase = phase
+        world.hosts["near"].daemon.set_phase(phase)
         world.run(300)
         assert "near" not in row(world, "hot")
         assert row(world, "near").get("near", 0) == own_share
@@ -151,7 +151,7 @@ def test_a_selfish_site_declines_amendments_but_serves_others():
     world = cluster(Host("hot", rate=120), Host("selfish", rate=5, settings={"strategy": "selfish"}), rtt=30)
     world.run(10_000)
     assert row(world, "hot")["selfish"] > 0.4
-    amended = world.hosts["hot"].daemon.coordinator.exchange.concluded
+    amended = world.hosts["hot"].daemon.default.coordinator.exchange.concluded
     assert {item.origin for exchange in amended for item in exchange.agreement.amendments} == {"hot"}
 
 

@@ -142,7 +142,7 @@ def test_a_damaged_message_is_refused_or_harmless(data):
 @given(st.data())
 def test_whatever_valid_figures_a_member_reports_the_others_go_on(strategy, data):
     world = cluster(Host("a", rate=120, settings={"strategy": strategy}), "b", Host("liar", rate=10))
-    liar = world.hosts["liar"].daemon.coordinator
+    liar = world.hosts["liar"].daemon.default.coordinator
     honest, loads = liar.report, st.sampled_from([0.0, 1e-40, 1e-9, 1.0, 1e9])
     lies = {field: data.draw(loads) for field in ("demand", "pinned", "foreign_cap", "load", "price", "slope")}
     lies["model"] = data.draw(st.tuples(*map(st.sampled_from, ([1e-3, 1e8], [1, 100_000], [0.0, 1e-40, 6e4]))))
@@ -150,4 +150,4 @@ def test_whatever_valid_figures_a_member_reports_the_others_go_on(strategy, data
     liar.report = lambda: honest()._replace(**lies)
     world.run(1500)
     assert world.tally.refused == 0
-    assert "liar" in world.hosts["a"].daemon.view.peers
+    assert "liar" in world.hosts["a"].daemon.default.view.peers

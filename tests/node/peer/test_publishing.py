@@ -26,7 +26,7 @@ class Reporter:
         self.publisher = Publisher(self.summary(), 0)
 
     def summary(self):
-        return PayloadSummary((True, False, 0), {"home": 1.0}, (self.load,), 0)
+        return {"only": PayloadSummary((True, False, 0), {"home": 1.0}, (self.load,), 0)}
 
     def reports(self, load, seconds):
         """The times at which it publishes."""
@@ -34,7 +34,7 @@ class Reporter:
         for _ in range(seconds * 1000 // READING_MS):
             self.readings += 1
             self.load *= GROWTH[load](self.readings)
-            if self.publisher.due(self.summary(), NOISE, self.sites, self.readings * READING_MS):
+            if self.publisher.due(self.summary(), {"only": NOISE}, self.sites, self.readings * READING_MS):
                 times_ms.append(self.readings * READING_MS)
         return times_ms
 

@@ -8,10 +8,14 @@ from node.dataplane.builtin.proxy.service import Service
 from node.peer import relay_fields
 
 _FRESH = relay_fields.FRESH.lower()
+_HELD = relay_fields.HELD.lower()
+_SOURCE = relay_fields.SOURCE.lower()
 
 
-def admit_user(service: Service, request: Request, client: Client) -> None:
+def admit_user(service: Service, request: Request, client: Client, now: float) -> None:
     """Raises FaultError."""
+    if request.has_no_service:
+        raise FaultError(Fault.NO_SERVICE)
     site, head = service.site, request.head
     trusted = site.trusts(client.address) if site.trusted_proxies else False
     service.tally.arrivals += 1
@@ -21,6 +25,10 @@ def admit_user(service: Service, request: Request, client: Client) -> None:
         request.local, request.waits = route.local, route.waits
         if route.local and not route.waits:
             service.tally.pinned += request.cost
+    if (affinity := service.affinity) is not None:
+        if affinity.by_source:
+            request.source = site.source_of(head, client.address)
+        request.place = affinity.place_for(head, request.source, now)
     forwarding = rewrite.forwarding_for_user(head, client.address, client.scheme, trusted)
     request.fields = rewrite.onward_fields(head, site.encoded_name, forwarding)
     if head.host is None:
@@ -32,10 +40,18 @@ def admit_relay(service: Service, request: Request, peer: Client, now: float) ->
     site, head = service.site, request.head
     if not site.still_certified(peer, now):
         raise FaultError(Fault.RECONNECT)
+    if request.has_no_service:
+        raise FaultError(Fault.MISDIRECTED)
     request.origin = service.guard.sender(head, site.certified_name(peer))
     request.waits = service.routes.any_waits and service.routes.match(head).waits
     request.cost = service.guard.charge(head, now, is_load=not request.waits)
     request.local = True
+    if _HELD in head.held and not request.waits:
+        service.tally.pinned += request.cost
+    if service.affinity is not None:
+        # The first release sends no address of its own, and its last hop is the nearest that there is to one.
+        source = head.held.get(_SOURCE) or head.held.get(b"x-forwarded-for", b"").rpartition(b",")[2]
+        request.place = service.affinity.place_for(head, source, now)
     request.fresh = _FRESH in head.held
     request.fields = rewrite.onward_fields(head, site.encoded_name, rewrite.forwarding_from_peer(head))
     if head.host is None:

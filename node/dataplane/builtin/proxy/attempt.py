@@ -13,7 +13,7 @@ from node.dataplane.builtin.faults import NOT_CONNECTED, OVERLOAD, Fault
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import STREAMED, AnswerHead
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Upstream
-from node.dataplane.builtin.proxy import relaying
+from node.dataplane.builtin.proxy import placement, relaying
 from node.dataplane.builtin.proxy.accounting import Accounted
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import Service
@@ -107,17 +107,21 @@ class Attempt(Accounted):
     def _go_to_backend(self, now: float) -> None:
         request, backends, backend = self.request, self.service.backends, None
         login = request.login
+        if request.place is not None:
+            backend = placement.backend_of_key(self.service, request, request.place.backend)
         if login is not None and login.is_ready and login.backend is not None and not request.failed_tries:
             backend = login.backend
         elif len(backends.all) > 1 and not request.failed_tries:
             self.backend_is_judged = True
-            if backends.jury.cases:
+            if backends.jury.cases and backend is None:
                 backend, self.backend_trial = backends.choose_for_trial(now)
         lasts = self.visit is None or request.head.upgrade != b""
         self.backend = backend = backend or backends.choose(request.tried, self.last_resort, lasts)
         if backend is None:
             self.fail(Fault.NO_BACKEND, now)
             return
+        if request.place is not None:
+            request.place.backend = backend
         if self.visit is not None:
             backend.outstanding += 1
         if lasts:

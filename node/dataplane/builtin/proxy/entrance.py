@@ -6,21 +6,24 @@ from node.dataplane.builtin.http.streams import Downstream
 from node.dataplane.builtin.proxy import relaying, rewrite
 from node.dataplane.builtin.proxy.exchange import Exchange
 from node.dataplane.builtin.proxy.request import Request
-from node.dataplane.builtin.proxy.service import Service
+from node.dataplane.builtin.proxy.services import Services
 
 
 class Entrance:
     """A `Handler`."""
 
-    def __init__(self, service: Service, for_peers: bool) -> None:
-        self._service = service
+    def __init__(self, services: Services, for_peers: bool) -> None:
+        self._services = services
         self._for_peers = for_peers
 
     def open(self, stream: Downstream, head: RequestHead, now: float) -> Exchange:
-        return Exchange(self._service, stream, Request(head, now), self._for_peers, now)
+        directory, request = self._services.directory, Request(head, now)
+        service = directory.for_peer(head) if self._for_peers else directory.for_user(head)
+        request.has_no_service = service is None
+        return Exchange(service or self._services.default, stream, request, self._for_peers, now)
 
     def refuse(self, stream: Downstream, fault: Fault, is_grpc: bool, now: float) -> None:
-        site, tally = self._service.site, self._service.tally
+        site, tally = self._services.site, self._services.default.tally
         tally.errors[fault.error] += 1
         (tally.from_peers if self._for_peers else tally.from_users)[fault.status // 100] += 1
         if site.access_log:

@@ -68,7 +68,7 @@ class Exchange:
             if self._from_peer:
                 admission.admit_relay(service, request, self._stream.client, now)
             else:
-                admission.admit_user(service, request, self._stream.client)
+                admission.admit_user(service, request, self._stream.client, now)
         except FaultError as error:
             self.fail(error.fault, now)
             return
@@ -81,6 +81,10 @@ class Exchange:
             self._add_attempt(name, True, now).start(now)
         elif request.local:
             self._add_attempt(service.name, not self._from_peer, now).start(now)
+        elif request.place is not None and (name := placement.site_of_key(service, request, request.place, now)):
+            attempt = self._add_attempt(name, False, now)
+            attempt.site_is_judged = not request.waits
+            attempt.start(now)
         elif request.waits:
             name = service.router.pick_nearest(service.shunned)
             self._add_attempt(name or service.name, name is None, now).start(now)
@@ -97,6 +101,8 @@ class Exchange:
 
     def _add_attempt(self, site_name: str, last_resort: bool, now: float) -> Attempt:
         self._state = TRANSITIONS[self._state]["try"]
+        if self._request.place is not None and not self._request.local:
+            self._request.place.site = site_name
         attempt = Attempt(self, self._request, self._service, site_name, last_resort, now)
         self._attempts.append(attempt)
         return attempt
@@ -181,6 +187,8 @@ class Exchange:
 
     def answer_head(self, attempt: Attempt, answer: AnswerHead, data: bytes, end: bytes | None, now: float) -> None:
         fields = self._own_fields(attempt, answer, now)
+        if (affinity := self._service.affinity) is not None:
+            affinity.learn(answer, None if self._from_peer else attempt.site_name, attempt.backend, now)
         if answer.status == 101:
             self._open_tunnel(attempt, now)
         elif end is None:
@@ -264,8 +272,12 @@ class Exchange:
     def _record(self, status: int, fault: Fault | None, winner: Attempt | None, now: float) -> None:
         service, took_s = self._service, now - self._started_at
         service.tally.count(self._from_peer, status, took_s)
-        if status >= 400 and winner is not None and not (self._request.local or self._request.waits):
+        if (
+            status >= 400
+            and winner is not None
+            and not (self._request.local or self._request.waits or self._request.is_held)
+        ):
             service.tally.rejected += self._request.cost
         if service.site.access_log is not None:
             entry = record.log_entry(self._stream.client, self._request, winner, status, fault, took_s)
-            service.site.access_log.add(entry)
+            service.site.access_log.add({**entry, "service": None if self._request.has_no_service else service.label})

@@ -46,14 +46,14 @@ class Routes:
         return cost, route
 
     def match(self, head: RequestHead) -> Route:
-        path = _plain_path(head.target)
+        path = plain_path(head.target)
         for prefix, methods, route in self._routes:
             if path.startswith(prefix) and (not methods or head.method in methods):
                 return route
         return _ANY_ROUTE
 
 
-def _plain_path(target: bytes) -> bytes:
+def plain_path(target: bytes) -> bytes:
     """The path as a backend may read it, so that no other spelling leads a local route to another site."""
     path = target.partition(b"?")[0]
     if b"%" in path:
@@ -73,9 +73,10 @@ def _cost(text: bytes, default: float) -> float:
 
 
 class RelayGuard:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, service: str) -> None:
+        version = relay_fields.version_for(service)
         spellings = (encode_name(config.name), encode_server_name(config.name))
-        self._expected = {(relay_fields.VERSION, encode_name(config.cluster), each) for each in spellings}
+        self._expected = {(version, encode_name(config.cluster), each) for each in spellings}
         self.trust = config.trust
         self.own: Target | None = None
         """This site in the latest plan, which gives its capacity."""

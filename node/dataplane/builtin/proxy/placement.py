@@ -1,8 +1,10 @@
 """The site for each try of a request. None, or no sites, means that only backends which are out are left."""
 
 from coordinator.routing.blame import Trial
+from coordinator.routing.places import Place
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import Service
+from node.dataplane.builtin.upstream.backends import Backend
 
 
 def first_site(service: Service, request: Request, now: float) -> tuple[str | None, Trial[str] | None]:
@@ -18,6 +20,49 @@ def first_site(service: Service, request: Request, now: float) -> tuple[str | No
     return name, trial
 
 
+def site_of_key(service: Service, request: Request, place: Place[Backend], now: float) -> str | None:
+    """None if the key is new or has lost its place, and so is to be placed as any request would be."""
+    name, backend = place.site or (service.name if place.backend else None), place.backend
+    if name is None or name in service.shunned or not service.router.may_use(name):
+        return None
+    if name == service.name and backend is not None and backend not in service.backends.up:
+        return None
+    if request.waits:
+        return name
+    tally, cost, better = service.tally, request.cost, None
+    if (worth_ms := _worth_ms(service)) is not None:
+        level = _level_at(service, backend) if backend else service.present
+        better = service.router.better_than(name, level, worth_ms, now * 1000, service.present, cost, service.shunned)
+    if better is None or better == name:
+        request.is_held = True
+        tally.pinned += cost * (name == service.name)
+    else:
+        tally.demand += cost
+    tally.sent[better or name] += cost
+    return better or name
+
+
+def backend_of_key(service: Service, request: Request, backend: Backend | None) -> Backend | None:
+    """The backend that the key was at, unless it is out, has failed this request, or is worth leaving."""
+    backends = service.backends.up
+    if backend is None or backend not in backends or backend in request.tried:
+        return None
+    if (worth_ms := _worth_ms(service)) is None or request.waits:
+        return backend
+    emptiest = min(backends, key=lambda each: each.outstanding)
+    saving_ms = service.router.saving_at_home(_level_at(service, backend), _level_at(service, emptiest))
+    return None if request.cost * saving_ms > worth_ms else backend
+
+
+def _worth_ms(service: Service) -> float | None:
+    return service.affinity.settings.worth_ms if service.affinity else None
+
+
+def _level_at(service: Service, backend: Backend) -> int:
+    """The curve is the whole site's, so a backend is priced as the site would be if all were as full."""
+    return backend.outstanding * len(service.backends.up) + len(service.gate.waiting)
+
+
 def count_unplanned(service: Service, request: Request, name: str) -> None:
     """A request that must go to this site is still demand."""
     if not (request.local or request.waits):
@@ -26,8 +71,8 @@ def count_unplanned(service: Service, request: Request, name: str) -> None:
 
 
 def can_be_copied(service: Service, request: Request) -> bool:
-    needs_one_connection = request.head.upgrade or request.login is not None
-    return request.idempotent and not needs_one_connection and 0 <= request.head.length <= service.limits.replay_bytes
+    needs_one_place = request.head.upgrade or request.login is not None or request.place is not None
+    return request.idempotent and not needs_one_place and 0 <= request.head.length <= service.limits.replay_bytes
 
 
 def sites_for_copies(service: Service, request: Request, now: float) -> list[str]:
@@ -44,6 +89,9 @@ def next_site(service: Service, request: Request, now: float) -> str | None:
         avoid.add(service.name)
     if request.local:
         return None if service.name in avoid else service.name
+    # A stale connection, or one backend's failure, is no reason for a key to leave its site.
+    if request.place and (name := request.place.site) and name not in avoid and service.router.may_use(name):
+        return name
     return service.router.pick(now * 1000, service.present, request.cost, avoid)
 
 

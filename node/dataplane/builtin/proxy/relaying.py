@@ -22,6 +22,10 @@ def request_fields(request: Request, peer: Peer) -> bytes:
         fields = fields.replace(relay_fields.TO + b":", relay_fields.LOGIN_TO + b":")
     if request.cost != 1:
         fields += b"%b: %.6g\r\n" % (relay_fields.COST, request.cost)
+    if request.is_held:
+        fields += relay_fields.HELD + b": 1\r\n"
+    if request.source:
+        fields += b"%b: %b\r\n" % (relay_fields.SOURCE, request.source)
     if request.fresh:
         fields += relay_fields.FRESH + b": 1\r\n"
     return fields

@@ -2,6 +2,7 @@
 
 import math
 
+from coordinator.routing.places import Place
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import IDEMPOTENT, RequestHead
 from node.dataplane.builtin.upstream.backends import Backend
@@ -19,10 +20,13 @@ class Request:
     __slots__ = (
         *("body_bytes", "cost", "deadline", "end", "fields", "fresh", "head", "idempotent", "is_grpc", "kept"),
         *("failed_tries", "local", "login", "origin", "tried", "waits"),
+        *("has_no_service", "is_held", "place", "source"),
     )
 
     fields: bytes
     """What this site adds for any next hop. It is set when the request is admitted."""
+    has_no_service: bool
+    """Set by the entrance."""
 
     def __init__(self, head: RequestHead, now: float) -> None:
         self.head = head
@@ -36,6 +40,12 @@ class Request:
         """It waits for something other than a worker, so it holds no slot and is no load."""
         self.login: Login | None = None
         """Set if it logs in its connection, or belongs on one that is logged in."""
+        self.place: Place[Backend] | None = None
+        """That of its affinity key."""
+        self.source: bytes | None = None
+        """The client's address, where that is the key."""
+        self.is_held = False
+        """It goes where its key is, whatever the plan says. The site that serves it counts it as pinned load."""
         self.origin: str | None = None
         """The site that relayed it."""
         self.body_bytes = 0

@@ -11,6 +11,7 @@ from coordinator.routing.blame import Jury
 from coordinator.routing.plan import Plan, Target
 from coordinator.routing.router import Mode, Router
 from node.config import Config
+from node.dataplane.builtin.proxy.affinity import Affinity
 from node.dataplane.builtin.proxy.budget import RetryBudget
 from node.dataplane.builtin.proxy.gate import Gate
 from node.dataplane.builtin.proxy.intake import RelayGuard, Routes
@@ -37,8 +38,10 @@ class Running(Timed, Protocol):
 
 
 class Service:
-    def __init__(self, site: Site, config: Config, backend_tls: BackendContexts | None) -> None:
+    def __init__(self, site: Site, label: str, config: Config, backend_tls: BackendContexts | None) -> None:
         self.site = site
+        self.label = label
+        """The service's name."""
         self.name = site.name
         """The site's, by which plans know it."""
         self.config = config
@@ -56,8 +59,10 @@ class Service:
         self.gate = Gate(config)
         self.log = ServiceLog(site.runtime.clock() * 1000)
         self.jury: Jury[str] = Jury(self._rng, self._verdict)
-        self.guard = RelayGuard(config)
-        self.peers = Peers(site.credentials, site.runtime, site.tasks, self._list_avoided)
+        self.guard = RelayGuard(config, label)
+        self.affinity: Affinity | None = None
+        self._seen: object = (0, 0)
+        self.peers = Peers(label, site.credentials, site.runtime, site.tasks, self._list_avoided)
         self.backends = Backends(site.runtime, site.tasks, self._rng, self._list_avoided)
         alone = Target(rtt_ms=0, price_ms=1, load=0, model=Model(1, 1), present=0, reported_at_ms=0)
         self._plan = Plan(self.name, {self.name: 1.0}, {self.name: alone})
@@ -76,6 +81,10 @@ class Service:
         self.timeouts = config.timeouts
         self.replicas = config.replicas
         self.routes = Routes(config)
+        if config.affinity is None:
+            self.affinity = None
+        else:
+            self.affinity = self.affinity.reconfigured(config.affinity) if self.affinity else Affinity(config.affinity)
         self.guard.trust = config.trust
         self.gate.configure(config)
         self.backends.configure(config.backend, backend_tls)
@@ -93,8 +102,15 @@ class Service:
         self.backends.sweep(now)
         self.peers.sweep(now)
         self.jury.sweep(now * 1000)
+        if self.affinity:
+            self.affinity.places.sweep(now * 1000)
         for each in (*self.attempts, *self.expecting):
             each.sweep(now)
+
+    def was_used(self) -> bool:
+        """Since the last call."""
+        before, self._seen = self._seen, (self.tally.arrivals, sum(self.tally.from_peers))
+        return self._seen != before or bool(self.gate.in_service)
 
     def read(self, now: float) -> Counters:
         tally = self.tally
@@ -108,7 +124,7 @@ class Service:
             queued=len(self.gate.waiting),
             in_flight=tally.in_flight,
             health=self.backends.health,
-            backends_up=len(self.backends.up) / len(self.backends.all),
+            backends_up=len(self.backends.up) / (len(self.backends.all) or 1),
             answered=sum(tally.durations),
             latency_ms=tally.latency_s * 1000,
             sent=dict(tally.sent),

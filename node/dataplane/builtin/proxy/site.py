@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from node.config import Config
 from node.dataplane.builtin.http.connection import Runtime
+from node.dataplane.builtin.http.heads import RequestHead
 from node.dataplane.builtin.http.streams import Client
 from node.dataplane.builtin.proxy.access_log import AccessLog
 from node.dataplane.builtin.proxy.rewrite import server_timing
@@ -14,6 +15,8 @@ from node.tls.credentials import Credentials, peer_name
 
 VERIFY_EVERY_S = 1.0
 REMEMBERED_ADDRESSES = 4096
+MAX_PROXIES = 16
+MAX_ADDRESS_BYTES = 64
 
 
 class Site:
@@ -39,6 +42,13 @@ class Site:
         except ValueError:
             return False
         return any(ip in network for network in self.trusted_proxies)
+
+    def source_of(self, head: RequestHead, address: bytes) -> bytes:
+        """The client: the last hop that is no trusted proxy."""
+        hops = head.held.get(b"x-forwarded-for", b"").rsplit(b",", MAX_PROXIES) if self.trusted_proxies else []
+        while hops and self.trusts(address):
+            address = hops.pop().strip()[:MAX_ADDRESS_BYTES] or address
+        return address
 
     def certified_name(self, peer: Client) -> str | None:
         """The name in a peer's certificate. None without TLS."""

@@ -98,7 +98,7 @@ class Backends:
 
     @property
     def health(self) -> float:
-        return sum(backend.weight for backend in self.up) / len(self.all)
+        return sum(backend.weight for backend in self.up) / (len(self.all) or 1)
 
     def untried(self, tried: Collection[object], last_resort: bool) -> list[Backend]:
         found = [backend for backend in self.up if backend not in tried]

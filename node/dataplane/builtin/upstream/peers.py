@@ -1,4 +1,4 @@
-"""The sites that this one relays to: their connections, and whether relaying to them works."""
+"""The sites that one service relays to: their connections, and whether relaying to them works."""
 
 import logging
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Protocol
 
 from node.config import Config
 from node.config.fields import HostPort
+from node.config.services import DEFAULT
 from node.dataplane.builtin.faults import Fault
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.heads import make_request
@@ -33,14 +34,15 @@ class Unanswered(Protocol):
 
 
 class Peer:
-    def __init__(self, name: str, pool: Http1Pool, config: Config) -> None:
+    def __init__(self, name: str, pool: Http1Pool, config: Config, service: str) -> None:
         self.name = name
         self.encoded_name = encode_name(name)
         self.pool = pool
         self.fields = b"".join(
             b"%b: %b\r\n" % field
             for field in (
-                (relay_fields.RELAY, relay_fields.VERSION),
+                (relay_fields.RELAY, relay_fields.version_for(service)),
+                *([] if service == DEFAULT else [(relay_fields.SERVICE, service.encode())]),
                 (relay_fields.CLUSTER, encode_name(config.cluster)),
                 (relay_fields.FROM, encode_name(config.name)),
                 (relay_fields.TO, self.encoded_name),
@@ -60,9 +62,10 @@ class Peer:
 
 class Peers:
     def __init__(
-        self, credentials: Credentials | None, runtime: Runtime, tasks: Tasks, changed: Callable[[], None]
+        self, service: str, credentials: Credentials | None, runtime: Runtime, tasks: Tasks, changed: Callable[[], None]
     ) -> None:
         self.by_name: dict[str, Peer] = {}
+        self._service = service
         self._credentials = credentials
         self._tasks = tasks
         self._runtime = runtime
@@ -83,7 +86,7 @@ class Peers:
             peer.planned, peer.planned_at, peer.rtt_ms = True, now, target.rtt_ms
 
     def _add(self, name: str, address: HostPort, config: Config) -> Peer:
-        self.by_name[name] = Peer(name, self._pool(name, address), config)
+        self.by_name[name] = Peer(name, self._pool(name, address), config, self._service)
         return self.by_name[name]
 
     def _pool(self, name: str, address: HostPort) -> Http1Pool:

@@ -1,0 +1,95 @@
+"""What the admin API and the log are told of a running site."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from importlib.metadata import version
+
+from prometheus_client import Metric
+
+from node.admin import explain, status
+from node.admin.history import History
+from node.admin.journal import Journal
+from node.admin.schema import HistoryPoint, ServiceStatus, Status
+from node.control.service import Service
+from node.control.site import Site
+from node.dataplane.contract import DataPlane
+
+VERSION = version("nearload")
+
+
+class Observer:
+    def __init__(self, site: Site, plane: DataPlane) -> None:
+        self._site, self._plane = site, plane
+        self._journal = Journal(site)
+        self._histories: defaultdict[str, History] = defaultdict(History)
+
+    def keep_up(self, now_ms: float) -> None:
+        """Expected once a second."""
+        for name in self._histories.keys() - self._site.services.keys():
+            del self._histories[name]
+        for service in self._site.awake:
+            own, history = service.state(), self._histories[service.name]
+            gap, latency_ms = status.gap_of(service, own.report), status.cluster_latency_of(service, own)
+            history.add(service.counters, gap, latency_ms, now_ms)
+            service.latency_ms = history.latency_ms
+        self._journal.note_changes()
+
+    def status(self, name: str, warnings: Iterable[str], expires_at: float | None, now_ms: float) -> Status:
+        """`warnings` are the daemon's own."""
+        site, config = self._site, self._site.config
+        chosen = self._of_service(site.services[name], site.gossip.members.table, now_ms)
+        everything = [*self.warnings(now_ms), *self._plane_warnings(), *warnings]
+        chosen["warnings"] = list(dict.fromkeys(everything))
+        chosen["ready"] = self.why_not_ready(name) is None
+        return Status(
+            name=config.name,
+            cluster=config.cluster,
+            version=VERSION,
+            strategy=config.strategy,
+            model=config.model,
+            dataplane=config.dataplane.kind,
+            service=name,
+            **chosen,
+            certificate_expires_at=expires_at,
+            services={each.name: self._of_service(each, self._sent_to(each), now_ms) for each in self._offered()},
+        )
+
+    def history(self, name: str, now_ms: float) -> list[HistoryPoint]:
+        return self._histories[name].points(now_ms)
+
+    def collect(self) -> dict[str, Iterable[Metric]]:
+        return {name: list(self._plane.collect(name)) for name in self._site.services}
+
+    def why_not_ready(self, name: str) -> str | None:
+        """In the place of a default service that a site lacks stands the readiest of the others."""
+        service = self._site.services[name]
+        services = [service] if service.takes_requests else self._offered()
+        reasons = [explain.why_not_ready(service) for service in services]
+        return reasons[0] if all(reasons) else None
+
+    def warnings(self, now_ms: float) -> Iterator[str]:
+        """Those of the control plane."""
+        yield from explain.warnings_of_site(self._site, now_ms)
+        for name, service in self._site.services.items():
+            yield from (explain.named(name, warning) for warning in explain.warnings_of(service))
+
+    def _plane_warnings(self) -> Iterator[str]:
+        for name in self._site.services:
+            yield from (explain.named(name, warning) for warning in self._plane.warnings(name))
+
+    def _offered(self) -> list[Service]:
+        return [service for service in self._site.services.values() if service.takes_requests]
+
+    def _sent_to(self, service: Service) -> set[str]:
+        return {*service.view.row.shares, *self._histories[service.name].actual_fractions, *service.blamed}
+
+    def _of_service(self, service: Service, peers: Iterable[str], now_ms: float) -> ServiceStatus:
+        return status.status_of(
+            self._site,
+            service,
+            peers=peers,
+            counters=self._plane.read(service.name),
+            actual_fractions=self._histories[service.name].actual_fractions,
+            warnings=[*explain.warnings_of(service), *self._plane.warnings(service.name)],
+            now_ms=now_ms,
+        )
