@@ -8,14 +8,19 @@ import typer
 from nearload.cli.options import ConfigPath
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
-from nearload.reports.status_view import admin_url
+from nearload.reports.status_view import admin_url, query_for, read_status
+from node.admin.explain import named
 from node.admin.schema import Status
 from node.config import load_config
+from node.config.services import DEFAULT
 from node.errors import UserError
 
 
 def command(
     path: ConfigPath,
+    service: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this service's backends.", show_default="all")
+    ] = None,
     undo: Annotated[bool, typer.Option("--undo", help="Put the site back in service.")] = False,
     wait: Annotated[
         float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for the backends to be idle.")
@@ -26,24 +31,31 @@ def command(
     if config.admin_token is None:
         raise UserError(f"{path}: draining needs admin_token; add one, and send the daemon SIGHUP")
     url = admin_url(config.admin_listen)
+    what = f"{config.name!r}" if service is None else f"the service {service!r} of {config.name!r}"
+    if service is not None:
+        read_status(url, service)  # a daemon that knows no services would drain the whole site
     headers = {"Authorization": f"Bearer {config.admin_token.get_secret_value()}".encode().decode("latin-1")}
     try:
-        answer = fetch(f"{url}/drain", "DELETE" if undo else "POST", headers=headers)
+        answer = fetch(f"{url}/drain{query_for(service)}", "DELETE" if undo else "POST", headers=headers)
     except OSError as error:
         raise UserError(f"no daemon answers at admin_listen, {url}: {error.strerror or error}") from None
     if answer.status != HTTPStatus.OK:
         raise UserError(f"the daemon at {url} refuses: {answer.body[:200].decode(errors='replace').strip()!r}")
     if undo:
-        print(f"{config.name!r} is back in service")
+        print(f"{what} is back in service")
         return
-    if config.name in answer.json()["fractions"]:
-        print("no peer can take this site's own requests, so they still run here")
+    status = answer.json()
+    services = status.get("services", {DEFAULT: status})
+    names = [service] if service else [name for name, each in services.items() if each.get("hosted", True)]
+    for name in names:
+        if name in services and config.name in services[name]["fractions"]:
+            print(named(name, "no peer can take this site's own requests, so they still run here"))
     if wait:
         try:
-            wait_until(lambda: _is_empty(fetch(f"{url}/status").json()), wait)
+            wait_until(lambda: all(_is_empty(read_status(url, name)) for name in names), wait)
         except TimeoutError:
-            raise UserError(f"{config.name!r} is draining, but its backends are still busy after {wait:g} s") from None
-    print(f"{config.name!r} is {'drained' if wait else 'draining'}")
+            raise UserError(f"{what} is draining, but its backends are still busy after {wait:g} s") from None
+    print(f"{what} is {'drained' if wait else 'draining'}")
 
 
 def _is_empty(status: Status) -> bool:

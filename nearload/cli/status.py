@@ -22,12 +22,15 @@ def command(
         typer.Argument(help="A daemon's admin_listen, as HOST:PORT or a URL.", show_default="127.0.0.1:9090"),
     ] = None,
     config: Annotated[Path | None, typer.Option(metavar="FILE", help="Take the address from this config.")] = None,
+    service: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The service to show in full.", show_default="default")
+    ] = None,
     why: Annotated[bool, typer.Option("--why", help="Say why each site does or does not get requests.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the daemon's /status as it is.")] = False,
 ) -> None:
     """Show the cluster as a running daemon sees it."""
     url = _url(address, config)
-    status = read_status(url)
+    status = read_status(url, service)
     if as_json:
         print(json.dumps(status, indent=2))
         return

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from typing import cast
+from urllib.parse import urlencode
 
 from rich.cells import cell_len
 from rich.console import RenderableType
@@ -13,6 +14,7 @@ from nearload.lab.rig.fetch import fetch
 from nearload.reports.terminal import figure, percent, plain, table
 from node.admin.schema import OVERLOAD_PRICE_MS, MemberStatus, Status
 from node.config.fields import HostPort
+from node.config.services import DEFAULT
 from node.errors import UserError
 
 TIMEOUT_S = 5.0
@@ -27,18 +29,26 @@ def admin_url(listen: HostPort) -> str:
     return f"http://{listen}"
 
 
-def read_status(url: str) -> Status:
+def query_for(service: str | None) -> str:
+    return f"?{urlencode({'service': service})}" if service else ""
+
+
+def read_status(url: str, service: str | None = None) -> Status:
     try:
-        answer = fetch(f"{url}/status", timeout=TIMEOUT_S)
+        answer = fetch(f"{url}/status{query_for(service)}", timeout=TIMEOUT_S)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise UserError(f"no status from {url}: {cause}; is a daemon running with that admin_listen?") from None
+    if service and answer.status == 404:
+        raise UserError(f"{url}: {answer.body[:3000].decode(errors='replace').strip()!r}")
     try:
         status = answer.json()
     except (ValueError, RecursionError):
         status = None
     if answer.status != 200 or not isinstance(status, dict) or not {"name", "fractions", "members"} <= status.keys():
         raise UserError(f"{url}/status answered {answer.status} and no nearload status; is that the admin_listen?")
+    if service and status.get("service", DEFAULT) != service:
+        raise UserError(f"the daemon at {url} is of a release that has no services")
     return cast(Status, status)
 
 
@@ -49,13 +59,26 @@ def describe(status: Status, width: int, reasons: bool) -> Iterator[RenderableTy
         f"{status['model']} model",
         "not bold",
     )
-    yield plain(
+    # The first release has none of these keys.
+    service, services = status.get("service", DEFAULT), status.get("services", {})
+    several = bool(services.keys() - {DEFAULT})
+    figures = (
         f"gap {status['gap']:.2%}; {status['in_flight']} in flight, {status['queued']} queued, "
         f"{status['in_service']} in service of {status['concurrency']} ({status['concurrency_source']})"
     )
+    if not several:
+        yield plain(figures)
     for warning in status["warnings"]:
         yield plain(f"warning: {warning}", "yellow")
     yield ""
+    if several:
+        yield _services(status)
+        yield ""
+        if service not in services:
+            yield plain("--service NAME shows the sites and fractions of one", "dim")
+            return
+        yield plain(f"service {service}", "bold") + plain(f": {figures}", "not bold")
+        yield ""
     yield _members(status)
     yield ""
     rows = {member["name"]: member["fractions"] for member in status["members"] if _is_up(member)}
@@ -66,6 +89,28 @@ def describe(status: Status, width: int, reasons: bool) -> Iterator[RenderableTy
         for member in status["members"]:
             why.add_row(plain(member["name"]), plain(member["reason"]))
         yield why
+
+
+def _services(status: Status) -> Table:
+    services = table("service", "state", "runs at", "demand\n/s", "use", "in\nflight", "queued", labels=3)
+    for name, service in status["services"].items():
+        own = next(member for member in service["members"] if member["name"] == status["name"])
+        state = "draining" if service["draining"] else "ready" if service["ready"] else "not ready"
+        services.add_row(
+            plain(name),
+            plain(state if service["hosted"] else f"{state}, only sends", "green" if service["ready"] else "yellow"),
+            _row_text(service["fractions"]),
+            figure(own["demand"]),
+            use_text(own["use"]),
+            str(service["in_flight"]),
+            str(service["queued"]),
+        )
+    return services
+
+
+def _row_text(row: Mapping[str, float]) -> Text:
+    shares = sorted(row.items(), key=lambda item: -item[1])
+    return plain(", ".join(f"{target} {percent(share)}" for target, share in shares))
 
 
 def _is_up(member: MemberStatus) -> bool:
@@ -113,8 +158,7 @@ def fraction_table(rows: Mapping[str, Mapping[str, float]], width: float = math.
     lines = table("from", "to", labels=2)
     relaying = {origin: row for origin, row in rows.items() if row.keys() - {origin}}
     for origin, row in relaying.items():
-        shares = sorted(row.items(), key=lambda item: -item[1])
-        lines.add_row(plain(origin), plain(", ".join(f"{target} {percent(share)}" for target, share in shares)))
+        lines.add_row(plain(origin), _row_text(row))
     if len(relaying) < len(rows):
         lines.add_row(Text("the others" if relaying else "all", "dim"), Text("keep everything local", "dim"))
     return lines

@@ -3,7 +3,7 @@ import pytest
 from gossip import timing
 from gossip.messages import MAX_VERSION, Claim, Delta, Digest
 from nearload.lab.simulator.host import Host
-from node.admin.explain import warnings_of
+from node.admin.explain import warnings_of, warnings_of_site
 from node.peer import codec
 from tests.worlds import cluster, cut, holds, joined, reconfigure, row, state
 
@@ -85,7 +85,8 @@ def test_peers_follow_a_site_to_its_new_address():
     world.start("c")
     assert world.run_until(lambda: world.hosts["a"].daemon.gossip.members.table["c"].record.address == address, 4000)
     assert world.run_until(lambda: joined(world), 2000)
-    assert not any(warnings_of(host.daemon, world.clock(host)) for host in world.hosts.values())
+    assert not any(warnings_of_site(host.daemon, world.clock(host)) for host in world.hosts.values())
+    assert not any(warnings_of(host.daemon.default) for host in world.hosts.values())
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -101,7 +102,7 @@ def test_of_two_sites_with_one_name_the_older_stays_and_both_say_so(seed):
 
     assert holds(world, lambda: address_of_c() == world.hosts["c"].address, 15_000)
     for host in (world.hosts["c"], world.hosts["twin"]):
-        assert "two live sites are named 'c'" in warnings_of(host.daemon, world.clock(host))[0]
+        assert "two live sites are named 'c'" in warnings_of_site(host.daemon, world.clock(host))[0]
     assert not world.hosts["twin"].daemon.default.view.usable
     world.crash("c")
     assert world.run_until(lambda: address_of_c() == world.hosts["twin"].address, 5000)

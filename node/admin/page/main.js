@@ -5,7 +5,7 @@ import { readCluster } from "./cluster.js";
 import { html, show } from "./dom.js";
 import { age, duration, finePercent } from "./format.js";
 import { drawMap } from "./map.js";
-import { drawExchanges, drawMatrix, drawSites, drawTiles } from "./tables.js";
+import { drawExchanges, drawMatrix, drawServices, drawSites, drawTiles } from "./tables.js";
 
 const POLL_MS = 1000;
 const POLL_MS_PER_SITE = 10; // a large cluster's status costs its daemon more to write
@@ -16,7 +16,7 @@ const view = { cluster: null, history: [], selected: null, heardAt: 0, fault: nu
 
 async function getJson(path) {
   const answer = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
-  if (!answer.ok) throw new Error(`it answered ${answer.status}`);
+  if (!answer.ok) throw new Error(`it answered ${answer.status}`, { cause: answer.status });
   return answer.json();
 }
 
@@ -48,6 +48,25 @@ function drawHeader({ status }) {
   );
 }
 
+// The choice lives in the address, so that it survives a reload and can be passed on.
+const chosenService = () => new URLSearchParams(location.hash.slice(1)).get("service");
+
+function chooseService(name) {
+  location.hash = name ? new URLSearchParams({ service: name }) : "";
+}
+
+function drawChooser({ status }) {
+  const names = Object.keys(status.services);
+  const chooser = part("service");
+  part("chooser").hidden = part("services-panel").hidden = names.every((name) => name === "default");
+  // Redrawing the options would close the list under the pointer.
+  if ([...chooser.options].map((option) => option.value).join() !== names.join()) {
+    chooser.replaceChildren(...names.map((name) => new Option(name, name)));
+  }
+  chooser.value = status.service;
+  show(part("services"), drawServices(status));
+}
+
 function draw() {
   const { cluster, history } = view;
   drawNotices();
@@ -57,6 +76,7 @@ function draw() {
   part("main").classList.toggle("many", cluster.many);
   part("all-label").hidden = part("filter").hidden = !cluster.many;
   drawHeader(cluster);
+  drawChooser(cluster);
   show(part("tiles"), drawTiles(cluster, history));
   show(part("exchanges"), drawExchanges(cluster));
   show(part("sites"), drawSites(cluster, cluster.many ? part("filter").value : "", selected));
@@ -69,10 +89,16 @@ function draw() {
 }
 
 async function refresh() {
+  const service = chosenService();
+  const query = service ? `?${new URLSearchParams({ service })}` : "";
   try {
-    const [status, history] = await Promise.all([getJson("status"), getJson("history")]);
+    const [status, history] = await Promise.all([getJson(`status${query}`), getJson(`history${query}`)]);
+    if (service !== chosenService()) return;
+    const [first] = Object.keys(status.services);
+    if (first && !Object.hasOwn(status.services, status.service)) return chooseService(first); // there is no default one
     Object.assign(view, { cluster: readCluster(status), history, heardAt: performance.now(), fault: null });
   } catch (error) {
+    if (service && error.cause === 404) return chooseService(null); // a reload has removed it
     view.fault = error.message;
   }
   draw();
@@ -92,10 +118,14 @@ function select(name) {
 }
 
 part("main").addEventListener("click", ({ target }) => {
+  const service = target.closest("[data-service]")?.dataset.service;
+  if (service) chooseService(service);
   const name = target.closest("[data-site]")?.dataset.site;
   if (name !== undefined || target.closest("#map")) select(name ?? null);
 });
 document.addEventListener("keydown", ({ key }) => key === "Escape" && select(null));
 part("main").addEventListener("input", draw);
+part("service").addEventListener("change", ({ target }) => chooseService(target.value));
+window.addEventListener("hashchange", refresh);
 window.addEventListener("resize", draw);
 poll();

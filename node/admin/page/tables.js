@@ -29,6 +29,26 @@ export function drawTiles({ status, sites, flows }, history) {
   ];
 }
 
+export function drawServices(status) {
+  const rows = Object.entries(status.services).map(([name, service]) => {
+    const own = service.members.find((member) => member.name === status.name);
+    const [condition, kind] = service.draining ? ["draining", "draining"] : service.ready ? ["ready", "alive"] : ["not ready", "dead"];
+    const shares = Object.entries(service.fractions).sort((a, b) => b[1] - a[1]);
+    return html(
+      "tr",
+      { class: classes(name === status.service && "selected"), "data-service": name },
+      html("th", { scope: "row" }, html("button", { "aria-pressed": name === status.service }, name)),
+      cell([html("span", { class: `chip ${kind}` }, condition), !service.hosted && html("span", { class: "chip" }, "only sends")]),
+      cell(number(own.demand), "figure"),
+      cell(percent(own.use), "figure"),
+      cell(duration(own.latency_ms), "figure"),
+      cell(shares.map(([site, share]) => `${shorten(site, 18)} ${percent(share)}`).join(", "), "reason"),
+    );
+  });
+  const figures = ["Demand /s", "Use", "Mean latency"].map((text) => heading(text, "figure"));
+  return table("list", [heading("Service"), heading("State"), figures, heading("Runs at", "reason")], rows);
+}
+
 function shareCell(from, to, selected) {
   const share = from.row.get(to.name);
   const kind = classes(from === to ? "local" : "relayed", (from.name === selected || to.name === selected) && "selected");

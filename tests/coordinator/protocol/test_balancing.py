@@ -100,7 +100,7 @@ def test_a_recovering_site_is_offered_load_along_its_ramp():
     world.hosts["near"].health = 0.25
     world.run(4000)
     assert 5 < true_load(world, "near") < 20
-    assert PlanBuilder(world.hosts["hot"].daemon).steering(0).plan.targets["near"].limited
+    assert dict(PlanBuilder(world.hosts["hot"].daemon).after_reading(0))["default"].plan.targets["near"].limited
 
 
 def test_a_draining_site_is_emptied_and_a_stopping_one_keeps_its_own_row():

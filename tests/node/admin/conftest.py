@@ -84,6 +84,9 @@ def made_up_status(names):
         exchange_counts={"agreed": 3},
         certificate_expires_at=None,
         warnings=[],
+        hosted=True,
+        service="default",
+        services={},
     )
 
 
@@ -98,16 +101,16 @@ class StagedDaemon:
         ]
         return self.staged
 
-    def status(self):
+    def status(self, service):
         if self.staged is None:
             raise web.HTTPServiceUnavailable
         return self.staged
 
-    def history(self):
+    def history(self, service):
         return self.points
 
     def collect(self):
-        return []
+        return [], {"default": []}
 
 
 @pytest.fixture(scope="module")

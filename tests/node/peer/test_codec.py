@@ -70,7 +70,7 @@ def test_every_message_of_version_1_is_understood_and_written_the_same():
 def test_what_a_later_release_adds_is_ignored():
     site, receive = receiver()
     report = [*replaced(REPORT, 7, [*Model(*MODEL), "new"]), "new"]
-    message = delta(report, extra=[False, b"", "new"]) | {"new": 1}
+    message = delta(report, extra=[False, b"", None, "new"]) | {"new": 1}
     receive(envelope({"kind": "new"}, message, new=1))
     assert site.payloads["b"].report.price == 900
     assert site.gossip.members.table["b"].record.payload == message["records"][0][8]
