@@ -2,6 +2,7 @@
 
 import contextlib
 import resource
+import sys
 
 WHEN_UNLIMITED = 65_536
 
@@ -13,3 +14,8 @@ def allow_open_files(wanted: int | None = None) -> None:
     if soft != resource.RLIM_INFINITY and soft < wanted:
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def open_files_limit() -> int:
+    soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return sys.maxsize if soft == resource.RLIM_INFINITY else soft

@@ -1,5 +1,6 @@
 """Every way in which a request can fail here, and what the client is told."""
 
+import errno
 from enum import Enum, unique
 
 
@@ -32,6 +33,7 @@ class Fault(Enum):
     TOO_MANY_CLIENTS = 503, "connection_limit_reached", "limits.connections are open"
     QUEUE_FULL = 503, "connection_limit_reached", "the queue for the backends is full"
     QUEUE_TIMEOUT = 503, "connection_limit_reached", "no backend became free within timeouts.queue_s"
+    NO_FILES = 503, "connection_limit_reached", "the site is at its limit on open files"
     NO_BACKEND = 503, "destination_unavailable", "no backend is healthy"
     PEER_REFUSED = 503, "destination_unavailable", "the site that was to run the request refused it"
 
@@ -62,7 +64,8 @@ class Fault(Enum):
         self.details = details
 
 
-OVERLOAD = frozenset({Fault.FOREIGN_CAP, Fault.TOO_MANY_CLIENTS, Fault.QUEUE_FULL, Fault.QUEUE_TIMEOUT})
+OVERLOAD = frozenset({Fault.FOREIGN_CAP, Fault.TOO_MANY_CLIENTS, Fault.QUEUE_FULL, Fault.QUEUE_TIMEOUT, Fault.NO_FILES})
+OUT_OF_FILES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
 NOT_CONNECTED = frozenset(
     {Fault.DNS, Fault.UNREACHABLE, Fault.CONNECT_TIMEOUT, Fault.CERTIFICATE, Fault.TLS, Fault.NOT_HTTP2}
 )

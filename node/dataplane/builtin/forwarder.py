@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import ssl
 from collections.abc import Iterator
 from time import perf_counter
 
@@ -12,15 +11,16 @@ from coordinator.estimation.counters import Counters
 from node.config import Config
 from node.config.services import DEFAULT
 from node.dataplane import traffic_metrics
+from node.dataplane.builtin.http.certificates import listen_context
 from node.dataplane.builtin.http.connection import Clock, Runtime
-from node.dataplane.builtin.http.listener import Listener
+from node.dataplane.builtin.http.listener import USERS_SHARE, Listener
 from node.dataplane.builtin.proxy.access_log import AccessLog
 from node.dataplane.builtin.proxy.entrance import Entrance
 from node.dataplane.builtin.proxy.services import Services, prepare
 from node.dataplane.builtin.proxy.site import Site
 from node.dataplane.contract import Steering
 from node.errors import UserError, cannot_listen
-from node.open_files import allow_open_files
+from node.open_files import allow_open_files, open_files_limit
 from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
@@ -28,7 +28,7 @@ log = logging.getLogger("nearload")
 SWEEP_S = 0.2
 HELD_UP_S = 1.0  # between two sweeps
 DRAIN_POLL_S = 0.02
-SPARE_FILES = 4096
+SPARE_FILES = 1024  # for gossip, logs and health checks; at most a quarter of the limit
 
 
 class Forwarder:
@@ -39,7 +39,7 @@ class Forwarder:
         self._runtime = runtime = Runtime(clock, config.limits, config.timeouts)
         self._site = Site(config, credentials, runtime)
         self._services = Services(self._site, prepare(config))
-        self._listen_tls = _listen_context(config)
+        self._listen_tls = listen_context(config.listen_tls, config.listen_http2)
         self._users = Listener(runtime, Entrance(self._services, False), for_peers=False, http2=config.listen_http2)
         self._relays = Listener(runtime, Entrance(self._services, True), for_peers=True, http2=False)
         if config.access_log and not config.access_log.parent.is_dir():
@@ -47,7 +47,7 @@ class Forwarder:
 
     async def start(self) -> None:
         site, config = self._site, self._services.default.config
-        _allow_open_files(config)
+        self._configure_listening(config)
         relay_tls = site.credentials.server_context if site.credentials else None
         site.access_log = AccessLog(config.access_log) if config.access_log else None
         for key, listener, address, tls in (
@@ -89,21 +89,23 @@ class Forwarder:
         site = self._site
         if (config.listen_tls is None) != (self._listen_tls is None):
             raise UserError("adding or removing listen_tls takes a restart")
-        prepared, listen_tls = prepare(config), _listen_context(config)
+        prepared, listen_tls = prepare(config), listen_context(config.listen_tls, config.listen_http2)
         # Opened anew even under the same name, which is how a rotated log is let go.
         access_log = AccessLog(config.access_log) if config.access_log else None
 
-        if self._listen_tls is not None:
-            # A listener cannot change its context, but each handshake can.
-            self._listen_tls.sni_callback = lambda connection, *_: setattr(connection, "context", listen_tls)
+        self._users.tls = self._listen_tls = listen_tls
         if site.access_log:
             site.access_log.close()
         site.access_log = access_log
         site.configure(config)
         self._services.configure(prepared)
-        self._users.http2 = config.listen_http2
-        _allow_open_files(config)
+        self._configure_listening(config)
         self._cut_off(config.trust.banned)
+
+    def _configure_listening(self, config: Config) -> None:
+        self._users.http2 = config.listen_http2
+        self._users.is_balancer = self._site.trusts if config.proxy_protocol else None
+        self._runtime.max_sockets = _files_for_traffic(config)
 
     def _cut_off(self, banned: frozenset[str]) -> None:
         for connection in list(self._relays.connections):
@@ -119,14 +121,14 @@ class Forwarder:
         for listener in listeners:
             listener.close()
         deadline = self._clock() + services.default.timeouts.drain_s
-        while any(listener.connections for listener in listeners) and (now := self._clock()) < deadline:
+        while not all(listener.is_empty for listener in listeners) and (now := self._clock()) < deadline:
             for listener in listeners:
                 await listener.sweep(now)
             await asyncio.sleep(DRAIN_POLL_S)
         if in_flight := sum(service.tally.in_flight for service in services):
             log.warning("%d requests were still open after timeouts.drain_s, and are cut", in_flight)
-        for connection in [*self._users.connections, *self._relays.connections]:
-            connection.abort()
+        for listener in listeners:
+            await listener.abort()
         for attempt in [attempt for service in services for attempt in service.attempts]:
             attempt.close(self._clock())
         await site.tasks.cancel()
@@ -159,22 +161,17 @@ class Forwarder:
                 log.exception("the forwarder's sweep failed")  # it must go on, or no timeout would ever fire again
 
 
-def _listen_context(config: Config) -> ssl.SSLContext | None:
-    files = config.listen_tls
-    if files is None:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    context.set_alpn_protocols(["h2", "http/1.1"] if config.listen_http2 else ["http/1.1"])
-    try:
-        context.load_cert_chain(files.cert, files.key, password="")  # never prompt
-    except OSError as error:
-        raise UserError(
-            f"listen_tls: cannot load {files.cert} with the key {files.key}, "
-            f"which must be PEM files without a passphrase: {error.strerror}"
-        ) from None
-    return context
-
-
-def _allow_open_files(config: Config) -> None:
+def _files_for_traffic(config: Config) -> int:
     """Each connection of a user or a peer may need another to the next hop, and so may each HTTP/2 stream."""
-    allow_open_files(5 * config.limits.connections + SPARE_FILES)
+    connections = config.limits.connections
+    wanted = 5 * connections + SPARE_FILES
+    allow_open_files(wanted)
+    limit = open_files_limit()
+    files = limit - min(SPARE_FILES, limit // 4)
+    if limit < 2 * connections:
+        log.warning(
+            "the limit of %d open files is too low for limits.connections = %d: about %d clients are served at once, "
+            "and the rest wait. Raise the hard limit (ulimit -Hn, or LimitNOFILE) to %d",
+            *(limit, connections, USERS_SHARE * files // 2, wanted),
+        )
+    return files

@@ -1,9 +1,11 @@
 """What an accepted connection does in either version: waiting for requests, and closing without losing an answer."""
 
 import contextlib
+import math
 import select
 import socket
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from node.dataplane.builtin.http.connection import Connection, Runtime
@@ -13,6 +15,9 @@ LINGER_S = 2.0  # of silence from a client that has been told to go
 MAX_LINGER_S = 30.0
 RELAY_KEEPALIVE_S = 75.0
 STOP_GRACE_S = 0.25  # a connection that was busy a moment ago may have a request on the way
+# No client repeats a first request. But browsers open connections on spec, and the next daemon waits for this one.
+FIRST_REQUEST_GRACE_S = 3.0
+CROWDED_KEEPALIVE_S = 1.0
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
@@ -24,6 +29,11 @@ class Port:
     handler: Handler
     for_peers: bool
     """Its clients are other sites, which have applied the limits on users already."""
+    vacated: Callable[[], None]
+    """Called when a connection has closed."""
+    closed_at: float = math.inf
+    shedding: bool = False
+    """Connections should not stay open between requests: it has closed, or clients wait for their files."""
     connections: set["Accepted"] = field(default_factory=set)
     http2_streams: int = 0
 
@@ -57,6 +67,8 @@ class Accepted(Connection):
         self.abandon(now)
         while self.client.logins:
             self.client.logins.popitem()[1].close()
+        self.runtime.forget(self)
+        self.port.vacated()
 
     def close(self, now: float, linger: bool = False) -> None:
         """Closing a socket with unread bytes resets it, which can destroy the answer. Lingering reads them first."""
@@ -94,11 +106,11 @@ class Accepted(Connection):
 
     def patience_s(self) -> float:
         """How long it may stay open without a request."""
-        if self.runtime.stopping:
-            return STOP_GRACE_S
-        if self.port.for_peers:
-            return RELAY_KEEPALIVE_S
-        return self.runtime.timeouts.keepalive_s if self.served else self.runtime.timeouts.header_s
+        if not (self.served or self.port.for_peers):
+            return min(self.runtime.timeouts.header_s, self.port.closed_at + FIRST_REQUEST_GRACE_S - self.active_at)
+        if self.port.shedding:
+            return STOP_GRACE_S if self.runtime.stopping else CROWDED_KEEPALIVE_S
+        return RELAY_KEEPALIVE_S if self.port.for_peers else self.runtime.timeouts.keepalive_s
 
     def _flushing(self) -> bool:
         if self.transport.get_write_buffer_size():

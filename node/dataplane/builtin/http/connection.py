@@ -1,6 +1,7 @@
 """How connections read and write: the size of a read, the batching of writes, and what may wait in memory."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -28,6 +29,13 @@ class Runtime:
         self.busy = False
         """Enough requests are open for batches to pay."""
         self.http2_streams = 0
+        self.max_sockets = math.inf
+        """What the limit on open files leaves for traffic."""
+        self.sockets: set[object] = set()
+        """Whatever holds one of those: connections, and dials and handshakes."""
+        self.newcomers: dict[object, float] = {}
+        """The clients that may be about to need another, with when each came."""
+        self.short_of_files_at = -math.inf
         # Having freed a large block, glibc keeps as much for reuse. Otherwise each large read is mapped in afresh.
         bytes(KEPT_HEAP_BYTES)
         self.read_buffer = memoryview(bytearray(READ_SIZES[0][1]))
@@ -35,6 +43,11 @@ class Runtime:
         """The part of the buffer that the next read may fill."""
         self.batch: list[Connection] = []
         self._stalled: set[object] = set()
+
+    def forget(self, holder: object) -> None:
+        """Its socket is closed, or has another holder."""
+        self.sockets.discard(holder)
+        self.newcomers.pop(holder, None)
 
     def note_stall(self, stream: object, stalled: bool) -> None:
         """Large reads are fast, but what a slow receiver cannot take stays in memory. So they shrink as more stall."""
@@ -69,6 +82,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        self.runtime.sockets.add(self)
         # The kernel's buffers keep a connection busy, so a writer pauses as soon as anything is left over.
         self.transport.set_write_buffer_limits(high=1, low=0)
         if transport.get_extra_info("ssl_object"):

@@ -1,55 +1,181 @@
-"""A listening address. Each connection starts as HTTP/1, and becomes HTTP/2 if it opens with that version's preface."""
+"""A listening address. Each connection starts as HTTP/1, and becomes HTTP/2 if it opens with that version's preface.
+
+It accepts by itself, because the event loop's servers can neither leave clients waiting in the kernel's backlog nor
+read a PROXY header before TLS.
+"""
 
 import asyncio
+import logging
+import math
+import socket
 import ssl
+from collections.abc import Callable
+from typing import Any
 
 from node.config.fields import HostPort
+from node.dataplane.builtin.faults import OUT_OF_FILES
 from node.dataplane.builtin.http.accepted import Port
 from node.dataplane.builtin.http.connection import Runtime
+from node.dataplane.builtin.http.ends import own_ends, read_proxy_header
 from node.dataplane.builtin.http.http1.server import Http1Server
 from node.dataplane.builtin.http.http2.server import Http2Server
+from node.dataplane.builtin.http.proxy_header import Ends
 from node.dataplane.builtin.http.streams import Handler
 from node.sockets import bound_sockets
 
+log = logging.getLogger("nearload")
+
 BACKLOG = 4096
+ACCEPT_BATCH = 64  # connections accepted in one turn of the event loop
 SWEEP_SLICE = 1000  # connections looked at between two turns of the event loop
+USERS_SHARE = 7 / 8  # of the files, beyond which only peers are accepted and next hops dialled
+NEWCOMER_S = 1.0  # for this long, a file is set aside for a new connection's next hop
+WARN_EVERY_S = 60.0
+NEVER_S = 1e9  # for the timers of the TLS layer, since the sweep applies every timeout
 
 
 class Listener:
     def __init__(self, runtime: Runtime, handler: Handler, *, for_peers: bool, http2: bool) -> None:
         self.http2 = http2
-        self._port = Port(runtime, handler, for_peers)
+        self.tls: ssl.SSLContext | None = None
+        self.is_balancer: Callable[[bytes], bool] | None = None
+        """If set, each connection must come from an address that it accepts, and start with a PROXY header."""
+        self._runtime = runtime
+        self._port = Port(runtime, handler, for_peers, self._resume)
         self.connections = self._port.connections
-        self._servers: list[asyncio.Server] = []
+        self._sockets: list[socket.socket] = []
+        self._opening: dict[asyncio.Task[None], float] = {}
+        """The connections that are still in their PROXY header or handshake, with when each was accepted."""
+        self._warned_at = -math.inf
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.connections or self._opening)
 
     async def open(self, address: HostPort, tls: ssl.SSLContext | None) -> None:
         """Raises OSError."""
-        for sock in bound_sockets(address):
-            server = await asyncio.get_running_loop().create_server(
-                lambda: Http1Server(self._port, self._switch_to_http2 if self.http2 else None),
-                sock=sock,
-                ssl=tls,
-                ssl_handshake_timeout=self._port.runtime.timeouts.header_s if tls else None,
-                backlog=BACKLOG,
-            )
-            self._servers.append(server)
+        self.tls = tls
+        self._loop = asyncio.get_running_loop()
+        self._sockets = bound_sockets(address) if address.ip else await asyncio.to_thread(bound_sockets, address)
+        for sock in self._sockets:
+            sock.setblocking(False)
+            sock.listen(BACKLOG)
+            self._loop.add_reader(sock.fileno(), self._accept, sock)
 
     def close(self) -> None:
-        """Accept no more. Open connections stay."""
-        for server in self._servers:
-            server.close()
+        """Accept no more. Open connections stay, and so do those that the kernel has already taken."""
+        for sock in self._sockets:
+            self._accept(sock, BACKLOG)
+        for sock in self._sockets:
+            self._loop.remove_reader(sock.fileno())
+            sock.close()
+        self._sockets = []
+        self._port.shedding, self._port.closed_at = True, self._runtime.clock()
+
+    async def abort(self) -> None:
+        await asyncio.sleep(0)  # a task that has not begun would leave its socket open
+        for task in self._opening:
+            task.cancel()
+        await asyncio.gather(*self._opening, return_exceptions=True)
+        for connection in list(self.connections):
+            connection.abort()
 
     async def sweep(self, now: float) -> None:
+        runtime = self._runtime
+        for task, accepted_at in self._opening.items():
+            if now - accepted_at > runtime.timeouts.header_s:
+                task.cancel()
+        runtime.newcomers = {each: since for each, since in runtime.newcomers.items() if now - since < NEWCOMER_S}
+        if self._port.shedding and self._sockets:
+            runtime.short_of_files_at = now
         connections = list(self.connections)
         for start in range(0, len(connections), SWEEP_SLICE):
             for connection in connections[start : start + SWEEP_SLICE]:
                 if connection in self.connections:
                     connection.sweep(now)
             await asyncio.sleep(0)
+        self._resume()
+
+    def _has_room(self) -> bool:
+        runtime = self._runtime
+        share = 1 if self._port.for_peers else USERS_SHARE
+        return len(runtime.sockets) + len(runtime.newcomers) < share * runtime.max_sockets
+
+    def _accept(self, listening: socket.socket, most: int = ACCEPT_BATCH) -> None:
+        runtime, now = self._runtime, self._runtime.clock()
+        if not self._has_room():
+            self._pause()
+            return
+        for _ in range(most):
+            try:
+                sock, remote = listening.accept()
+            except OSError as error:
+                if error.errno in OUT_OF_FILES:
+                    self._pause()
+                return
+            task = self._loop.create_task(self._open(sock, remote))
+            self._opening[task] = runtime.newcomers[task] = now
+            runtime.sockets.add(task)
+            if not self._has_room():
+                return
+
+    def _pause(self) -> None:
+        """Clients wait in the backlog, and the open connections make way for them."""
+        self._port.shedding = True
+        for sock in self._sockets:
+            self._loop.remove_reader(sock.fileno())
+
+    def _resume(self) -> None:
+        if self._port.shedding and self._sockets and self._has_room():
+            self._port.shedding = False
+            for sock in self._sockets:
+                self._loop.add_reader(sock.fileno(), self._accept, sock)
+
+    async def _open(self, sock: socket.socket, remote: tuple[Any, ...]) -> None:
+        task = asyncio.current_task()
+        assert task is not None
+        try:
+            connection = Http1Server(
+                self._port, await self._ends_of(sock, remote), self._switch_to_http2 if self.http2 else None
+            )
+            never = NEVER_S if self.tls else None
+            await self._loop.connect_accepted_socket(
+                lambda: connection, sock, ssl=self.tls, ssl_handshake_timeout=never, ssl_shutdown_timeout=never
+            )
+        except OSError:
+            pass  # the client left, or failed its handshake
+        finally:
+            del self._opening[task]
+            self._runtime.forget(task)
+
+    async def _ends_of(self, sock: socket.socket, remote: tuple[Any, ...]) -> Ends:
+        """Unless it returns, it closes the socket. Raises OSError."""
+        try:
+            sock.setblocking(False)
+            ends = own_ends(sock, remote)
+            if self.is_balancer is None:
+                return ends
+            if not self.is_balancer(ends.client.host.encode()):
+                raise ValueError("it is not in trusted_proxies")
+            return await read_proxy_header(sock) or ends
+        except ValueError as error:
+            sock.close()
+            self._warn(f"proxy_protocol: a connection from {ends.client.host} was closed, because {error}")
+            raise ConnectionAbortedError from None
+        except BaseException:
+            sock.close()
+            raise
+
+    def _warn(self, text: str) -> None:
+        if (now := self._runtime.clock()) - self._warned_at >= WARN_EVERY_S:
+            self._warned_at = now
+            log.warning("%s", text)
 
     def _switch_to_http2(self, old: Http1Server, received: bytes, now: float) -> None:
         new = Http2Server(self._port, old.transport, old.client)
         old.transport.set_protocol(new)
         self.connections.remove(old)
         self.connections.add(new)
+        self._runtime.forget(old)
+        self._runtime.sockets.add(new)
         new.receive(received, now)

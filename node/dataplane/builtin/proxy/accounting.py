@@ -5,7 +5,7 @@ from coordinator.routing.blame import Trial
 from coordinator.routing.router import Trip
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import Service
-from node.dataplane.builtin.upstream.backends import Backend
+from node.dataplane.builtin.upstream.backend import Backend
 
 
 class Accounted:

@@ -8,7 +8,7 @@ from urllib.parse import unquote_to_bytes
 from coordinator.routing.places import Place, Places
 from node.config import http
 from node.dataplane.builtin.http.heads import AnswerHead, RequestHead
-from node.dataplane.builtin.upstream.backends import Backend
+from node.dataplane.builtin.upstream.backend import Backend
 
 DIGEST_BYTES = 15  # as an integer it takes least room, and no two keys will ever share one
 

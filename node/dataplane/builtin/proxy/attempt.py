@@ -189,13 +189,15 @@ class Attempt(Accounted):
         self.answer_bytes = len(data)
         self.status = status = answer.status
         fault = Fault.UNAVAILABLE if status in _RETRIED_STATUSES else None
+        if (backend := self.backend) is not None and status < 500:
+            backend.served_at = now
         if self.peer is not None:
             fault = self._read_peer_report(self.peer, answer, now) or fault
         if self.request.is_grpc and status == 200 and grpc.is_call(answer.lines):
             self.status_follows = end is None and answer.length == STREAMED
             if not self.status_follows:
                 self._note_status(grpc.http_status(answer.lines + (end or b"")) or status, now)
-        elif status >= 300 or (self.backend is not None and self.backend.streak):
+        elif status >= 300 or (backend is not None and backend.streak):
             # A blamed target is only being tested, and the client should not pay for that.
             if is_failure(status) and self.reached_backend and self.target_is_blamed:
                 fault = fault or Fault.UNAVAILABLE
@@ -308,7 +310,7 @@ class Attempt(Accounted):
         if self.closed:
             return
         service, owner = self.service, self.owner
-        targets_fault = fault.status >= 500 and fault is not Fault.STALE
+        targets_fault = fault.status >= 500 and fault not in (Fault.STALE, Fault.NO_FILES)
         # A peer that is lost is avoided until it answers a probe, which says nothing of its backends.
         if targets_fault and self.reached_backend and (self.peer is None or self.status):
             self.judge(True, now)

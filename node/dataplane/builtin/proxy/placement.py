@@ -4,7 +4,7 @@ from coordinator.routing.blame import Trial
 from coordinator.routing.places import Place
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import Service
-from node.dataplane.builtin.upstream.backends import Backend
+from node.dataplane.builtin.upstream.backend import Backend
 
 
 def first_site(service: Service, request: Request, now: float) -> tuple[str | None, Trial[str] | None]:

@@ -5,7 +5,7 @@ import math
 from coordinator.routing.places import Place
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import IDEMPOTENT, RequestHead
-from node.dataplane.builtin.upstream.backends import Backend
+from node.dataplane.builtin.upstream.backend import Backend
 from node.dataplane.builtin.upstream.reservation import Reservation
 
 

@@ -5,13 +5,16 @@ import random
 import ssl
 from collections.abc import Callable, Collection
 from functools import partial
+from typing import NamedTuple
 
 from coordinator.routing.blame import Jury, Trial
 from node.config import http
 from node.dataplane.builtin.faults import NOT_CONNECTED, Fault
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.upstream import check
-from node.dataplane.builtin.upstream.dialer import Dialer
+from node.dataplane.builtin.upstream.backend import Backend
+from node.dataplane.builtin.upstream.dialer import Dialer, Name, keep_order
+from node.dataplane.builtin.upstream.hosts import hosts_of
 from node.dataplane.builtin.upstream.pool import Http1Pool, Http2Pool, Pool
 from node.dataplane.builtin.upstream.tasks import Tasks
 from node.dataplane.builtin.upstream.tls import BackendContexts
@@ -24,30 +27,13 @@ RAMP_START = 0.1
 MAX_REFUSED_TRIALS = 10  # "/" may be the one path that always fails
 
 
-class Backend:
-    def __init__(self, url: str, pool: Pool, tunnel_pool: Pool) -> None:
-        self.url = url
-        self.pool = pool
-        self.tunnel_pool = tunnel_pool
-        """An upgrade needs a connection of HTTP/1.1, whatever the other requests use."""
-        self.outstanding = 0
-        self.lasting = 0
-        """The open tunnels and the requests that wait. They are no load, but should be spread too."""
-        self.up = True
-        self.cause = ""
-        self.weight = 1.0
-        self.hopeless = False
-        """It is out, and not worth a request even when there is nowhere else to go."""
-        self.streak = 0
-        """Requests in a row that it has failed as a backend that is down would."""
-        self.up_since = 0.0
-        self.failed_checks = 0
-        self.check_at = 0.0
-        self.checking = False
+class _Source(NamedTuple):
+    """One of `backend.urls`, and the backends behind it."""
 
-    def close(self) -> None:
-        self.pool.close()
-        self.tunnel_pool.close()
+    text: str
+    url: http.BackendUrl
+    name: Name
+    backends: list[Backend]
 
 
 class Backends:
@@ -61,33 +47,81 @@ class Backends:
         self._rng = rng
         self._changed = changed
         self._turn = 0
+        self._sources: dict[str, _Source] = {}
+        self._settings = http.NO_BACKEND
         self._health = http.Health()
         self._http2 = False
         self._tls: BackendContexts | None = None
 
     def configure(self, settings: http.Backend, tls: BackendContexts | None) -> None:
         """Backends that stay keep their connections and their health."""
-        self._health = settings.health
+        self._settings, self._health = settings, settings.health
         self._tls = tls or self._tls  # the pools of backends that have left may still ask for it
-        if settings.is_http2 != self._http2:
-            self._http2 = settings.is_http2
-            for backend in self.all:
-                backend.close()
-                backend.pool, backend.tunnel_pool = self._pools(backend.url)
-        known = {backend.url: backend for backend in self.all}
-        self.all = [known.pop(url) if url in known else Backend(url, *self._pools(url)) for url in settings.urls]
-        for backend in known.values():
+        protocol_changed, self._http2 = settings.is_http2 != self._http2, settings.is_http2
+        known, self._sources = self._sources, {}
+        for url in settings.urls:
+            self._sources[url] = source = known.pop(url, None) or self._source(url)
+            for backend in source.backends:
+                if protocol_changed:
+                    backend.close()
+                    backend.pool, backend.tunnel_pool = self._pools(source, backend.ips)
+                for pool in (backend.pool, backend.tunnel_pool):
+                    pool.dialer.server_name = settings.tls_name or source.url.address.host
+        for source in known.values():
+            source.name.changed = lambda: None
+            self._remove(source.backends)
+        self._list_all()
+
+    def _source(self, text: str) -> _Source:
+        url = http.BackendUrl.parse(text)
+        source = _Source(text, url, Name(url.address, self._tasks, self._runtime.clock, url.path), [])
+        source.name.changed = partial(self._follow, source)
+        self._regroup(source)
+        return source
+
+    def _follow(self, source: _Source) -> None:
+        self._regroup(source)
+        self._list_all()
+
+    def _regroup(self, source: _Source) -> None:
+        """A backend whose address has gone takes over a new one, with the requests that wait for its pool."""
+        hosts = {"".join(ips[:1]): ips for ips in hosts_of(source.name)}
+        staying = {backend.ip: backend for backend in source.backends if backend.ip in hosts}
+        vacant = [backend for backend in source.backends if backend.ip not in hosts]
+        source.backends.clear()
+        for ip, ips in hosts.items():
+            backend = staying.get(ip) or (vacant.pop() if vacant else self._backend(source))
+            if backend.ip != ip:
+                backend.ip, backend.check_at, backend.streak, backend.failed_checks = ip, 0.0, 0, 0
+                backend.ips.clear()
+                self.jury.drop(backend)
+            keep_order(backend.ips, ips)
+            backend.url = f"{source.text} ({ip})" if len(hosts) > 1 else source.text
+            source.backends.append(backend)
+        self._remove(vacant)
+
+    def _backend(self, source: _Source) -> Backend:
+        ips: list[str] = []
+        return Backend(source.text, ips, *self._pools(source, ips))
+
+    def _remove(self, backends: list[Backend]) -> None:
+        self.all = [backend for backend in self.all if backend not in backends]
+        for backend in backends:
             backend.close()
             self.jury.drop(backend)
+
+    def _list_all(self) -> None:
+        self.all = [backend for source in self._sources.values() for backend in source.backends]
         self._list_those_up()
 
-    def _pools(self, url: str) -> tuple[Pool, Pool]:
+    def _pools(self, source: _Source, ips: list[str]) -> tuple[Pool, Pool]:
         """For requests, and for tunnels."""
-        address, secure, _ = http.BackendUrl.parse(url)
+        address = source.url.address
 
         def dialer(http2: bool) -> Dialer:
-            tls = partial(self._tls_context, http2) if secure else None
-            return Dialer(address, tls, address.host, self._tasks, self._runtime.clock)
+            tls = partial(self._tls_context, http2) if source.url.tls else None
+            server_name = self._settings.tls_name or address.host
+            return Dialer(address, tls, server_name, self._tasks, self._runtime.clock, (source.name, ips))
 
         http1 = Http1Pool(dialer(http2=False), self._runtime, self._tasks)
         return Http2Pool(dialer(http2=True), self._runtime, self._tasks) if self._http2 else http1, http1
@@ -154,7 +188,11 @@ class Backends:
 
     def sweep(self, now: float) -> None:
         self.jury.sweep(now * 1000)
+        for source in self._sources.values():
+            source.name.refresh(now)
         for backend in self.all:
+            if not backend.up and backend.check_is_late and backend.served_at > backend.checked_at:
+                self._bring_back(backend, now)
             backend.pool.sweep(now)
             if backend.tunnel_pool is not backend.pool:
                 backend.tunnel_pool.sweep(now)
@@ -170,24 +208,25 @@ class Backends:
         """An active check or, without those, one of a backend that is out or may be. No user's request is risked."""
         health = self._health
         if health.is_active:
-            cause = await check.active_check(backend.pool, health)
-        elif isinstance(result := await check.trial(backend.pool, health), Fault):
-            cause = result.details
+            failure = await check.active_check(backend.pool, health)
         else:
-            refused = result in FAILING_STATUSES and backend.failed_checks < MAX_REFUSED_TRIALS
-            cause = f"it answers {result}" if refused else None
-        backend.checking = False
+            failure = await check.trial(backend.pool, health, backend.failed_checks < MAX_REFUSED_TRIALS)
         now = self._runtime.clock()
-        backend.failed_checks = 0 if cause is None else backend.failed_checks + 1
-        if cause is None and not backend.up:
-            self._bring_back(backend, now)
-        elif cause is None:
-            backend.streak = 0  # so it was those requests that were at fault
-        elif health.is_active and backend.failed_checks >= health.failures:
-            self._take_out(backend, cause, now)
+        serves, backend.checked_at, backend.checking = backend.served_at > backend.checked_at, now, False
+        if failure is not None and failure.fault is Fault.NO_FILES:
+            return
+        backend.check_is_late = failure is not None and failure.is_late
+        if failure is None or (failure.is_late and serves):  # the check was only waiting in its queue
+            backend.failed_checks = backend.streak = 0  # so if requests failed, it was they that were at fault
+            if not backend.up:
+                self._bring_back(backend, now)
+            return
+        backend.failed_checks += 1
+        if health.is_active and backend.failed_checks >= health.failures:
+            self._take_out(backend, failure.cause, now)
             backend.hopeless = True
         elif backend.streak >= health.failures:
-            self._take_out(backend, cause, now)
+            self._take_out(backend, failure.cause, now)
 
     def _ramp(self, up_for_s: float) -> float:
         return 1.0 if up_for_s >= self._health.ramp_s else max(RAMP_START, up_for_s / self._health.ramp_s)
@@ -195,13 +234,13 @@ class Backends:
     def _take_out(self, backend: Backend, cause: str, now: float) -> None:
         if backend.up:
             log.warning("backend %s is out: %s", backend.url, cause)
-            backend.up, backend.cause = False, cause
+            backend.up, backend.cause, backend.checked_at = False, cause, now
             backend.check_at = now + self._health.interval_s
             self._list_those_up()
 
     def _bring_back(self, backend: Backend, now: float) -> None:
         log.info("backend %s is back", backend.url)
-        backend.up, backend.hopeless = True, False
+        backend.up, backend.hopeless, backend.check_is_late = True, False, False
         backend.streak = backend.failed_checks = 0
         backend.up_since = now
         backend.weight = self._ramp(0)

@@ -2,15 +2,17 @@
 
 import asyncio
 from dataclasses import dataclass
-from http import HTTPStatus
+from typing import NamedTuple
 
 from node.config.http import Health
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import AnswerHead, RequestHead, make_request
 from node.dataplane.builtin.upstream.pool import Pool
+from node.dataplane.contract import FAILING_STATUSES
 
 MAX_BODY_BYTES = 4096
+_LATE = (Fault.TIMEOUT, Fault.CONNECT_TIMEOUT)
 _USER_AGENT = b"User-Agent: nearload\r\n"
 
 
@@ -72,27 +74,48 @@ async def ask(pool: Pool, head: RequestHead, timeout_s: float, body: bytes = b""
         connection.close()
 
 
-async def active_check(pool: Pool, health: Health) -> str | None:
-    """Why the backend fails it, or None if it passes."""
-    host = str(pool.dialer.address).encode()
+class Failure(NamedTuple):
+    """Of a check."""
+
+    cause: str
+    fault: Fault | None = None
+    """Set if there was no answer."""
+
+    @property
+    def is_late(self) -> bool:
+        return self.fault in _LATE
+
+
+async def active_check(pool: Pool, health: Health) -> Failure | None:
     if health.grpc_service is None:
         path = health.path or "/"
-        reply = await ask(pool, make_request(b"GET", path.encode(), host, _USER_AGENT), health.timeout_s)
+        head = make_request(b"GET", path.encode(), _host(pool, health), _USER_AGENT)
+        reply = await ask(pool, head, health.timeout_s)
         if isinstance(reply, Fault):
-            return f"GET {path}: {reply.details}"
-        return None if 200 <= reply.status < 400 else f"GET {path}: it answers {reply.status}"
-    head, message = grpc.health_request(host, health.grpc_service)
+            return _unanswered(f"GET {path}: ", reply)
+        return None if 200 <= reply.status < 400 else Failure(f"GET {path}: it answers {reply.status}")
+    head, message = grpc.health_request(_host(pool, health), health.grpc_service)
     head.lines += _USER_AGENT
     reply = await ask(pool, head, health.timeout_s, message, whole=True)
-    cause = reply.details if isinstance(reply, Fault) else grpc.why_unhealthy(reply.status, reply.lines, reply.body)
-    return cause and f"gRPC health of {health.grpc_service!r}: {cause}"
+    what = f"gRPC health of {health.grpc_service!r}: "
+    if isinstance(reply, Fault):
+        return _unanswered(what, reply)
+    cause = grpc.why_unhealthy(reply.status, reply.lines, reply.body)
+    return Failure(what + cause) if cause else None
 
 
-async def trial(pool: Pool, health: Health) -> int | Fault:
-    """The status with which a backend that has no active check answers `HEAD /`, or why it does not."""
-    head = make_request(b"HEAD", b"/", str(pool.dialer.address).encode(), _USER_AGENT)
-    reply = await ask(pool, head, health.timeout_s)
+async def trial(pool: Pool, health: Health, heed_status: bool) -> Failure | None:
+    """`HEAD /`, for a backend that has no active check."""
+    reply = await ask(pool, make_request(b"HEAD", b"/", _host(pool, health), _USER_AGENT), health.timeout_s)
     if isinstance(reply, Fault):
         # A gRPC server may reset what is not a call, and that shows as well that it is there.
-        return HTTPStatus.BAD_REQUEST if reply in (Fault.RESET, Fault.CANCELLED) else reply
-    return reply.status
+        return None if reply in (Fault.RESET, Fault.CANCELLED) else _unanswered("", reply)
+    return Failure(f"it answers {reply.status}") if heed_status and reply.status in FAILING_STATUSES else None
+
+
+def _host(pool: Pool, health: Health) -> bytes:
+    return (health.host or str(pool.dialer.address)).encode()
+
+
+def _unanswered(what: str, fault: Fault) -> Failure:
+    return Failure(what + ("no answer within backend.health.timeout_s" if fault in _LATE else fault.details), fault)

@@ -1,43 +1,100 @@
-"""Reaching one backend or peer: resolving its name, and trying each of its addresses."""
+"""Reaching one backend or peer: following its name, and trying each of its addresses."""
 
 import asyncio
-import socket
+import math
 import ssl
 from collections.abc import Callable
 from typing import TypeVar
 
 from node.config.fields import HostPort
-from node.dataplane.builtin.faults import Fault, FaultError
+from node.config.http import MAX_BACKENDS
+from node.dataplane.builtin.faults import OUT_OF_FILES, Fault, FaultError
 from node.dataplane.builtin.http.connection import Clock
 from node.dataplane.builtin.http.http1.client import Http1Client
 from node.dataplane.builtin.http.http2.client import Http2Client
+from node.dataplane.builtin.upstream.resolver import resolve
 from node.dataplane.builtin.upstream.tasks import Tasks
 
 RESOLVE_EVERY_S = 2.0
+FULL_BACKLOG_RETRY_S = 0.02
 Dialled = TypeVar("Dialled", Http1Client, Http2Client)
 
 
-async def resolve(host: str) -> list[str]:
-    found = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
-    return list(dict.fromkeys(str(entry[4][0]) for entry in found))
+class Name:
+    """The addresses of a host. One that is an address already has only itself."""
+
+    def __init__(self, address: HostPort, tasks: Tasks, clock: Clock, path: str | None = None) -> None:
+        self.path = path
+        """Of a Unix socket, which then stands in for the address."""
+        self.is_fixed = address.ip is not None or path is not None
+        self.ips = [path or address.host] if self.is_fixed else []
+        self.reachable: set[str] = set()
+        """Those whose latest dial succeeded."""
+        self.error = ""
+        self.changed: Callable[[], None] = lambda: None
+        """Called when `ips` or `reachable` has."""
+        self._host = address.host
+        self._tasks = tasks
+        self._clock = clock
+        self._asked_at = self.resolved_at = -math.inf
+        self._lookup: asyncio.Task[None] | None = None
+
+    def refresh(self, now: float) -> None:
+        if not self.is_fixed and self._lookup is None and now - self.resolved_at > RESOLVE_EVERY_S:
+            self._asked_at = now
+            self._lookup = self._tasks.spawn(self._resolve())
+
+    async def fresh(self, timeout_s: float) -> None:
+        """A slow resolver must not use up the time of a dial to an address that is already known."""
+        self.refresh(now := self._clock())
+        patience_s = self._asked_at + timeout_s / 4 - now if self.ips else timeout_s
+        if self._lookup is not None and patience_s > 0:
+            await asyncio.wait([self._lookup], timeout=patience_s)
+
+    def note_dial(self, ip: str, succeeded: bool) -> None:
+        if not self.is_fixed and succeeded != (ip in self.reachable):
+            self.reachable ^= {ip}
+            self.changed()
+
+    async def _resolve(self) -> None:
+        try:
+            found = (await resolve(self._host))[: 2 * MAX_BACKENDS]  # of two families
+        except (OSError, UnicodeError) as error:
+            self.error = str(error)  # the old addresses stay in use
+        else:
+            if set(found) != set(self.ips):
+                keep_order(self.ips, found)
+                self.reachable &= set(found)
+                self.changed()
+        finally:
+            self.resolved_at, self._lookup = self._clock(), None
+
+
+def keep_order(ips: list[str], wanted: list[str]) -> None:
+    """Make `ips` hold the wanted addresses, in place. Those that stay keep their order, and come first."""
+    ips[:] = [ip for ip in ips if ip in wanted] + [ip for ip in wanted if ip not in ips]
 
 
 class Dialer:
     def __init__(
-        self, address: HostPort, tls: Callable[[], ssl.SSLContext] | None, server_name: str, tasks: Tasks, clock: Clock
+        self,
+        address: HostPort,
+        tls: Callable[[], ssl.SSLContext] | None,
+        server_name: str,
+        tasks: Tasks,
+        clock: Clock,
+        share: tuple[Name, list[str]] | None = None,
     ) -> None:
+        """It dials any address of the host, unless it is given a `share` of a name's, which another keeps current."""
         self.address = address
+        self.server_name = server_name
         self.last_error = ""
         self._tls = tls
-        self._server_name = server_name
-        self._tasks = tasks
         self._clock = clock
-        self._named = address.ip is None
-        self.can_change = self._named or tls is not None
+        self._name = share[0] if share else Name(address, tasks, clock)
+        self._ips = share[1] if share else self._name.ips
+        self.can_change = not self._name.is_fixed or tls is not None
         """A connection can cease to be current."""
-        self._ips = [] if self._named else [address.host]
-        self._resolved_at = -RESOLVE_EVERY_S
-        self._resolving: asyncio.Task[None] | None = None
 
     def is_current(self, connection: Http1Client | Http2Client) -> bool:
         """Whether a dial could give this connection now. Addresses move, and certificates are renewed."""
@@ -45,58 +102,60 @@ class Dialer:
         return ip in self._ips and (self._tls is None or context is self._tls())
 
     def sweep(self, used_at: float, now: float) -> None:
-        if self._named and used_at > self._resolved_at and now - self._resolved_at > RESOLVE_EVERY_S:
-            self._look_up()
+        if used_at > self._name.resolved_at:
+            self._name.refresh(now)
 
     async def dial(self, make: Callable[[], Dialled], timeout_s: float) -> Dialled:
         """Raises FaultError."""
-        deadline = self._clock() + timeout_s
-        if self._named and (not self._ips or self._clock() - self._resolved_at > RESOLVE_EVERY_S):
-            # A slow resolver must not use up the time of a dial to an address that is already known.
-            await asyncio.wait([self._look_up()], timeout=timeout_s / 4 if self._ips else timeout_s)
-        fault = Fault.DNS
-        ips = list(self._ips)
-        for index, ip in enumerate(ips):
+        name, deadline = self._name, self._clock() + timeout_s
+        await name.fresh(timeout_s)
+        fault, tried = Fault.DNS, set[str]()
+        while untried := [ip for ip in self._ips if ip not in tried]:
+            tried.add(ip := untried[0])
             try:
-                async with asyncio.timeout((deadline - self._clock()) / (len(ips) - index)):
-                    return await self._dial_ip(make(), ip)
+                async with asyncio.timeout((deadline - self._clock()) / len(untried)):
+                    connection = await self._dial_ip(make(), ip)
             except (OSError, FaultError) as error:
-                fault = _fault_of(error)
+                if (fault := _fault_of(error)) is Fault.NO_FILES:
+                    raise FaultError(fault) from None
                 self.last_error = str(error) or fault.details
+                name.note_dial(ip, succeeded=False)
                 self._ips.sort(key=ip.__eq__)  # the next dial starts with another address
-        self._resolved_at = -RESOLVE_EVERY_S
+            else:
+                name.note_dial(ip, succeeded=True)
+                return connection
+        if not tried:
+            self.last_error = name.error or "its name has not been resolved yet"
+        name.resolved_at = -math.inf
         raise FaultError(fault)
 
     async def _dial_ip(self, connection: Dialled, ip: str) -> Dialled:
         context = self._tls() if self._tls else None
         connection.origin = ip, context
-        transport, _ = await asyncio.get_running_loop().create_connection(
-            lambda: connection,
-            ip,
-            self.address.port,
-            ssl=context,
-            server_hostname=self._server_name if context else None,
-        )
+        loop = asyncio.get_running_loop()
+        if self._name.path is None:
+            hostname = self.server_name if context else None
+            await loop.create_connection(
+                lambda: connection, ip, self.address.port, ssl=context, server_hostname=hostname
+            )
+        else:
+            await _connect_unix(connection, self._name.path)
         try:
             await connection.handshake()
         except BaseException:
-            transport.abort()
+            connection.transport.abort()
             raise
         return connection
 
-    def _look_up(self) -> asyncio.Task[None]:
-        if self._resolving is None or self._resolving.done():
-            self._resolving = self._tasks.spawn(self._resolve())
-        return self._resolving
 
-    async def _resolve(self) -> None:
+async def _connect_unix(connection: asyncio.BaseProtocol, path: str) -> None:
+    """Where TCP would wait for room in a busy server's backlog, a Unix socket fails at once."""
+    while True:
         try:
-            found = await resolve(self.address.host)
-        except (OSError, UnicodeError) as error:
-            self.last_error = str(error)  # the old addresses stay in use
-        else:
-            self._ips = [ip for ip in self._ips if ip in found] + [ip for ip in found if ip not in self._ips]
-        self._resolved_at = self._clock()
+            await asyncio.get_running_loop().create_unix_connection(lambda: connection, path)
+            return
+        except BlockingIOError:
+            await asyncio.sleep(FULL_BACKLOG_RETRY_S)
 
 
 def _fault_of(error: OSError | FaultError) -> Fault:
@@ -106,4 +165,6 @@ def _fault_of(error: OSError | FaultError) -> Fault:
         return Fault.CERTIFICATE
     if isinstance(error, ssl.SSLError):
         return Fault.TLS
+    if error.errno in OUT_OF_FILES:
+        return Fault.NO_FILES
     return Fault.CONNECT_TIMEOUT if isinstance(error, TimeoutError) else Fault.UNREACHABLE

@@ -130,8 +130,8 @@ class Peers:
                 log.info("relaying to %r resumes", peer.name)
                 peer.avoided = False
                 self._changed()
-        elif peer.planned:
-            self.avoid(peer, result.details, now)
+        elif peer.planned and result is not Fault.NO_FILES:
+            self.avoid(peer, "it does not answer a probe in time" if result is Fault.TIMEOUT else result.details, now)
         elif result in (Fault.TIMEOUT, Fault.CONNECT_TIMEOUT):
             for each in list(peer.waiting):
                 each.peer_froze(now)

@@ -1,5 +1,6 @@
 """The connections to one backend or peer, kept open between requests."""
 
+import asyncio
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Protocol
@@ -18,6 +19,8 @@ MAX_IDLE_CONNECTIONS = 1024
 FIRST_DIALS = 8
 MAX_DIALS = 32
 IDLE_S = 50.0  # below the time for which a peer keeps its end open
+CROWDED_IDLE_S = 1.0  # while files are short
+FILES_RETRY_S = 0.1
 
 
 class Waiter(Protocol):
@@ -38,7 +41,7 @@ class Pool:
         """In order of arrival, each with whether it needs a connection that is new."""
         self._dials = 0
         self._burst_successes = 0
-        self._used_at = 0.0
+        self._used_at = self._waiting_since = 0.0
         self._closed = False
 
     def take(self, idle_after: float) -> Upstream | None:
@@ -47,6 +50,8 @@ class Pool:
 
     def wait(self, waiter: Waiter, needs_new: bool, timeout_s: float) -> None:
         """The waiter gets a stream on a new connection, or on one that falls free first, or hears why not."""
+        if not self._waiting:
+            self._waiting_since = self.runtime.clock()
         self._waiting[waiter] = needs_new
         self._dial_for(len(self._waiting), timeout_s)
 
@@ -59,7 +64,8 @@ class Pool:
 
     def sweep(self, now: float) -> None:
         self.dialer.sweep(self._used_at, now)
-        self._close_idle(lambda idle: now - idle.idle_since >= IDLE_S)
+        idle_s = CROWDED_IDLE_S if now - self.runtime.short_of_files_at < CROWDED_IDLE_S else IDLE_S
+        self._close_idle(lambda idle: now - idle.idle_since >= idle_s)
 
     def close(self) -> None:
         """Connections in use are closed as they come back."""
@@ -79,19 +85,36 @@ class Pool:
             self._tasks.spawn(self._connect(timeout_s))
 
     async def _connect(self, timeout_s: float) -> None:
-        started_at = self.runtime.clock()
+        runtime = self.runtime
+        started_at = runtime.clock()
+        fault = await self._try_to_add(timeout_s)
+        if fault is Fault.NO_FILES:
+            runtime.short_of_files_at = started_at
+            await asyncio.sleep(FILES_RETRY_S)
+            gives_up = runtime.clock() - max(self._used_at, self._waiting_since) > runtime.timeouts.queue_s
+        else:
+            # If other connections served meanwhile, the next hop is busy rather than gone.
+            gives_up = fault is not Fault.CONNECT_TIMEOUT or self._used_at <= started_at
+        self._dials -= 1
+        if fault is None:
+            self._burst_successes = self._burst_successes + 1 if self._waiting else 0
+        elif gives_up:
+            self._fail_waiters(fault)
+            return
+        self._dial_for(len(self._waiting), timeout_s)
+
+    async def _try_to_add(self, timeout_s: float) -> Fault | None:
+        runtime, dial = self.runtime, object()
+        if len(runtime.sockets) >= runtime.max_sockets:
+            return Fault.NO_FILES
+        runtime.sockets.add(dial)
         try:
             await self._add_connection(timeout_s)
         except FaultError as error:
-            self._dials -= 1
-            # If other connections served meanwhile, the next hop is busy rather than gone.
-            if error.fault is not Fault.CONNECT_TIMEOUT or self._used_at <= started_at:
-                self._fail_waiters(error.fault)
-                return
-        else:
-            self._dials -= 1
-            self._burst_successes = self._burst_successes + 1 if self._waiting else 0
-        self._dial_for(len(self._waiting), timeout_s)
+            return error.fault
+        finally:
+            runtime.forget(dial)
+        return None
 
     def _fail_waiters(self, fault: Fault) -> None:
         """Those that have no dial of their own would only meet the same end, one batch after another."""
@@ -133,8 +156,10 @@ class Http1Pool(Pool):
         self._used_at = now = self.runtime.clock()
         if self._waiting:
             self._waiting.popitem(last=False)[0].connected(connection, now)
-        else:
+        elif self._to_peer:
             self._release(connection, now)
+        else:
+            connection.close()  # a backend's worker may wait on it for a request, and serve nobody else
 
     def _release(self, connection: Http1Client, now: float) -> None:
         self._used_at = connection.idle_since = now
@@ -182,6 +207,9 @@ class Http2Pool(Pool):
         if not (connection.has_room or connection.h2.highest_outbound_stream_id):
             connection.close()
             raise self._refuse_new_connection("it takes no stream on a new connection")
+        if not (self._waiting or connection.h2.highest_outbound_stream_id):
+            connection.close()
+            return
         self._connections.append(connection)
         connection.idle_since = now = self.runtime.clock()
         self._release(connection, now)

@@ -26,5 +26,7 @@ def _context(settings: http.Backend, protocol: str) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=settings.ca)
     except OSError as error:
         raise UserError(f"backend.ca: cannot load certificates from {settings.ca}: {error.strerror}") from None
+    # Python 3.13 refuses a CA without key usage, as `openssl req -x509` makes it, and older ones an intermediate CA.
+    context.verify_flags = context.verify_flags & ~ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
     context.set_alpn_protocols([protocol])
     return context

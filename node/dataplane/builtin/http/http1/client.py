@@ -206,6 +206,7 @@ class Http1Client(Connection):
         self._disconnected(clean=True)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.runtime.forget(self)
         if self._receiver is not None and exc is not None:
             self._salvage()
         self._disconnected(clean=exc is None)

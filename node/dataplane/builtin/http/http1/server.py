@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable
 
-from node.config.fields import HostPort
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.accepted import Accepted, Port
 from node.dataplane.builtin.http.heads import STREAMED, AnswerHead, make_request
@@ -15,6 +14,7 @@ from node.dataplane.builtin.http.http1.heads import (
     parse_request,
     upgrade_fields,
 )
+from node.dataplane.builtin.http.proxy_header import Ends
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Client, RequestReceiver
 
 RELAY_HEAD_ROOM_BYTES = 8192  # for the fields that the entry site added
@@ -31,8 +31,11 @@ class Http1Server(Accepted):
         "_tunnel",
     )
 
-    def __init__(self, port: Port, switch_to_http2: Callable[["Http1Server", bytes, float], None] | None) -> None:
+    def __init__(
+        self, port: Port, ends: Ends, switch_to_http2: Callable[["Http1Server", bytes, float], None] | None
+    ) -> None:
         super().__init__(port)
+        self.client = Client(ends.client.host.encode(), b"http", str(ends.dialled).encode(), None, self.active_at)
         self._switch = switch_to_http2
         self._buffer = b""
         self._head = _NO_REQUEST
@@ -47,14 +50,9 @@ class Http1Server(Accepted):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        tls, remote = transport.get_extra_info("ssl_object"), transport.get_extra_info("peername")
-        self.client = Client(
-            address=remote[0].removeprefix("::ffff:").encode() if remote else b"unknown",
-            scheme=b"https" if tls else b"http",
-            dialled=str(HostPort(*(transport.get_extra_info("sockname") or ("localhost", 80))[:2])).encode(),
-            tls=tls,
-            verified_at=self.active_at,
-        )
+        self.runtime.newcomers[self] = self.active_at = self.clock()
+        if tls := transport.get_extra_info("ssl_object"):
+            self.client.tls, self.client.scheme = tls, b"https"
         excess = len(self.port.connections) - self.runtime.limits.connections
         self.port.connections.add(self)
         if excess >= REFUSED_CONNECTIONS:
@@ -215,7 +213,7 @@ class Http1Server(Accepted):
             if answer.status == 101:
                 self._open_tunnel(answer, fields, data, now)
                 return
-        if not (modern and head.keep_alive and self._body is None and not self.runtime.stopping):
+        if not (modern and head.keep_alive and self._body is None and not self.port.shedding):
             fields += self._connection_field(answer, modern)
         if chunked:
             data = in_chunks(data, end)
@@ -234,7 +232,8 @@ class Http1Server(Accepted):
         # connection itself, so what is left to read is short. That saves a handshake over a long distance.
         duplex = self.port.for_peers and answer.length == STREAMED and answer.status < 300
         delimited = modern or answer.length >= 0
-        if self.runtime.stopping or not delimited or (self._body is not None and not duplex):
+        makes_way = self.runtime.stopping or (self.port.shedding and not self.client.logins)
+        if makes_way or not delimited or (self._body is not None and not duplex):
             self.retire()
         if not self._head.keep_alive:
             return b"Connection: close\r\n"

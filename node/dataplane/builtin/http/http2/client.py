@@ -196,6 +196,7 @@ class Http2Client(Session[ClientStream]):
         self._end(Fault.BAD_ANSWER, now)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.runtime.forget(self)
         self._end(Fault.CLOSED, self.clock())
 
     def _end(self, fault: Fault, now: float) -> None:

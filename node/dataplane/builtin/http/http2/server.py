@@ -221,7 +221,7 @@ class Http2Server(Accepted, Session[ServerStream]):
             return
         for stream in list(self.streams.values()):
             stream.sweep(now)
-        if self.runtime.stopping or (not self.streams and now - self._idle_since > self.patience_s()):
+        if (self.runtime.stopping and self.served) or (not self.streams and now - self._idle_since > self.patience_s()):
             self.drain(now)
         if self._draining_at and now - self._draining_at > STOP_GRACE_S:
             if self._last_stream_id == LAST_STREAM_ID:
