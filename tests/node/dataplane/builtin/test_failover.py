@@ -80,6 +80,7 @@ async def test_a_backend_that_answers_503_at_once_is_taken_out_and_ramped_back(r
     assert await until(lambda: site.read().health > 0.5 and site.read().health) == pytest.approx(0.55)
     site.change(backend={"health": {"ramp_s": 0.5}})
     await until(lambda: site.read().health == 1)
+    await rig.pass_time(61)  # its failures are forgotten, and with them the trials that a coin decides
     await statuses(site, POST, 20)
     assert len(bad.seen) == 10
 

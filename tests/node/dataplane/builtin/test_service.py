@@ -22,11 +22,13 @@ async def test_a_taken_port_is_named(rig):
 
 async def test_stopping_finishes_requests_in_flight_and_takes_no_more(rig):
     held = Held()
-    site = await rig.front(held, relayed=False, backend={"concurrency": 1}, timeouts={"drain_s": 20})
+    site = await rig.front(held, relayed=False, backend={"concurrency": 1}, timeouts={"drain_s": 20, "queue_s": 20})
     idle = await site.connect()
     answers = asyncio.gather(site.exchange(ask()), site.exchange(ask()))
     await until(lambda: site.read().queued)
     stopping = asyncio.ensure_future(site.stop())
+    await asyncio.sleep(0)
+    await rig.pass_time(3.1)
     assert await idle.rest() == b""
     with pytest.raises(ConnectionRefusedError):
         await site.connect()

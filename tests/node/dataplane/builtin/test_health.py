@@ -1,0 +1,129 @@
+"""A backend is blamed only for its own faults: not for being busy, nor for ours."""
+
+import asyncio
+import errno
+import re
+
+import pytest
+
+from node.dataplane.builtin.upstream.dialer import Dialer
+from tests.node.dataplane.builtin.rig import Held, ask, echo, reply, until
+
+CHECKED = {"health": {"path": "/health", "interval_s": 0.01, "timeout_s": 0.05, "ramp_s": 0, "failures": 2}}
+
+
+async def more_checks(rig, backend, count):
+    wanted = len(backend.checks) + count
+    while len(backend.checks) < wanted:
+        await rig.pass_time(0.02)
+        await asyncio.sleep(0.005)
+
+
+@pytest.mark.parametrize("protocol", ["http1", "http2"])
+async def test_a_connection_whose_client_left_during_the_dial_is_not_kept(front, rig, http2, monkeypatch, protocol):
+    backend = await (http2 if protocol == "http2" else rig).backend()
+    dialling, may_connect, dial = asyncio.Event(), asyncio.Event(), Dialer._dial_ip
+
+    async def slow_dial(self, *arguments):
+        if self.address.port == backend.port:
+            dialling.set()
+            await may_connect.wait()
+        return await dial(self, *arguments)
+
+    monkeypatch.setattr(Dialer, "_dial_ip", slow_dial)
+    site = await front(backend.url, backend={"protocol": protocol})
+    wire = await site.connect()
+    wire.send(ask())
+    await dialling.wait()
+    wire.reset()
+    await rig.settled()
+    may_connect.set()
+    if protocol == "http2":
+        await until(lambda: backend.wires and backend.wires[0].lost)
+    else:
+        await until(lambda: backend.accepted and not backend.wires)
+    assert (await site.exchange(ask())).status == 200
+
+
+async def test_good_answers_outweigh_checks_that_time_out(rig, caplog):
+    held = Held()
+
+    async def busy(request, wire):
+        if request.head.target == b"/health":
+            assert (await site.exchange(ask())).status == 200
+            await wire.closed()
+        else:
+            await (held if request.head.target == b"/slow" else echo)(request, wire)
+
+    async def frozen(request, wire):
+        await wire.closed()
+
+    health = {**CHECKED["health"], "timeout_s": 0.2}
+    site = await rig.front(busy, relayed=False, backend={"health": health})
+    slow = asyncio.ensure_future(site.exchange(ask("/slow")))
+    await more_checks(rig, site.backend, 4)
+    assert "is out" not in caplog.text
+
+    site.backend.handler = frozen
+    cause = "GET /health: no answer within backend.health.timeout_s"
+    assert await until(site.warnings) == [f"backend {site.backend.url} is out: {cause}"]
+    site.change(backend={"health": {"timeout_s": 100}})
+    await more_checks(rig, site.backend, 1)
+    held.release()
+    assert (await slow).status == 200
+    await until(lambda: site.read().health == 1)
+
+
+async def test_good_answers_do_not_outweigh_a_check_that_is_refused(rig):
+    async def draining(request, wire):
+        if request.head.target == b"/health":
+            await site.exchange(ask())
+        wire.send(reply(status=503 if request.head.target == b"/health" else 200))
+
+    site = await rig.front(draining, relayed=False, backend={"health": {**CHECKED["health"], "timeout_s": 20}})
+    await more_checks(rig, site.backend, 3)
+    assert site.warnings() == [f"backend {site.backend.url} is out: GET /health: it answers 503"]
+
+
+@pytest.mark.parametrize("protocol", ["http1", "http2"])
+async def test_a_check_names_its_host_and_skips_interim_answers(rig, http2, protocol):
+    async def strict(request, wire):
+        wire.send(b"HTTP/1.1 103 Hints\r\n\r\n" + reply(status=200 if request["host"] == "app.example" else 400))
+
+    async def strict2(stream):
+        stream.send_head([(":status", "103")])
+        await stream.answer(status=200 if stream[":authority"] == "app.example" else 400)
+
+    backend = await (http2.backend(strict2) if protocol == "http2" else rig.backend(strict))
+    health = {**CHECKED["health"], "timeout_s": 20}
+    site = await rig.site("a", backend, backend={"protocol": protocol, "health": health})
+    await more_checks(rig, backend, 3)
+    assert re.search("it answers 400$", site.warnings()[0])
+    site.change(backend={"health": {"host": "app.example"}})
+    await more_checks(rig, backend, 3)
+    assert (site.warnings(), site.read().health) == ([], 1)
+
+
+async def test_nobody_is_blamed_for_our_lack_of_files_and_a_request_waits_for_one(front, rig, monkeypatch):
+    failures = []
+
+    async def no_files(*_):
+        failures.append(1)
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    site = await front(backend={"health": {**CHECKED["health"], "timeout_s": 20}}, limits={"retry_budget": 0})
+    site.change(timeouts={"queue_s": 1})
+    with monkeypatch.context() as patch:
+        patch.setattr(Dialer, "_dial_ip", no_files)
+        refused = asyncio.gather(*(site.exchange(ask()) for _ in range(4)))
+        while not refused.done():
+            await rig.pass_time(0.3)
+            await asyncio.sleep(0.02)
+        assert {answer.status for answer in await refused} == {503}
+        assert any("limit on open files" in answer["proxy-status"] for answer in await refused)
+        assert [warning for warning in site.warnings() + site.server.warnings() if site.backend.url in warning] == []
+        assert (site.server.read().health, site.read().failing, site.read().blamed) == (1, set(), set())
+        site.change(timeouts={"queue_s": 20})
+        waiting = asyncio.ensure_future(site.exchange(ask()))
+        await until(lambda: site.read().in_flight)
+    assert (await waiting).status == 200
