@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from time import perf_counter
 
 from prometheus_client import Metric
@@ -20,6 +21,7 @@ from node.dataplane.builtin.proxy.services import Services, prepare
 from node.dataplane.builtin.proxy.site import Site
 from node.dataplane.contract import Steering
 from node.errors import UserError, cannot_listen
+from node.off_loop import off_loop
 from node.open_files import allow_open_files, open_files_limit
 from node.tls.credentials import Credentials
 
@@ -49,7 +51,7 @@ class Forwarder:
         site, config = self._site, self._services.default.config
         self._configure_listening(config)
         relay_tls = site.credentials.server_context if site.credentials else None
-        site.access_log = AccessLog(config.access_log) if config.access_log else None
+        site.access_log = await off_loop(partial(AccessLog, config.access_log)) if config.access_log else None
         for key, listener, address, tls in (
             ("listen", self._users, config.listen, self._listen_tls),
             ("relay_listen", self._relays, config.relay_listen, relay_tls),
@@ -86,21 +88,28 @@ class Forwarder:
             yield from traffic_metrics.affinity(keys=len(each.affinity.places), evicted=each.affinity.places.evicted)
 
     def reload(self, config: Config) -> None:
-        site = self._site
+        self.prepare_reload(config)()
+
+    def prepare_reload(self, config: Config) -> Callable[[], None]:
+        """Reads the files, so it belongs in a thread, and changes nothing. Its result does that. Raises UserError."""
         if (config.listen_tls is None) != (self._listen_tls is None):
             raise UserError("adding or removing listen_tls takes a restart")
         prepared, listen_tls = prepare(config), listen_context(config.listen_tls, config.listen_http2)
         # Opened anew even under the same name, which is how a rotated log is let go.
         access_log = AccessLog(config.access_log) if config.access_log else None
 
-        self._users.tls = self._listen_tls = listen_tls
-        if site.access_log:
-            site.access_log.close()
-        site.access_log = access_log
-        site.configure(config)
-        self._services.configure(prepared)
-        self._configure_listening(config)
-        self._cut_off(config.trust.banned)
+        def apply() -> None:
+            site = self._site
+            self._users.tls = self._listen_tls = listen_tls
+            if site.access_log:
+                site.access_log.close()
+            site.access_log = access_log
+            site.configure(config)
+            self._services.configure(prepared)
+            self._configure_listening(config)
+            self._cut_off(config.trust.banned)
+
+        return apply
 
     def _configure_listening(self, config: Config) -> None:
         self._users.http2 = config.listen_http2

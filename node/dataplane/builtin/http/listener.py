@@ -10,6 +10,7 @@ import math
 import socket
 import ssl
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from node.config.fields import HostPort
@@ -21,6 +22,7 @@ from node.dataplane.builtin.http.http1.server import Http1Server
 from node.dataplane.builtin.http.http2.server import Http2Server
 from node.dataplane.builtin.http.proxy_header import Ends
 from node.dataplane.builtin.http.streams import Handler
+from node.off_loop import off_loop
 from node.sockets import bound_sockets
 
 log = logging.getLogger("nearload")
@@ -56,7 +58,7 @@ class Listener:
         """Raises OSError."""
         self.tls = tls
         self._loop = asyncio.get_running_loop()
-        self._sockets = bound_sockets(address) if address.ip else await asyncio.to_thread(bound_sockets, address)
+        self._sockets = bound_sockets(address) if address.ip else await off_loop(partial(bound_sockets, address))
         for sock in self._sockets:
             sock.setblocking(False)
             sock.listen(BACKLOG)
@@ -114,7 +116,7 @@ class Listener:
                     self._pause()
                 return
             task = self._loop.create_task(self._open(sock, remote))
-            self._opening[task] = runtime.newcomers[task] = now
+            self._opening[task], runtime.newcomers[task] = math.inf, now
             runtime.sockets.add(task)
             if not self._has_room():
                 return
@@ -134,6 +136,7 @@ class Listener:
     async def _open(self, sock: socket.socket, remote: tuple[Any, ...]) -> None:
         task = asyncio.current_task()
         assert task is not None
+        self._opening[task] = self._runtime.clock()  # only once it runs can it be cancelled and still clean up
         try:
             connection = Http1Server(
                 self._port, await self._ends_of(sock, remote), self._switch_to_http2 if self.http2 else None
