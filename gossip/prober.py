@@ -129,7 +129,7 @@ class Prober:
     def _due(self, now_ms: float) -> list[str]:
         peers = len(self.links)
         watched_ms = WATCH_INTERVAL_MS * max(1.0, len(self.watched) / WATCHED_AT_FULL_RATE)
-        down_ms, idle_ms = max(500.0, peers * 20.0), max(1000.0, peers * 500.0)
+        down_ms, idle_ms = max(500.0, peers * 20.0), timing.idle_probe_interval_ms(peers)
         due = []
         for name, link in self.links.items():
             if name in self._checks:

@@ -23,6 +23,11 @@ def recall_interval_ms(sites: int) -> float:
     return 500.0 if sites == 1 else max(1000.0, sites * 50.0)
 
 
+def idle_probe_interval_ms(peers: int) -> float:
+    """Between probes of a peer that gets no requests: two such probes a second in all."""
+    return max(1000.0, peers * 500.0)
+
+
 def probe_timeout_ms(round_trip_ms: float | None) -> float:
     """Allows for a new TLS connection, which takes three round trips."""
     return 1500.0 if round_trip_ms is None else 400 + 3 * round_trip_ms

@@ -1,6 +1,7 @@
 """`nearload check`."""
 
 import json
+import sys
 from typing import Annotated
 
 import typer
@@ -17,5 +18,8 @@ def command(
 ) -> None:
     """Check a config and the certificates that it names, without opening any port."""
     config = load_config(path)
-    make_plane(config, Credentials(config.tls, config.name) if config.tls else None)
+    credentials = Credentials(config.tls, config.name) if config.tls else None
+    make_plane(config, credentials)
+    for warning in credentials.warnings() if credentials else ():
+        print(f"nearload: warning: {warning}", file=sys.stderr)
     print(json.dumps(config.model_dump(mode="json"), indent=2) if show else f"the config of {config.name!r} is valid")

@@ -13,6 +13,7 @@ import gossip.messages as membership
 from coordinator.estimation.counters import Counters
 from gossip.core import Gossip
 from gossip.identity import Identity
+from gossip.signing import Signer
 from node.config import Config
 from node.config.services import DEFAULT
 from node.control.catalogues import Catalogues
@@ -39,8 +40,10 @@ class _Send(NamedTuple):
 
 
 class Site:
-    def __init__(self, config: Config, rng: random.Random, now_ms: float) -> None:
+    def __init__(self, config: Config, rng: random.Random, now_ms: float, secret: bytes | None = None) -> None:
+        """With a `secret` it signs its record and checks those of others. The transport must then vouch for names."""
         self.config = config
+        self._signer = Signer(secret, config.cluster) if secret else None
         self.phase: Phase = "serving"
         self.payloads: dict[str, GossipPayload] = {}
         self._rng = rng
@@ -57,7 +60,7 @@ class Site:
         """The services that are in the gossip record. The default one always is."""
         self._publisher = Publisher(self._summaries(), now_ms)
         address = str(config.peer_advertise or config.peer_listen)
-        identity = Identity(config.name, address, boot, codec.encode_payload(self.payload()), now_ms)
+        identity = Identity(config.name, address, boot, self._encoded_payload(), now_ms, self._signer)
         self.gossip = Gossip(identity, self.default.terms_for, rng, now_ms)
         self._displaced = False
         self.reconfigure(config, now_ms)
@@ -121,7 +124,7 @@ class Site:
         noise = {service.name: service.estimate.noise for service in self.awake}
         if not self._publisher.due(self._summaries(), noise, self.gossip.sites, now_ms):
             return questions
-        self.gossip.identity.publish(codec.encode_payload(self.payload()), now_ms)
+        self.gossip.identity.publish(self._encoded_payload(), now_ms)
         return questions + (self._tell_neighbours(now_ms) if standing != self._publisher.standing else [])
 
     def tick(self, now_ms: float) -> list[Packet]:
@@ -193,6 +196,9 @@ class Site:
             services=named if len(self.services) > 1 else None,
         )
 
+    def _encoded_payload(self) -> bytes:
+        return codec.encode_payload(self.payload(), to_be_signed=self._signer is not None)
+
     def _offered(self) -> dict[str, object]:
         return {name: (each.is_hosted, each.config.trust) for name, each in self.services.items()}
 
@@ -220,7 +226,7 @@ class Site:
                 records += message.records
             elif isinstance(message, membership.Pong) and message.record:
                 records.append(message.record)
-        return [record for record in records if record.stamp > self.gossip.members.stamps.get(record.name, -1)]
+        return [record for record in records if self.gossip.members.is_news(record)]
 
     def _absorb(self, now_ms: float, also: Iterable[str] = (), news: dict[bytes, GossipPayload] | None = None) -> None:
         """Pass on to the services what gossip has learnt."""

@@ -8,6 +8,8 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 import coordinator.protocol.messages as mine
 import gossip.messages as membership
+from gossip.messages import MAX_PAYLOAD_BYTES
+from gossip.signing import SIGNATURE_BYTES
 from node.config.services import MAX_SERVICES, ServiceName
 from node.peer import service_messages
 from node.peer.service_messages import MAX_MESSAGES, Evidence, Present, ServiceState, WireReport, only_kinds_of
@@ -16,7 +18,8 @@ VERSION = 1
 PATH = "/v1/messages"
 CONTENT_TYPE = "application/msgpack"
 MAX_BODY_BYTES = 1 << 20
-MAX_REPORTS_BYTES = membership.MAX_PAYLOAD_BYTES - 8192  # the rest is for a signature
+# It is the last item, however many fields come before it, and no field has its type.
+_ROOM_FOR_SIGNATURE = msgpack.ExtType(1, bytes(SIGNATURE_BYTES))
 
 Message = membership.Message | mine.Message | service_messages.Message
 
@@ -90,16 +93,20 @@ def decode(body: bytes) -> Envelope:
         raise _refusal("message", error) from None
 
 
-def encode_payload(payload: GossipPayload) -> bytes:
+def encode_payload(payload: GossipPayload, to_be_signed: bool = False) -> bytes:
     """Services that do not fit are left out, the last first, and look asleep to peers."""
-    while len(data := msgpack.packb(payload, use_single_float=True)) > MAX_REPORTS_BYTES and payload.services:
+    end = (_ROOM_FOR_SIGNATURE,) if to_be_signed else ()
+    while len(data := msgpack.packb(payload + end, use_single_float=True)) > MAX_PAYLOAD_BYTES and payload.services:
         payload = payload._replace(services=dict(list(payload.services.items())[:-1]))
     return data
 
 
 def decode_payload(payload: bytes) -> GossipPayload:
+    fields = _unpack(payload)
+    if isinstance(fields, tuple) and fields and isinstance(fields[-1], msgpack.ExtType):
+        fields = fields[:-1]
     try:
-        return _payloads.validate_python(_unpack(payload))
+        return _payloads.validate_python(fields)
     except ValidationError as error:
         raise _refusal("report", error) from None
 

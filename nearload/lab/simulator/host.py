@@ -64,6 +64,8 @@ class Host(Workload):
     """Its name is the site's, and its own workload is the default service's."""
 
     services: list[Workload] = field(default_factory=list)
+    secret: bytes | None = None
+    """What its certificate's key gives it to sign with. Without one it is as a daemon of the first release."""
     site: Site | None = None
     address: str = ""
     paused_until_ms: float = 0.0

@@ -54,26 +54,36 @@ class Scaling:
 
 
 def measure_scale(
-    sites: int, demand: Demand, measured: Floats | None, seed: int, progress: Callable[[str], object]
+    sites: int, demand: Demand, measured: Floats | None, seed: int, progress: Callable[[str], object], signed: bool
 ) -> Scaling:
     """The cluster joins while idle. Then demand appears at once, and the clock starts. Later it does so again."""
     rng = random.Random(seed)
-    hosts = [Host(f"site-{number:03}", 0, SERVICE_MS, rng.randint(*WORKERS)) for number in range(sites)]
-    for host in hosts:
-        host.rate = IDLE_USE * host.concurrency / SERVICE_MS * 1000
-    world = World(hosts, pick_network(sites, measured, rng), seed)
+    world = idle_world(sites, measured, seed, rng, signed)
     # A collection here would walk every site's objects at once, and be charged to one site's step.
     gc.disable()
     try:
         progress("joining")
         join(world, rng)
-        capacity = sum(host.concurrency for host in hosts) / SERVICE_MS * 1000
-        weights = [rng.expovariate(1) for _ in hosts] if demand == "exponential" else [1.0] + [0.0] * (sites - 1)
-        added = capacity * ((MEAN_USE if demand == "exponential" else PEAK_USE) - IDLE_USE)
-        surge = [host.rate + added * weight / sum(weights) for host, weight in zip(hosts, weights, strict=True)]
-        return _measure(world, demand, surge, progress)
+        return _measure(world, demand, draw_surge(world, demand, rng), progress)
     finally:
         gc.enable()
+
+
+def idle_world(sites: int, measured: Floats | None, seed: int, rng: random.Random, signed: bool) -> World:
+    hosts = [Host(f"site-{number:03}", 0, SERVICE_MS, rng.randint(*WORKERS)) for number in range(sites)]
+    for host in hosts:
+        host.rate = IDLE_USE * host.concurrency / SERVICE_MS * 1000
+        host.secret = host.name.encode() if signed else None
+    return World(hosts, pick_network(sites, measured, rng), seed)
+
+
+def draw_surge(world: World, demand: Demand, rng: random.Random) -> list[float]:
+    """Each host's rate."""
+    hosts = world.hosts.values()
+    capacity = sum(host.concurrency for host in hosts) / SERVICE_MS * 1000
+    weights = [rng.expovariate(1) for _ in hosts] if demand == "exponential" else [1.0] + [0.0] * (len(hosts) - 1)
+    added = capacity * ((MEAN_USE if demand == "exponential" else PEAK_USE) - IDLE_USE)
+    return [host.rate + added * weight / sum(weights) for host, weight in zip(hosts, weights, strict=True)]
 
 
 def join(world: World, rng: random.Random) -> None:

@@ -19,6 +19,8 @@ HOLD_MS = 1500  # and it must last
 TOLERANCE = 0.01
 FAULTS = (4, 12)
 LONGEST_FAULT_MS = 9000
+SIGNING = 0.75  # the share of sites that sign their records
+NEW_KEY = 0.5  # of restarts: a new key, an upgrade or a rollback
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,15 @@ class _Storm:
             for name in self.names
         ]
         self.world = World(hosts, pick_network(sites, measured, rng), seed)
+        self._keys = random.Random(f"keys {seed}")
+        for host in hosts:
+            self._change_key(host)
         self.services = [DEFAULT, *(f"service-{number}" for number in range(1, services))]
         for service in self.services[1:]:
             self._spread(service)
+
+    def _change_key(self, host: Host) -> None:
+        host.secret = self._keys.randbytes(32) if self._keys.random() < SIGNING else None
 
     def _spread(self, service: str) -> None:
         """One site is sure to host it, for all. Each other may host it, only send, or not have it."""
@@ -164,6 +172,8 @@ class _Storm:
         (world.leave if leaves else world.crash)(host.name)
         if moves:
             host.address = world.new_address()
+        if self._keys.random() < NEW_KEY:
+            self._change_key(host)
         event = f"{host.name} {'shuts down' if leaves else 'crashes'}{' and moves' if moves else ''}, and is away"
         self._for_a_while(event, lambda: None if host.site else world.start(host.name))
 

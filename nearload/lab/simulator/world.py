@@ -94,7 +94,8 @@ class World:
         for workload in host.workloads.values():
             workload.reset_counters(self.now_ms)
         host.timer_ms = math.inf
-        host.site = site = Site(host.config(self.seeds), random.Random(self._rng.getrandbits(64)), self.clock(host))
+        rng = random.Random(self._rng.getrandbits(64))
+        host.site = site = Site(host.config(self.seeds), rng, self.clock(host), host.secret)
         self._listeners = {**self._listeners, host.address: host}
         self.at(self.now_ms + self._rng.uniform(0, MEASURE_MS), partial(self._measure, host, site))
 

@@ -10,6 +10,7 @@ from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.simulator import storm
 from nearload.lab.simulator.host import Host
 from nearload.lab.simulator.scale import measure_scale
+from nearload.lab.simulator.signing_cost import compare_signing
 from nearload.lab.simulator.storm import run_storm
 from nearload.lab.simulator.world import Violation
 from tests.worlds import cluster
@@ -57,9 +58,15 @@ def test_the_simulator_notices_a_forbidden_pair(monkeypatch):
 
 @pytest.mark.parametrize("demand", ["exponential", "peak"])
 def test_rounds_and_bytes_on_planetlab(planetlab, demand):
-    run = measure_scale(12, demand, planetlab, 1, lambda _: None)
+    run = measure_scale(12, demand, planetlab, 1, lambda _: None, signed=False)
     assert run.seconds_to_2_percent / run.round_s <= 12
     assert run.seconds_to_01_percent / run.round_s <= 25
     assert run.again_to_2_percent / run.round_s <= 12
     assert run.again_to_01_percent / run.round_s <= 25
     assert run.kb_per_s < 30
+
+
+def test_the_cost_of_signing_is_measured_on_clusters_that_are_otherwise_equal():
+    phases = compare_signing(4, "peak", None, 1, lambda _: None)
+    assert all(unsigned.kb_per_s < signed.kb_per_s < 1.25 * unsigned.kb_per_s for unsigned, signed in phases.values())
+    assert phases["surge"][0].kb_per_s > phases["calm"][0].kb_per_s

@@ -11,6 +11,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from nearload import certs
+from nearload.cli import check
+from nearload.lab.rig.toml_text import to_toml
 from node.errors import UserError
 from node.tls import credentials as credentials_module
 from node.tls.credentials import Credentials, Files, peer_name, server_name
@@ -148,6 +150,19 @@ def test_the_warning_goes_by_the_share_of_life_that_is_left(site, monkeypatch, s
     monkeypatch.setattr(time, "time", lambda: a.expires_at - site_hours[1] * 3600 + 1)
     assert a.expires_at == pytest.approx(now + site_hours[1] * 3600, abs=60)
     assert a.warnings() == ([f"the certificate of this site, or of its CA, {expected}"] if expected else [])
+
+
+def test_check_makes_the_trial_and_gives_the_warning(tmp_path, capsys):
+    def run(**options):
+        files, path = OURS.site("a", tmp_path, [OURS], **options), tmp_path / "nearload.toml"
+        path.write_text(to_toml({"name": "a", "tls": files.model_dump(), "backend": {"urls": ["http://127.0.0.1:1"]}}))
+        check.command(path)
+        return capsys.readouterr().err
+
+    assert run(hours=(0, 24)) == ""
+    assert "expires in" in run(hours=(-22, 2))
+    with pytest.raises(UserError, match="client authentication"):
+        run(purposes=ONLY_SERVER)
 
 
 @pytest.mark.parametrize("identifier", [b"\x42" * 32, b"short"])
