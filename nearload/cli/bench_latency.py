@@ -14,6 +14,7 @@ from nearload.lab.bench.latency.live import CLUSTER_COST, CONTENDERS, run_live
 from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, HOME, compare
 from nearload.lab.bench.latency.peers import PEERS
 from nearload.lab.rig.processes import ProcessFailed
+from nearload.lab.bench.latency.scenes import CONVERSATIONS
 from node.errors import UserError
 
 MAX_SITES = 8
@@ -53,6 +54,8 @@ def command(
     scenes = options.chosen_scenes(
         world, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms, backend, pattern
     )
+    if keyed := [each.name for each in scenes if each.name in CONVERSATIONS]:
+        raise UserError(f"the sample backend has no cache, so only `nearload bench scenes` plays {keyed[0]}")
     results, names = options.Results(csv, plot), _contenders([each.name for each in contender or ()])
     for each in scenes:
         for run in range(seed, seed + seeds):

@@ -43,7 +43,7 @@ class Daemon:
         self._view = self._coordinator.view
         self._targets: dict[str, Target] = {}
         self._open: dict[Job, tuple[Trial[str] | None, Trip | None]] = {}
-        self._readings = self._arrivals = self._rejected = 0
+        self._readings = self._arrivals = self._rejected = self.demand = self.pinned = 0
         self._report, self._reported_ms = self._coordinator.report(), 0.0
         self.plan = self._make_plan()
         self._router = Router(cluster.mode, self.plan, rng)
@@ -52,6 +52,7 @@ class Daemon:
     def pick(self, job: Job) -> int:
         now_ms, present, jury = self._clock.now_ms, self._server.present, self.jury
         self._arrivals += 1
+        self.demand += 1
         trial = jury.next_trial(now_ms) if jury.cases else None
         site = self._router.pick_for(trial, now_ms, present, 1.0, (), jury.blamed) if trial else None
         if site is None:
@@ -77,7 +78,8 @@ class Daemon:
         clock.after(METER_INTERVAL_MS, self._measure)
         counters = Counters(
             arrivals=self._arrivals,
-            demand=self._arrivals,
+            demand=self.demand,
+            pinned=self.pinned,
             rejected=self._rejected,
             service=server.log.read(clock.now_ms),
             in_service=server.log.level,
@@ -144,13 +146,15 @@ class Daemon:
 
 
 class Daemons(Balancer):
+    kind = Daemon
+
     def __init__(self, mode: Mode, seed: int, told: bool = False) -> None:
         """With `told`, each site has its true workers as `backend.concurrency`."""
         self.mode, self.told, self._rng = mode, told, random.Random(seed)
 
     def start(self, scene: Scene, clock: Clock, servers: Sequence[Server]) -> None:
         super().start(scene, clock, servers)
-        self.daemons = [Daemon(number, self, self._rng) for number in range(len(servers))]
+        self.daemons = [self.kind(number, self, self._rng) for number in range(len(servers))]
 
     def pick(self, job: Job) -> int:
         return self.daemons[job.origin].pick(job)

@@ -7,7 +7,7 @@ from functools import partial
 from coordinator.estimation.service_log import ServiceLog, Visit
 from nearload.lab.bench.latency.clock import Clock
 from nearload.lab.bench.latency.scenes import Phase, Request, Scene
-from nearload.lab.bench.latency.servers import Machine
+from nearload.lab.bench.latency.servers import Done, Machine
 from nearload.lab.traffic.work import BackendKind
 from node.config.http import Timeouts
 
@@ -16,10 +16,10 @@ FAILURE_MS = 1.0
 
 
 class Job:
-    __slots__ = ("at_ms", "failed", "latency_ms", "origin", "present", "service_ms", "shed", "site", "work_ms")
+    __slots__ = ("at_ms", "failed", "key", "latency_ms", "origin", "present", "service_ms", "shed", "site", "work_ms")
 
     def __init__(self, request: Request) -> None:
-        self.at_ms, self.origin, self.work_ms, self.failed = request
+        self.at_ms, self.origin, self.work_ms, self.failed, self.key = request
         self.site = self.present = 0
         self.service_ms = self.latency_ms = 0.0
         self.shed = False
@@ -58,8 +58,11 @@ class Server:
                 if job.failed:
                     self._clock.after(FAILURE_MS, finish)
                 else:
-                    self.machine.start(job.service_ms, finish)
+                    self.start(job, finish)
             self.queue.popleft()
+
+    def start(self, job: Job, done: Done) -> None:
+        self.machine.start(job.service_ms, done)
 
     def _finish(self, job: Job, visit: Visit, _: None) -> None:
         self.log.end(visit, self._clock.now_ms, 0.0 if job.failed else 1.0)
@@ -84,7 +87,7 @@ class Balancer:
         """The answer is back at the job's origin."""
 
 
-def play(scene: Scene, requests: Sequence[Request], balancer: Balancer) -> list[Job]:
+def play(scene: Scene, requests: Sequence[Request], balancer: Balancer, server: type[Server] = Server) -> list[Job]:
     """Every request, in order of arrival, once all have been answered."""
     clock, rtt_ms = Clock(), scene.world.rtt_ms
     jobs = [Job(request) for request in requests]
@@ -103,14 +106,14 @@ def play(scene: Scene, requests: Sequence[Request], balancer: Balancer) -> list[
             clock.after(rtt_ms[job.origin][job.site] / 2, answer, job)
 
     def enter(phase: Phase) -> None:
-        for site, server in enumerate(servers):
-            server.slowdown, server.broken = phase.slowdown[site], site in phase.broken
+        for site, each in enumerate(servers):
+            each.slowdown, each.broken = phase.slowdown[site], site in phase.broken
         balancer.enter(phase)
 
     machines = [Machine(clock, scene.backend, workers) for workers in scene.world.workers]
     if scene.backend == BackendKind.DATABASE:
         machines = [Machine(clock, scene.backend, scene.database_workers)] * len(machines)
-    servers = [Server(clock, machine, done) for machine in machines]
+    servers = [server(clock, machine, done) for machine in machines]
     balancer.start(scene, clock, servers)
     for phase in scene.phases:
         clock.after(phase.from_ms, enter, phase)

@@ -1,5 +1,6 @@
 """What happens in a scene: who asks for how much work, and when. Times are in ms."""
 
+import itertools
 import math
 import random
 from collections.abc import Sequence
@@ -12,10 +13,14 @@ from nearload.lab.traffic.work import BATCH_SLOWDOWN, QUICK_FACTOR, BackendKind,
 LOADED = ("one-hot", "hot-region", "tight")
 STEADY = ("calm", *LOADED)
 STEP, TRACE, NEW_MIX, BROKEN_SITE, BAD_PATH = "step", "trace", "new-mix", "broken-site", "bad-path"
-NAMES = (*STEADY, "flash-crowd", "sun", "slowdown", NEW_MIX, BROKEN_SITE, BAD_PATH, STEP, TRACE)
+CONVERSATIONS = ("conversations", "light-conversations")
+NAMES = (*STEADY, "flash-crowd", "sun", "slowdown", NEW_MIX, BROKEN_SITE, BAD_PATH, *CONVERSATIONS, STEP, TRACE)
 SUN_STEPS = 24
 MOST_USE = 0.9
 BAD_PATH_SHARE = 0.2
+TURNS = 8  # of a conversation, on average
+PAUSE_WORKS = 10  # between two turns, in mean works
+HOT_KEY_SHARE = 0.25  # of the first site's requests
 DATABASE_SHARE = 0.5  # of all the sites' workers
 
 
@@ -35,6 +40,8 @@ class Request(NamedTuple):
     work_ms: float
     fails: bool = False
     """Any backend answers it with 503 at once."""
+    key: int = 0
+    """Its conversation."""
 
 
 class Phase(NamedTuple):
@@ -88,7 +95,21 @@ class Scene:
                         work_ms = QUICK_FACTOR * self.work_ms * rng.uniform(0.5, 1.5)
                     fails = self.name == BAD_PATH and rng.random() < BAD_PATH_SHARE
                     requests.append(Request(at_ms, origin, work_ms, fails))
-        return sorted(requests)
+        return self._in_conversations(sorted(requests), rng) if self.name in CONVERSATIONS else sorted(requests)
+
+    def _in_conversations(self, requests: list[Request], rng: random.Random) -> list[Request]:
+        """Each is a turn of one of its site's open conversations. Some at the first site all share one prompt."""
+        new_keys = itertools.count(1)
+        sizes = (math.ceil(PAUSE_WORKS * rate * self.work_ms) for rate in self.rates(self.phases[0]))
+        open_at = [list(itertools.islice(new_keys, size)) for size in sizes]
+        for index, request in enumerate(requests):
+            if request.origin or rng.random() > HOT_KEY_SHARE:
+                keys = open_at[request.origin]
+                slot = rng.randrange(len(keys))
+                requests[index] = request._replace(key=keys[slot])
+                if rng.random() < 1 / TURNS:
+                    keys[slot] = next(new_keys)
+        return requests
 
     def capacities(self) -> list[float]:
         """Requests per ms at full speed. Where there is no limit, the workers only set the demand."""
@@ -137,8 +158,10 @@ def make_scene(
             phases = [at(0, first_at(0.4, 0.4))]
         case "one-hot":
             phases = [at(0, first_at(2.0, 0.35))]
-        case "hot-region" | "trace":
+        case "hot-region" | "trace" | "light-conversations":
             phases = [at(0, _stretched((1.4, 1.4, 0.9, 0.5, 0.5, 0.2, 0.2, 0.6), sites))]
+        case "conversations":  # too much for the first site even if every turn hits its cache
+            phases = [at(0, first_at(3.0, 0.4))]
         case "tight":
             phases = [at(0, _stretched((1.8, 1.2, 0.9, 0.8, 0.8, 0.4, 0.4, 0.5), sites))]
         case "flash-crowd":

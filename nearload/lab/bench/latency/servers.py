@@ -17,7 +17,7 @@ class Machine:
 
     def __init__(self, clock: Clock, kind: str, workers: int) -> None:
         self.workers = workers
-        self._clock, self._kind = clock, kind
+        self._clock, self.kind = clock, kind
         self._running: list[tuple[float, int, Done]] = []
         """By the progress at which each ends."""
         self._waiting: deque[tuple[float, Done]] = deque()
@@ -32,14 +32,14 @@ class Machine:
     def _advance(self) -> None:
         now_ms, running = self._clock.now_ms, self._running
         self._progress, self._at_ms = self._progress + (now_ms - self._at_ms) * self._rate, now_ms
-        room = math.inf if self._kind in (BackendKind.CORES, BackendKind.UNLIMITED) else self.workers
+        room = math.inf if self.kind in (BackendKind.CORES, BackendKind.UNLIMITED) else self.workers
         while self._waiting and len(running) < room:
             work_ms, done = self._waiting.popleft()
             entry: tuple[float, int, Done] = (self._progress + work_ms, next(self._order), done)
             heapq.heappush(running, entry)
         self._awaited = next(self._order)
         if running:
-            self._rate = progress_rate(self._kind, self.workers, len(running))
+            self._rate = progress_rate(self.kind, self.workers, len(running))
             self._clock.after(max(0.0, running[0][0] - self._progress) / self._rate, self._finish, self._awaited)
 
     def _finish(self, awaited: int) -> None:
