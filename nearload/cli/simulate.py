@@ -9,6 +9,7 @@ from rich.progress import track
 
 from nearload.cli.options import LatencyPath, matrix_for
 from nearload.lab.simulator.storm import TOLERANCE, run_storm
+from node.config.services import MAX_SERVICES
 
 
 def command(
@@ -17,13 +18,14 @@ def command(
         int, typer.Option(min=1, max=1_000_000, help="How many seeds. With 1, its faults are listed.")
     ] = 20,
     sites: Annotated[int | None, typer.Option(min=2, max=300, help="By default, from 3 to 6 by seed.")] = None,
+    services: Annotated[int, typer.Option(min=1, max=MAX_SERVICES, help="The default one included.")] = 1,
     latency: LatencyPath = None,
 ) -> None:
     """Run the daemon's protocol through random faults on virtual time, and check that it recovers the optimum."""
     matrix, console = matrix_for(latency, sites or 2), Console(stderr=True)
     recoveries_s, failures = [], 0
     for number in track(range(seed, seed + seeds), "seeds", console=console, disable=not console.is_terminal):
-        outcome = run_storm(number, sites, matrix)
+        outcome = run_storm(number, sites, matrix, services)
         if seeds == 1:
             print(*outcome.events, sep="\n")
         if outcome.recovery_s is None:

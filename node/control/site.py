@@ -263,7 +263,7 @@ class Site:
             return (self.default,)
         self._catalogues.expect(name, None if payload.services is None else (link.boot, payload.terms_version), now_ms)
         states, terms = payload.services or {}, self._catalogues.terms(name)
-        reach = link.up, payload.relay_address, terms
+        reach = round_trip_ms is not None, payload.relay_address, terms
         concerned = list(self.services)
         if self._reach.get(name) == reach:
             concerned = [*(each.name for each in self.awake), *states, *((old and old.services) or ())]

@@ -44,7 +44,9 @@ def measure_services(
     for (services, busy), world in zip(mixes, worlds, strict=True):
         names = list(next(iter(world.hosts.values())).workloads)[:busy]
         error = max(Truth(world, name).error() for name in names)
-        costs.append(Cost(services, busy, world.tally.bytes / site_s / 1000, sum(world.tally.steps_ms) / site_s / 10, error))
+        costs.append(
+            Cost(services, busy, world.tally.bytes / site_s / 1000, sum(world.tally.steps_ms) / site_s / 10, error)
+        )
     return costs
 
 

@@ -80,7 +80,9 @@ class BoundedHashing(Balancer):
         usable = [n for n, (site, _) in enumerate(self._backends) if site == job.origin or not self._home_only]
         bound = math.ceil(self._factor * (sum(mine) + 1) / len(usable))
         # Rendezvous hashing spreads keys as a ring with very many points does.
-        number = max((n for n in usable if mine[n] < bound), key=lambda n: hashlib.md5(b"%d %d" % (job.key, n)).digest())
+        number = max(
+            (n for n in usable if mine[n] < bound), key=lambda n: hashlib.md5(b"%d %d" % (job.key, n)).digest()
+        )
         self._chosen[job] = number
         mine[number] += 1
         return self._backends[number][0]
