@@ -5,7 +5,6 @@ import gc
 import logging
 import random
 import signal
-import time
 import traceback
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AsyncExitStack
@@ -38,7 +37,6 @@ MEASURE_INTERVAL_S = 0.1
 UPKEEP_INTERVAL_S = 1.0
 NOTICE_S = 1.0  # on SIGTERM, for peers to stop sending before the listeners close
 FAREWELL_S = 0.5
-CERTIFICATE_WARNING_S = 14 * 86_400
 RESTART_ONLY = (
     *("name", "cluster", "tls", "dataplane"),
     *("listen", "peer_listen", "relay_listen", "admin_listen", "peer_advertise", "relay_advertise"),
@@ -50,7 +48,7 @@ class Daemon:
         self._path, self._log_writer = path, log_writer
         self._credentials = Credentials(config.tls, config.name) if config.tls else None
         self._plane = make_plane(config, self._credentials)
-        self._site = Site(config, random.Random(), now_ms())
+        self._site = Site(config, random.Random(), now_ms(), self._credentials.secret if self._credentials else None)
         self._planner, self._observer = PlanBuilder(self._site), Observer(self._site, self._plane)
         self._recent_warnings = RecentWarnings()
         self._peers = PeerApi(self._site, self._credentials, self._recent_warnings, self._after_step)
@@ -72,6 +70,8 @@ class Daemon:
         loop.add_signal_handler(signal.SIGHUP, self._reload_asked.set)
         signals.release()
         async with AsyncExitStack() as stack:
+            if self._credentials:
+                stack.enter_context(self._credentials.watching())
             stack.push_async_callback(self._peers.close, FAREWELL_S)
             peer_server = await serve(self._peers.app, "peer_listen", config.peer_listen, tls)
             stack.push_async_callback(peer_server.cleanup)
@@ -103,9 +103,7 @@ class Daemon:
 
     def status(self, service: str) -> Status:
         warnings = [*self._warnings(), *self._recent_warnings.current()]
-        return self._observer.status(
-            service, warnings, self._credentials.expires_at if self._credentials else None, now_ms()
-        )
+        return self._observer.status(service, warnings, self._credentials, now_ms())
 
     def history(self, service: str) -> list[HistoryPoint]:
         return self._observer.history(service, now_ms())
@@ -171,7 +169,6 @@ class Daemon:
 
     def _keep_up(self) -> None:
         self._observer.keep_up(now_ms())
-        self._renew_certificates()
         for warning in self._observer.warnings(now_ms()):
             self._recent_warnings.log(warning)
 
@@ -179,17 +176,7 @@ class Daemon:
         warnings = [*self._log_writer.warnings(), *unused_sockets()]
         if self._reload_error:
             warnings.append(self._reload_error)
-        if self._credentials and (left_s := self._credentials.expires_at - time.time()) < CERTIFICATE_WARNING_S:
-            when = f"expires in {left_s / 86_400:.1f} days" if left_s > 0 else "has expired"
-            warnings.append(f"the certificate of this site, or of its CA, {when}")
-        return warnings
-
-    def _renew_certificates(self) -> None:
-        try:
-            if self._credentials and self._credentials.refresh():
-                log.info("the certificate files changed, and are now in use")
-        except UserError as error:
-            self._recent_warnings.add(f"keeping the old certificates: {error}")
+        return warnings + (self._credentials.warnings() if self._credentials else [])
 
     async def _reload_when_asked(self) -> None:
         """One at a time, so that the latest file wins."""

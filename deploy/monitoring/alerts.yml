@@ -76,7 +76,10 @@ groups:
           description: "The plan does not settle. Look for exchanges that expire, and for demand that swings within seconds."
 
       - alert: NearloadCertificateExpiring
-        expr: nearload_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        # A daemon of the first release exports only the expiry, and is judged by the 14 days.
+        expr: >-
+          nearload_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+          unless nearload_certificate_renew_by_timestamp_seconds > time()
         for: 5m
         labels: {severity: warning}
         annotations:

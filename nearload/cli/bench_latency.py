@@ -13,8 +13,8 @@ from nearload.lab.bench.latency.inputs import read_world
 from nearload.lab.bench.latency.live import CLUSTER_COST, CONTENDERS, run_live
 from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, HOME, compare
 from nearload.lab.bench.latency.peers import PEERS
-from nearload.lab.rig.processes import ProcessFailed
 from nearload.lab.bench.latency.scenes import CONVERSATIONS
+from nearload.lab.rig.processes import ProcessFailed
 from node.errors import UserError
 
 MAX_SITES = 8

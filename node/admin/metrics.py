@@ -66,6 +66,11 @@ def _site(status: Status) -> Iterator[Metric]:
         "When the site's certificate or its CA expires.",
         status["certificate_expires_at"],
     )
+    yield _gauge(
+        "certificate_renew_by_timestamp_seconds",
+        "From when the renewal of the site's certificate or its CA is overdue.",
+        status["certificate_renew_by"],
+    )
     yield from _cluster(status)
 
 

@@ -13,6 +13,7 @@ from node.admin.schema import HistoryPoint, ServiceStatus, Status
 from node.control.service import Service
 from node.control.site import Site
 from node.dataplane.contract import DataPlane
+from node.tls.credentials import Credentials
 
 VERSION = version("nearload")
 
@@ -34,7 +35,7 @@ class Observer:
             service.latency_ms = history.latency_ms
         self._journal.note_changes()
 
-    def status(self, name: str, warnings: Iterable[str], expires_at: float | None, now_ms: float) -> Status:
+    def status(self, name: str, warnings: Iterable[str], credentials: Credentials | None, now_ms: float) -> Status:
         """`warnings` are the daemon's own."""
         site, config = self._site, self._site.config
         chosen = self._of_service(site.services[name], site.gossip.members.table, now_ms)
@@ -50,7 +51,8 @@ class Observer:
             dataplane=config.dataplane.kind,
             service=name,
             **chosen,
-            certificate_expires_at=expires_at,
+            certificate_expires_at=credentials.expires_at if credentials else None,
+            certificate_renew_by=credentials.current.renew_by if credentials else None,
             services={each.name: self._of_service(each, self._sent_to(each), now_ms) for each in self._offered()},
         )
 

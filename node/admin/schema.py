@@ -87,6 +87,7 @@ class Status(ServiceStatus):
     model: str
     dataplane: str
     certificate_expires_at: float | None
+    certificate_renew_by: float | None
     """Unix time."""
     service: str
     services: dict[str, ServiceStatus]

@@ -10,13 +10,18 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from gossip.messages import Ping
+from gossip.signing import PublicKey
+from nearload import certs
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
+from node.tls.credentials import Credentials
 from tests.cluster.surface import PACKAGES
 from tests.cluster.versions import TODAY, keys, nearload, python
 from tests.node.dataplane.haproxy.rig import PROGRAM, HAProxy
+from tests.node.tls.member import record_held_by, say
 
 NAMES = OLD, NEW = "Kraków", "São Paulo"
 BACKEND = BackendSettings(workers=4, work_ms=100)
@@ -106,6 +111,15 @@ def test_they_spill_both_ways_over_tls_and_no_request_fails(cluster, spilt):
         assert spilt[site.name].shares.keys() == set(NAMES)
         assert site.status()["certificate_expires_at"]
         assert set(site.backend.stats()["executions"].values()) == {1}
+
+
+def test_the_first_release_passes_a_signed_record_on_intact(cluster, spilt, tmp_path):
+    folder = Path(cluster[NEW].config["tls"]["ca"]).parent
+    third = Credentials(certs.issue(folder, "third", out=tmp_path), "third")
+    (old,), (new,) = (say(site, third, "third", Ping(1, 0, b"any key")) for site in cluster)
+    assert old.key is None
+    assert PublicKey(new.key).has_signed(record_held_by(cluster[OLD], third, "third", NEW))
+    assert [warning for site in cluster for warning in site.status()["warnings"] if "refused" in warning] == []
 
 
 @pytest.mark.parametrize(("path", "example"), [("/status", "exchanges.partner"), ("/history", "gap")])

@@ -29,7 +29,7 @@ class Cost:
 def measure_services(
     sites: int, mixes: list[tuple[int, int]], seconds: float, measured: Floats | None, seed: int
 ) -> list[Cost]:
-    """A mix is the services in all, and those that are busy. The clusters take turns, so that drift affects all alike."""
+    """A mix is the services in all, and those that are busy. The clusters take turns, so drift affects all alike."""
     gc.disable()  # a collection would walk every site's objects at once, and be charged to one site's step
     try:
         worlds = [_settled(sites, services, busy, measured, seed) for services, busy in mixes]

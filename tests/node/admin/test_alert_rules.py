@@ -24,13 +24,17 @@ CASES = {
     },
     "NearloadWarnings": {"nearload_warnings": ("1x30", "0x20 1x9")},
 }
+SHORT_LIVED = {
+    "nearload_certificate_expiry_timestamp_seconds": (f"{DAY_S // 6}x30", f"{DAY_S}x30"),
+    "nearload_certificate_renew_by_timestamp_seconds": ("0x30", f"{DAY_S * 5 // 6}x30"),
+}
 
 
 def test_each_alert_fires_when_it_should_and_only_then(program, tmp_path):
     rules = yaml.safe_load((DEPLOYED / "alerts.yml").read_text())["groups"][0]["rules"]
     assert {rule["alert"] for rule in rules} == CASES.keys()
     tests = []
-    for alert, series in CASES.items():
+    for alert, series in [*CASES.items(), ("NearloadCertificateExpiring", SHORT_LIVED)]:
         inputs = [
             {"series": f'{name}{{job="nearload",instance="{instance}",{labels}}}', "values": values}
             for (name, _, labels), pair in ((key.partition(" "), pair) for key, pair in series.items())

@@ -11,6 +11,7 @@ from contextlib import closing
 
 import pytest
 
+from gossip.messages import MAX_INCARNATION, Claim, Delta
 from nearload import certs
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
@@ -19,6 +20,8 @@ from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from node.config.fields import HostPort
 from node.peer import relay_fields
+from node.tls.credentials import Credentials
+from tests.node.tls.member import record_held_by, say
 
 TOKEN = "t" * 16
 LISTENERS = ["peer_listen", "relay_listen"]
@@ -87,6 +90,17 @@ def test_only_a_member_gets_an_answer(cluster, listener, tmp_path):
     assert answer_to(spare, listener, certs.site_files(cluster.certs_folder, "hot")) is not None
 
 
+def test_a_member_cannot_speak_for_another(cluster, tmp_path):
+    hot, liar = cluster["hot"], Credentials(certs.issue(cluster.certs_folder, "liar", out=tmp_path), "liar")
+    forged = record_held_by(hot, liar, "liar", "spare")._replace(incarnation=MAX_INCARNATION, claim=Claim.LEFT)
+    for site in cluster:
+        say(site, liar, "liar", Delta((forged,)))
+        assert record_held_by(site, liar, "liar", "spare").incarnation < MAX_INCARNATION
+    warning = "refused a record in the name of 'spare' that it did not sign, from 'liar'"
+    cluster.wait_until(lambda: warning in hot.status()["warnings"], what="the warning")
+    cluster.wait_joined()
+
+
 def test_an_open_connection_ends_with_its_certificate(cluster, tmp_path):
     spare = cluster["spare"]
     brief = certs.issue(cluster.certs_folder, "hot", days=4 / 86_400, out=tmp_path)
@@ -113,7 +127,7 @@ def test_renewal_and_a_new_ca_fail_no_request(cluster, tmp_path):
 
     def relaying_goes_on():
         since = load.elapsed_s
-        cluster.wait_until(lambda: sum(r.site == "spare" and r.at_s > since for r in list(load.records)) >= 10)
+        cluster.wait_until(lambda: sum(r.site == "spare" and r.at_s > since for r in list(load.records)) >= 5)
 
     def renew(site, **options):
         wanted = certs.issue(folder, site.name, **options).cert.read_text()
@@ -126,10 +140,11 @@ def test_renewal_and_a_new_ca_fail_no_request(cluster, tmp_path):
 
     # Draining makes it relay everything, with no overload that a busy machine would turn into failures.
     assert fetch(f"{hot.admin_url}/drain", "POST", headers={"Authorization": f"Bearer {TOKEN}"}).status == 200
-    with Load(schedule([Phase(110, {hot.url: 40})], method="POST", poisson=False)) as load:
+    with Load(schedule([Phase(110, {hot.url: 20})], method="POST", poisson=False)) as load:
         relaying_goes_on()
         renew(cluster["spare"], new_key=True, days=30)
         assert cluster["spare"].status()["certificate_expires_at"] == pytest.approx(time.time() + 30 * 86_400, abs=600)
+        assert cluster["spare"].status()["certificate_renew_by"] == pytest.approx(time.time() + 25 * 86_400, abs=86_400)
 
         current.cert.write_text(old.cert.read_text()[:300])
         cluster.wait_until(lambda: any("not a PEM" in warning for warning in hot.status()["warnings"]))

@@ -1,4 +1,4 @@
-"""The scene in which it matters where a request ran before: each backend keeps a cache of the keys that it has served."""
+"""Scenes in which it matters where a request ran before: each backend has a cache of the keys that it has served."""
 
 import hashlib
 import math
