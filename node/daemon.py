@@ -37,6 +37,7 @@ MEASURE_INTERVAL_S = 0.1
 UPKEEP_INTERVAL_S = 1.0
 NOTICE_S = 1.0  # on SIGTERM, for peers to stop sending before the listeners close
 FAREWELL_S = 0.5
+MEETING_S = 5.0
 RESTART_ONLY = (
     *("name", "cluster", "tls", "dataplane"),
     *("listen", "peer_listen", "relay_listen", "admin_listen", "peer_advertise", "relay_advertise"),
@@ -76,6 +77,8 @@ class Daemon:
             peer_server = await serve(self._peers.app, "peer_listen", config.peer_listen, tls)
             stack.push_async_callback(peer_server.cleanup)
             stack.callback(self._cancel_timer)
+            if systemd.passed_sockets():
+                await self._meet_peers()
             await self._plane.start()
             try:
                 stack.push_async_callback((await serve(admin_app(self), "admin_listen", config.admin_listen)).cleanup)
@@ -119,6 +122,18 @@ class Daemon:
             phase: Phase = "draining" if draining else "serving"
             self._site.set_phase(phase, service)
             log.info("%s is now %s, as the admin API asked", f"service {service}" if service else "the site", phase)
+            self._measure()
+
+    async def _meet_peers(self) -> None:
+        """Users wait in systemd's socket. Those of a service with no backend here would fail until a peer is known."""
+        site, deadline_ms = self._site, now_ms() + MEETING_S * 1000
+        sent_away = [each for each in site.services.values() if each.takes_requests and not each.is_hosted]
+        site.set_phase("draining")  # or peers would relay to a port that is not open yet
+        while not all(each.view.usable for each in sent_away) and now_ms() < deadline_ms and not self._stop.is_set():
+            self._measure()
+            await asyncio.sleep(MEASURE_INTERVAL_S)
+        site.set_phase("serving")
+        if sent_away:
             self._measure()
 
     async def _drain(self) -> None:

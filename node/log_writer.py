@@ -19,6 +19,10 @@ CLOSE_TIMEOUT_S = 1.0
 STANDARD_ERROR = 2
 
 
+def _log_stray(stray: "sys.UnraisableHookArgs | threading.ExceptHookArgs") -> None:
+    logging.getLogger().error("internal error", exc_info=stray.exc_value)
+
+
 class LogWriter(logging.Handler):
     def __init__(self, descriptor: int = STANDARD_ERROR) -> None:
         super().__init__()
@@ -49,7 +53,7 @@ class LogWriter(logging.Handler):
         root, hooks = logging.getLogger(), (sys.unraisablehook, threading.excepthook)
         root.addHandler(self)
         logging.captureWarnings(True)
-        sys.unraisablehook = threading.excepthook = lambda stray: root.error("internal error", exc_info=stray.exc_value)
+        sys.unraisablehook = threading.excepthook = _log_stray
         self._thread.start()
         try:
             yield

@@ -1,11 +1,12 @@
 """`nearload run`."""
 
+import asyncio
 import logging
 
 import uvloop
 
 from nearload.cli.options import ConfigPath
-from node import signals
+from node import loop_errors, signals
 from node.config import Config, load_config
 from node.daemon import Daemon
 from node.log_writer import LogWriter
@@ -20,6 +21,7 @@ def command(path: ConfigPath) -> None:
     log_writer = LogWriter()
 
     async def run(config: Config) -> None:
+        asyncio.get_running_loop().set_exception_handler(loop_errors.report)
         await Daemon(path, config, log_writer).run()
 
     with log_writer.installed():

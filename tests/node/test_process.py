@@ -1,5 +1,6 @@
 """The daemon as a process: signals, standard error, a disk that hangs, and what systemd gives and expects."""
 
+import asyncio
 import contextlib
 import logging
 import os
@@ -12,11 +13,12 @@ from types import SimpleNamespace
 
 import pytest
 
+from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.processes import NEARLOAD, wait_until
 from nearload.lab.rig.toml_text import to_toml
-from node import systemd
+from node import loop_errors, systemd
 from node.config.fields import HostPort
 from node.log_writer import LogWriter
 from node.sockets import bound_sockets, unused_sockets
@@ -145,6 +147,16 @@ def test_a_log_whose_reader_has_gone_counts_its_lines():
         wait_until(lambda: log.dropped == 1)
 
 
+@pytest.mark.parametrize(
+    ("error", "closed", "logged"), [(RuntimeError, True, False), (RuntimeError, False, True), (KeyError, True, True)]
+)
+async def test_only_a_write_to_a_closed_tls_connection_is_kept_from_the_log(caplog, error, closed, logged):
+    transport = SimpleNamespace(is_closing=lambda: closed)
+    context = {"message": "Fatal error on SSL protocol", "exception": error(), "transport": transport}
+    loop_errors.report(asyncio.get_running_loop(), context)
+    assert ("Fatal error" in caplog.text) == logged
+
+
 def test_a_request_that_came_before_the_start_is_served_from_the_passed_socket(site):
     with socket.create_server(("::", site.port["listen"]), family=socket.AF_INET6, dualstack_ipv6=True) as held:
         with socket.create_connection(("127.0.0.1", site.port["listen"]), PATIENCE_S) as early:
@@ -154,6 +166,26 @@ def test_a_request_that_came_before_the_start_is_served_from_the_passed_socket(s
         daemon.terminate()
         assert daemon.wait(PATIENCE_S) == 0
         socket.create_connection(("127.0.0.1", site.port["listen"]), PATIENCE_S).close()
+
+
+def test_such_a_request_waits_for_a_peer_if_its_service_has_no_backend_here():
+    sender = SiteSpec(
+        "a", urls=["http://127.0.0.1:1"], config={"services": {"chat": {"prefix": "/chat/"}}}, start=False
+    )
+    with Cluster([sender, "b"]) as cluster:
+        a, b = cluster["a"], cluster["b"]
+        a.configure({"backend": None})
+        b.configure({"services": {"chat": {"prefix": "/chat/", "backend": b.config["backend"]}}})
+        b.reload()
+        cluster.wait_until(lambda: "chat" in b.status()["services"])
+        address = HostPort.parse(a.config["listen"])
+        with socket.create_server(address) as held, socket.create_connection(address, PATIENCE_S) as early:
+            early.sendall(b"GET /chat/ HTTP/1.1\r\nHost: a\r\n\r\n")
+            with subprocess.Popen([*AS_SYSTEMD, *NEARLOAD, "run", "--config", a.config_path], stdin=held) as daemon:
+                try:
+                    assert early.recv(1000).startswith(b"HTTP/1.1 200 ")
+                finally:
+                    daemon.kill()
 
 
 @pytest.mark.parametrize(
