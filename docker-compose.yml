@@ -1,5 +1,5 @@
-# Five sites with emulated distances and a load that moves: `docker compose up`, then http://localhost:9090/.
-# See docs/guides/compose.md.
+# Five sites, two services, emulated distances and a load that moves.
+# Run `docker compose up`, then open http://localhost:9090/. See docs/guides/compose.md.
 
 x-common: &common
   image: ${IMAGE:-nearload:local}
@@ -28,6 +28,10 @@ x-backend: &backend
   entrypoint: [nearload, backend, "--listen=0.0.0.0:3000", --workers=4, --work-ms=100]
   networks: [lan]
   healthcheck: {<<: *check, test: [CMD, healthcheck, "3000", /healthz]}
+
+x-chat: &chat
+  <<: *backend
+  entrypoint: [nearload, backend, "--listen=0.0.0.0:3000", --workers=4, --work-ms=300]
 
 services:
   setup:
@@ -67,6 +71,9 @@ services:
   london-backend:
     <<: *backend
     command: [--name=london]
+  london-chat:
+    <<: *chat
+    command: [--name=london-chat]
 
   montreal:
     <<: *site
@@ -75,6 +82,9 @@ services:
   montreal-backend:
     <<: *backend
     command: [--name=montreal]
+  montreal-chat:
+    <<: *chat
+    command: [--name=montreal-chat]
 
   tokyo:
     <<: *site
@@ -96,8 +106,10 @@ services:
       frankfurt-backend: {condition: service_healthy}
       london: {condition: service_healthy}
       london-backend: {condition: service_healthy}
+      london-chat: {condition: service_healthy}
       montreal: {condition: service_healthy}
       montreal-backend: {condition: service_healthy}
+      montreal-chat: {condition: service_healthy}
       tokyo: {condition: service_healthy}
       tokyo-backend: {condition: service_healthy}
 

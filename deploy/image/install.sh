@@ -31,6 +31,7 @@ nearload)
     install --no-deps /src
     cp /src/deploy/image/healthcheck /opt/nearload/bin/
     # A container cannot write bytecode, so compile what the commands import.
-    PYTHONDONTWRITEBYTECODE= /opt/nearload/bin/nearload run --help >/dev/null
+    PYTHONDONTWRITEBYTECODE= /opt/nearload/bin/python -Ic \
+        'import nearload.cli.app, nearload.cli.run, nearload.cli.backend, nearload.lab.compose_cluster, node.dataplane.builtin'
     ;;
 esac

@@ -55,6 +55,7 @@ def command(
             _peers(advertise, join or []),
             _policy(steered=haproxy_socket is not None),
             _backend(backend or ["http://127.0.0.1:3000"], concurrency),
+            _services(),
             _tls(name, folder, config),
             *([_haproxy(haproxy_socket)] if haproxy_socket else []),
         )
@@ -140,6 +141,15 @@ def _backend(urls: list[str], concurrency: int | None) -> str:
                 concurrency=8 if concurrency is None else concurrency,
             ),
             '# A path to check every second.\n# health.path = "/healthz"\n',
+        )
+    )
+
+
+def _services() -> str:
+    return "# [services.chat]\n" + "\n".join(
+        (
+            _setting("Another service: it gets the requests for these hosts.", active=False, hosts=["chat.example"]),
+            '# Without a backend, this site only sends them to others.\n# backend.urls = ["http://127.0.0.1:8000"]\n',
         )
     )
 

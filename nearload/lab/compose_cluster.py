@@ -34,6 +34,7 @@ FIRST_DELAYED_PORTS = {"peer": 17_000, "relay": 18_000}
 WORKERS = 4  # with the backends' 100 ms of work, 40 requests a second
 CALM_RATE, HOT_RATE = 6.0, 60.0
 PHASE_S = 30
+CHAT_SITES, CHAT_PREFIX, CHAT_RATE = ("london", "montreal"), "/chat/", 2.0
 
 
 def set_up() -> None:
@@ -55,6 +56,7 @@ def _config(name: str) -> dict[str, Any]:
         for peer in SITES
         if peer != name
     }
+    chat_backend = {"urls": [f"http://{name}-chat:3000"], "concurrency": WORKERS} if name in CHAT_SITES else None
     return {
         "name": name,
         "listen": "0.0.0.0:8080",
@@ -65,6 +67,7 @@ def _config(name: str) -> dict[str, Any]:
         "join": [addresses["peer_address"] for addresses in peers.values()],
         "routing": "adaptive",
         "backend": {"urls": [f"http://{name}-backend:3000"], "concurrency": WORKERS},
+        "services": {"chat": {"prefix": CHAT_PREFIX, "backend": chat_backend}},
         "peers": peers,
     }
 
@@ -94,6 +97,7 @@ def send_load(minutes: float) -> None:
             if time.monotonic() >= end:
                 return
             rates = {f"http://{name}:8080/": HOT_RATE if name == hot else CALM_RATE for name in SITES}
+            rates |= {f"http://{name}:8080{CHAT_PREFIX}": CHAT_RATE for name in SITES}
             summary = summarise(run_load(schedule([Phase(PHASE_S, rates)], seed=seed)))
             mean = "" if summary.mean_ms is None else f", mean {summary.mean_ms:.0f} ms"
             print(f"{hot} was hot: {summary.requests} requests, {summary.failed} failed{mean}")

@@ -11,7 +11,7 @@ import subprocess
 
 import pytest
 
-from nearload.lab.compose_cluster import ROUND_TRIPS_MS, SITES
+from nearload.lab.compose_cluster import CHAT_SITES, ROUND_TRIPS_MS, SITES
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
@@ -179,6 +179,22 @@ def test_the_built_in_load_makes_a_site_spill(project):
     for site in SITES:
         for service in (site, f"{site}-backend"):
             project.wait(lambda s=service: project[s].attrs["State"]["Health"]["Status"] == "healthy", service)
+
+
+def test_a_second_service_is_reached_from_every_site_though_only_two_host_it(project):
+    def sent_to(site):
+        return project.status(site)["services"]["chat"]["actual_fractions"].keys()
+
+    for site in SITES:
+        assert project.wait(lambda site=site: sent_to(site), "the built-in load of chat") <= set(CHAT_SITES)
+        services = project.status(site)["services"]
+        assert {name: each["hosted"] for name, each in services.items()} == {
+            "default": True,
+            "chat": site in CHAT_SITES,
+        }
+        url = f"http://{project.address(site)}:8080"
+        assert fetch(f"{url}/chat/").json()["site"] in {f"{host}-chat" for host in CHAT_SITES}
+        assert fetch(f"{url}/chatter").json()["site"] in SITES
 
 
 def test_the_daemons_measure_the_emulated_distances(project):

@@ -47,6 +47,7 @@ def test_every_commented_setting_works_when_uncommented():
     FILE.write_text(re.sub(r"^# (?=\[|[\w.]+ = )", "", FILE.read_text(), flags=re.MULTILINE))
     config = load_config(FILE)
     assert config.tls and config.peer_advertise and config.backend.concurrency and config.backend.health.path
+    assert config.services["chat"].hosts and config.services["chat"].backend.urls
 
 
 @pytest.mark.parametrize(("host", "bound"), [("a.example", "0.0.0.0"), ("2001:db8::1", "::"), ("[2001:db8::1]", "::")])
