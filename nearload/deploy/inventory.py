@@ -1,16 +1,15 @@
 """The inventory file, and the config that each of its sites gets."""
 
 import ipaddress
-import math
 import re
-from importlib import resources
+from collections.abc import Container
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from nearload.certs import SITE_DAYS, site_files
-from nearload.deploy.on_host import HEADER, TLS_FOLDER
+from nearload.deploy.on_host.layout import HAPROXY_SOCKET, HEADER, TLS_FOLDER, USER
 from nearload.lab.rig.toml_text import to_toml
 from node.config import Config
 from node.config.fields import HostPort, RelativePath, Section, SiteName
@@ -20,7 +19,7 @@ from node.errors import UserError
 
 SEEDS = 5  # Few, so that a site added at the end of the file changes no other site's config.
 PORTS = {"listen": 8080, "peer_listen": 7946, "relay_listen": 7947}
-STOP_MARGIN_S = 15
+HAPROXY_SETTINGS = {"socket": str(HAPROXY_SOCKET), "user": "haproxy", "socket_group": USER}
 _SET_BY_DEPLOY = {"name": "it is the name of the site's table", "tls": "certificates are made for you"}
 
 
@@ -38,6 +37,12 @@ def _check_settings(settings: dict[str, Any]) -> dict[str, Any]:
     for key in sorted(settings.keys() & _SET_BY_DEPLOY):
         raise ValueError(f"leave out {key}: {_SET_BY_DEPLOY[key]}")
     return settings
+
+
+def _without_false(table: Any, keys: Container[str]) -> Any:
+    if not isinstance(table, dict):
+        return table  # the config's own check names this mistake
+    return {key: value for key, value in table.items() if not (value is False and key in keys)}
 
 
 Host = Annotated[str, AfterValidator(_check_host)]
@@ -104,18 +109,25 @@ class Inventory(Section):
             **self._listeners(name),
             "tls": site_files(TLS_FOLDER, name).model_dump(mode="json"),
         }
+        if self.runs_haproxy(name):
+            derived["dataplane"] = HAPROXY_SETTINGS
         return merged(derived, self._written(name))
 
     def config_text(self, name: str, admin_token: str) -> str:
         return HEADER + to_toml({"admin_token": admin_token, **self.settings_of(name)})
 
-    def unit_text(self, name: str) -> str:
-        drain_s = Config.model_validate(self.settings_of(name)).timeouts.drain_s
-        template = (resources.files("nearload.deploy") / "nearload.service").read_text(encoding="utf-8")
-        return template.replace("@STOP_SECONDS@", str(math.ceil(drain_s) + STOP_MARGIN_S))
+    def runs_haproxy(self, name: str) -> bool:
+        """A site that says where HAProxy's runtime API is has an HAProxy of the operator's."""
+        plane = self._written(name).get("dataplane")
+        return isinstance(plane, dict) and plane.get("kind") == "haproxy" and not plane.keys() & {"socket", "instances"}
 
     def _written(self, name: str) -> dict[str, Any]:
-        return merged(self.config, self.sites[name].config)
+        """`false` in place of a backend or a service takes away what `[config]` gives to every site."""
+        written: dict[str, Any] = _without_false(merged(self.config, self.sites[name].config), ["backend"])
+        if isinstance(services := written.get("services"), dict):
+            kept = _without_false(services, services)
+            written["services"] = {service: _without_false(table, ["backend"]) for service, table in kept.items()}
+        return written
 
     def _listeners(self, name: str) -> dict[str, Any]:
         site, written = self.sites[name], self._written(name)

@@ -105,7 +105,7 @@ def _lines_of(file: Path) -> Iterator[tuple[str, Entry]]:
     for number, line in enumerate(re.split(r"\r*\n|\r", text.replace("\ufeff", "")), 1):
         if (words := line.split()) and not words[0].startswith("#"):
             marker = words.pop(0) if words[0].startswith("@") else ""
-            names, key_type, key, *_ = *words, "", "", ""
+            names, key_type, key = [*words, "", "", ""][:3]
             yield names, Entry(marker, key_type, key, f"{file}, line {number}")
 
 

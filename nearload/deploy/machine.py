@@ -11,11 +11,12 @@ from cryptography import x509
 from pyinfra.operations import apt, files, server, systemd
 
 from nearload.certs import Authority, site_files
-from nearload.deploy import on_host
 from nearload.deploy.inventory import Inventory
-from nearload.deploy.on_host import COMMAND, CONFIG, CURRENT, HOME, RELEASES, SERVICE, TLS_FOLDER, UNIT, USER
+from nearload.deploy.on_host import layout
+from nearload.deploy.on_host.layout import COMMAND, CONFIG, CURRENT, FILES, HOME, RELEASES, SERVICE, TLS_FOLDER, USER
 from nearload.deploy.release import Release
 from nearload.deploy.remote import HostFailure, Remote
+from nearload.deploy.version import on_host_program, wanted_version
 from nearload.safe_write import PUBLIC, write_whole
 from node.errors import UserError
 from node.tls.certificates import issuer_among, parse_certificates, read_pem
@@ -26,8 +27,8 @@ _TOKEN_LINE = re.compile(r'^admin_token = "([\w-]{16,})"$', re.MULTILINE | re.AS
 
 
 class Machine:
-    found: on_host.Survey
-    wanted: on_host.Version
+    found: layout.Survey
+    wanted: layout.Version
 
     def __init__(self, name: str, inventory: Inventory, remote: Remote) -> None:
         self.name = name
@@ -44,10 +45,10 @@ class Machine:
             raise HostFailure(f"{self._python} is not Python 3.11 or later: install one, and name it as `python`")
         if not self._remote.succeeds("test", "-d", "/run/systemd/system"):
             raise HostFailure("this host does not run systemd")
-        self._script = self._remote.upload("on_host.py", Path(on_host.__file__))
+        self._script = self._remote.upload("on_host.pyz", on_host_program())
         self.found = self._step("survey")
-        for path, text in ((CONFIG, self.found["version"]["config"]), (UNIT, self.found["version"]["unit"])):
-            if text and not text.startswith(on_host.HEADER.partition(",")[0]):
+        for part, path in FILES.items():
+            if (text := self.found["version"][part]) and not text.startswith(layout.SIGNATURE):
                 raise HostFailure(f"{path} was not written by `nearload deploy`: move it away first")
 
     @property
@@ -59,25 +60,37 @@ class Machine:
 
     @property
     def needs_switch(self) -> bool:
-        return self.wanted != self.found["version"] or not self.found["running"]
+        return bool(self._differences()) or not self.found["running"]
+
+    def _differences(self) -> list[str]:
+        wanted, found = dict(self.wanted), dict(self.found["version"])
+        parts = [part.replace("_", " ") for part in wanted if wanted[part] != found[part]]
+        if wanted["release"] == found["release"] and wanted["release"] not in self.found["releases"]:
+            parts.append("venv")
+        held = self.found["port_is_held"] or not (wanted["socket"] or wanted["haproxy"])
+        return parts or ([] if held else ["port"])
 
     def prepare(self, release: Release, authority: Authority) -> None:
         """Installs the release beside the running one, and the CAs to trust."""
         token = _TOKEN_LINE.search(self.found["version"]["config"])
-        self.wanted = on_host.Version(
-            release=release.name(self._python),
-            config=self._inventory.config_text(self.name, token[1] if token else secrets.token_urlsafe(TOKEN_BYTES)),
-            unit=self._inventory.unit_text(self.name),
-        )
+        token_text = token[1] if token else secrets.token_urlsafe(TOKEN_BYTES)
+        self.wanted = wanted_version(self._inventory, self.name, release, token_text)
         self._venv = RELEASES / self.wanted["release"]
         if not self.found["running"]:
             self._lay_out()
         if self.wanted["release"] not in self.found["releases"]:
             self._install(release)
+        if self._inventory.runs_haproxy(self.name):
+            self._install_haproxy()
         bundle = read_pem(authority.bundle_path)
         if self.found["tls_files"].get(self._tls.ca.name) != bundle:
             self._place(self._tls.ca, bundle.encode(), "644")
             self.changes.append("CA")
+        # A running HAProxy takes new CAs only by a reload, which an earlier run may have broken off before.
+        if self.found["version"]["haproxy"] and self.found["port_is_held"]:
+            issuer = self.certificate and issuer_among(self.certificate, [authority.certificate])
+            if "CA" in self.changes or not issuer:
+                self._step("reload", timeout_s=self._inventory.ready_timeout_s)
 
     def certify(self, authority: Authority, *, all_trust_it: bool, force: bool) -> None:
         """The key is made on the host and stays there: only a signing request travels."""
@@ -94,45 +107,39 @@ class Machine:
         self.changes.append("certificate")
 
     def check(self) -> None:
-        """The new release reads the new config as the daemon's user, while the old one still runs."""
-        if self.needs_switch:
-            draft = CONFIG.with_name("next.toml")
-            self._place(draft, self.wanted["config"].encode(), "640")
-            try:
-                check = (self._venv / "bin/nearload", "check", "--config", draft)
-                self._remote.run("runuser", "-u", USER, "--", *check, what="checking the config")
-            finally:
-                self._remote.run("rm", "-f", draft)
-        elif not self.found["enabled"]:
+        """The new release and HAProxy read their new configs, while the old ones are still in use."""
+        with_haproxy = self._inventory.runs_haproxy(self.name)
+        if self.needs_switch or with_haproxy:
+            release, config = self.wanted["release"], self.wanted["config"]
+            self.wanted["haproxy"] = self._step("check", release=release, config=config, with_haproxy=with_haproxy)
+        if not (self.needs_switch or self.found["enabled"]):
             self._remote.apply(systemd.service, service=SERVICE, enabled=True)
             self.changes.append("start at boot")
 
     def switch(self) -> None:
         """Drains, restarts and waits until it is ready. After a failure the host has rolled itself back."""
         self._step("switch", wanted=self.wanted, **self._timeouts())
-        wanted, found = dict(self.wanted), dict(self.found["version"])
-        self.changes += [part for part in wanted if wanted[part] != found[part]]
+        self.changes += self._differences()
 
     def revert(self) -> None:
         self._step("revert", **self._timeouts())
 
     def uninstall(self) -> bool:
-        """Removes what a deployment made, and returns whether there was any. Logs and others' files stay."""
+        """Removes what a deployment made, and returns whether there was any. Logs, packages and others' files stay."""
         if not (
             self.found["version"]["unit"] or self.found["tls_files"] or self._remote.succeeds("test", "-d", RELEASES)
         ):
             return False
         apply = self._remote.apply
         if self.found["version"]["unit"]:
-            self._step("drain", timeout_s=self._inventory.drain_timeout_s)
-            self._remote.run("systemctl", "disable", "--now", SERVICE)
-            apply(files.file, path=str(UNIT), present=False)
+            self._step("stop", drain_s=self._inventory.drain_timeout_s)
+            self._remote.run("rm", "-f", *FILES.values())
             apply(systemd.daemon_reload)
         if self._remote.succeeds("test", "-L", COMMAND):
             apply(files.link, path=str(COMMAND), present=False)
         apply(server.user, user=USER, present=False)
         apply(server.group, group=USER, present=False)
-        self._remote.run("rm", "-rf", CONFIG, TLS_FOLDER, RELEASES, CURRENT, on_host.PREVIOUS)
+        self._remote.run("rm", "-rf", *FILES.values(), TLS_FOLDER, RELEASES, CURRENT, layout.PREVIOUS)
         self._remote.succeeds("rmdir", CONFIG.parent, HOME)
         return True
 
@@ -147,22 +154,28 @@ class Machine:
             apply(files.link, path=str(COMMAND), target=str(CURRENT / "bin/nearload"))
 
     def _install(self, release: Release) -> None:
-        remote = self._remote
+        remote, dependency_set = self._remote, release.dependency_set(self._python)
+        alike = next((name for name, held in self.found["releases"].items() if held and held == dependency_set), None)
         # Debian and Ubuntu keep this part of Python in a package of its own.
         if not remote.succeeds(self._python, "-Ic", "import ensurepip") and remote.succeeds("which", "apt-get"):
             version = remote.run(self._python, "-Ic", "import sys; print('%d.%d' % sys.version_info[:2])")
             remote.apply(apt.packages, packages=[f"python{version}-venv"], update=True)
         wheel = remote.upload(release.file_name, release.wheel)
-        for dependency in release.dependencies or ():
+        for dependency in () if alike else release.dependencies or ():
             remote.upload(dependency.name, dependency)
-        source = ("--no-index", "--find-links", wheel.parent) if release.dependencies else ()
-        remote.run(self._python, "-Im", "venv", "--clear", self._venv, what="making a venv")
-        options = ("--quiet", "--no-compile", "--no-cache-dir", "--disable-pip-version-check", "--prefer-binary")
-        for packages in (release.requirements, ("--no-deps", wheel)):
-            remote.run(self._venv / "bin/pip", "install", *options, *source, *packages, what="pip install")
-        # The daemon may not write bytecode. This compiles what it imports, a small part of what was installed.
-        remote.run(self._venv / "bin/nearload", "run", "--help", what="the new release does not start")
-        remote.run("touch", self._venv / on_host.COMPLETE)
+        source = ["--no-index", "--find-links", str(wheel.parent)] if release.dependencies else []
+        contents = {"wheel": str(wheel), "needs": [*source, *release.requirements], "dependency_set": dependency_set}
+        self._step("install", release=self.wanted["release"], alike=alike, **contents)
+
+    def _install_haproxy(self) -> None:
+        remote = self._remote
+        if remote.succeeds("haproxy", "-v"):
+            return
+        if not remote.succeeds("which", "apt-get"):
+            raise HostFailure("install HAProxy 2.6 or later: a deployment can do that only with apt")
+        remote.apply(apt.packages, packages=["haproxy"], update=True, no_recommends=True)
+        # The package starts an HAProxy of its own, which has nothing to do.
+        remote.run("systemctl", "disable", "--now", "haproxy.service")
 
     def _certificate_is_due(self, authority: Authority, all_trust_it: bool) -> bool:
         certificate = self.certificate

@@ -28,13 +28,23 @@ class Release:
     dependencies: tuple[Path, ...] | None
     """The wheels that meet them. None leaves them to the package index that each host's pip uses."""
 
+    @property
+    def knows_systemd(self) -> bool:
+        """Whether its daemon takes a socket from systemd, and says when it is ready. The first release does neither."""
+        with zipfile.ZipFile(io.BytesIO(self.wheel)) as archive:
+            return "node/systemd.py" in archive.namelist()
+
+    def dependency_set(self, python: str) -> str:
+        """The same for two releases whose venvs differ only in nearload. Empty if an index decides what they hold."""
+        return hashlib.sha256(self._recipe(python)).hexdigest()[:_DIGEST_HEX_DIGITS] if self.dependencies else ""
+
     def name(self, python: str) -> str:
         """The folder of its venv. It changes when, and only when, something else would be installed."""
-        digest = hashlib.sha256(self.wheel)
-        digest.update(
-            "\0".join([python, *self.requirements, *(path.name for path in self.dependencies or ())]).encode()
-        )
+        digest = hashlib.sha256(self.wheel + self._recipe(python))
         return f"{self.file_name.split('-')[1]}-{digest.hexdigest()[:_DIGEST_HEX_DIGITS]}"
+
+    def _recipe(self, python: str) -> bytes:
+        return "\0".join([python, *self.requirements, *(path.name for path in self.dependencies or ())]).encode()
 
 
 def load_release(inventory: Inventory) -> Release:

@@ -26,7 +26,7 @@ from nearload.deploy.ssh_client import checking_host_keys
 PARALLEL_HOSTS = 20
 COMMAND_TIMEOUT_S = 1800
 KEEPALIVE_S = 15
-ERROR_LINES = 12
+ERROR_LINES = 30
 _BROKEN = (PyinfraError, SSHException, OSError, EOFError)
 Item = TypeVar("Item")
 

@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -25,6 +26,8 @@ def engine():
 
 @pytest.fixture(scope="session")
 def supplies(engine):
-    with ThreadPoolExecutor() as pool:
+    images.CACHE.mkdir(parents=True, exist_ok=True)
+    with (images.CACHE / "lock").open("w") as lock, ThreadPoolExecutor() as pool:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # the files of tests run side by side, and the first makes these for all
         base, wheels = pool.submit(images.base_image, engine), pool.submit(images.wheels)
         return SimpleNamespace(base=base.result(), wheels=wheels.result())

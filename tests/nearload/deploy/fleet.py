@@ -1,15 +1,20 @@
 """Containers that stand in for VMs: systemd is their first process, and sshd their way in."""
 
+import io
+import os
 import secrets
 import subprocess
-from contextlib import ExitStack
+import zipfile
+from contextlib import ExitStack, contextmanager
 
 from cryptography.hazmat.primitives.asymmetric import ed25519
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 
+from nearload.deploy.release import own_wheel
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import NEARLOAD, wait_until
 from nearload.lab.rig.toml_text import to_toml
+from nearload.lab.traffic.load import Load, Phase, schedule
 from node.config.files import merged
 
 # systemd gets a writable view of the container's own control group, and nothing of the host's.
@@ -21,6 +26,22 @@ systemctl mask getty.target systemd-binfmt systemd-modules-load systemd-sysctl s
 mount -t cgroup2 none /sys/fs/cgroup || mount -o remount,rw /sys/fs/cgroup
 exec /lib/systemd/systemd
 """
+CRASH_WHERE_MARKED = b"""
+import os, sys
+if sys.argv[1:3] == ["run", "--config"] and os.path.exists("/etc/marked"):
+    sys.exit("this release does not run here")
+"""
+
+
+@contextmanager
+def loaded(rates, **options):
+    """Requests a second, by URL, from before the block until after it. None may fail."""
+    with Load(schedule([Phase(800, rates)], poisson=False, **options)) as load:
+        wait_until(lambda: len(load.records) >= len(rates), 60, "the first answers")
+        yield load
+        assert not load.done
+        failed = [(round(r.at_s, 1), r.arrival.url, r.error or r.status) for r in load.stop() if not r.ok]
+        assert not failed, f"{len(failed)} of {len(load.records)} requests failed: {failed[:20]}"
 
 
 class Host:
@@ -38,6 +59,21 @@ class Host:
         assert result.exit_code == 0, result.output.decode()
         return result.output.decode().strip()
 
+    def url(self, path="/", port=80):
+        return f"http://{self.address}:{port}{path}"
+
+    def start_backend(self, name, port=3000, work_ms=100):
+        options = f"--name {name} --listen 127.0.0.1:{port} --work-ms {work_ms}"
+        self.sh(f"systemd-run --unit backend-{port} nearload backend {options}")
+
+    def wait_for_backend(self, port=3000):
+        wait_until(lambda: "serving on" in self.sh(f"journalctl --unit backend-{port}"), 60, interval=0.5)
+
+    def holders(self):
+        """The units that are ready to hold the users' port, each with the id of its current run."""
+        units = ("nearload.socket", "nearload-haproxy.service")
+        return {unit: self.process(unit) for unit in units if self.succeeds(f"systemctl is-active {unit}")}
+
     def status(self):
         return fetch(f"http://{self.address}:9090/status").json()
 
@@ -47,8 +83,8 @@ class Host:
         except OSError:
             return False
 
-    def process(self):
-        return self.sh("systemctl show --property InvocationID --value nearload")
+    def process(self, unit="nearload"):
+        return self.sh(f"systemctl show --property InvocationID --value {unit}")
 
     def release(self):
         return self.sh("readlink /opt/nearload/current")
@@ -109,6 +145,14 @@ class Fleet:
         container.start()
         return Host(container)
 
+    def next_release(self):
+        """A wheel that differs from today's, and crashes on a host that has /etc/marked."""
+        name, wheel = own_wheel()
+        with zipfile.ZipFile(io.BytesIO(wheel)) as old, zipfile.ZipFile(self.folder / name, "w") as new:
+            for member in old.namelist():
+                new.writestr(member, old.read(member) + CRASH_WHERE_MARKED * (member == "nearload/__init__.py"))
+        return name
+
     def change(self, **changes):
         self.inventory = merged(self.inventory, changes)
 
@@ -117,9 +161,10 @@ class Fleet:
         (self.folder / "inventory.toml").write_text(to_toml(merged(self.inventory, changes)), encoding="utf-8")
         return [*NEARLOAD, "deploy", self.folder / "inventory.toml", *options]
 
-    def deploy(self, *options, status=0, **changes):
-        """What the command says of each site, and under None all that it printed."""
-        result = subprocess.run(self.command(*options, **changes), capture_output=True, text=True)
+    def deploy(self, *options, status=0, by=None, **changes):
+        """What the command says of each site, and under None all that it printed. `by` is an earlier release."""
+        env = os.environ | (by.env if by else {})
+        result = subprocess.run(self.command(*options, **changes), capture_output=True, text=True, env=env)
         assert result.returncode == status, result.stdout + result.stderr
         assert "Traceback" not in result.stderr
         lines = result.stdout.rpartition("\n\n")[2].splitlines()

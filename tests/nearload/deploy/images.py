@@ -60,7 +60,6 @@ def wheels():
     needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
     folder = CACHE / f"wheels-{digest(needs, PYTHON, GLIBC_MINOR)}"
     if not folder.is_dir():
-        CACHE.mkdir(parents=True, exist_ok=True)
         tags = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in range(17, GLIBC_MINOR + 1))]
         target = [f"--python-version={PYTHON}", *(f"--platform={tag}_{platform.machine()}" for tag in tags)]
         with tempfile.TemporaryDirectory(dir=CACHE) as draft:

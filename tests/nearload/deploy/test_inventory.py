@@ -6,7 +6,8 @@ import zipfile
 import pytest
 
 from nearload.deploy.inventory import SEEDS, load_inventory
-from nearload.deploy.release import PACKAGES, load_release, own_wheel
+from nearload.deploy.release import PACKAGES, Release, load_release, own_wheel
+from nearload.deploy.version import wanted_version
 from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.processes import NEARLOAD
 from node.config import Config
@@ -27,6 +28,10 @@ def load(tmp_path):
 
 def config_of(inventory, name):
     return Config.model_validate(tomllib.loads(inventory.config_text(name, "t" * 16)))
+
+
+def version_of(inventory):
+    return wanted_version(inventory, "a", load_release(inventory), "t" * 16)
 
 
 def test_the_example_gives_each_site_its_own_config():
@@ -58,7 +63,56 @@ def test_a_site_added_at_the_end_restarts_no_other(load):
 
 def test_systemd_waits_longer_than_the_daemon_drains(load):
     inventory = load(BACKEND + 'config.timeouts.drain_s = 300\nsites.a.host = "a"')
-    assert "TimeoutStopSec=315\n" in inventory.unit_text("a")
+    assert "TimeoutStopSec=315\n" in version_of(inventory)["unit"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "holder"),
+    [
+        ('listen = "[::]:443"', "nearload.socket"),
+        ('listen = "a.example:80"', ""),
+        ('dataplane.kind = "haproxy"', "nearload-haproxy.service"),
+        ('dataplane = {kind = "haproxy", socket = "/run/own.sock"}', ""),
+        ('dataplane = {kind = "haproxy", instances = [{socket = "/run/own.sock"}]}', ""),
+    ],
+)
+def test_systemd_holds_the_port_unless_it_has_a_name_or_the_operators_haproxy(load, settings, holder):
+    version = version_of(load(BACKEND + f'config.{settings}\nsites.a.host = "a"'))
+    assert f"Wants=network-online.target {holder}".strip() in version["unit"].splitlines()
+    assert ("ListenStream=[::]:443\n" in version["socket"]) == bool(version["socket"]) == holder.endswith("socket")
+    assert bool(version["haproxy_unit"]) == ("/run/nearload-haproxy/" in version["config"]) == ("haproxy" in holder)
+
+
+def test_a_package_of_the_first_release_gets_a_unit_that_it_can_run_under(load):
+    wheel = io.BytesIO()
+    with zipfile.ZipFile(wheel, "w") as archive:
+        archive.writestr("node/daemon.py", "")
+    inventory = load(BACKEND + 'sites.a.host = "a"')
+    old = wanted_version(inventory, "a", Release("nearload-0.1.0-py3-none-any.whl", wheel.getvalue(), (), None), "t")
+    assert "Type=exec\n" in old["unit"] and old["socket"] == ""
+    assert "Type=notify\n" in version_of(inventory)["unit"]
+
+
+def test_a_site_can_add_or_take_away_a_service_or_its_backend(load):
+    inventory = load(
+        BACKEND
+        + """
+        config.services.chat = {hosts = ["chat.example"], backend.urls = ["http://127.0.0.1:8000"]}
+        config.services.search.prefix = "/search/"
+        sites.full = {host = "a", config.services.search.backend.urls = ["unix:/run/search.sock"]}
+        sites.edge = {host = "b", config = {backend = false, services.chat.backend = false}}
+        sites.plain = {host = "c", config.services = {chat = false, search = false}}
+        """
+    )
+    hosted = {
+        name: {service: bool(each.backend.urls) for service, each in config_of(inventory, name).by_service().items()}
+        for name in inventory.sites
+    }
+    assert hosted == {
+        "full": {"default": True, "chat": True, "search": True},
+        "edge": {"default": False, "chat": False, "search": False},
+        "plain": {"default": True},
+    }
 
 
 @pytest.mark.parametrize(
@@ -70,6 +124,8 @@ def test_systemd_waits_longer_than_the_daemon_drains(load):
         ('sites.a.host = "a:22"', r"go in \[ssh\]"),
         ('sites.a.host = "-oProxyCommand"', "not a host name"),
         ('sites.a.host = "a"\nsites.b.host = "A"', "same host"),
+        ('sites.a = {host = "a", config.services.chat = true}', r"services\.chat.*site 'a'"),
+        ('sites.a = {host = "a", config.services = 1, config.dataplane = 1}', r"dataplane.*services.*site 'a'"),
         ('sites.a.host = "a"\nconfig.name = "x"', "leave out name"),
         ('sites.a = {host = "a", config = {rooting = "adaptive"}}', r"did you mean routing.*site 'a'"),
         ('sites.a = {host = "a", config = {peer_listen = 7946}}', "site 'a': peer_listen"),
@@ -84,7 +140,7 @@ def test_the_running_nearload_is_packed_whole_and_the_same_each_time():
     name, wheel = own_wheel()
     assert own_wheel() == (name, wheel)
     members = zipfile.ZipFile(io.BytesIO(wheel)).namelist()
-    assert {"nearload/deploy/nearload.service", "node/admin/page/index.html"} <= set(members)
+    assert {"nearload/deploy/units/nearload.service", "node/admin/page/index.html"} <= set(members)
     assert not any(member.endswith(".pyc") for member in members)
     built = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"]
     assert sorted(built["packages"]) == sorted(PACKAGES)

@@ -1,63 +1,64 @@
 """`nearload deploy` against three hosts. The tests share them, and each leaves a working cluster, but for the last."""
 
 import contextlib
-import io
 import subprocess
 import threading
-import zipfile
 
 import pytest
 
 from nearload import certs
-from nearload.deploy.release import own_wheel
+from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
-from nearload.lab.traffic.load import Load, Phase, schedule, summarise
-from tests.nearload.deploy.fleet import Fleet
+from tests.nearload.deploy.fleet import Fleet, loaded
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
 
 NAMES = A, B, C = "warsaw", "paris", "-São \"Paulo\" $(id) 'x'/%n"
-CRASH_WHERE_MARKED = b"""
-import os, sys
-if sys.argv[1:3] == ["run", "--config"] and os.path.exists("/etc/marked"):
-    sys.exit("this release does not run here")
-"""
+CHAT_PORT = 3001
 
 
 @pytest.fixture(scope="module")
 def fleet(engine, supplies, tmp_path_factory):
-    """After a first install that found one host unreachable, and a second that reached it."""
+    """After a first install that found one host unreachable, and a second that reached it.
+
+    C runs HAProxy. B hosts a second service, to which A only sends.
+    """
     with Fleet(engine, supplies, tmp_path_factory.mktemp("fleet"), NAMES) as fleet:
-        fleet.change(sites={A: {"ssh": {"user": "root"}}})
+        fleet.change(sites={A: {"ssh": {"user": "root"}}, C: {"config": {"dataplane": {"kind": "haproxy"}}}})
+        chat = {"prefix": "/chat/", "backend": {"urls": [f"http://127.0.0.1:{CHAT_PORT}"]}}
+        fleet.change(config={"services": {"chat": chat}})
+        fleet.change(sites={A: {"config": {"services": {"chat": {"backend": False}}}}})
+        fleet.change(sites={C: {"config": {"services": {"chat": False}}}})
         fleet.hosts[B].sh("dpkg --remove python3-venv python3.11-venv")
         fleet.hosts[C].sh("systemctl stop ssh")
         fleet.first_run = fleet.deploy(status=1)
         fleet.hosts[C].sh("systemctl start ssh")
         fleet.second_run = fleet.deploy()
         for name, host in zip("abc", fleet, strict=True):
-            host.sh(f"systemd-run --unit backend nearload backend --name {name} --work-ms 100")
+            host.start_backend(name)
+        fleet.hosts[B].start_backend("chat", CHAT_PORT, work_ms=10)
         for host in fleet:
-            wait_until(lambda host=host: "serving on" in host.sh("journalctl --unit backend"), 60, interval=0.5)
+            host.wait_for_backend()
+        fleet.hosts[B].wait_for_backend(CHAT_PORT)
         fleet.wait_joined()
         yield fleet
 
 
 @pytest.fixture(scope="module")
 def next_release(fleet):
-    name, wheel = own_wheel()
-    with zipfile.ZipFile(io.BytesIO(wheel)) as old, zipfile.ZipFile(fleet.folder / name, "w") as new:
-        for member in old.namelist():
-            new.writestr(member, old.read(member) + (CRASH_WHERE_MARKED if member == "nearload/__init__.py" else b""))
-    return name
+    return fleet.next_release()
 
 
 @contextlib.contextmanager
-def spilling_from(host):
-    """A load that its own backend cannot carry alone. No request may fail."""
-    with Load(schedule([Phase(600, {f"http://{host.address}:80/": 45})], poisson=False)) as load:
-        wait_until(lambda: {record.site for record in list(load.records)} - {"a", None}, 60, "requests to be relayed")
+def spilling_from(host, *others):
+    """A load that its own backend cannot carry alone, and a light one at the others. No request may fail."""
+    with loaded({host.url(): 45, **{other.url(): 5 for other in others}}) as load:
+
+        def relayed():
+            return {record.site for record in list(load.records) if record.arrival.url == host.url()} - {"a", None}
+
+        wait_until(relayed, 60, "requests to be relayed")
         yield
-        assert summarise(load.stop()).failures == {}
 
 
 @contextlib.contextmanager
@@ -83,6 +84,24 @@ def test_an_unreachable_host_does_not_stop_the_first_install(fleet):
     assert fleet.first_run[C].startswith("unreachable: ")
     assert [fleet.second_run[name] for name in NAMES] == ["unchanged", "unchanged", "installed"]
     assert [host.status()["name"] for host in fleet] == list(NAMES)
+
+
+def test_haproxy_is_installed_and_steered_where_a_site_asks_for_it(fleet):
+    assert [list(host.holders()) for host in fleet] == [["nearload.socket"]] * 2 + [["nearload-haproxy.service"]]
+    host = fleet.hosts[C]
+    assert host.status()["dataplane"] == "haproxy"
+    wait_until(lambda: fetch(host.url()).headers["X-Site"] == "c", 60, "an answer through HAProxy")
+    assert not host.succeeds("systemctl is-enabled haproxy || systemctl is-active haproxy")
+    assert not fleet.hosts[A].succeeds("which haproxy")
+
+
+def test_a_service_is_reached_from_a_site_that_only_sends_and_its_backend_is_guarded(fleet):
+    wait_until(lambda: fetch(fleet.hosts[A].url("/chat/")).headers["X-Site"] == "chat", 60, "an answer from chat")
+    assert [fleet.hosts[name].status()["services"]["chat"]["hosted"] for name in (A, B)] == [False, True]
+    nowhere = {"services": {"chat": {"backend": {"urls": ["unix:/run/absent.sock"]}}}}
+    before = fleet.hosts[B].process()
+    assert "for the service chat accepts" in fleet.deploy(f"--only={B}", status=1, config=nowhere)[B]
+    assert fleet.hosts[B].process() == before
 
 
 def test_the_daemon_is_confined_and_its_secrets_are_private(fleet):
@@ -117,7 +136,7 @@ def test_a_lost_ca_folder_is_not_replaced_by_accident(fleet):
 def test_a_changed_host_key_is_refused(fleet):
     known = (fleet.folder / "known_hosts").read_text().splitlines()
     other_key = next(line for line in known if not line.startswith(f"{fleet.hosts[B].address} ")).split(" ", 1)[1]
-    (fleet.folder / "wrong_hosts").write_text(f"{fleet.hosts[B].address} {other_key}\n")
+    (fleet.folder / "wrong_hosts").write_text(f"@cert-authority * {other_key}\n{fleet.hosts[B].address} {other_key}\n")
     assert "does not match" in fleet.deploy(f"--only={B}", status=1, ssh={"known_hosts": "wrong_hosts"})[B]
 
 
@@ -148,7 +167,7 @@ def test_a_site_in_maintenance_is_left_there(fleet):
 def test_a_failed_upgrade_stops_and_rolls_every_site_back(fleet, next_release):
     releases, untouched = [host.release() for host in fleet], fleet.hosts[C].process()
     fleet.hosts[B].sh("touch /etc/marked")
-    with watching_readiness(fleet) as seen:
+    with loaded({host.url(): 5 for host in fleet}), watching_readiness(fleet) as seen:
         said = fleet.deploy(status=1, package=next_release)
     fleet.hosts[B].sh("rm /etc/marked")
     assert said[A].startswith("rolled back") and said[C].startswith("not upgraded")
@@ -160,9 +179,9 @@ def test_a_failed_upgrade_stops_and_rolls_every_site_back(fleet, next_release):
     fleet.wait_joined()
 
 
-def test_an_upgrade_goes_host_by_host_and_loses_no_relayed_request(fleet, next_release):
-    old = fleet.hosts[A].release()
-    with spilling_from(fleet.hosts[A]), watching_readiness(fleet) as seen:
+def test_an_upgrade_goes_host_by_host_and_loses_no_request(fleet, next_release):
+    old, holders = fleet.hosts[A].release(), [host.holders() for host in fleet]
+    with spilling_from(*fleet), watching_readiness(fleet) as seen:
         said = fleet.deploy(f"--only={B}", f"--only={C}", package=next_release)
     assert (said[B], said[C]) == ("upgraded (release)", "upgraded (release)")
     assert seen == {frozenset(), frozenset({B}), frozenset({C})}
@@ -170,17 +189,19 @@ def test_an_upgrade_goes_host_by_host_and_loses_no_relayed_request(fleet, next_r
 
     # The last host finishes its own switch, though the deployment is killed as soon as it is drained.
     fleet.change(package=next_release)
-    with subprocess.Popen(fleet.command(), stdout=subprocess.DEVNULL) as deployment:
+    rates = {fleet.hosts[A].url(): 20, fleet.hosts[A].url("/chat/"): 5}
+    with loaded(rates), subprocess.Popen(fleet.command(), stdout=subprocess.DEVNULL) as deployment:
         wait_until(lambda: not fleet.hosts[A].is_ready(), 180, "the drain")
         deployment.kill()
-    wait_until(lambda: fleet.hosts[A].succeeds("flock --nonblock /opt/nearload true"), 90, interval=0.5)
+        wait_until(lambda: fleet.hosts[A].succeeds("flock --nonblock /opt/nearload true"), 90, interval=0.5)
     assert fleet.hosts[A].is_ready() and fleet.hosts[A].release() == fleet.hosts[B].release()
+    assert [host.holders() for host in fleet] == holders
     fleet.wait_joined()
 
 
 def test_the_ca_is_replaced_under_traffic_without_a_restart(fleet):
     folder, before = fleet.folder / "certs", [host.process() for host in fleet]
-    with spilling_from(fleet.hosts[A]):
+    with spilling_from(*fleet):
         certs.rotate_ca(folder)
         assert fleet.deploy(f"--only={A}")[A] == "updated (CA)"
         said = fleet.deploy()
@@ -191,6 +212,7 @@ def test_the_ca_is_replaced_under_traffic_without_a_restart(fleet):
     assert [host.process() for host in fleet] == before
     assert {host.sh("cat /etc/nearload/tls/ca.pem") for host in fleet} == {(folder / "ca.pem").read_text().strip()}
     fleet.wait_joined()
+    wait_until(lambda: not any("reload" in text for text in fleet.hosts[C].status()["warnings"]), 30, "HAProxy's CAs")
 
 
 def test_uninstall_removes_only_what_was_deployed(fleet):
@@ -201,5 +223,5 @@ def test_uninstall_removes_only_what_was_deployed(fleet):
     for host in fleet:
         assert host.sh("find /etc /opt /usr/local -name '*nearload*'") == ""
         assert not host.succeeds("getent passwd nearload || getent group nearload")
-        assert not host.is_ready()
+        assert not host.is_ready() and host.holders() == {}
     assert fleet.deploy("--uninstall", "--yes")[B] == "absent"

@@ -1,0 +1,167 @@
+"""Each step takes its arguments as a JSON object on standard input, and prints its result as JSON."""
+
+import fcntl
+import grp
+import json
+import os
+import shutil
+import signal
+import sys
+from typing import Any, cast
+
+from . import daemon, haproxy, venvs
+from .daemon import Standing
+from .layout import (
+    CONFIG,
+    CURRENT,
+    FILES,
+    HAPROXY,
+    HOME,
+    PREVIOUS,
+    RELEASES,
+    SERVICE,
+    SOCKET,
+    TLS_FOLDER,
+    UNITS,
+    USER,
+    Survey,
+    Version,
+)
+from .system import LOG_LINES, Failure, is_active, read, run, systemctl, write
+
+
+def survey() -> Survey:
+    files = TLS_FOLDER.iterdir() if TLS_FOLDER.is_dir() else ()
+    running = is_active(SERVICE)
+    return Survey(
+        version=_installed(),
+        releases=venvs.usable(),
+        tls_files={path.name: read(path) if path.suffix == ".pem" else "" for path in files},
+        running=running,
+        port_is_held=is_active(SOCKET) or is_active(HAPROXY),
+        enabled=systemctl("is-enabled", SERVICE, check=False),
+        draining=running and daemon.is_drained(),
+    )
+
+
+def check(release: str, config: str, with_haproxy: bool) -> str:
+    """The new release reads the new config as the daemon's user. Returns HAProxy's configuration, if it is wanted."""
+    command, draft = RELEASES / release / "bin/nearload", CONFIG.with_name("next.toml")
+    write(draft, config, 0o640, grp.getgrnam(USER).gr_gid)
+    try:
+        if (result := run("runuser", "-u", USER, "--", command, "check", "--config", draft, check=False)).returncode:
+            raise Failure(f"checking the config: {result.stderr.strip()}")
+        return haproxy.configuration(command, draft) if with_haproxy else ""
+    finally:
+        draft.unlink()
+
+
+def switch(wanted: Version, drain_s: float, ready_s: float) -> None:
+    before, standing, was_running = _installed(), Standing.now(), is_active(SERVICE)
+    if was_running:
+        daemon.check_backends(before["config"], wanted["config"])
+    write(PREVIOUS, json.dumps(before), 0o600)
+    try:
+        _activate(wanted, standing, drain_s, ready_s)
+    except (Failure, OSError) as failure:
+        units = (f"--unit={unit}" for unit in (SERVICE, SOCKET, HAPROXY))
+        log = run("journalctl", *units, f"--lines={LOG_LINES}", "--output=cat", "--quiet", check=False).stdout
+        if was_running:
+            outcome = _roll_back(before, standing, drain_s, ready_s)
+        else:
+            stop()
+            outcome = "the service is stopped"
+        raise Failure(f"{failure}; {outcome}. The log of the failed start ends:\n{log}") from None
+    for release in RELEASES.iterdir():
+        if release.name not in (wanted["release"], before["release"]):
+            shutil.rmtree(release, ignore_errors=True)
+
+
+def revert(drain_s: float, ready_s: float) -> None:
+    """Undoes the latest switch."""
+    _activate(json.loads(read(PREVIOUS)), Standing.now(), drain_s, ready_s)
+
+
+def stop(drain_s: float = 0) -> None:
+    """For good. The socket goes first, or its next connection would start the daemon again."""
+    daemon.drain(drain_s)
+    systemctl("disable", SERVICE, check=False)
+    for unit in (SOCKET, SERVICE, HAPROXY):
+        _stop(unit)
+
+
+def _roll_back(before: Version, standing: Standing, drain_s: float, ready_s: float) -> str:
+    try:
+        _activate(before, standing, drain_s, ready_s)
+    except (Failure, OSError) as failure:
+        return f"THE ROLLBACK FAILED TOO: {failure}"
+    return "rolled back"
+
+
+def _activate(version: Version, standing: Standing, drain_s: float, ready_s: float) -> None:
+    """The socket unit or HAProxy holds the users' port throughout, unless the port has to change hands."""
+    before = _installed()
+    holder = HAPROXY if version["haproxy"] else SOCKET if version["socket"] else None
+    stays = holder and is_active(holder) and before["socket"] == version["socket"]
+    daemon.drain(drain_s)
+    if not stays:
+        _stop(SOCKET)  # the daemon serves on, from its own copy
+    # While the old daemon runs, so that whatever starts the next one finds all of its files.
+    _lay_down(version, before)
+    if not stays:
+        _stop(SERVICE)
+        _stop(HAPROXY)
+        if holder:
+            systemctl("start", holder)
+    elif version["haproxy"] != before["haproxy"]:
+        haproxy.reload(ready_s)
+    if not systemctl("restart", SERVICE, check=False):
+        raise Failure("the daemon exited")
+    daemon.await_ready(standing, ready_s, steers_haproxy=holder == HAPROXY)
+    if not systemctl("is-enabled", SERVICE, check=False):
+        systemctl("enable", SERVICE)
+
+
+def _lay_down(version: Version, before: Version) -> None:
+    changed = {part: path for part, path in FILES.items() if version[part] != before[part]}
+    for part, path in changed.items():
+        if not version[part]:
+            if path.parent == UNITS:
+                _stop(path.name)  # systemd would forget how to stop it gently
+            path.unlink()
+        elif path.parent == UNITS:
+            write(path, version[part], 0o644)
+        else:
+            write(path, version[part], 0o640, grp.getgrnam(USER).gr_gid)
+    link = CURRENT.with_suffix(".new")
+    link.unlink(missing_ok=True)
+    link.symlink_to(RELEASES / version["release"])
+    link.replace(CURRENT)
+    if any(path.parent == UNITS for path in changed.values()):
+        systemctl("daemon-reload")
+
+
+def _stop(unit: str) -> None:
+    if (UNITS / unit).exists():
+        systemctl("stop", unit)
+        systemctl("reset-failed", unit, check=False)
+
+
+def _installed() -> Version:
+    texts = {part: read(path) for part, path in FILES.items()}
+    return cast(Version, {"release": CURRENT.resolve().name if CURRENT.exists() else ""} | texts)
+
+
+def main() -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    arguments = json.load(sys.stdin)
+    known: list[Any] = [survey, venvs.install, check, switch, revert, stop, haproxy.reload]
+    steps = {step.__name__: step for step in known}
+    try:
+        if HOME.is_dir():
+            fcntl.flock(os.open(HOME, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        print(json.dumps(steps[sys.argv[1]](**arguments)))
+    except BlockingIOError:
+        sys.exit("another deployment is at work on this host")
+    except (Failure, OSError) as failure:
+        sys.exit(str(failure))
