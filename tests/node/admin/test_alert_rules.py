@@ -43,6 +43,14 @@ def test_each_alert_fires_when_it_should_and_only_then(program, tmp_path):
         firing = f'count by (instance) (ALERTS{{alertname="{alert}", alertstate="firing"}})'
         check = {"expr": firing, "eval_time": "30m", "exp_samples": [{"labels": '{instance="bad"}', "value": 1}]}
         tests.append({"interval": "1m", "input_series": inputs, "promql_expr_test": [check]})
+        if "by_service" in next(rule["expr"] for rule in rules if rule["alert"] == alert):
+            # The same series as two services of one daemon, beside the plain names of the one that is well.
+            named = [each["series"].replace("nearload_", "nearload_by_service_", 1) for each in inputs]
+            named = [series.replace("instance=", 'instance="good",service=') for series in named]
+            inputs = [*inputs[1::2], *(each | {"series": series} for each, series in zip(inputs, named, strict=True))]
+            check = check | {"expr": firing.replace("(instance)", "(service)")}
+            check["exp_samples"] = [{"labels": '{service="bad"}', "value": 1}]
+            tests.append({"interval": "1m", "input_series": inputs, "promql_expr_test": [check]})
     (tmp_path / "tests.yml").write_text(yaml.safe_dump({"rule_files": [str(DEPLOYED / "alerts.yml")], "tests": tests}))
     for words in (["test", "rules", tmp_path / "tests.yml"], ["check", "config", DEPLOYED / "prometheus.yml"]):
         done = subprocess.run([program("promtool"), *words], capture_output=True, text=True)

@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
+from selenium.webdriver.support.select import Select
 
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
@@ -25,6 +26,10 @@ def cluster():
     # Long work overloads a site with few requests, and so with little CPU.
     sites = [SiteSpec(name, BackendSettings(workers=4, work_ms=200)) for name in ("hot", NEAR, "far")]
     with Cluster(sites, rtt_ms=RTT_MS, tls=True) as cluster:
+        for site in cluster:
+            hosted = {"urls": [site.backend.url]} if site.name == NEAR else None
+            site.configure({"services": {"chat": {"hosts": ["chat.test"], "backend": hosted}}})
+            site.reload()
         rates = {site.url: 28 if site.name == "hot" else 3 for site in cluster}
         with Load(schedule([Phase(600, rates)], poisson=False)):
             cluster.wait_until(lambda: cluster["hot"].status()["actual_fractions"].get(NEAR, 0) > 0.1)
@@ -64,7 +69,11 @@ def test_metrics_pass_promtool_and_agree_with_the_cluster(cluster, program, quer
     assert values["certificate_expiry_timestamp_seconds",] == cluster["hot"].status()["certificate_expires_at"]
     assert (values["members", "alive"], values["concurrency",], values["unreachable_peers",]) == (3, 4, 0)
     documented = (MONITORING.parents[1] / "docs/reference/monitoring.md").read_text()
-    assert [name for name in re.findall(r"# TYPE (\w+)", text.decode()) if f"`{name}`" not in documented] == []
+    assert [
+        name
+        for name in re.findall(r"# TYPE (\w+)", text.decode().replace("_by_service", ""))
+        if f"`{name}`" not in documented
+    ] == []
 
 
 def test_the_status_command_reads_the_config(cluster, nearload):
@@ -96,6 +105,10 @@ def test_the_page_shows_real_flows(cluster, browser):
     cluster.wait_until(lambda: any(title.startswith(f"hot → {NEAR}: ") for title in texts(".flow title")))
     assert sorted(texts("#sites button")) == sorted(cluster.names)
     assert texts("#exchanges tbody tr")
+    assert texts("#services button") == texts("#service option") == ["default", "chat"]
+    Select(browser.find_element("id", "service")).select_by_value("chat")
+    cluster.wait_until(lambda: "This site has no backend for this service." in texts("#sites .reason"))
+    assert texts("#services .selected button") == ["chat"]
     assert browser.get_log("browser") == []
     browser.get("about:blank")
 
@@ -103,7 +116,9 @@ def test_the_page_shows_real_flows(cluster, browser):
 def test_every_dashboard_query_has_data(cluster, query):
     panels = json.loads((MONITORING / "grafana-dashboard.json").read_text())["panels"]
     for target in (target for panel in panels for target in panel["targets"]):
-        expression = target["expr"].replace("$instance", ".*").replace("$__rate_interval", "1m")
+        expression = (
+            target["expr"].replace("$instance", ".*").replace("$service", ".*").replace("$__rate_interval", "1m")
+        )
         if "errors_total" in expression:  # there have been none
             expression = expression.removesuffix(" > 0")
         found = cluster.wait_until(lambda expression=expression: query(expression), what=expression)

@@ -227,14 +227,16 @@ class Site(Forwarder):
     def change(self, **changes):
         self.reload(Config.model_validate(merged(self.values, changes)))
 
-    def plan(self, fractions, *peers, limit=None, service_ms=10.0):
+    def plan(self, fractions, *peers, limit=None, service_ms=10.0, workers=64, service="default"):
         """`peers` are usable, the nearest first."""
         targets = {
-            site.name: Target(float(rank), 10.0, 0.0, Model(service_ms, limit or 64), 0, 0.0)
+            site.name: Target(float(rank), 10.0, 0.0, Model(service_ms, limit or workers), 0, 0.0)
             for rank, site in enumerate((self, *peers))
         }
         relays = {peer.name: peer.config.relay_listen for peer in peers}
-        self.steer(Steering(Plan(self.name, fractions, targets), relays, limit or self.config.backend.concurrency))
+        self.steer(
+            Steering(Plan(self.name, fractions, targets), relays, limit or self.config.backend.concurrency), service
+        )
 
     async def connect(self, **options):
         return await self.rig.connect(self.config.listen, **options)

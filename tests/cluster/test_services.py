@@ -1,0 +1,115 @@
+"""Services and affinity on real daemons, in one cluster with a daemon of the first release."""
+
+import re
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import socketio
+from prometheus_client.parser import text_string_to_metric_families
+
+from nearload.lab.rig.cluster import Cluster, SiteSpec
+from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.ports import accepts
+from nearload.lab.rig.services import SampleBackend
+from nearload.lab.traffic.backend import BackendSettings
+from nearload.lab.traffic.load import Load, Phase, schedule, summarise
+from tests.cluster.versions import TODAY, nearload
+
+SLOW = BackendSettings(workers=4, work_ms=200, distribution="constant")  # 20 requests a second
+RTT_MS = [[0, 40, 6], [40, 0, 40], [6, 40, 0]]
+TOKEN = "t" * 16
+
+
+@pytest.fixture(scope="module")
+def cluster(first_release):
+    """The old site is the nearest, and idle: it would be the best place for anything that could reach it."""
+    sites = [SiteSpec(name, SLOW, start=False) for name in ("home", "far", "old")]
+    with Cluster(sites, rtt_ms=RTT_MS, tls=True, config={"admin_token": TOKEN}) as cluster, ExitStack() as stack:
+        cluster.chat = {}
+        cluster.io_ports = ports = [cluster.ports.take() for _ in range(4)]
+        io = cluster.spawn([sys.executable, Path(__file__).with_name("socket_io.py"), *map(str, ports)], "io.log")
+        for name, own_ports in (("home", ports[:2]), ("far", ports[2:])):
+            backend = SampleBackend(f"chat at {name}", cluster.ports.take(), SLOW, cluster.folder / f"chat-{name}.log")
+            stack.callback(backend.kill)
+            cluster.chat[name] = backend.start(wait=False)
+            urls = [f"http://127.0.0.1:{port}" for port in own_ports]
+            services = {
+                "chat": {"prefix": "/chat", "backend": {"urls": [backend.url], "concurrency": 4}},
+                "io": {"prefix": "/socket.io/", "backend": {"urls": urls}, "affinity": {"key": "cookie:io"}},
+                "rare": {"hosts": ["rare.test"], "backend": {"urls": [backend.url]} if name == "far" else None},
+            }
+            cluster[name].configure({"services": services})
+            cluster[name].start(wait=False)
+        cluster["old"].start(env=first_release.env)
+        io.wait_for(lambda: accepts(ports[-1]))
+        for each in (*cluster.chat.values(), *cluster):
+            each.wait_ready()
+        cluster.wait_joined()
+        cluster.wait_until(lambda: service(cluster["home"], "rare")["ready"])
+        yield cluster
+
+
+def service(site, name):
+    return fetch(f"{site.admin_url}/status?service={name}").json()
+
+
+def test_a_service_that_only_a_far_site_hosts_is_reached(cluster):
+    before = cluster.chat["far"].stats()["served"]
+    answer = fetch(cluster["home"].url, headers={"Host": "Rare.test:80"})
+    assert (answer.status, cluster.chat["far"].stats()["served"]) == (200, before + 1)
+    status = service(cluster["home"], "rare")
+    assert (status["hosted"], status["fractions"]) == (False, {"far": 1})
+    assert "does not have this service" in status["members"][2]["reason"]
+    assert fetch(f"{cluster['home'].admin_url}/status?service=other").status == 404
+
+
+def test_one_service_spills_while_another_stays_and_a_third_comes_and_goes(cluster):
+    home = cluster["home"]
+    calm, hot = (
+        Load(schedule([Phase(100, {url: rate})], method="POST", poisson=False))
+        for url, rate in ((home.url, 4), (f"{home.url}/chat", 26))
+    )
+    with calm, hot:
+        cluster.wait_until(lambda: service(home, "chat")["actual_fractions"].get("far", 0) > 0.25)
+        for added in ({"prefix": "/new"}, None):
+            home.configure({"services": {"new": added}})
+            home.reload()
+            cluster.wait_until(lambda added=added: ("new" in home.status()["services"]) == bool(added))
+        cluster.wait_until(lambda: service(home, "chat")["fractions"].get("far", 0) > 0.25)
+        shown = nearload(TODAY, "status", "--config", home.config_path, cwd=cluster.folder)
+        text = fetch(f"{home.admin_url}/metrics").body.decode()
+    for load, places in ((calm, {"home"}), (hot, {"chat at home", "chat at far"})):
+        assert (summarise(load.records).failures, summarise(load.records).shares.keys()) == ({}, places)
+    assert cluster["old"].backend.stats()["executions"] == {}
+    assert re.search(r"chat +ready +(home|far) \d+%, (home|far) \d+%", shown), shown
+    samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+    demand = {each.labels.get("service"): each.value for each in samples if each.name.endswith("_demand_per_second")}
+    assert demand[None] == demand["default"] < 8 < demand["chat"]
+    assert [site.status()["warnings"] for site in cluster] == [[]] * 3
+
+
+def test_socket_io_sessions_stay_with_their_backends_at_two_sites(cluster):
+    home = cluster["home"]
+    drain = ("drain", "--config", home.config_path, "--service", "io")
+    with ExitStack() as stack:
+
+        def connect():
+            client = socketio.Client(reconnection=False)
+            client.connect(home.url, transports=["polling"], wait_timeout=20)
+            stack.callback(client.disconnect)
+            return client, client.call("where", timeout=20)
+
+        def connect_until(ports):
+            sessions = []
+            cluster.wait_until(lambda: sessions.append(connect()) or {port for _, port in sessions} >= set(ports))
+            return sessions
+
+        assert "the service 'io' of 'home' is drained" in nearload(TODAY, *drain, cwd=cluster.folder)
+        assert [name for name, each in home.status()["services"].items() if each["draining"]] == ["io"]
+        sessions = connect_until(cluster.io_ports[2:])
+        assert fetch(f"{home.admin_url}/drain", "DELETE", headers={"Authorization": f"Bearer {TOKEN}"}).status == 200
+        sessions += connect_until(cluster.io_ports[:2])
+        for client, port in sessions * 5:
+            assert client.call("where", timeout=20) == port
