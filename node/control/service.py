@@ -80,8 +80,8 @@ class Service:
         return {*self._used_ms, *self.view.row.shares}
 
     @property
-    def has_changed_peers(self) -> bool:
-        return bool(self._changed_peers)
+    def sleeps_on_news(self) -> bool:
+        return bool(self._changed_peers) and not self.awake
 
     def take_changed_peers(self) -> Iterable[str]:
         changed, self._changed_peers = self._changed_peers, {}

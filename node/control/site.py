@@ -52,7 +52,8 @@ class Site:
         self._catalogues = Catalogues()
         self._reach: dict[str, object] = {}
         """For each peer, all that a sleeping service needs to know of it."""
-        self._read_sleepers_ms = now_ms
+        self._read_sleepers_ms, self._turn = now_ms, 0
+        self.last_read: Collection[str] = (DEFAULT,)
         boot = rng.getrandbits(32)
         self.default = Service(DEFAULT, config, boot, rng, now_ms)
         self.services = {DEFAULT: self.default}
@@ -110,10 +111,14 @@ class Site:
         if now_ms >= self._read_sleepers_ms:
             self._read_sleepers_ms = now_ms + READ_SLEEPERS_MS
             return list(self.services)
-        return list(dict.fromkeys((*(service.name for service in self.awake), *in_use)))
+        # Named services take turns, in two halves. The processor time of a service is mostly that of its readings.
+        self._turn ^= 1
+        woken = [name for name in in_use if not self.services[name].awake and name != DEFAULT]
+        return [DEFAULT, *(service.name for service in self.awake[1 + self._turn :: 2]), *woken]
 
     def measure(self, readings: Mapping[str, Counters], now_ms: float) -> list[Packet]:
         """Take readings of the data plane. Expected about ten times a second."""
+        self.last_read = readings.keys()
         for name, counters in readings.items():
             self.services[name].measure(counters, now_ms)
         self._list_awake()

@@ -26,9 +26,10 @@ class PlanBuilder:
         self._steered: WeakKeyDictionary[Service, int] = WeakKeyDictionary()
 
     def after_reading(self, now_ms: float) -> Iterator[tuple[str, Steering]]:
-        """For each service that is awake, new, or whose peers have changed."""
+        """For each awake service that was read, and each sleeping one that is new or whose peers have changed."""
+        read = self._site.last_read
         for name, service in self._site.services.items():
-            if service.awake or service.has_changed_peers or service not in self._steered:
+            if (name in read and (service.awake or service not in self._steered)) or service.sleeps_on_news:
                 yield name, self._steering(service, now_ms)
 
     def for_new_rows(self, now_ms: float) -> Iterator[tuple[str, Steering]]:

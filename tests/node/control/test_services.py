@@ -92,7 +92,7 @@ def test_every_service_recovers_its_optimum_after_random_faults(seed):
 
 
 def test_idle_services_cost_no_bytes_to_speak_of():
-    one, many = measure_services(4, [(1, 1), (50, 1)], 10, None, 0)
+    one, many = measure_services(3, [(1, 1), (50, 1)], 6, None, 0)
     assert many.kb_per_s < 1.1 * one.kb_per_s
 
 

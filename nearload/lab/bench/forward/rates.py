@@ -7,13 +7,15 @@ from enum import StrEnum
 from statistics import median, stdev
 
 from nearload.lab.bench import programs
-from nearload.lab.bench.forward.contenders import Arena, Contender
+from nearload.lab.bench.forward.contenders import CONCURRENCY, Arena, Contender
 from nearload.lab.bench.forward.h2load import run_h2load
 from nearload.lab.bench.forward.wrk import Run, run_wrk
+from nearload.lab.rig.ports import HOST
 
 RIVALS: dict[str, programs.Proxy] = {"HAProxy": "haproxy", "nginx": "nginx", "Envoy": "envoy"}
 FEW, MANY = 64, 1000  # connections
 STREAMS_EACH = 8  # of an HTTP/2 connection, so that eight of them hold as many requests as FEW
+SERVICES = 50
 PAUSE_MS = 2  # between the requests of the one connection at light load
 MEDIAN_MARGIN = 1.96 * math.sqrt(math.pi / 2)  # 95% confidence, in standard errors of the mean
 MIN_ROUNDS_FOR_MARGIN = 5
@@ -105,6 +107,7 @@ class Bench:
             alone = [arena.nearload(mode, config={"routing": mode}) for mode in modes]
             yield self._alternate(arena, "routing, one site", alone)
             yield self._alternate(arena, "routing, 100 sites", [arena.crowded(mode, mode) for mode in modes])
+            yield self._alternate(arena, "matching services", [alone[0], _among_services(arena)])
 
     def steered(self, connections: Sequence[int]) -> Iterator[Scene]:
         with Arena() as arena:
@@ -154,6 +157,14 @@ class Bench:
                 contender.settle()
                 contender.pause()
         return Scene(title, [result for _, result in entries])
+
+
+def _among_services(arena: Arena) -> Contender:
+    """The dearest case: all have the one host, so that the path must decide, and the last prefix is the request's."""
+    backend = {"urls": [arena.direct.url], "concurrency": CONCURRENCY}
+    prefixes = [*(f"/small-{number}/" for number in range(SERVICES - 1)), "/small"]
+    services = {f"s{n}": {"hosts": [HOST], "prefix": prefix, "backend": backend} for n, prefix in enumerate(prefixes)}
+    return arena.nearload(f"{SERVICES} services", config={"services": services})
 
 
 def _rivals(arena: Arena, relayed: bool = False, large: bool = False, http2: bool = False) -> list[Contender]:

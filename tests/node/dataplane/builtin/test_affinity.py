@@ -65,7 +65,7 @@ async def test_a_key_that_a_backend_hands_out_belongs_to_that_backend(rig, kind,
 
 
 async def test_a_change_of_backends_or_a_failure_moves_only_the_keys_that_must_move(rig):
-    warsaw, paris = await two_sites(rig)
+    warsaw, _ = await two_sites(rig)
     before = await places(warsaw)
     urls, (added,) = warsaw.config.backend.urls, await backends(rig, "w3")
     warsaw.change(backend={"urls": [added.url, *urls]})
