@@ -7,6 +7,9 @@ import os
 import shutil
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, cast
 
 from . import daemon, haproxy, venvs
@@ -46,12 +49,23 @@ def survey() -> Survey:
 
 def check(release: str, config: str, with_haproxy: bool) -> str:
     """The new release reads the new config as the daemon's user. Returns HAProxy's configuration, if it is wanted."""
-    command, draft = RELEASES / release / "bin/nearload", CONFIG.with_name("next.toml")
+    command = RELEASES / release / "bin/nearload"
+    with _on_disk(config) as path:
+        if (result := run("runuser", "-u", USER, "--", command, "check", "--config", path, check=False)).returncode:
+            raise Failure(f"checking the config: {result.stderr.strip()}")
+        return haproxy.configuration(command, path) if with_haproxy else ""
+
+
+@contextmanager
+def _on_disk(config: str) -> Iterator[Path]:
+    """In the folder from which its relative paths start."""
+    if config == read(CONFIG):
+        yield CONFIG
+        return
+    draft = CONFIG.with_name("next.toml")
     write(draft, config, 0o640, grp.getgrnam(USER).gr_gid)
     try:
-        if (result := run("runuser", "-u", USER, "--", command, "check", "--config", draft, check=False)).returncode:
-            raise Failure(f"checking the config: {result.stderr.strip()}")
-        return haproxy.configuration(command, draft) if with_haproxy else ""
+        yield draft
     finally:
         draft.unlink()
 
