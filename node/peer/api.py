@@ -123,8 +123,9 @@ class PeerApi:
             self._hung_up.add(address)
         if not hung_up_before:  # a peer that stops does so too, but once
             return None
-        if self._credentials is None:
-            return "it hangs up without an answer, as a site with a [tls] table does to one without"
+        if self._credentials is None:  # then a port forwarder does so too, for a member that is down
+            alone = not self._site.gossip.members.table
+            return "it hangs up without an answer, as a site with a [tls] table does to one without" if alone else None
         issuer = self._credentials.current.certificate.issuer.rfc4514_string()
         return f"it hangs up after the handshake, as if it refused this site's certificate: is {issuer!r} in its `ca`?"
 

@@ -125,7 +125,13 @@ def test_a_site_that_wakes_evicts_nobody_and_discards_the_sample(seed):
     assert joined(world)
 
 
-def test_halves_merge_unaided_after_their_records_were_purged():
+@pytest.fixture
+def short_memory(monkeypatch):
+    for name in ("FRESH_MS", "PURGE_MS"):
+        monkeypatch.setattr(timing, name, getattr(timing, name) / 10)
+
+
+def test_halves_merge_unaided_after_their_records_were_purged(short_memory):
     world = settled("a", "b", "c", "d")
     for name in "abcd":
         reconfigure(world, name, join=[])
@@ -147,7 +153,7 @@ def test_a_healed_split_does_not_bring_down_the_healthy():
     assert joined(world)
 
 
-def test_a_dead_site_never_comes_back():
+def test_a_dead_site_never_comes_back(short_memory):
     world = cluster("a", "b", "sleeper", "gone", "new", start=False)
     for name in ("a", "b", "sleeper", "gone"):
         world.start(name)
