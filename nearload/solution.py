@@ -58,13 +58,15 @@ class Solution:
     def latency_ms(self) -> Floats:
         """The mean time of each site's own requests, travel included. NaN for a site without demand."""
         sent = self.flows.sum(axis=1)
-        return self.problem.site_costs(self.flows) / np.where(sent > 0, sent, np.nan)
+        return self.problem.site_times(self.flows, self.problem.servers.true_ms(self.loads)) / np.where(
+            sent > 0, sent, np.nan
+        )
 
     @cached_property
     def alone_ms(self) -> Floats:
         """The same if each site stayed alone and ran one copy of each request. inf where its queue has no end."""
         demand, servers = self.problem.demand, self.problem.servers
-        return np.where(demand > 0, np.where(demand < servers.capacity, servers.mean_ms(demand), np.inf), np.nan)
+        return np.where(demand > 0, np.where(servers.overloaded(demand), np.inf, servers.true_ms(demand)), np.nan)
 
     def regret(self) -> float:
         """The largest share of its own cost that a site could save by itself: 0 at a Nash equilibrium."""

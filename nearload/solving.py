@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -30,8 +31,8 @@ def solve(
 ) -> Solution:
     """The exact optimum, MinE's result, or the Nash equilibrium of selfish sites.
 
-    `optimal` and `mine` stop when the gap is within `tolerance`, and `selfish` when the share of load that still moves
-    is. `progress` hears the iteration and that figure. `remove_cycles` and `seed`, the order of turns, are MinE's.
+    `optimal` and `mine` stop when the gap is within `tolerance`, and `selfish` when a bound on the regret is.
+    `progress` hears the iteration and that figure. `remove_cycles` and `seed`, the order of turns, are MinE's.
     """
     if method not in TOLERANCES:
         raise ValueError(f"method must be optimal, mine or selfish, not {method!r}")
@@ -43,10 +44,11 @@ def solve(
         raise ValueError("max_iterations and tolerance must be numbers from 0")
 
     flows, iterations = problem.nearest_flows(), 0
-    left = nash.regret(problem, flows) ** 0.5 if method == "selfish" else problem.gap(flows)
+    distance = partial(nash.regret_bound, problem) if method == "selfish" else problem.gap
+    left = distance(flows)
     if left > tolerance:
         for iterations, step in enumerate(itertools.islice(_steps(problem, method, remove_cycles, seed), limit), 1):
-            flows, left = step
+            flows, left = step, distance(step)
             if progress:
                 progress(iterations, left)
             if left <= tolerance:
@@ -63,11 +65,9 @@ def price_of_anarchy(selfish: Problem | Solution) -> float:
     return selfish.total_cost / best if best else 1.0
 
 
-def _steps(problem: Problem, method: Method, remove_cycles: bool, seed: int) -> Iterator[tuple[Floats, float]]:
+def _steps(problem: Problem, method: Method, remove_cycles: bool, seed: int) -> Iterator[Floats]:
     if method == "selfish":
         return nash.equilibrium_rounds(problem)
     if method == "optimal":
-        states = optimal_rounds(problem)
-    else:
-        states = (a.flows() for a in mine_iterations(problem, np.random.default_rng(seed), remove_cycles=remove_cycles))
-    return ((flows, problem.gap(flows)) for flows in states)
+        return optimal_rounds(problem)
+    return (a.flows for a in mine_iterations(problem, np.random.default_rng(seed), remove_cycles=remove_cycles))

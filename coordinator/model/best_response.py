@@ -30,7 +30,7 @@ def best_response(
     allowed = np.flatnonzero(np.isfinite(round_trips))
     if not allowed.size:
         raise ValueError("no server is allowed")
-    most = min(most, demand)
+    demand, most = float(demand), float(min(most, demand))
     speeds = [cost.speed for cost in costs if isinstance(cost, LinearCost)]
     if most * allowed.size <= demand * (1 + DEMAND_TOLERANCE):
         flows[allowed] = demand / allowed.size

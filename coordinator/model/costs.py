@@ -78,6 +78,8 @@ class QueueCost:
             raise ValueError(f"service_ms must be positive and finite, not {self.service_ms}")
         if not 1 <= workers < math.inf or workers != int(workers):
             raise ValueError(f"concurrency must be a whole number from 1, not {workers}")
+        # Erlang B of an idle pool overflows to its right limit. A Python float does so silently, and numpy's warns.
+        object.__setattr__(self, "service_ms", float(self.service_ms))
         object.__setattr__(self, "concurrency", int(workers))
         busy = max(KNEE_USE * workers, workers - KNEE_SPARE_PER_ROOT * math.sqrt(workers))
         object.__setattr__(self, "knee", busy / workers * self.capacity)

@@ -13,8 +13,8 @@ def distance_bound(problem: Problem, flows: Floats) -> float:
     arcs, slopes = Arcs(problem, flows), problem.servers.knee_slope
     imbalance_ms = 0.0
     for server in range(len(problem)):
-        partners = np.flatnonzero(gain_bounds(arcs, server) > 0)
+        partners = np.flatnonzero(gain_bounds(arcs, np.array([server])) > 0)
         if partners.size:
-            _, moved = improvements(arcs, server, partners)
+            moved = improvements(arcs, server, partners).shifts
             imbalance_ms += max(float(((slopes[server] + slopes[partners]) * moved).max()), 0.0)
     return (4 * len(problem) + 1) * imbalance_ms * float((1 / slopes).sum())

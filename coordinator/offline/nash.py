@@ -7,10 +7,11 @@ from scipy.linalg import solve
 
 from coordinator.model.arrays import Floats
 from coordinator.model.best_response import best_response, linear_response
+from coordinator.model.gap import gap_terms
 from coordinator.offline.problem import Problem
+from coordinator.offline.queue_game import queue_rounds
 
 MAX_HALVINGS = 30
-ROUNDS_PER_REGRET = 10
 
 
 def response(problem: Problem, origin: int, own: Floats, loads: Floats) -> Floats:
@@ -20,7 +21,8 @@ def response(problem: Problem, origin: int, own: Floats, loads: Floats) -> Float
     if problem.servers.linear:
         return linear_response(1 / problem.servers.knee_slope, others, trips, demand, most)
     # No server can be worth using if its first request costs more than the origin's dearest does now.
-    dearest = (problem.servers.curve(loads)[1] + trips)[own > 0].max()
+    means, growths, _ = problem.servers.mean_curve(loads)
+    dearest = (means + own * growths + trips)[own > 0].max()
     worth = np.flatnonzero((problem.servers.mean_ms(others) + trips <= dearest) | (own > 0))
     row = np.zeros(len(problem))
     row[worth] = best_response([problem.costs[j] for j in worth], others[worth], trips[worth], demand, most=most)
@@ -51,18 +53,23 @@ def play_rounds(problem: Problem) -> Iterator[tuple[Floats, float]]:
         yield flows, moved
 
 
-def equilibrium_rounds(problem: Problem) -> Iterator[tuple[Floats, float]]:
-    """Flows that approach the Nash equilibrium, each with the share of load that is still unsettled."""
-    if problem.servers.linear:
-        yield from _newton_rounds(problem)
-        return
-    for number, (flows, moved) in enumerate(play_rounds(problem), 1):
-        # Among idle queues load can move for ever at no gain. Elsewhere a gain goes with the square of the move.
-        yield flows, min(moved, regret(problem, flows) ** 0.5) if number % ROUNDS_PER_REGRET == 0 else moved
+def regret_bound(problem: Problem, flows: Floats) -> float:
+    """A proven bound on the regret, for far less work: the gap of each site's own cost, which is convex in its row."""
+    means, growths, _ = problem.servers.mean_curve(flows.sum(axis=0))
+    offers = problem.round_trips + means + flows * growths
+    offers[problem.demand == 0] = 0.0
+    costs = problem.site_costs(flows)
+    gaps = np.minimum(gap_terms(flows, offers, 1 / problem.replicas), costs)
+    return float((gaps[costs > 0] / costs[costs > 0]).max(initial=0.0))
 
 
-def _newton_rounds(problem: Problem) -> Iterator[tuple[Floats, float]]:
-    """The linear model's equilibrium in a few steps, where play needs hundreds. Each gives flows and their mismatch.
+def equilibrium_rounds(problem: Problem) -> Iterator[Floats]:
+    """Flows that approach the Nash equilibrium, without end."""
+    return _newton_rounds(problem) if problem.servers.linear else queue_rounds(problem)
+
+
+def _newton_rounds(problem: Problem) -> Iterator[Floats]:
+    """The linear model's equilibrium in a few steps, where play needs hundreds.
 
     That game has the strictly convex potential Σ_j (l_j² + Σ_i r_ij²) / 4s_j + Σ c_ij r_ij, so its one equilibrium is
     the minimum. This is Newton's method on the dual, whose variables are the servers' mean times l_j / 2s_j.
@@ -94,4 +101,4 @@ def _newton_rounds(problem: Problem) -> Iterator[tuple[Floats, float]]:
                 break
             step /= 2
         times, value = times + step, reached
-        yield flows, float(np.abs(flows.sum(axis=0) - widths * times).sum() / flows.sum())
+        yield flows

@@ -10,19 +10,21 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from coordinator.model.arrays import Floats, Indices
+from coordinator.model.arrays import Floats, Indices, places
 from coordinator.model.roots import rising_root
 from coordinator.offline.pricing import add_wanted_arcs, fit_rows, incidence
 from coordinator.offline.problem import Problem
 
-SOLVER_TOLERANCE = 1e-12
-# An interior-point method leaves a trace on every arc. Below this many of the arc's units it is no flow.
-DUST = 1e-9
+SOLVER_TOLERANCE, ROUGH_TOLERANCE = 1e-12, 1e-7
+# An interior-point method leaves a trace on every arc. Below this many tolerances of the arc's unit it is no flow.
+DUST = 1000
 # An arc without flow stays in the program while it costs at most this share more than its origin pays.
 KEEP_MARGIN = 0.02
 # A queue's parabola holds only nearby, so one step may use this share of its spare capacity.
 STEP_OF_SPARE = 0.6
 STALLED = 1e-10
+# While a Newton step saves this share of the cost, the next needs no last digits.
+ROUGH_PROGRESS = 1e-4
 ZOOM_POWERS = (-5, 3)
 
 
@@ -33,7 +35,7 @@ def optimal_rounds(problem: Problem) -> Iterator[Floats]:
     chosen, cost = flows > 0, np.inf
     while True:
         prices = problem.servers.curve(flows.sum(axis=0))[1]
-        origins, servers = np.nonzero(chosen)
+        origins, servers = places(chosen)
         offers, used = prices[servers] + problem.round_trips[origins, servers], flows[origins, servers] > 0
         levels = np.zeros(len(problem))
         np.maximum.at(levels, origins[used], offers[used])
@@ -41,18 +43,21 @@ def optimal_rounds(problem: Problem) -> Iterator[Floats]:
         chosen[origins[dear], servers[dear]] = False
         add_wanted_arcs(problem, chosen, prices, levels * (1 - SOLVER_TOLERANCE), random)
 
-        origins, servers = np.nonzero(chosen)
+        origins, servers = places(chosen)
         # Clarabel can stop short on a badly scaled program. After a round without progress, it gets another scale.
         cost_before, cost = cost, problem.total_cost(flows)
         zoom = 10 ** random.uniform(*ZOOM_POWERS) if cost > cost_before * (1 - STALLED) else 1.0
-        amounts = _solve_on_arcs(problem, flows, origins, servers, zoom * cost / len(problem))
+        careful = problem.servers.linear or cost > cost_before * (1 - ROUGH_PROGRESS)
+        amounts = _solve_on_arcs(problem, flows, origins, servers, zoom * cost / len(problem), careful)
         amounts = _line_search(problem, origins, servers, flows[origins, servers], amounts)
-        flows = np.zeros_like(flows)
+        flows = np.zeros(flows.shape)
         flows[origins, servers] = amounts
         yield flows
 
 
-def _solve_on_arcs(problem: Problem, flows: Floats, origins: Indices, servers: Indices, cost_unit: float) -> Floats:
+def _solve_on_arcs(
+    problem: Problem, flows: Floats, origins: Indices, servers: Indices, cost_unit: float, careful: bool
+) -> Floats:
     """The best flow on each of these arcs, with each F replaced by its parabola at the loads of `flows`."""
     size, count = len(problem), origins.size
     loads = flows.sum(axis=0)
@@ -85,14 +90,18 @@ def _solve_on_arcs(problem: Problem, flows: Floats, origins: Indices, servers: I
         blocks.append([None, each_server[queues]])
         limits.append(np.minimum(STEP_OF_SPARE * ((problem.servers.capacity - loads) / server_units)[queues], size))
 
+    tolerance = SOLVER_TOLERANCE if careful else ROUGH_TOLERANCE
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = SOLVER_TOLERANCE
+    # Its default, faer, takes twice as long on programs this sparse.
+    settings.direct_solve_method = "qdldl"
+    settings.iterative_refinement_enable = careful
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     right, equalities = np.concatenate(limits), senders.size + size
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(right.size - equalities)]
     answer = clarabel.DefaultSolver(curvature, gradient, sparse.bmat(blocks, "csc"), right, cones, settings).solve()
     found = np.array(answer.x[:count])
-    shares = np.where(found > DUST, found, 0.0) * arc_units / copies
+    shares = np.where(found > DUST * tolerance, found, 0.0) * arc_units / copies
     if not np.abs(np.bincount(origins, shares, size)[senders] - 1).max() < 1e-3:
         return flows[origins, servers]  # Clarabel failed
     return copies * fit_rows(problem, origins, shares)

@@ -7,6 +7,7 @@ from coordinator.model.arrays import Floats, Indices, Mask
 from coordinator.offline.problem import Problem
 
 ROWS_AT_ONCE = 256
+NEAR_MS = 1.0
 
 
 def incidence(ends: Indices, size: int, weights: Floats | None = None) -> sparse.csc_matrix:
@@ -20,6 +21,9 @@ def add_wanted_arcs(problem: Problem, chosen: Mask, prices: Floats, levels: Floa
 
     Each origin and each server gets its best arc, and one drawn in proportion to the saving. Without the draw, all
     origins of a uniform network would ask for the same server, round after round.
+
+    An overloaded queue saves about as much at any server, and arcs all over the map make a program slow to factorise.
+    So between queues there is only the draw, and it favours short arcs.
     """
     size, before = len(problem), np.count_nonzero(chosen)
     columns = np.arange(size)
@@ -28,10 +32,14 @@ def add_wanted_arcs(problem: Problem, chosen: Mask, prices: Floats, levels: Floa
         rows = slice(first, first + ROWS_AT_ONCE)
         savings = np.maximum(levels[rows, None] - prices - problem.round_trips[rows], 0.0)
         savings[chosen[rows]] = 0.0
-        drawn = savings * problem.demand[rows, None] / (random.standard_exponential(savings.shape, np.float32) + 1e-9)
-        for kind, scores in enumerate((savings, drawn)):
-            wanting = np.flatnonzero(scores.max(axis=1) > 0)
-            chosen[first + wanting, scores.argmax(axis=1)[wanting]] = True
+        odds = savings * problem.demand[rows, None]
+        if not problem.servers.linear:
+            odds /= np.square(problem.round_trips[rows] + NEAR_MS)
+        odds /= random.standard_exponential(savings.shape, np.float32) + 1e-9
+        for kind, scores in enumerate((savings, odds) if problem.servers.linear else (odds,)):
+            favourites = scores.argmax(axis=1)
+            wanting = np.flatnonzero(scores[np.arange(favourites.size), favourites] > 0)
+            chosen[first + wanting, favourites[wanting]] = True
             origins = scores.argmax(axis=0)
             better = scores[origins, columns] > best[kind]
             best[kind, better], best_origin[kind, better] = scores[origins, columns][better], first + origins[better]

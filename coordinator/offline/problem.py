@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordinator.model.arrays import Floats
+from coordinator.model.arrays import Floats, places
 from coordinator.model.costs import LinearCost, QueueCost
 from coordinator.model.gap import gap_terms, relative_gap
 from coordinator.offline.servers import Servers
@@ -57,14 +57,18 @@ class Problem:
     def total_cost(self, flows: ArrayLike) -> float:
         """ΣC_i: in ms for the linear model, and the mean number of requests under way for the queue model."""
         flows = np.asarray(flows, dtype=np.float64)
-        used = flows > 0
+        used = places(flows > 0)
         return float(self.servers.curve(flows.sum(axis=0))[0].sum() + flows[used] @ self.round_trips[used])
 
     def site_costs(self, flows: ArrayLike) -> Floats:
         """Equation 1: C_i, the part of the total cost that falls on each site's own requests."""
         flows = np.asarray(flows, dtype=np.float64)
-        origins, servers = np.nonzero(flows > 0)
-        each_ms = self.servers.mean_ms(flows.sum(axis=0))[servers] + self.round_trips[origins, servers]
+        return self.site_times(flows, self.servers.mean_ms(flows.sum(axis=0)))
+
+    def site_times(self, flows: Floats, means_ms: Floats) -> Floats:
+        """The time of all of each site's requests, given the mean time at each server."""
+        origins, servers = places(flows > 0)
+        each_ms = means_ms[servers] + self.round_trips[origins, servers]
         return np.bincount(origins, flows[origins, servers] * each_ms, len(self)).astype(np.float64)
 
     def gap(self, flows: ArrayLike) -> float:

@@ -5,8 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln, pdtr
 
-from coordinator.model.arrays import Floats, Indices
+from coordinator.model.arrays import Floats, Indices, Mask
 from coordinator.model.costs import LEAST_OFFERED, LinearCost, QueueCost, queue_length
+
+LEAST_USE = 1e-6
+# A load this close to capacity differs from it only by rounding.
+FULL_WITHIN = 1e-12
 
 
 class Servers:
@@ -33,17 +37,39 @@ class Servers:
         past, price = np.maximum(loads, 0.0) - self.knee[servers], self._price[servers]
         cost, price = self._cost[servers] + past * (price + past * slope / 2), price + past * slope
         below = np.flatnonzero(past < 0)
-        queues = servers[below]
-        service, workers = self._service[queues], self._workers[queues]
-        busy = np.maximum(loads[below], 0.0) * service
-        offered = np.maximum(busy, LEAST_OFFERED)
-        blocked = np.exp(workers * np.log(offered) - offered - self._log_factorial[queues]) / pdtr(workers, offered)
-        waiting, first, second = queue_length(workers, offered, blocked)
-        cost[below] = busy + waiting * (busy > 0)
-        price[below], slope[below] = service * (1 + first), service * service * second
+        cost[below], price[below], slope[below] = self._exact(loads[below], servers[below])
         return cost, price, slope
 
     def mean_ms(self, loads: Floats) -> Floats:
         """The mean time of a request at each server, F(l) / l."""
         cost, price, _ = self.curve(loads)
         return np.divide(cost, loads, out=price, where=loads > 0)
+
+    def mean_curve(self, loads: Floats) -> tuple[Floats, Floats, Floats]:
+        """That mean time, and its first two derivatives."""
+        # The differences below lose their digits as the load goes to 0.
+        at = np.maximum(loads, LEAST_USE * np.where(self.knee > 0, self.knee, 1 / self.knee_slope))
+        cost, price, slope = self.curve(at)
+        growth = np.maximum(price - cost / at, 0.0) / at
+        return cost / at - growth * (at - loads), growth, np.maximum(slope - 2 * growth, 0.0) / at
+
+    def true_ms(self, loads: Floats) -> Floats:
+        """The mean time as the queue has it, also between the knee and capacity, where the parabola is too low."""
+        means = self.mean_ms(loads)
+        near = np.flatnonzero(self.near_capacity(loads))
+        means[near] = self._exact(loads[near], near)[0] / loads[near]
+        return means
+
+    def near_capacity(self, loads: Floats) -> Mask:
+        return (self.knee > 0) & (self.knee < loads) & ~self.overloaded(loads)
+
+    def overloaded(self, loads: Floats) -> Mask:
+        return loads >= self.capacity * (1 - FULL_WITHIN)
+
+    def _exact(self, loads: Floats, queues: Indices) -> tuple[Floats, Floats, Floats]:
+        service, workers = self._service[queues], self._workers[queues]
+        busy = np.maximum(loads, 0.0) * service
+        offered = np.maximum(busy, LEAST_OFFERED)
+        blocked = np.exp(workers * np.log(offered) - offered - self._log_factorial[queues]) / pdtr(workers, offered)
+        waiting, first, second = queue_length(workers, offered, blocked)
+        return busy + waiting * (busy > 0), service * (1 + first), service * service * second

@@ -1,7 +1,15 @@
+import warnings
+
 import numpy as np
 import pytest
 
 from nearload import LinearCost, Problem, QueueCost
+
+
+@pytest.fixture(autouse=True)
+def no_numpy_warnings():
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        yield
 
 
 @pytest.fixture

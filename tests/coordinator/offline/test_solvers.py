@@ -84,7 +84,7 @@ def test_algorithm_2_picks_the_partner_with_which_the_pair_step_gains_most(rando
             gains[j] = arcs.total_cost() - trial.total_cost()
         noise = 1e-10 * arcs.total_cost()
         assert improvements(arcs, i, partners)[0] == pytest.approx(gains[partners], rel=1e-4, abs=noise)
-        assert (gain_bounds(arcs, i) >= gains - noise).all()
+        assert (gain_bounds(arcs, np.array([i])) >= gains - noise).all()
         chosen = best_partner(arcs, i, noise)
         assert gains[i if chosen is None else chosen] == pytest.approx(gains.max(), rel=1e-4, abs=noise)
 
