@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from coordinator.model.placement import place
     from coordinator.offline.problem import Problem
     from nearload.inputs.latency import Latency, read_latency
+    from nearload.inputs.reading import InputWarning
     from nearload.inputs.sites import read_problem
     from nearload.solution import Solution
     from nearload.solving import price_of_anarchy, solve
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Assignment",
+    "InputWarning",
     "Latency",
     "LinearCost",
     "Problem",
@@ -43,6 +45,7 @@ _HOMES = {
     "coordinator.offline.problem": ("Problem",),
     "coordinator.model.placement": ("place",),
     "nearload.inputs.latency": ("Latency", "read_latency"),
+    "nearload.inputs.reading": ("InputWarning",),
     "nearload.inputs.sites": ("read_problem",),
     "nearload.solution": ("Solution",),
     "nearload.solving": ("price_of_anarchy", "solve"),

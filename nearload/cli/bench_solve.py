@@ -1,27 +1,60 @@
 """`nearload bench solve`: the speed of the offline solvers."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
-from nearload.inputs.latency import read_latency
+from nearload.cli.file_options import reads_files
+from nearload.inputs.latency import read_all
 from nearload.inputs.matrix import MAX_SITES
+from nearload.inputs.reading import Reading
+from node.errors import UserError
 
 MAX_FULL_PROGRAM_SITES = 1000
+LINEAR_SITES, LINEAR_LARGE = 300, 3000
+QUEUE_SITES, QUEUE_LARGE = 100, 1000
 
 
+@reads_files()
 def command(
-    latency: Annotated[Path | None, typer.Option(help="Measured round trips in ms. Without it, all are 20 ms.")] = None,
-    sites: Annotated[int, typer.Option(min=2, max=MAX_FULL_PROGRAM_SITES, help="Sites beside Clarabel.")] = 300,
-    large: Annotated[int, typer.Option(min=0, max=MAX_SITES, help="Sites in the large run; 0 skips it.")] = 3000,
-    repeats: Annotated[int, typer.Option(min=1, help="Runs of each solver beside Clarabel.")] = 3,
+    reading: Reading,
+    latency: Annotated[
+        Path | None, typer.Option(help="Measured round trips, for the linear model. Without it, all are 20 ms.")
+    ] = None,
+    only: Annotated[Literal["linear", "queue"] | None, typer.Option(help="Run just this model.")] = None,
+    sites: Annotated[
+        int | None,
+        typer.Option(
+            min=2, max=MAX_FULL_PROGRAM_SITES, help="Sites in the small runs.", show_default="300; queues 100"
+        ),
+    ] = None,
+    large: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=MAX_SITES, help="Sites in the large runs; 0 skips them.", show_default="3000; queues 1000"
+        ),
+    ] = None,
+    repeats: Annotated[int, typer.Option(min=1, help="Runs beside Clarabel, and instances of queues.")] = 3,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the instances.")] = 0,
+    against: Annotated[
+        str | None, typer.Option(metavar="REVISION", help="For queues, also run this git revision of nearload.")
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, help="Seconds of processor time that a run with queues may take.")] = 120,
 ) -> None:
-    """Time the exact solver beside Clarabel on the full program, and both methods on a large network."""
-    from nearload.lab.experiments import solver_speed
+    """Time the solvers: with the linear model beside Clarabel on the full program, and with queues."""
+    from nearload.lab.experiments import queue_speed, solver_speed
 
-    measured = read_latency(latency).matrix if latency else None
-    solver_speed.compare(measured, sites, repeats, seed)
-    if large:
-        solver_speed.large(measured, large, seed)
+    if against and only == "linear":
+        raise UserError("--against compares the queue model, which --only linear leaves out")
+    if latency and only == "queue":
+        raise UserError("--latency is for the linear model, which --only queue leaves out")
+    measured = read_all(latency, reading).matrix if latency else None
+    if only != "queue":
+        solver_speed.compare(measured, sites or LINEAR_SITES, repeats, seed)
+        if large != 0:
+            solver_speed.large(measured, large or LINEAR_LARGE, seed)
+    if only != "linear":
+        queue_speed.compare(
+            sites or QUEUE_SITES, QUEUE_LARGE if large is None else large, repeats, seed, against, limit
+        )

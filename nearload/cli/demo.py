@@ -12,7 +12,8 @@ from rich.console import Console
 from rich.live import Live
 
 from gossip.names import check_name
-from nearload.inputs.latency import Unit
+from nearload.cli.file_options import reads_files
+from nearload.inputs.reading import Reading
 from nearload.lab.demo import view
 from nearload.lab.demo.tour import SCRIPT_S, Frame, Scene, run_demo
 from nearload.lab.places.geography import choose_sites
@@ -32,9 +33,10 @@ class Routing(StrEnum):
     BOTH = "both"
 
 
+@reads_files(always_fills=True)
 def command(
+    reading: Reading,
     latency: Annotated[Path | None, typer.Option(metavar="FILE", help="A matrix of round trips, as for solve.")] = None,
-    unit: Annotated[Unit, typer.Option(help="The unit of its numbers.")] = "ms",
     site: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="A site to run. Repeat it.", show_default="the first five"),
@@ -44,7 +46,7 @@ def command(
     seed: Annotated[int, typer.Option(help="The same seed gives the same requests.")] = 1,
 ) -> None:
     """Watch five sites on this machine share their load, beside the same requests kept local."""
-    names, rtt_ms = _geography(latency, unit, site)
+    names, rtt_ms = _geography(latency, reading, site)
     scene = Scene(names, rtt_ms, seconds, seed)
     routings = ["fractions", "adaptive"] if routing == Routing.BOTH else [routing.value]
     console = Console(highlight=False)
@@ -85,8 +87,8 @@ def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def _geography(path: Path | None, unit: Unit, chosen: list[str] | None) -> tuple[list[str], list[list[float]]]:
-    names, rtt_ms = choose_sites(path, unit, chosen or (), MAX_SITES)
+def _geography(path: Path | None, reading: Reading, chosen: list[str] | None) -> tuple[list[str], list[list[float]]]:
+    names, rtt_ms = choose_sites(path, reading, chosen or (), MAX_SITES)
     for name in names:
         try:
             check_name(name)

@@ -2,14 +2,15 @@
 
 import importlib
 import os
-import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from nearload.inputs.latency import Unit, read_latency
+from nearload.cli.file_options import reads_files, warn
+from nearload.inputs.latency import read_all
 from nearload.inputs.matrix import MAX_SITES
+from nearload.inputs.reading import Reading
 from nearload.results import new_figure
 from node.errors import UserError
 
@@ -18,13 +19,13 @@ SIZES = {"convergence": TABLE_SIZES, "scaling": (500, 1000, 2000, 3000), "anarch
 QUICK_SIZES = {"convergence": (20,), "scaling": (50, 100), "anarchy": (20,)}
 
 
+@reads_files()
 def command(
+    reading: Reading,
     name: Annotated[Literal["convergence", "scaling", "anarchy"], typer.Argument(help="The experiment.")],
     latency: Annotated[
         Path | None, typer.Option(help="Also run on networks drawn from these round trips, not only at 20 ms.")
     ] = None,
-    unit: Annotated[Unit, typer.Option(help="The unit of the latency file.")] = "ms",
-    fill_missing: Annotated[bool, typer.Option("--fill-missing", help="Fill missing pairs by shortest paths.")] = False,
     sizes: Annotated[str | None, typer.Option(help="Numbers of sites, such as 20,50. By default the paper's.")] = None,
     repeats: Annotated[int, typer.Option(min=1, max=1000, help="Instances of each setting.")] = 1,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same results.")] = 0,
@@ -35,7 +36,7 @@ def command(
     from nearload.lab.experiments.running import Settings
 
     counts = _parse_sizes(sizes) if sizes is not None else (QUICK_SIZES if quick else SIZES)[name]
-    measured = read_latency(latency, unit=unit, fill_missing=fill_missing).matrix if latency else None
+    measured = read_all(latency, reading).matrix if latency else None
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -60,6 +61,6 @@ def _can_plot() -> bool:
     try:
         new_figure(1, 1)
     except UserError as error:
-        print(f"nearload: warning: {error}", file=sys.stderr)
+        warn(str(error))
         return False
     return True

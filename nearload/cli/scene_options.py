@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from nearload.inputs.latency import Unit
+from nearload.inputs.reading import Reading, Unit
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_trace
 from nearload.lab.bench.latency.outcomes import Outcome, compare
@@ -64,6 +64,7 @@ def chosen_scenes(
     lengths_ms: Callable[[float], tuple[float, float]],
     backends: Sequence[str] | None = None,
     patterns: Sequence[str] | None = None,
+    reading: Reading | None = None,
 ) -> list[Scene]:
     """`lengths_ms` gives the warm-up and the measured time for a mean work."""
     names = names or ([TRACE] if trace_path else STEADY)
@@ -71,7 +72,7 @@ def chosen_scenes(
         raise UserError("--scene trace and --trace FILE go together")
     if not all(WORK_RANGE_MS[0] <= work_ms <= WORK_RANGE_MS[1] for work_ms in works_ms):
         raise UserError("--work-ms is from {:,} to {:,}".format(*WORK_RANGE_MS))
-    trace, scenes = read_trace(trace_path) if trace_path else None, {}
+    trace, scenes = read_trace(trace_path, reading) if trace_path else None, {}
     kinds = backends or [BackendKind.POOL], patterns or [Pattern.POISSON], distributions or [Distribution.EXPONENTIAL]
     for backend, pattern, distribution, work_ms, name in itertools.product(*kinds, works_ms, names):
         scene = make_scene(str(name), world, work_ms, distribution, *lengths_ms(work_ms), trace, backend, pattern)

@@ -7,12 +7,16 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
+from nearload.cli.file_options import reads_files
 from nearload.cli.options import LatencyPath, matrix_for
+from nearload.inputs.reading import Reading
 from nearload.lab.simulator.storm import TOLERANCE, run_storm
 from node.config.services import MAX_SERVICES
 
 
+@reads_files()
 def command(
+    reading: Reading,
     seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
     seeds: Annotated[
         int, typer.Option(min=1, max=1_000_000, help="How many seeds. With 1, its faults are listed.")
@@ -22,7 +26,7 @@ def command(
     latency: LatencyPath = None,
 ) -> None:
     """Run the daemon's protocol through random faults on virtual time, and check that it recovers the optimum."""
-    matrix, console = matrix_for(latency, sites or 2), Console(stderr=True)
+    matrix, console = matrix_for(latency, sites or 2, reading), Console(stderr=True)
     recoveries_s, failures = [], 0
     for number in track(range(seed, seed + seeds), "seeds", console=console, disable=not console.is_terminal):
         outcome = run_storm(number, sites, matrix, services)

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from rich.console import Console
 
-from nearload.reports.terminal import plain
+from nearload.cli.file_options import reads_files, warn
+from nearload.inputs.reading import Reading
 from nearload.results import check_plot
 from node.errors import UserError
 
 if TYPE_CHECKING:
     from coordinator.offline.problem import Problem
-    from nearload.inputs.latency import Unit
     from nearload.reports.summary import Summary
     from nearload.solution import Solution
     from nearload.tasks import Task
@@ -25,8 +25,12 @@ if TYPE_CHECKING:
 SITES_NAMED = 5
 
 
+@reads_files()
 def command(
-    latency: Annotated[Path, typer.Option(help="A matrix of round trips: CSV, TSV or JSON. inf forbids a pair.")],
+    reading: Reading,
+    latency: Annotated[
+        Path, typer.Option(help="Round trips, as a matrix or pairs: CSV, TSV or JSON. inf forbids a pair.")
+    ],
     sites: Annotated[Path, typer.Option(help="CSV with name,load,speed or name,rate,service_ms,concurrency.")],
     method: Annotated[
         Literal["optimal", "mine", "selfish"],
@@ -34,11 +38,10 @@ def command(
     ] = "optimal",
     replicas: Annotated[int, typer.Option(min=1, help="Run each request at this many sites.")] = 1,
     tasks: Annotated[Path | None, typer.Option(help="CSV with task,site,size: whole tasks to assign.")] = None,
-    unit: Annotated[Literal["ms", "s", "us", "ns"], typer.Option(help="The unit of the latency file.")] = "ms",
-    fill_missing: Annotated[bool, typer.Option("--fill-missing", help="Fill missing pairs by shortest paths.")] = False,
     max_iterations: Annotated[int | None, typer.Option(min=0, help="Stop after this many iterations.")] = None,
     tolerance: Annotated[
-        float | None, typer.Option(min=0, max=1, help="Stop at this gap. By default 1e-6; mine 1e-4; selfish 1e-5.")
+        float | None,
+        typer.Option(min=0, max=1, help="Stop at this gap: 1e-6, for mine 1e-4. For selfish, a regret: 1e-5."),
     ] = None,
     remove_cycles: Annotated[
         bool, typer.Option("--remove-cycles", help="For mine: remove negative cycles every second iteration.")
@@ -60,7 +63,7 @@ def command(
         raise UserError("--tolerance must be a number from 0 to 1")
     if plot:
         check_plot(plot)
-    problem, task_list = _read(latency, sites, tasks, unit, fill_missing, replicas)
+    problem, task_list = _read(latency, sites, tasks, reading, replicas)
     with Console(stderr=True).status("solving") as status:
         solution = solve(
             problem,
@@ -82,8 +85,11 @@ def command(
             sys.stdout.reconfigure(errors="backslashreplace")
         print_solution(solution, summary)
     if overloaded := summary["overloaded"]:
-        listed = ", ".join(overloaded[:SITES_NAMED]) + ", ..." * (len(overloaded) > SITES_NAMED)
-        _warn(f"load is above capacity at {listed}: those queues grow without end, so their times are only penalties")
+        cause = "those queues grow without end, so their times are only penalties"
+        warn(f"load is above capacity at {_named(overloaded)}: {cause}")
+    if near := summary["near_capacity"]:
+        cause = "the latencies are true, but the plan, its prices and its total cost understate those queues"
+        warn(f"use is above 98% at {_named(near)}: {cause}")
     if plot:
         draw_solution(solution, summary, plot)
     if not solution.converged:
@@ -92,26 +98,26 @@ def command(
         )
         if method == "optimal" and max_iterations is None:
             raise UserError(f"{cause}: the gap proves only {solution.gap:.1e}")
-        _warn(cause)
+        warn(cause)
 
 
 def _read(
-    latency: Path, sites_path: Path, tasks_path: Path | None, unit: "Unit", fill_missing: bool, replicas: int
+    latency: Path, sites_path: Path, tasks_path: Path | None, reading: Reading, replicas: int
 ) -> tuple["Problem", list["Task"]]:
     from coordinator.model.costs import LinearCost
     from nearload.inputs.latency import read_matrix
     from nearload.inputs.sites import join, read_sites
     from nearload.inputs.tasks import read_tasks
 
-    matrix = read_matrix(latency, unit)
-    sites = read_sites(sites_path, load_needed=tasks_path is None)
-    tasks = read_tasks(tasks_path, sites.names) if tasks_path else []
+    matrix = read_matrix(latency, reading)
+    sites = read_sites(sites_path, reading, load_needed=tasks_path is None)
+    tasks = read_tasks(tasks_path, sites.names, reading) if tasks_path else []
     owned: defaultdict[str, float] = defaultdict(float)
     for task in tasks:
         owned[task.site] += task.size
     if isinstance(sites.costs[0], LinearCost):
         sites.demand[:] = [owned.get(name, load) for name, load in zip(sites.names, sites.demand, strict=True)]
-    return join(matrix, sites, fill_missing, replicas, _warn), tasks
+    return join(matrix, sites, replicas), tasks
 
 
 def _print_json(solution: "Solution", summary: "Summary") -> None:
@@ -122,5 +128,5 @@ def _print_json(solution: "Solution", summary: "Summary") -> None:
     sys.stdout.write("]}\n")
 
 
-def _warn(text: str) -> None:
-    print(f"nearload: warning: {plain(text).plain}", file=sys.stderr)
+def _named(names: list[str]) -> str:
+    return ", ".join(names[:SITES_NAMED]) + ", ..." * (len(names) > SITES_NAMED)

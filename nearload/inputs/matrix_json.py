@@ -1,91 +1,146 @@
 """Round trips in JSON: {from: {to: ms}} or a list of rows, bare or inside wrapping objects."""
 
+import functools
 import json
 import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from nearload.inputs.matrix import Matrix, empty_values, suggestion
-from nearload.inputs.table import ABSENT, fault, index_names, name_key, quoted, value_fault
+import numpy as np
+
+from nearload.inputs.headers import round_trip_unit, title_unit
+from nearload.inputs.matrix import (
+    MAX_SITES,
+    MAX_SUGGESTIONS,
+    Matrix,
+    check_size,
+    empty_values,
+    suggestion,
+    unit_factors,
+)
+from nearload.inputs.reading import Reading
+from nearload.inputs.table import ABSENT, MAX_VALUE, fault, index_names, name_key, quoted, value_fault
 
 MAX_WRAPPERS = 4
 _NAME_KEYS = ("names", "sites", "regions", "labels", "index")
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[][{},]')
+_FLAT = re.compile(r'[\[{](?:[^][{}"]++|"(?:[^"\\]++|\\.)*+")*+[]}]')
+_FIRST_ROW = re.compile(r'\[\s*+\[[^][{}"]*+\]')
+SHARED_NUMBERS = 1 << 16
 Place = tuple[int, ...]
+
+
+class _Found(NamedTuple):
+    place: Place
+    rows: list[Any]
+    names: list[str] | None
+    unit: str | None
 
 
 class _Object(list[tuple[str, Any]]):
     """An object's members in order, repeated keys included."""
 
 
-def read_json_matrix(path: Path, text: str, ms_per_unit: float) -> Matrix:
-    try:
-        document = json.loads(text, object_pairs_hook=_Object, parse_int=float)
-    except json.JSONDecodeError as error:
-        raise fault(path, error.lineno, f"not valid JSON: {error.msg}") from None
-    except RecursionError:
-        raise fault(path, None, "not valid JSON: nested too deeply") from None
-    found = _matrices(document, (), None)
+def read_json_matrix(path: Path, text: str, reading: Reading) -> Matrix:
+    document = _parse(path, text)
+    found = _matrices(document, (), None, None)
     if len(found) != 1:
         cause = "has several matrices; keep one" if found else "expected {from: {to: round trip}} or a list of rows"
         raise fault(path, None, cause)
-    place, rows, names = found[0]
-    values = empty_values(path, len(rows))
-    lines = _member_lines(text, place)
+    place, rows, names, stated = found[0]
+    check_size(path, len(rows))
+    lines: list[int | None] = list(_member_lines(text, place))
     if isinstance(rows, _Object):
         names, rows = [name.strip() for name, _ in rows], [row for _, row in rows]
     elif names is not None and len(names) != len(rows):
         raise fault(path, lines[0], f"names {len(names)} sites, but the matrix has {len(rows)} rows")
     index = index_names(path, names, lines) if names else {}
+    key_of = functools.cache(name_key)
 
+    halves: dict[int, str] = {}
     for origin, row in enumerate(rows):
-        if not isinstance(row, _Object) and len(row) != len(rows):
-            raise fault(path, lines[origin], f"has {len(row)} round trips, but the matrix has {len(rows)} rows")
+        for position, (name, _) in enumerate(row if isinstance(row, _Object) else ()):
+            if names and index.setdefault(key_of(name), len(names)) == len(names):
+                line, hint = lines[origin], ""
+                if len(halves) < MAX_SUGGESTIONS:
+                    line, hint = _member_lines(text, (*place, origin))[position], suggestion(name, names)
+                halves[len(names)] = str(fault(path, line, f"{quoted(name)} has no row{hint}"))
+                names.append(name.strip())
+                lines.append(line)
+
+    values = empty_values(path, len(lines))
+    for origin, row in enumerate(rows):
+        if not isinstance(row, _Object):
+            if len(row) != len(rows):
+                raise fault(path, lines[origin], f"has {len(row)} round trips, but the matrix has {len(rows)} rows")
+            if set(map(type, row)) == {float} and 0 <= (plain := np.array(row)).min() <= plain.max() <= MAX_VALUE:
+                values[origin] = plain
+                continue
         seen: set[int] = set()
         for position, member in enumerate(row):
-            label, server, value = f"column {position + 1}", position, member
+            name, value = member if isinstance(row, _Object) else (None, member)
+            server = position if name is None else index[key_of(name)]
             try:
-                if isinstance(row, _Object):
-                    label, server, value = quoted(member[0]), index.get(name_key(member[0]), -1), member[1]
-                    if server < 0:
-                        raise ValueError(f"{label} has no row{suggestion(member[0], names or ())}")
-                    if server in seen:
-                        raise ValueError(f"duplicate name {label}")
-                    seen.add(server)
-                values[origin, server] = _round_trip(value, label) * ms_per_unit
+                if server in seen:
+                    raise ValueError(f"duplicate name {quoted(name)}")
+                seen.add(server)
+                values[origin, server] = _round_trip(value, name or position, origin == server)
             except ValueError as error:
                 raise fault(path, _member_lines(text, (*place, origin))[position], str(error)) from None
-    return Matrix(path, names, values, lines)
+    values *= unit_factors(path, stated, reading)[""]
+    return Matrix(path, names, values, lines, reading, bool(stated), halves)
 
 
-def _round_trip(value: Any, label: str) -> float:
+def _parse(path: Path, text: str) -> Any:
+    # Parsed, a number takes 32 bytes. So a square that is too large is refused first, and equal numbers are shared.
+    if (first_row := _FIRST_ROW.search(text)) and text.count("[") > MAX_SITES:
+        check_size(path, text.count(",", *first_row.span()) + 1)
+    number = functools.lru_cache(SHARED_NUMBERS)(float)
+    try:
+        return json.loads(text, object_pairs_hook=_Object, parse_int=number, parse_float=number)
+    except json.JSONDecodeError as error:
+        raise fault(path, error.lineno, f"not valid JSON: {error.msg}") from None
+    except RecursionError:
+        raise fault(path, None, "not valid JSON: nested too deeply") from None
+
+
+def _round_trip(value: Any, to: str | int, to_itself: bool) -> float:
     if value is None or (isinstance(value, str) and value.strip().lower() in ABSENT):
         return math.nan
     try:
         number = float(value if isinstance(value, float | str) else "")
     except ValueError:
-        raise ValueError(f"the round trip to {label} is not a number: {quoted(str(value))}") from None
-    if problem := value_fault(number):
-        raise ValueError(f"the round trip to {label} {problem}")
+        kind = "an object" if isinstance(value, _Object) else "a list"
+        problem: str | None = f"is not a number: {kind if isinstance(value, list) else quoted(str(value))}"
+    else:
+        problem = None if to_itself and math.isnan(number) else value_fault(number)
+    if problem:
+        raise ValueError(f"the round trip to {quoted(to) if isinstance(to, str) else f'column {to + 1}'} {problem}")
     return number
 
 
-def _matrices(node: Any, place: Place, names: list[str] | None) -> list[tuple[Place, list[Any], list[str] | None]]:
-    """Everything in the document that has the shape of a matrix, with the list of names that stands beside it."""
+def _matrices(node: Any, place: Place, names: list[str] | None, unit: str | None) -> list[_Found]:
+    """Everything in the document that has the shape of a matrix, with the names and the unit that stand beside it."""
     if not isinstance(node, list) or not node or len(place) > MAX_WRAPPERS:
         return []
     if not isinstance(node, _Object):
-        return [(place, node, names)] if all(type(row) is list for row in node) else []
+        return [_Found(place, node, names, unit)] if all(type(row) is list for row in node) else []
     keys = {name_key(key) for key, _ in node}
     if all(isinstance(row, _Object) for _, row in node) and any(
         name_key(key) in keys and not isinstance(value, _Object) for _, row in node for key, value in row
     ):
-        return [(place, node, None)]
+        return [_Found(place, node, None, unit)]
     for key, value in node:
         if key.lower() in _NAME_KEYS and type(value) is list and all(isinstance(name, str) for name in value):
             names = [name.strip() for name in value]
-    return [found for n, (_, value) in enumerate(node) for found in _matrices(value, (*place, n), names)]
+        if key.lower() in ("unit", "units") and isinstance(value, str):
+            unit = round_trip_unit(value)
+    return [
+        found
+        for n, (key, value) in enumerate(node)
+        for found in _matrices(value, (*place, n), names, title_unit(key) or unit)
+    ]
 
 
 def _member_lines(text: str, place: Place) -> list[int]:
@@ -94,8 +149,12 @@ def _member_lines(text: str, place: Place) -> list[int]:
     path: list[int] = []
     line, counted, wanted = 1, 0, list(place)
     space = re.compile(r"\s*")
-    for token in _TOKEN.finditer(text):
-        mark = token[0]
+    at = 0
+    while token := _TOKEN.search(text, at):
+        mark, at = token[0], token.end()
+        if mark in "[{" and path != wanted and (flat := _FLAT.match(text, token.start())):
+            at = flat.end()
+            continue
         if mark in "[{":
             path.append(0)
         elif mark == ",":

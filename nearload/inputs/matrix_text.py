@@ -1,4 +1,4 @@
-"""Round trips in delimited text: a square, with or without names on either side, or one pair a line."""
+"""Round trips as a square of numbers, with or without names on either side."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,20 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from coordinator.model.arrays import Floats
-from nearload.inputs.matrix import Matrix, counts_up, empty_values, suggestion
-from nearload.inputs.table import (
-    ABSENT,
-    MAX_TITLE_ROWS,
-    MAX_VALUE,
-    MS_PER_UNIT,
-    Row,
-    Table,
-    fault,
-    index_names,
-    looks_numeric,
-    name_key,
-    quoted,
+from nearload.inputs.headers import split_unit, title_unit
+from nearload.inputs.matrix import (
+    MAX_SUGGESTIONS,
+    Matrix,
+    check_size,
+    counts_up,
+    empty_values,
+    is_word,
+    round_trip,
+    suggestion,
+    unit_factors,
+    unit_in_titles,
 )
+from nearload.inputs.reading import Reading
+from nearload.inputs.table import MAX_VALUE, Row, Table, fault, index_names, looks_numeric, name_key, quoted
+from node.errors import UserError
 
 
 class _Outline(NamedTuple):
@@ -32,15 +34,16 @@ class _Outline(NamedTuple):
     cells: int
 
 
-def read_text_matrix(table: Table, ms_per_unit: float) -> Matrix:
-    units = {**MS_PER_UNIT, "": ms_per_unit}
-    top = list(itertools.islice(table, MAX_TITLE_ROWS + 3))
-    start = next((n for n in range(len(top)) if _starts_data(top[n], top[n + 1 : n + 3])), None)
-    if start is None:
-        raise fault(table.path, top[-1].line if top else None, "has no round trips; expected a matrix of numbers")
-    if all(len(row.filled) <= 3 and len(row.cells) >= 3 and all(map(_is_word, row.cells[:2])) for row in top[start:]):
-        return _read_pairs(table, itertools.islice(table, start, None), units)
+class _Sites(NamedTuple):
+    names: list[str] | None
+    lines: list[int]
+    order: list[int]
+    """The site that each column stands for."""
+    halves: dict[int, str]
 
+
+def read_square(table: Table, top: list[Row], start: int, reading: Reading) -> Matrix:
+    """`top` has the table's first rows, and the numbers begin with the one at `start`."""
     if start and (columns_in_use := _columns_in_use(table, top[start - 1], top[start:])):
         table.only_columns = columns_in_use
         top = list(itertools.islice(table, len(top)))
@@ -51,25 +54,38 @@ def read_text_matrix(table: Table, ms_per_unit: float) -> Matrix:
     if _is_numeric_header(top[start:], body):
         header, start, body = top[start], start + 1, body[1:]
     else:
-        header = above if above and _is_header(above, len(body)) else None
+        header = above if above and _is_header(above, body) else None
     size = len(body)
+    check_size(table.path, size)
     firsts = [row.first for row in body]
     wider = 2 * sum(row.filled > size for row in body) > size
-    labelled = 2 * sum(map(_is_word, firsts)) > size or (wider and (header is not None or counts_up(firsts)))
-    lines = [row.line for row in body]
-    values = empty_values(table.path, size)
+    labelled = 2 * sum(map(is_word, firsts)) > size or (wider and (header is not None or counts_up(firsts)))
 
-    columns = header.filled if header else None
-    if columns and (not columns[0] or (labelled and len(columns) > size and not _among(columns[0], firsts))):
-        columns = columns[1:]
-    names = firsts if labelled else columns
-    order = _column_order(table, header, columns, firsts if labelled else None, lines)
+    titles, columns = top[: start - bool(header)], header.filled if header else None
+    if columns and _has_corner(columns, labelled, body):
+        titles, columns = [*titles, Row(0, columns[:1])], columns[1:]
+    stated = unit_in_titles(titles)
+    if columns and (shared := _shared_unit(columns, firsts)):
+        stated, columns = shared
+    units = unit_factors(table.path, stated, reading)
+    sites = _match_columns(table, header, columns, firsts if labelled else None, [row.line for row in body])
+    values, width = empty_values(table.path, len(sites.lines)), len(sites.order)
     for position, row in enumerate(_body(table, start, size)):
-        count = len(row.cells if len(row.cells) < size + labelled else row.filled) - labelled
-        if count > size or len(row.cells) - labelled < size:
-            raise fault(table.path, row.line, f"has {count} round trips, but the matrix has {size} rows")
-        values[position, order] = _numbers(table, row, int(labelled), size, units)
-    return Matrix(table.path, names, values, lines)
+        count = len(row.cells if len(row.cells) < width + labelled else row.filled) - labelled
+        if count > width or len(row.cells) - labelled < width:
+            shape = f"{size} rows" if width == size else f"{width} columns"
+            raise fault(table.path, row.line, f"has {count} round trips, but the matrix has {shape}")
+        values[position, sites.order] = _numbers(table, row, int(labelled), sites.order, position, units)
+    return Matrix(table.path, sites.names, values, sites.lines, reading, bool(stated) or table.saw_unit, sites.halves)
+
+
+def _shared_unit(columns: list[str], labels: list[str]) -> tuple[str, list[str]] | None:
+    """The unit and the names of columns that are all like "London (ms)"."""
+    unit = title_unit(columns[0])
+    if not unit or _among(columns[0], labels):
+        return None
+    parts = [split_unit(column) for column in columns if title_unit(column) == unit]
+    return (unit, [part[0] for part in parts if part]) if len(parts) == len(columns) and all(parts) else None
 
 
 def _columns_in_use(table: Table, header: Row, rows: list[Row]) -> list[int] | None:
@@ -77,7 +93,7 @@ def _columns_in_use(table: Table, header: Row, rows: list[Row]) -> list[int] | N
     width = len(header.cells)
     rows = [row for row in rows if len(row.cells) == width]
     worded = [n for n in range(width) if rows and not any(looks_numeric(row.cells[n]) for row in rows)]
-    label = next((n for n in worded if _is_word(rows[0].cells[n]) and _among(rows[0].cells[n], header.cells)), None)
+    label = next((n for n in worded if is_word(rows[0].cells[n]) and _among(rows[0].cells[n], header.cells)), None)
     if label is None or worded == [0]:
         return None
     labels = [row.cells[label] for row in table if row.line > header.line and label < len(row.cells)]
@@ -92,29 +108,20 @@ def _body(table: Table, start: int, count: int | None) -> Iterator[Row]:
 
 
 def _is_note(row: Row) -> bool:
-    return len(row.cells) == 1 and _is_word(row.cells[0])
-
-
-def _is_word(cell: str) -> bool:
-    return cell.lower() not in ABSENT and not looks_numeric(cell)
+    return len(row.cells) == 1 and is_word(row.cells[0])
 
 
 def _among(name: str, names: list[str]) -> bool:
     return name_key(name) in map(name_key, names)
 
 
-def _starts_data(row: Row, following: list[Row]) -> bool:
-    if _is_word(row.cells[0]) and len(row.cells) == 2 and following and len(following[0].filled) > 2:
-        return False  # a title such as "Measured, 2024"
-    cells = row.cells[1:] if _is_word(row.cells[0]) else row.cells
-    numbers = sum(map(looks_numeric, cells))
-    return numbers > 0 and numbers >= sum(map(_is_word, cells))
-
-
-def _is_header(row: Row, size: int) -> bool:
+def _is_header(row: Row, body: list[_Outline]) -> bool:
     """A row of words above the numbers may also be a title."""
-    words = sum(map(bool, row.cells))
-    return words >= size or (words >= 2 and (not row.cells[0] or words == size - 1 > 2))
+    words, size = sum(map(bool, row.cells)), len(body)
+    if words >= size or (words >= 2 and (not row.cells[0] or words == size - 1 > 2)):
+        return True
+    labels = {name_key(each.first) for each in body if is_word(each.first)}
+    return len(row.cells) >= body[0].filled and any(name_key(cell) in labels for cell in row.cells[1:])
 
 
 def _is_numeric_header(top: list[Row], body: list[_Outline]) -> bool:
@@ -126,32 +133,44 @@ def _is_numeric_header(top: list[Row], body: list[_Outline]) -> bool:
         return False
     # A symmetric matrix with an empty diagonal also starts with an empty corner and equal first row and column.
     has_diagonal = len(top[1].cells) > 1 and looks_numeric(top[1].cells[1])
-    return counts_up(firsts) or (all(map(str.isdecimal, firsts)) and (has_diagonal or _is_word(cells[0])))
+    return counts_up(firsts) or (all(map(str.isdecimal, firsts)) and (has_diagonal or is_word(cells[0])))
 
 
-def _column_order(
+def _has_corner(columns: list[str], labelled: bool, body: list[_Outline]) -> bool:
+    """Whether the header's first cell stands above the labels."""
+    if not columns[0] or not labelled:
+        return not columns[0]
+    return len(columns) >= max(row.filled for row in body) and not _among(columns[0], [row.first for row in body])
+
+
+def _match_columns(
     table: Table, header: Row | None, columns: list[str] | None, labels: list[str] | None, lines: list[int]
-) -> list[int]:
-    """The row that each column stands for."""
+) -> _Sites:
     rows = index_names(table.path, labels, lines) if labels else None
+    in_order = _Sites(labels or columns, lines, list(range(len(lines))), {})
     if header is None or columns is None:
-        return list(range(len(lines)))
+        return in_order
     index = index_names(table.path, columns, [header.line] * len(columns))
     if labels is None or rows is None or (counts_up(columns) and not index.keys() & rows.keys()):
         if len(columns) != len(lines):
             raise fault(table.path, header.line, f"names {len(columns)} sites, but the matrix has {len(lines)} rows")
-        return list(range(len(lines)))
-    for label, line in zip(labels, lines, strict=True):
+        return in_order
+    extra = [column for column in columns if name_key(column) not in rows]
+    halves: dict[int, str] = {}
+    for position, (label, line) in enumerate(zip(labels, lines, strict=True)):
         if name_key(label) not in index:
-            raise fault(table.path, line, f"row {quoted(label)} has no column{suggestion(label, columns)}")
-    for column in columns:
-        if name_key(column) not in rows:
-            raise fault(table.path, header.line, f"column {quoted(column)} has no row")
-    return [rows[key] for key in index]
+            hint = suggestion(label, extra) if len(halves) < MAX_SUGGESTIONS else ""
+            halves[position] = str(fault(table.path, line, f"row {quoted(label)} has no column{hint}"))
+    if len(halves) == len(labels):
+        raise UserError(halves[0])
+    for position, column in enumerate(extra, len(labels)):
+        rows[name_key(column)] = position
+        halves[position] = str(fault(table.path, header.line, f"column {quoted(column)} has no row"))
+    return _Sites(labels + extra, lines + [header.line] * len(extra), [rows[key] for key in index], halves)
 
 
-def _numbers(table: Table, row: Row, first: int, size: int, units: dict[str, float]) -> Floats:
-    cells = row.cells[first : first + size]
+def _numbers(table: Table, row: Row, first: int, order: list[int], own: int, units: dict[str, float]) -> Floats:
+    cells = row.cells[first : first + len(order)]
     try:
         values = np.array(cells, dtype=np.float64)
     except ValueError:
@@ -160,33 +179,9 @@ def _numbers(table: Table, row: Row, first: int, size: int, units: dict[str, flo
         sound = ((values >= 0) & ((values <= MAX_VALUE) | np.isinf(values))).all()
         if sound and (((values == values.round()).all() and "." not in "".join(cells)) or table.decimal_mark == "."):
             return values * units[""]
-    places = (f"the round trip in column {first + n + 1}" for n in range(size))
-    return np.array([_round_trip(table, row, cell, what, units) for cell, what in zip(cells, places, strict=True)])
-
-
-def _round_trip(table: Table, row: Row, cell: str, what: str, units: dict[str, float]) -> float:
-    return np.nan if cell.lower() in ABSENT else table.number(row, cell, what, units=units)
-
-
-def _read_pairs(table: Table, rows: Iterator[Row], units: dict[str, float]) -> Matrix:
-    index: dict[str, int] = {}
-    names: list[str] = []
-    lines: list[int] = []
-    pairs: dict[tuple[int, int], float] = {}
-    for row in rows:
-        if len(row.cells) < 3 or len(row.filled) > 3 or not all(row.cells[:2]):
-            raise fault(table.path, row.line, "expected two names and a round trip")
-        for name in row.cells[:2]:
-            if index.setdefault(name_key(name), len(names)) == len(names):
-                names.append(name)
-                lines.append(row.line)
-        pair = index[name_key(row.cells[0])], index[name_key(row.cells[1])]
-        if pair in pairs:
-            raise fault(table.path, row.line, f"duplicate pair {quoted(row.cells[0])} to {quoted(row.cells[1])}")
-        pairs[pair] = _round_trip(table, row, row.cells[2], "the round trip", units)
-    values = empty_values(table.path, len(names))
-    for (origin, server), value in pairs.items():
-        values[origin, server] = value
-        if (server, origin) not in pairs:
-            values[server, origin] = value
-    return Matrix(table.path, names, values, lines)
+    return np.array(
+        [
+            round_trip(table, row, cell, f"the round trip in column {first + n + 1}", units, order[n] == own)
+            for n, cell in enumerate(cells)
+        ]
+    )

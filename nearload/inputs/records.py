@@ -2,28 +2,36 @@
 
 import itertools
 import math
-import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
-from nearload.inputs.table import MAX_FILE_BYTES, MAX_TITLE_ROWS, Row, Table, fault, name_key
-from node.config.files import read_text
+from nearload.inputs.headers import split_unit, word
+from nearload.inputs.json_table import open_table
+from nearload.inputs.reading import Reading
+from nearload.inputs.table import MAX_TITLE_ROWS, Row, fault, quoted
 
 
 class Records:
     """Columns that are not `known` are ignored. `other_words` are taken for a column that is not there itself."""
 
     def __init__(
-        self, path: Path, known: Collection[str], other_words: Mapping[str, str], expected: str, max_rows: int
+        self,
+        path: Path,
+        reading: Reading,
+        known: Collection[str],
+        other_words: Mapping[str, str],
+        expected: str,
+        max_rows: int,
     ) -> None:
-        self._table = Table(path, read_text(path, MAX_FILE_BYTES))
+        self._table = open_table(path, reading.text(path))
         top = list(itertools.islice(self._table, MAX_TITLE_ROWS))
         if not top:
             raise fault(path, None, f"is empty; expected the columns {expected}")
-        header = max(top, key=lambda row: len(_columns(row, known, other_words)))
+        header = max(top, key=lambda row: len(_columns(row, known, other_words)[0]))
         self.header_line = header.line
-        self.columns = _columns(header, known, other_words)
-        words = [_word(cell) for cell in header.cells]
+        self.columns, self.units = _columns(header, known, other_words)
+        """Each column's position, and the unit of those whose header adds one to the name."""
+        words = [word(cell) for cell in header.cells]
         for column, position in self.columns.items():
             if words.count(words[position]) > 1:
                 raise fault(path, header.line, f"the column {column} comes twice")
@@ -48,6 +56,14 @@ class Records:
         position = self.columns[column]
         return row.cells[position] if position < len(row.cells) else ""
 
+    def unit(self, column: str, meaning: Callable[[str], float | None], usual: str) -> float:
+        """What the unit in the column's header means, or else the usual one."""
+        unit = self.units.get(column, usual)
+        if (found := meaning(unit)) is None:
+            cause = f"the unit {quoted(unit)} of the column {column} is unknown; write one such as {usual}"
+            raise fault(self._table.path, self.header_line, cause)
+        return found
+
     def number(self, row: Row, column: str, *, least: float = 0, units: Mapping[str, float] | None = None) -> float:
         value = self._table.number(row, self.text(row, column), column, units=units)
         if not least <= value < math.inf:
@@ -55,15 +71,19 @@ class Records:
         return value
 
 
-def _word(cell: str) -> str:
-    """ "Service (ms)", "service-ms" and "serviceMs" are one word."""
-    return re.sub(r"[\W_]", "", name_key(cell))
-
-
-def _columns(row: Row, known: Collection[str], other_words: Mapping[str, str]) -> dict[str, int]:
-    words = [_word(cell) for cell in row.cells]
+def _columns(row: Row, known: Collection[str], other_words: Mapping[str, str]) -> tuple[dict[str, int], dict[str, str]]:
+    """Headers that are a known name come first, then those that are one with a unit."""
+    spellings = [*((column, column) for column in known), *other_words.items()]
     found: dict[str, int] = {}
-    for spelling, column in [*((column, column) for column in known), *other_words.items()]:
-        if _word(spelling) in words and words.index(_word(spelling)) not in found.values():
-            found.setdefault(column, words.index(_word(spelling)))
-    return found
+    units: dict[str, str] = {}
+    words = [word(cell) for cell in row.cells]
+    for spelling, column in spellings:
+        if word(spelling) in words and words.index(word(spelling)) not in found.values():
+            found.setdefault(column, words.index(word(spelling)))
+    parts = [split_unit(cell) or ("", "") for cell in row.cells]
+    words = [word(name) for name, _ in parts]
+    for spelling, column in spellings:
+        for name in (word(spelling), word(spelling.removesuffix("_ms"))):
+            if column not in found and name in words and words.index(name) not in found.values():
+                found[column], units[column] = words.index(name), parts[words.index(name)][1]
+    return found, units

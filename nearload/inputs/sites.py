@@ -1,7 +1,7 @@
 """Reading a sites file, and matching it with a latency file."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,8 +9,10 @@ import numpy as np
 
 from coordinator.model.costs import LinearCost, QueueCost
 from coordinator.offline.problem import Problem
-from nearload.inputs.latency import Unit, complete, read_matrix
+from nearload.inputs.headers import ms_in, per_ms_in
+from nearload.inputs.latency import complete, read_matrix
 from nearload.inputs.matrix import MAX_SITES, Matrix, counts_up, suggestion
+from nearload.inputs.reading import Layout, Reading, Unit, Zeros
 from nearload.inputs.records import Records
 from nearload.inputs.table import MS_PER_UNIT, fault, index_names, name_key, quoted
 
@@ -19,7 +21,13 @@ LEAST_POSITIVE = 1e-9
 MS_PER_SECOND = 1000
 LINEAR_COLUMNS = ("name", "load", "speed")
 QUEUE_COLUMNS = ("name", "rate", "service_ms", "concurrency")
-_OTHER_WORDS = {"site": "name", "site_name": "name", "service_time_ms": "service_ms", "workers": "concurrency"}
+_OTHER_WORDS = {
+    "site": "name",
+    "site_name": "name",
+    "service_time_ms": "service_ms",
+    "workers": "concurrency",
+    **dict.fromkeys(("rps", "qps", "req/s", "requests/s", "requests_per_second", "request_rate"), "rate"),
+}
 _EXPECTED = f"{','.join(LINEAR_COLUMNS)} or {','.join(QUEUE_COLUMNS)}"
 
 
@@ -36,25 +44,43 @@ def read_problem(
     latency: str | os.PathLike[str],
     sites: str | os.PathLike[str],
     *,
-    unit: Unit = "ms",
+    unit: Unit | None = None,
     fill_missing: bool = False,
     replicas: int = 1,
+    zeros: Zeros | None = None,
+    layout: Layout | None = None,
+    rtt_column: str | int | None = None,
+    encoding: str | None = None,
 ) -> Problem:
     """The problem in a latency file and a sites file, in the order of the sites file."""
-    return join(read_matrix(Path(latency), unit), read_sites(Path(sites)), fill_missing, replicas, lambda _: None)
+    reading = Reading(unit, fill_missing, zeros, layout, rtt_column, encoding)
+    return join(read_matrix(Path(latency), reading), read_sites(Path(sites), reading), replicas)
 
 
-def read_sites(path: Path, *, load_needed: bool = True) -> Sites:
-    records = Records(path, {*LINEAR_COLUMNS, *QUEUE_COLUMNS}, _OTHER_WORDS, _EXPECTED, MAX_SITES)
+def read_sites(path: Path, reading: Reading, *, load_needed: bool = True) -> Sites:
+    records = Records(path, reading, {*LINEAR_COLUMNS, *QUEUE_COLUMNS}, _OTHER_WORDS, _EXPECTED, MAX_SITES)
     linear, queue = (
         [column for column in model if column not in records.columns and (load_needed or column != "load")]
         for model in (LINEAR_COLUMNS, QUEUE_COLUMNS)
     )
     if not linear and not queue:
+        # Beside one model's plain columns, "load (%)" and "speed (GHz)" are remarks.
+        linear, queue = (
+            [column for column in model if column in records.units] for model in (LINEAR_COLUMNS, QUEUE_COLUMNS)
+        )
+        if linear and queue:
+            linear = queue = []
+    if not linear and not queue:
         raise fault(path, records.header_line, f"has the columns of both models; keep {_EXPECTED}")
     if linear and queue:
         missing = ", ".join(queue if records.columns.keys() & set(QUEUE_COLUMNS[1:]) else linear)
         raise fault(path, records.header_line, f"the header lacks {missing}; expected {_EXPECTED}")
+
+    if not linear and per_ms_in(records.units.get("load", "")):
+        cause = f"load counts requests, and is no rate; for rates, use the columns {','.join(QUEUE_COLUMNS)}"
+        raise fault(path, records.header_line, cause)
+    per_ms = records.unit("rate", per_ms_in, "req/s") if linear else records.unit("speed", per_ms_in, "req/ms")
+    service_units = {**MS_PER_UNIT, "": records.unit("service_ms", ms_in, "ms") if linear else 1.0}
 
     sites = Sites(path, [], [], [], [])
     for row in records.rows:
@@ -63,27 +89,27 @@ def read_sites(path: Path, *, load_needed: bool = True) -> Sites:
         if not linear:
             given = load_needed or ("load" in records.columns and records.text(row, "load"))
             sites.demand.append(records.number(row, "load") if given else 0.0)
-            sites.costs.append(LinearCost(records.number(row, "speed", least=LEAST_POSITIVE)))
+            sites.costs.append(LinearCost(records.number(row, "speed", least=LEAST_POSITIVE) / per_ms))
             continue
         workers = records.number(row, "concurrency", least=1)
         if not workers.is_integer() or workers > MAX_CONCURRENCY:
             raise fault(path, row.line, f"concurrency is {workers:g}, not a whole number up to {MAX_CONCURRENCY:,}")
-        service_ms = records.number(row, "service_ms", least=LEAST_POSITIVE, units={**MS_PER_UNIT, "": 1.0})
-        sites.demand.append(records.number(row, "rate") / MS_PER_SECOND)
+        service_ms = records.number(row, "service_ms", least=LEAST_POSITIVE, units=service_units)
+        sites.demand.append(records.number(row, "rate") / per_ms)
         sites.costs.append(QueueCost(service_ms, int(workers)))
     index_names(path, sites.names, sites.lines)
     return sites
 
 
-def join(matrix: Matrix, sites: Sites, fill_missing: bool, replicas: int, note: Callable[[str], None]) -> Problem:
+def join(matrix: Matrix, sites: Sites, replicas: int) -> Problem:
     """A matrix with names may hold more sites than are used. One without is matched by position."""
     rows = _rows(matrix, sites)
     if matrix.names and len(rows) < len(matrix.names):
         unused = np.setdiff1d(np.arange(len(matrix.names)), rows).tolist()
         more = f" and {len(unused) - 1:,} more are" if len(unused) > 1 else " is"
         cause = f"{quoted(matrix.names[unused[0]])}{more} not in {sites.path}, and left out"
-        note(str(fault(matrix.path, matrix.lines[unused[0]], cause)))
-    round_trips = complete(matrix, rows, sites.names, fill_missing)
+        matrix.reading.doubt(matrix.path, matrix.lines[unused[0]], cause)
+    round_trips = complete(matrix, rows, sites.names, matrix.reading.fill_missing)
     try:
         return Problem(round_trips, sites.demand, sites.costs, names=sites.names, replicas=replicas)
     except ValueError as error:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from node.errors import UserError
 
-MAX_FILE_BYTES = 256 << 20
 MAX_TITLE_ROWS = 20
 MAX_VALUE = 1e15
 MS_PER_UNIT = {"ms": 1.0, "s": 1000.0, "us": 0.001, "\u03bcs": 0.001, "ns": 1e-6}
@@ -25,6 +24,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _NUMBER = re.compile(r"([-+]?(?:[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?|inf|infinity|nan)) ?(ms|s|us|\u03bcs|ns)?")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,' ])\d{3}(?:\1\d{3})*|(?:,\d\d)+,\d{3})")
+_MARKED_UP = re.compile(r"(\*\*|`)([^*`]+)\1")
 _RULE = re.compile(r"[\s|:+=-]*[-=]{3}[\s|:+=-]*")
 
 
@@ -42,7 +42,7 @@ class Row(NamedTuple):
 
 
 def fault(path: Path, line: int | None, cause: str) -> UserError:
-    return UserError(f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}")
+    return UserError(f"{path}: {cause}" if not line else f"{path}, line {line}: {cause}")
 
 
 def quoted(text: str) -> str:
@@ -86,6 +86,11 @@ class Table:
         self.separator = declared[1] if declared else _guess_separator(self._lines)
         self.only_columns: Sequence[int] | None = None
         """Once set, rows have these cells, in this order."""
+        self.replaced: dict[int, list[str]] = {}
+        """Other cells for the rows on these lines."""
+        self.saw_unit = False
+        """Whether any number read so far had a unit of its own."""
+        self._marked_up = "**" in text or "`" in text
         self._margin = 0
         # A table that starts in a later column of a sheet, or stands between bars, has empty cells on its left.
         self._margin = self._empty_columns()
@@ -97,7 +102,9 @@ class Table:
         try:
             for cells in reader:
                 cells = list(map(str.strip, cells[self._margin :]))
-                if any(cells):
+                if self._marked_up:
+                    cells = [marked[2] if (marked := _MARKED_UP.fullmatch(cell)) else cell for cell in cells]
+                if any(cells := self.replaced.get(start, cells)):
                     if self.only_columns and len(cells) > 1:
                         cells = [cells[n] for n in self.only_columns if n < len(cells)]
                     yield Row(start, cells)
@@ -118,6 +125,7 @@ class Table:
             raise fault(self.path, row.line, f"{what} {cause}") from None
         if problem := value_fault(value):
             raise fault(self.path, row.line, f"{what} {problem}")
+        self.saw_unit |= bool(match[2])
         return value * factor
 
     @cached_property

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nearload.inputs.matrix import suggestion
+from nearload.inputs.reading import Reading
 from nearload.inputs.records import Records
 from nearload.inputs.table import fault, name_key, quoted
 from nearload.tasks import Task
@@ -13,8 +14,8 @@ _OTHER_WORDS = {"origin": "site", "owner": "site", "cost": "size", "name": "task
 _EXPECTED = "site,size and, if the tasks have names, task"
 
 
-def read_tasks(path: Path, site_names: Sequence[str]) -> list[Task]:
-    records = Records(path, ("task", "site", "size"), _OTHER_WORDS, _EXPECTED, MAX_TASKS)
+def read_tasks(path: Path, site_names: Sequence[str], reading: Reading | None = None) -> list[Task]:
+    records = Records(path, reading or Reading(), ("task", "site", "size"), _OTHER_WORDS, _EXPECTED, MAX_TASKS)
     missing = [column for column in ("site", "size") if column not in records.columns]
     if missing:
         raise fault(path, records.header_line, f"the header lacks {', '.join(missing)}; expected {_EXPECTED}")

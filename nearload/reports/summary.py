@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from coordinator.model.arrays import Floats
 from nearload.inputs.sites import MS_PER_SECOND
 from nearload.solution import Solution
@@ -27,14 +29,17 @@ def summarise(solution: Solution, tasks: Sequence[Task]) -> Summary:
         "loads": _listed(solution.loads * scale),
         "prices": _listed(solution.prices),
         "total_cost": solution.total_cost,
-        "mean_latency_ms": solution.total_cost / sent if sent else None,
+        "mean_latency_ms": float(np.nansum(solution.latency_ms * solution.flows.sum(axis=1))) / sent if sent else None,
         "gap": solution.gap,
         "iterations": solution.iterations,
         "converged": solution.converged,
         "latency_ms": _listed(solution.latency_ms),
         "alone_ms": _listed(solution.alone_ms),
         "gain_ms": _listed(solution.alone_ms - solution.latency_ms),
-        "overloaded": [problem.names[site] for site in (solution.loads >= problem.servers.capacity).nonzero()[0]],
+        "overloaded": [problem.names[site] for site in np.flatnonzero(problem.servers.overloaded(solution.loads))],
+        "near_capacity": [
+            problem.names[site] for site in np.flatnonzero(problem.servers.near_capacity(solution.loads))
+        ],
     }
     if solution.method == "mine":
         summary |= {"distance_bound": solution.distance_bound(), "cycle_saving": solution.cycle_saving()}

@@ -11,10 +11,12 @@ import typer
 from typer.testing import CliRunner
 
 from nearload import UserError, read_latency
-from nearload.cli import bench_solve, experiment, solve
+from nearload.cli import bench_solve, demo, experiment, simulate, solve
+from nearload.lab.experiments import queue_speed
 from nearload.lab.experiments.convergence import LOADS, PAPER, SMALL
 from nearload.lab.experiments.instances import MEASURED, Case, peak_case
 from nearload.lab.experiments.running import iterations_to, mine_errors, optimum_of
+from nearload.lab.rig.releases import FIRST_RELEASE, RevisionMissing
 from nearload.results import write_csv
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
@@ -69,6 +71,29 @@ def test_overload_and_unused_sites_are_warned_of(tmp_path):
     (tmp_path / "sites.csv").write_text("name,rate,service_ms,concurrency\nLondon,100,50,4\n")
     warnings = run(solve, *LATENCY, "--sites", tmp_path / "sites.csv").stderr
     assert "above capacity at London" in warnings and "line 2: 'Warsaw' and 3 more are not in" in warnings
+
+
+def test_a_site_close_to_capacity_has_its_true_latency_and_a_warning(tmp_path):
+    (tmp_path / "sites.csv").write_text("name,rate,service_ms,concurrency\nLondon,66.6,60,4\n")
+    result = run(solve, *LATENCY, "--sites", tmp_path / "sites.csv", "--json")
+    answer = json.loads(result.stdout)
+    assert "use is above 98% at London" in result.stderr and answer["near_capacity"] == ["London"]
+    assert [answer["mean_latency_ms"], *answer["latency_ms"]] == pytest.approx([15_027] * 2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments"),
+    [(solve, LINEAR[2:]), (demo, []), (simulate, []), (experiment, ["anarchy"]), (bench_solve, [])],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_every_command_has_the_same_flags_and_warnings(tmp_path, capsys, module, arguments):
+    (tmp_path / "pings").write_bytes("from,to,min,max\nSão Paulo,b,1,-1\n".encode("cp1252"))
+    app = typer.Typer()
+    app.command()(module.command)
+    words = [*map(str, arguments), "--latency", str(tmp_path / "pings"), "--rtt-column", "max", "--zeros", "real"]
+    with pytest.raises(UserError, match="line 2: the round trip is negative"):
+        app([*words, "--layout", "pairs", "--unit", "s"])
+    assert "nearload: warning: " in (warned := capsys.readouterr().err) and "read as cp1252" in warned
 
 
 def test_names_stay_text_even_in_an_ascii_terminal(tmp_path):
@@ -129,8 +154,19 @@ def test_table_3_quickly(tmp_path):
 
 
 def test_the_benchmark_runs():
-    output = run(bench_solve, "--sites", 10, "--large", 0, "--repeats", 1).stdout
+    output = run(bench_solve, "--only", "linear", "--sites", 10, "--large", 0, "--repeats", 1).stdout
     assert "times faster" in output and "peak" in output
+
+
+def test_the_queue_benchmark_runs_an_earlier_revision_beside_this_one(monkeypatch):
+    monkeypatch.setattr(queue_speed, "METHODS", ("mine",))
+    arguments = "--only", "queue", "--sites", 6, "--large", 0, "--repeats", 1, "--against", FIRST_RELEASE
+    try:
+        ours, theirs = (line.split() for line in run(bench_solve, *arguments).stdout.splitlines()[-2:])
+    except RevisionMissing as error:
+        pytest.skip(f"needs the first release: {error}")
+    assert ours[:3] == ["6", "mine", "this"] and theirs[0] == FIRST_RELEASE
+    assert float(ours[5]) <= 1e-4 and float(theirs[3]) <= 1e-4 and float(ours[-1]) > 0
 
 
 @pytest.mark.parametrize("size", [20, 50, 100, 300])

@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 
-from nearload import LinearCost, QueueCost, UserError, read_latency, read_problem
+from nearload import InputWarning, LinearCost, QueueCost, UserError, read_latency, read_problem
 from nearload.inputs.tasks import read_tasks
 
 MATRIX = [[0, 12.5, 1200], [13, 0, np.inf], [31, 44.25, 0]]
@@ -94,7 +94,8 @@ def test_other_shapes_without_names(write, text):
 
 def test_sites_may_come_in_any_order_case_and_number(write):
     sites = write("Concurrency,Note,Service (ms),RATE,Name\n4,x,50,80,C\n8,,20,500, A \n", "sites.csv")
-    problem = read_problem(write(LABELLED), sites, unit="s")
+    with pytest.warns(InputWarning, match="'São Paulo' is not in"):
+        problem = read_problem(write(LABELLED), sites, unit="s")
     assert (problem.names, problem.round_trips.tolist()) == (("C", "A"), [[0, 31_000], [1_200_000, 0]])
     assert (problem.demand.tolist(), problem.costs) == ([0.08, 0.5], (QueueCost(50, 4), QueueCost(20, 8)))
 

@@ -3,12 +3,13 @@
 import math
 import statistics
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from pathlib import Path
 
-from nearload.inputs.latency import Unit
+from nearload.inputs.headers import ms_in
+from nearload.inputs.moments import read_moments
+from nearload.inputs.reading import Reading, Unit
 from nearload.inputs.records import Records
-from nearload.inputs.table import MS_PER_UNIT, Row, fault, looks_numeric, quoted
+from nearload.inputs.table import MS_PER_UNIT, fault, looks_numeric
 from nearload.lab.bench.latency.scenes import Trace, World
 from nearload.lab.places.geography import choose_sites
 from node.errors import UserError
@@ -17,15 +18,18 @@ MAX_TRACE_ROWS = 1_000_000
 MAX_RTT_MS = 2000
 MAX_WORKERS = 1000
 _TRACE_WORDS = {
-    **dict.fromkeys(("timestamp", "time_s", "time_ms", "arrival", "at"), "time"),
+    **dict.fromkeys(("timestamp", "time_s", "time_ms", "arrival", "at", "arrival_time", "arrived_at", "ts"), "time"),
     **dict.fromkeys(("work_ms", "service_ms", "duration", "duration_ms", "cost", "GeneratedTokens"), "size"),
+    **dict.fromkeys(("output_length", "output_tokens", "response_tokens", "completion_tokens"), "size"),
 }
 _EXPECTED = "time,size"
 
 
-def read_world(path: Path | None, unit: Unit, chosen: Sequence[str], workers: Sequence[int], most: int) -> World:
+def read_world(
+    path: Path | None, reading: Reading | Unit, chosen: Sequence[str], workers: Sequence[int], most: int
+) -> World:
     """`workers` repeats to cover the sites."""
-    names, rtt_ms = choose_sites(path, unit, chosen, most)
+    names, rtt_ms = choose_sites(path, Reading(reading) if isinstance(reading, str) else reading, chosen, most)
     if len(workers) > len(names) or not all(1 <= count <= MAX_WORKERS for count in workers):
         raise UserError(
             f"--workers takes at most one number from 1 to {MAX_WORKERS} for each of the {len(names)} sites"
@@ -36,25 +40,21 @@ def read_world(path: Path | None, unit: Unit, chosen: Sequence[str], workers: Se
     return World(names, [workers[site % len(workers)] for site in range(len(names))], rtt_ms)
 
 
-def read_trace(path: Path) -> Trace:
+def read_trace(path: Path, reading: Reading | None = None) -> Trace:
     """Only proportions count, since a scene sets the mean rate and the mean work. So any unit will do."""
-    records = Records(path, ("time", "size"), _TRACE_WORDS, _EXPECTED, MAX_TRACE_ROWS)
+    records = Records(path, reading or Reading(), ("time", "size"), _TRACE_WORDS, _EXPECTED, MAX_TRACE_ROWS)
     if missing := [column for column in ("time", "size") if column not in records.columns]:
         raise fault(path, records.header_line, f"the header lacks {missing[0]}; expected {_EXPECTED}")
-    numeric = looks_numeric(records.text(records.rows[0], "time"))
-
-    def moment(row: Row) -> float:
-        if numeric:
-            return records.number(row, "time")
-        try:
-            written = datetime.fromisoformat(records.text(row, "time"))
-        except ValueError:
-            cause = f"time {quoted(records.text(row, 'time'))} is not like 2024-01-31 23:59:59.5, nor are all numbers"
-            raise fault(path, row.line, cause) from None
-        return written.replace(tzinfo=written.tzinfo or UTC).timestamp()
-
-    units = {"": 1.0, **MS_PER_UNIT}
-    requests = sorted(((moment(row), records.number(row, "size", units=units)) for row in records.rows), key=_time)
+    if looks_numeric(records.text(records.rows[0], "time")):
+        times = [records.number(row, "time") for row in records.rows]
+    else:
+        times = read_moments(
+            path, [records.text(row, "time") for row in records.rows], [row.line for row in records.rows]
+        )
+    units = {"": ms_in(records.units.get("size", "")) or 1.0, **MS_PER_UNIT}
+    requests = sorted(
+        zip(times, (records.number(row, "size", units=units) for row in records.rows), strict=True), key=_time
+    )
     first, mean_size = requests[0][0], statistics.fmean(size for _, size in requests)
     if requests[-1][0] == first or not mean_size:
         raise fault(path, None, "a trace needs two different times, and a size above 0")
