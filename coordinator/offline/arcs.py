@@ -47,8 +47,8 @@ class Arcs:
     def share(self, origins: Indices, i: Indices, j: Indices, at_j: Floats) -> None:
         """Give j so much of what each origin has at i and j. Every arc into those servers is named, and only once."""
         at_i = self.flows[origins, i] + self.flows[origins, j] - at_j
-        origins, servers, amounts = (np.concatenate(both) for both in ((origins, origins), (i, j), (at_i, at_j)))
-        self.flows[origins, servers] = amounts = np.maximum(amounts, 0.0)
+        origins, servers = np.concatenate((origins, origins)), np.concatenate((i, j))
+        self.flows[origins, servers] = amounts = np.maximum(np.concatenate((at_i, at_j)), 0.0)
         changed = np.zeros(len(self.problem), dtype=np.bool_)
         changed[servers] = True
         kept, used = ~changed[self.servers], amounts > 0

@@ -127,7 +127,8 @@ def improvements(arcs: Arcs, i: Indices | int, j: Indices) -> Exchanges:
     )
     order = np.argsort(detours)
     order = order[np.argsort(pairs[order].astype(np.min_scalar_type(count)), kind="stable")]
-    pairs, origins, at_j, low, high, detours = (each[order] for each in (pairs, origins, at_j, low, high, detours))
+    pairs, origins = pairs[order], origins[order]
+    at_j, low, high, detours = at_j[order], low[order], high[order], detours[order]
 
     # As in Algorithm 1, j starts with the least that it may hold and takes origins in the order of their detour.
     sizes = high - low
@@ -185,10 +186,8 @@ def _taken_by_queues(arcs: Arcs, i: Indices, j: Indices, now: Floats, sizes: Flo
         # Near the root, one more step needs no check.
         result[entries] = taken = np.where(trusted, newton, np.where(going, halfway, taken))
         if not going.all():
-            entries, taken, low, high, size, tolerance = (
-                each[going] for each in (entries, taken, low, high, size, tolerance)
-            )
-            servers, travel = servers[:, going], travel[:, going]
+            entries, servers, travel = entries[going], servers[:, going], travel[:, going]
+            taken, low, high, size, tolerance = (each[going] for each in (taken, low, high, size, tolerance))
         if not entries.size:
             break
         loads = arcs.loads[servers] + SIDES * (taken - now[entries])

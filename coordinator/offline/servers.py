@@ -61,7 +61,8 @@ class Servers:
         return means
 
     def near_capacity(self, loads: Floats) -> Mask:
-        return (self.knee > 0) & (self.knee < loads) & ~self.overloaded(loads)
+        near: Mask = (self.knee > 0) & (self.knee < loads) & ~self.overloaded(loads)
+        return near
 
     def overloaded(self, loads: Floats) -> Mask:
         return loads >= self.capacity * (1 - FULL_WITHIN)

@@ -1,5 +1,6 @@
 """`nearload bench solve`: the speed of the offline solvers."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -14,6 +15,12 @@ from node.errors import UserError
 MAX_FULL_PROGRAM_SITES = 1000
 LINEAR_SITES, LINEAR_LARGE = 300, 3000
 QUEUE_SITES, QUEUE_LARGE = 100, 1000
+
+
+class Method(StrEnum):
+    OPTIMAL = "optimal"
+    MINE = "mine"
+    SELFISH = "selfish"
 
 
 @reads_files()
@@ -37,6 +44,7 @@ def command(
     ] = None,
     repeats: Annotated[int, typer.Option(min=1, help="Runs beside Clarabel, and instances of queues.")] = 3,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the instances.")] = 0,
+    method: Annotated[list[Method] | None, typer.Option(help="For queues, only this one. Repeat it.")] = None,
     against: Annotated[
         str | None, typer.Option(metavar="REVISION", help="For queues, also run this git revision of nearload.")
     ] = None,
@@ -55,6 +63,5 @@ def command(
         if large != 0:
             solver_speed.large(measured, large or LINEAR_LARGE, seed)
     if only != "linear":
-        queue_speed.compare(
-            sites or QUEUE_SITES, QUEUE_LARGE if large is None else large, repeats, seed, against, limit
-        )
+        sizes = sites or QUEUE_SITES, QUEUE_LARGE if large is None else large
+        queue_speed.compare(method or list(Method), *sizes, repeats, seed, against, limit)

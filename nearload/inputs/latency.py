@@ -93,7 +93,7 @@ def complete(matrix: Matrix, rows: Sequence[int], names: Sequence[str], fill_mis
     if missing.any():
         advice = "no measured path joins them" if fill_missing else "--fill-missing takes shortest paths"
         cause = f"missing round trips: {_pairs(missing, names)}; {advice}, and inf forbids a pair"
-        raise fault(matrix.path, matrix.lines[rows[missing.any(axis=1).argmax()]], cause)
+        raise fault(matrix.path, matrix.lines[rows[int(missing.any(axis=1).argmax())]], cause)
     if filling:
         # A path may lead through any site of the file.
         everyone = range(len(matrix.values))
@@ -118,7 +118,7 @@ def _doubt_zeros(matrix: Matrix, values: Floats, rows: Sequence[int], names: Seq
     if not matrix.reading.zeros and free.any():
         cause = f"round trips of 0 count as free links: {_pairs(free, names)}"
         advice = "if they are failed pings, add --zeros missing; if not, --zeros real"
-        matrix.reading.doubt(matrix.path, matrix.lines[rows[free.any(axis=1).argmax()]], f"{cause}; {advice}")
+        matrix.reading.doubt(matrix.path, matrix.lines[rows[int(free.any(axis=1).argmax())]], f"{cause}; {advice}")
 
 
 def _pairs(marked: Mask, names: Sequence[str]) -> str:

@@ -79,13 +79,13 @@ def read_json_matrix(path: Path, text: str, reading: Reading) -> Matrix:
                 continue
         seen: set[int] = set()
         for position, member in enumerate(row):
-            name, value = member if isinstance(row, _Object) else (None, member)
-            server = position if name is None else index[key_of(name)]
+            to, value = member if isinstance(row, _Object) else (position, member)
+            server = index[key_of(to)] if isinstance(to, str) else to
             try:
                 if server in seen:
-                    raise ValueError(f"duplicate name {quoted(name)}")
+                    raise ValueError(f"duplicate name {quoted(to)}")
                 seen.add(server)
-                values[origin, server] = _round_trip(value, name or position, origin == server)
+                values[origin, server] = _round_trip(value, to, origin == server)
             except ValueError as error:
                 raise fault(path, _member_lines(text, (*place, origin))[position], str(error)) from None
     values *= unit_factors(path, stated, reading)[""]

@@ -12,7 +12,6 @@ from typer.testing import CliRunner
 
 from nearload import UserError, read_latency
 from nearload.cli import bench_solve, demo, experiment, simulate, solve
-from nearload.lab.experiments import queue_speed
 from nearload.lab.experiments.convergence import LOADS, PAPER, SMALL
 from nearload.lab.experiments.instances import MEASURED, Case, peak_case
 from nearload.lab.experiments.running import iterations_to, mine_errors, optimum_of
@@ -158,14 +157,13 @@ def test_the_benchmark_runs():
     assert "times faster" in output and "peak" in output
 
 
-def test_the_queue_benchmark_runs_an_earlier_revision_beside_this_one(monkeypatch):
-    monkeypatch.setattr(queue_speed, "METHODS", ("mine",))
-    arguments = "--only", "queue", "--sites", 6, "--large", 0, "--repeats", 1, "--against", FIRST_RELEASE
+def test_the_queue_benchmark_runs_an_earlier_revision_beside_this_one():
+    arguments = f"--only queue --method optimal --sites 6 --large 0 --repeats 1 --against {FIRST_RELEASE}".split()
     try:
         ours, theirs = (line.split() for line in run(bench_solve, *arguments).stdout.splitlines()[-2:])
     except RevisionMissing as error:
         pytest.skip(f"needs the first release: {error}")
-    assert ours[:3] == ["6", "mine", "this"] and theirs[0] == FIRST_RELEASE
+    assert ours[:3] == ["6", "optimal", "this"] and theirs[0] == FIRST_RELEASE
     assert float(ours[5]) <= 1e-4 and float(theirs[3]) <= 1e-4 and float(ours[-1]) > 0
 
 

@@ -36,11 +36,14 @@ class Run(NamedTuple):
     mib: float
 
 
-def compare(small: int, large: int, instances: int, seed: int, revision: str | None, limit_s: float) -> None:
-    """At the large size, an earlier revision runs only `optimal`, and the slower methods only one instance."""
-    rows = [(small, method, instances, True) for method in METHODS]
+def compare(
+    methods: Sequence[str], small: int, large: int, instances: int, seed: int, revision: str | None, limit_s: float
+) -> None:
+    """`optimal` always runs, as the yardstick. At the large size the others get one instance, and no rival."""
+    chosen = [method for method in METHODS if method in ("optimal", *methods)]
+    rows = [(small, method, instances, method in methods) for method in chosen]
     if large:
-        rows += [(large, "optimal", instances, True), (large, "mine", 1, False), (large, "selfish", 1, False)]
+        rows += [(large, "optimal", instances, "optimal" in methods), *((large, each, 1, False) for each in chosen[1:])]
     headers = "CPU s", "iterations", "gap or regret", "above optimal", "peak MiB", "times faster"
     made = table("sites", "method", "code", *headers, labels=3)
     with tempfile.TemporaryDirectory() as name, Console(stderr=True).status("") as status:
