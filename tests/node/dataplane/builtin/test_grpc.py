@@ -1,6 +1,7 @@
 """grpcio on both ends, at one site and across a relay."""
 
 import asyncio
+import contextlib
 import random
 from collections import Counter
 
@@ -255,13 +256,23 @@ async def test_calls_move_from_a_server_that_stops_gracefully(rig, grpcio):
     assert staying.calls > leaving.calls
 
 
-@pytest.mark.parametrize("routing", ["adaptive", "fractions"])
-async def test_a_hot_service_spills_over_one_connection_and_no_call_fails(routing):
+async def test_a_hot_service_spills_over_one_connection_and_no_call_fails():
+    await asyncio.gather(spill("adaptive"), spill("fractions"))
+
+
+@contextlib.asynccontextmanager
+async def in_a_thread(manager):
+    with contextlib.ExitStack() as stack:
+        yield await asyncio.to_thread(stack.enter_context, manager)
+
+
+async def spill(routing):
     """Real daemons, told nothing of the servers. 60 calls a second come to a site that can serve 40."""
     with Ports() as ports:
         servers = [Server(ports.take(), name, workers, 0.05) for name, workers in (("hot", 2), ("spare", 8))]
         sites = [SiteSpec(server.name, urls=[server.url]) for server in servers]
-        with Cluster(sites, rtt_ms=10, tls=True, config={"backend": HTTP2, "routing": routing}) as cluster:
+        config = {"backend": HTTP2, "routing": routing}
+        async with in_a_thread(Cluster(sites, rtt_ms=10, tls=True, config=config)) as cluster:
             client, calls, served_by = Client(cluster["hot"].config["listen"]), [], Counter()
             while servers[1].calls < 100:
                 calls.append(client.unary(b"work", timeout=60))
@@ -274,5 +285,5 @@ async def test_a_hot_service_spills_over_one_connection_and_no_call_fails(routin
             await client.channel.close()
         for server in servers:
             server.stop()
-    assert served_by["spare"] >= 100 and served_by["hot"] > 0
+    assert served_by["spare"] >= 100 and served_by["hot"] > 0, routing
     assert b'nearload_connections{listener="user"} 1.0' in metrics.body
