@@ -113,7 +113,7 @@ class Forwarder:
 
     def _configure_listening(self, config: Config) -> None:
         self._users.http2 = config.listen_http2
-        self._users.is_balancer = self._site.trusts if config.proxy_protocol else None
+        self._users.expect_proxy_header(self._site.trusts if config.proxy_protocol else None)
         self._runtime.max_sockets = _files_for_traffic(config)
 
     def _cut_off(self, banned: frozenset[str]) -> None:
@@ -129,6 +129,7 @@ class Forwarder:
         self._runtime.stopping = True
         for listener in listeners:
             listener.close()
+        await asyncio.sleep(0)  # a connection that was accepted in this turn of the loop is listed in the next
         deadline = self._clock() + services.default.timeouts.drain_s
         while not all(listener.is_empty for listener in listeners) and (now := self._clock()) < deadline:
             for listener in listeners:

@@ -9,8 +9,9 @@ from node.dataplane.builtin.http import proxy_header
 from node.dataplane.builtin.http.proxy_header import Ends
 
 
-def own_ends(sock: socket.socket, remote: tuple[Any, ...]) -> Ends:
-    return Ends(_unmapped(remote), _unmapped(sock.getsockname()))
+def own_ends(remote: tuple[Any, ...] | None, local: tuple[Any, ...] | None) -> Ends:
+    """A socket that was reset at once may have neither address."""
+    return Ends(_unmapped(remote or ("unknown", 0)), _unmapped(local or ("localhost", 80)))
 
 
 def _unmapped(address: tuple[Any, ...]) -> HostPort:

@@ -1,7 +1,7 @@
 """A listening address. Each connection starts as HTTP/1, and becomes HTTP/2 if it opens with that version's preface.
 
-It accepts by itself, because the event loop's servers can neither leave clients waiting in the kernel's backlog nor
-read a PROXY header before TLS.
+The event loop's own server accepts at the least cost. But it cannot leave clients waiting in the kernel's backlog, read
+a PROXY header, or tell of a handshake in progress. From the moment that one of these is needed, the listener accepts.
 """
 
 import asyncio
@@ -40,12 +40,12 @@ class Listener:
     def __init__(self, runtime: Runtime, handler: Handler, *, for_peers: bool, http2: bool) -> None:
         self.http2 = http2
         self.tls: ssl.SSLContext | None = None
-        self.is_balancer: Callable[[bytes], bool] | None = None
-        """If set, each connection must come from an address that it accepts, and start with a PROXY header."""
+        self._is_balancer: Callable[[bytes], bool] | None = None
         self._runtime = runtime
         self._port = Port(runtime, handler, for_peers, self._resume)
         self.connections = self._port.connections
         self._sockets: list[socket.socket] = []
+        self._servers: list[asyncio.Server] = []
         self._opening: dict[asyncio.Task[None], float] = {}
         """The connections that are still in their PROXY header or handshake, with when each was accepted."""
         self._warned_at = -math.inf
@@ -62,10 +62,21 @@ class Listener:
         for sock in self._sockets:
             sock.setblocking(False)
             sock.listen(BACKLOG)
-            self._loop.add_reader(sock.fileno(), self._accept, sock)
+        if tls is None and self._is_balancer is None:
+            for sock in self._sockets:
+                self._servers.append(await self._loop.create_server(self._plain, sock=sock.dup(), backlog=BACKLOG))
+        else:
+            self._watch()
+
+    def expect_proxy_header(self, is_balancer: Callable[[bytes], bool] | None) -> None:
+        """Unless it is None, each connection must come from an address that it accepts, and start with a header."""
+        self._is_balancer = is_balancer
+        if is_balancer is not None:
+            self._take_over()
 
     def close(self) -> None:
         """Accept no more. Open connections stay, and so do those that the kernel has already taken."""
+        self._take_over()
         for sock in self._sockets:
             self._accept(sock, BACKLOG)
         for sock in self._sockets:
@@ -103,6 +114,24 @@ class Listener:
         share = 1 if self._port.for_peers else USERS_SHARE
         return len(runtime.sockets) + len(runtime.newcomers) < share * runtime.max_sockets
 
+    def _plain(self) -> Http1Server:
+        if not self._has_room():
+            self._loop.call_soon(self._take_over)
+        return self._connection(None)
+
+    def _connection(self, ends: Ends | None) -> Http1Server:
+        return Http1Server(self._port, ends, self._switch_to_http2 if self.http2 else None)
+
+    def _take_over(self) -> None:
+        if self._servers:
+            while self._servers:
+                self._servers.pop().close()
+            self._watch()
+
+    def _watch(self) -> None:
+        for sock in self._sockets:
+            self._loop.add_reader(sock.fileno(), self._accept, sock)
+
     def _accept(self, listening: socket.socket, most: int = ACCEPT_BATCH) -> None:
         runtime, now = self._runtime, self._runtime.clock()
         if not self._has_room():
@@ -130,17 +159,14 @@ class Listener:
     def _resume(self) -> None:
         if self._port.shedding and self._sockets and self._has_room():
             self._port.shedding = False
-            for sock in self._sockets:
-                self._loop.add_reader(sock.fileno(), self._accept, sock)
+            self._watch()
 
     async def _open(self, sock: socket.socket, remote: tuple[Any, ...]) -> None:
         task = asyncio.current_task()
         assert task is not None
         self._opening[task] = self._runtime.clock()  # only once it runs can it be cancelled and still clean up
         try:
-            connection = Http1Server(
-                self._port, await self._ends_of(sock, remote), self._switch_to_http2 if self.http2 else None
-            )
+            connection = self._connection(await self._ends_of(sock, remote))
             never = NEVER_S if self.tls else None
             await self._loop.connect_accepted_socket(
                 lambda: connection, sock, ssl=self.tls, ssl_handshake_timeout=never, ssl_shutdown_timeout=never
@@ -155,10 +181,10 @@ class Listener:
         """Unless it returns, it closes the socket. Raises OSError."""
         try:
             sock.setblocking(False)
-            ends = own_ends(sock, remote)
-            if self.is_balancer is None:
+            ends = own_ends(remote, sock.getsockname())
+            if self._is_balancer is None:
                 return ends
-            if not self.is_balancer(ends.client.host.encode()):
+            if not self._is_balancer(ends.client.host.encode()):
                 raise ValueError("it is not in trusted_proxies")
             return await read_proxy_header(sock) or ends
         except ValueError as error:

@@ -51,9 +51,9 @@ async def test_the_wildcard_of_ipv6_takes_ipv4_and_shows_and_trusts_it_as_such(r
     assert (await (await rig.connect(("127.0.0.1", relay_port))).exchange(ask())).status == 421
 
 
-async def test_an_accepted_connection_sends_small_writes_at_once(rig):
-    site = await rig.site("a")
-    await site.connect()
+async def test_an_accepted_connection_sends_small_writes_at_once(rig, tmp_path):
+    site = await rig.site("a", listen_tls=certificate(tmp_path, "a"))
+    await site.connect(ssl=unverified())
     (accepted,) = await until(lambda: site._users.connections)
     assert accepted.transport.get_extra_info("socket").getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 

@@ -73,7 +73,8 @@ def test_a_damaged_header_is_refused_or_names_addresses_and_is_judged_alike_in_p
 
 
 async def test_the_header_names_the_client_however_it_is_split(front):
-    site = await front(**BEHIND)
+    site = await front()
+    site.change(**BEHIND)
     for header, client in (
         (v1("192.0.2.1"), "192.0.2.1"),
         (v1("2001:DB8::1", "::1"), "2001:db8::1"),

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.accepted import Accepted, Port
+from node.dataplane.builtin.http.ends import own_ends
 from node.dataplane.builtin.http.heads import STREAMED, AnswerHead, make_request
 from node.dataplane.builtin.http.http1.bodies import Body, body_of, in_chunks
 from node.dataplane.builtin.http.http1.heads import (
@@ -28,14 +29,15 @@ class Http1Server(Accepted):
 
     __slots__ = (
         *("_advancing", "_body", "_buffer", "_chunked", "_head", "_head_at", "_paused", "_receiver", "_switch"),
-        "_tunnel",
+        *("_ends", "_tunnel"),
     )
 
     def __init__(
-        self, port: Port, ends: Ends, switch_to_http2: Callable[["Http1Server", bytes, float], None] | None
+        self, port: Port, ends: Ends | None, switch_to_http2: Callable[["Http1Server", bytes, float], None] | None
     ) -> None:
         super().__init__(port)
-        self.client = Client(ends.client.host.encode(), b"http", str(ends.dialled).encode(), None, self.active_at)
+        self._ends = ends
+        """None for those of the socket."""
         self._switch = switch_to_http2
         self._buffer = b""
         self._head = _NO_REQUEST
@@ -51,8 +53,10 @@ class Http1Server(Accepted):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self.runtime.newcomers[self] = self.active_at = self.clock()
-        if tls := transport.get_extra_info("ssl_object"):
-            self.client.tls, self.client.scheme = tls, b"https"
+        info = transport.get_extra_info
+        tls, (client, dialled) = info("ssl_object"), self._ends or own_ends(info("peername"), info("sockname"))
+        scheme = b"https" if tls else b"http"
+        self.client = Client(client.host.encode(), scheme, str(dialled).encode(), tls, self.active_at)
         excess = len(self.port.connections) - self.runtime.limits.connections
         self.port.connections.add(self)
         if excess >= REFUSED_CONNECTIONS:
