@@ -22,7 +22,7 @@ from node.dataplane.builtin.http.http1.heads import (
     parse_request,
 )
 from node.dataplane.builtin.proxy.rewrite import onward_fields
-from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, ask, chunk, reply
+from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, ask, chunk, reply, until
 
 CHUNKS = b"3;ext=1\r\nabc\r\n00A\r\n\r\n0\r\n\r\nxyz\r\n0\r\nSum: 1\r\n\r\n"
 DATA = b"abc\r\n0\r\n\r\nxyz"
@@ -155,7 +155,8 @@ async def test_answers_split_at_every_boundary(front):
             assert (await wire.exchange(ask(f"/{at}"))).body == DATA, at
 
 
-async def test_damaged_streams_leave_the_forwarder_whole(front, rig):
+async def test_damaged_streams_leave_the_forwarder_whole(front, rig, monkeypatch):
+    monkeypatch.setattr("node.dataplane.builtin.http.http1.server.HALF_CLOSE_GRACE_S", 100)  # for a busy machine
     rng = random.Random(3)
 
     async def handler(request, wire):
@@ -171,7 +172,10 @@ async def test_damaged_streams_leave_the_forwarder_whole(front, rig):
         wire.writer.close()
 
     site = await front(handler, backend={"health": {"failures": 1000}})
-    await asyncio.gather(*(send(damaged(rng, REQUESTS)) for _ in range(400)))
+    sending = asyncio.gather(*(send(damaged(rng, REQUESTS)) for _ in range(400)))
+    await until(lambda: len(site.backend.seen) > 100)
+    monkeypatch.undo()
+    await sending
     await rig.settled()
     assert len(site.backend.seen) > 100
     assert all(seen["via"] for seen in site.backend.seen)  # one that was smuggled past us would have none

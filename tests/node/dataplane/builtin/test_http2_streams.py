@@ -31,7 +31,8 @@ async def test_a_stalled_stream_holds_its_sender_back_and_no_other_stream(front2
     async def handler(stream):
         if stream[":path"] == "/up":
             stream.held = True
-        await (stream.answer(LARGE) if stream[":path"] == "/down" else echo(stream))
+        else:
+            await (stream.answer(LARGE) if stream[":path"] == "/down" else echo(stream))
 
     site = await front2(handler)
     wire = await http2.connect(site)
