@@ -44,7 +44,7 @@ def gauges(*, users: int, relays: int, tunnels: int, backends_up: Mapping[str, b
     connections.add_metric(["user"], users)
     connections.add_metric(["relay"], relays)
     yield connections
-    yield GaugeMetricFamily("nearload_tunnels", "Open WebSocket tunnels.", value=tunnels)
+    yield GaugeMetricFamily("nearload_tunnels", "Open WebSockets and other tunnels.", value=tunnels)
     up = GaugeMetricFamily("nearload_backend_up", "1 unless the backend is out.", labels=["backend"])
     for url, is_up in backends_up.items():
         up.add_metric([url], is_up)

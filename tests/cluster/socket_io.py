@@ -8,7 +8,7 @@ from aiohttp import web
 
 
 async def serve(port):
-    server, app = socketio.AsyncServer(cookie="io"), web.Application()
+    server, app = socketio.AsyncServer(cookie="io", ping_interval=1), web.Application()
     server.on("where", lambda _: port)
     server.attach(app)
     await (runner := web.AppRunner(app)).setup()
