@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from nearload.inputs.latency import Unit, complete, read_matrix
+from nearload.inputs.latency import complete, read_matrix
 from nearload.inputs.matrix import suggestion
+from nearload.inputs.reading import Reading
 from nearload.inputs.table import name_key
 from nearload.lab.places.cities import CITIES, round_trip_ms
 from node.errors import UserError
 
 
 def choose_sites(
-    path: Path | None, unit: Unit, chosen: Sequence[str], most: int
+    path: Path | None, reading: Reading, chosen: Sequence[str], most: int
 ) -> tuple[list[str], list[list[float]]]:
     """Without a file, the built-in cities. Without a choice, the first sites. Missing pairs take shortest paths."""
-    matrix, source = read_matrix(path, unit) if path else None, path or "the built-in list"
+    matrix, source = read_matrix(path, reading) if path else None, path or "the built-in list"
     known = list(matrix.names or (f"site-{row + 1}" for row in range(len(matrix.values)))) if matrix else list(CITIES)
     row_of = {name_key(name): row for row, name in enumerate(known)}
     if strangers := [name for name in chosen if name_key(name) not in row_of]:
