@@ -8,7 +8,9 @@ import typer
 from rich.console import Console
 from rich.status import Status
 
+from nearload.cli.file_options import reads_files
 from nearload.cli.options import LatencyPath, matrix_for
+from nearload.inputs.reading import Reading
 from nearload.lab.simulator.scale import Demand, Scaling, measure_scale
 from nearload.lab.simulator.signing_cost import Cost, compare_signing
 from nearload.reports.terminal import figure, table
@@ -22,7 +24,9 @@ _HEADERS = (
 _COST_HEADERS = ("sites", "demand", "phase", "records", "kB/s", "CPU %", "step ms\np99", "step ms\np99.9")
 
 
+@reads_files()
 def command(
+    reading: Reading,
     sites: Annotated[
         list[int] | None, typer.Option(min=2, max=1000, help="A cluster size; repeat it. By default 10, 30 and 100.")
     ] = None,
@@ -36,7 +40,7 @@ def command(
 ) -> None:
     """Simulate large clusters: rounds to the optimum in two surges, and each site's bytes and processor time."""
     sizes = sites or DEFAULT_SITES
-    matrix, errors = matrix_for(latency, max(sizes)), Console(stderr=True)
+    matrix, errors = matrix_for(latency, max(sizes), reading), Console(stderr=True)
     results = table(*_COST_HEADERS, labels=4) if signing_cost else table(*_HEADERS, labels=2)
     for size in sizes:
         for kind in [demand] if demand else get_args(Demand):
