@@ -11,7 +11,7 @@ from nearload.lab.bench import programs
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_world
 from nearload.lab.bench.latency.live import CLUSTER_COST, CONTENDERS, run_live
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, HOME, compare
+from nearload.lab.bench.latency.outcomes import ADAPTIVE, HOME, OURS, STEERED, compare
 from nearload.lab.bench.latency.peers import PEERS
 from nearload.lab.bench.latency.scenes import CONVERSATIONS
 from nearload.lab.rig.processes import ProcessFailed
@@ -71,10 +71,12 @@ def command(
 
 
 def _contenders(chosen: Sequence[str]) -> list[str]:
-    if chosen and not set(chosen) - {FRACTIONS, ADAPTIVE}:
+    if chosen and not set(chosen) - set(OURS):
         raise UserError(f"--contender: add one to compare nearload with, such as {HOME}")
     names = [name for name in CONTENDERS if not chosen or name in (*chosen, ADAPTIVE)]
-    for proxy in dict.fromkeys(PEERS[name][0] for name in names if name in PEERS):
+    needs: dict[str, programs.Proxy] = {name: proxy for name, (proxy, _) in PEERS.items()}
+    needs[STEERED] = "haproxy"
+    for proxy in dict.fromkeys(needs[name] for name in names if name in needs):
         found = programs.require(proxy) if chosen else programs.find(proxy)
         typer.echo(f"{proxy} {programs.version(proxy) if found else 'is not installed'}", err=True)
-    return [name for name in names if name not in PEERS or programs.find(PEERS[name][0])]
+    return [name for name in names if name not in needs or programs.find(needs[name])]

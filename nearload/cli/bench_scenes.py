@@ -30,6 +30,7 @@ def command(
     trace: options.TraceFile = None,
     length: Annotated[float, typer.Option(min=0.01, max=100, help="A factor on the length of each run.")] = 1.0,
     fractions: Annotated[bool, typer.Option(help="Run fixed fractions too, beside adaptive routing.")] = True,
+    steered: Annotated[bool, typer.Option(help="Run adaptive routing through HAProxy's caps too.")] = False,
     seeds: options.Seeds = 1,
     seed: options.FirstSeed = 1,
     csv: options.CsvFile = None,
@@ -47,5 +48,5 @@ def command(
     for number, each in enumerate(scenes, 1):
         typer.echo(f"scene {number} of {len(scenes)}: {each.name}, {each.work_ms:g} ms, {each.distribution}", err=True)
         for run in range(seed, seed + seeds):
-            results.add(list(simulate(each, run, fractions)))
+            results.add(list(simulate(each, run, fractions, steered)))
     results.finish()

@@ -8,7 +8,7 @@ import typer
 from nearload.cli.options import ConfigPath
 from node.config import load_config
 from node.dataplane.haproxy import check_supported
-from node.dataplane.haproxy.keys import link_keys
+from node.dataplane.haproxy.keys import prepare
 from node.dataplane.haproxy.render import render
 from node.errors import UserError
 
@@ -29,6 +29,7 @@ def command(
         number = 1
     if number is None or not 1 <= number <= len(instances):
         raise UserError(f"{path}: choose one of its HAProxy instances with --instance, from 1 to {len(instances)}")
-    for link in link_keys(config):
-        print(f"linked {link} to the key, since HAProxy looks for it there", file=sys.stderr)
-    print(render(config, instances[number - 1]), end="")
+    ca_file, done = prepare(config)
+    for line in done:
+        print(line, file=sys.stderr)
+    print(render(config, instances[number - 1], ca_file), end="")

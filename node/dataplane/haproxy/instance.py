@@ -3,45 +3,49 @@
 import asyncio
 import logging
 import math
+import re
 import time
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 
 from node.config import Config
 from node.config.dataplane import InstanceSettings
-from node.config.http import BackendUrl
-from node.dataplane.contract import Steering
+from node.config.services import DEFAULT
 from node.dataplane.haproxy import keys, layout
 from node.dataplane.haproxy.layout import Acl
-from node.dataplane.haproxy.peers import PeerServers, lift_limits, limit_server, move_server
+from node.dataplane.haproxy.peers import PeerServers
+from node.dataplane.haproxy.printing import first_release
 from node.dataplane.haproxy.render import fingerprint
 from node.dataplane.haproxy.resolver import Resolver
 from node.dataplane.haproxy.runtime import Refused, Runtime
 from node.dataplane.haproxy.samples import Sample, parse_sample
+from node.dataplane.haproxy.service import Service
 from node.dataplane.haproxy.stats import Reading
-from node.dataplane.haproxy.totals import Totals
-from node.dataplane.haproxy.weights import divide, weights_for
-from node.errors import UserError
+from node.dataplane.haproxy.steered import Steered
 from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
 
 ANSWER_TIMEOUT_S = 2.0
 GRACE_S = 0.5  # the last reading stands for this long after contact is lost, which covers a reload
-SAMPLES_PER_S = 200
+SAMPLES_PER_S = 200  # for each service
+FULLY_SAMPLED_SERVICES = 4  # more that are busy share the samples of so many
 REINSTALL_S = 10.0
+_PRINT_AGAIN = "print it again with `nearload haproxy-config`, and reload HAProxy"
 
 
 class _Process:
     """A connection to one HAProxy process, and what has been set in it."""
 
-    def __init__(self, runtime: Runtime, printed: str | None, fresh: bool) -> None:
+    def __init__(self, runtime: Runtime, printed: str | None, is_first_release: bool, fresh: bool) -> None:
         self.runtime = runtime
-        self.printed = printed
+        self.printed, self.is_first_release = printed, is_first_release
         """The fingerprint of its configuration."""
         self.fresh = fresh
         """All that it has counted happened while the daemon watched."""
         self.last: Reading | None = None
+        self.halvings: Counter[str] = Counter()
+        """Of the share of each service's requests that is logged."""
         self.certificates: object = None
         self.install_at = 0.0
 
@@ -52,35 +56,35 @@ class Instance:
         config: Config,
         settings: InstanceSettings,
         credentials: Credentials | None,
-        totals: Totals,
+        services: Mapping[str, Service],
         resolver: Resolver,
     ) -> None:
         self.socket = settings.socket
         self.read_at = -math.inf
         self.counted_since = 0.0
         """Its counts are whole from then on. Around a reload, the old process serves requests that nobody sees."""
-        self.offered = 0
-        """Requests that have come for its backends."""
-        self._settings, self._credentials, self._totals, self._resolver = settings, credentials, totals, resolver
-        self._peers = PeerServers(config, resolver)
+        self.offered: Counter[str] = Counter()
+        """Requests that have come for each service's backends."""
+        self.steered: dict[str, Steered] = {}
+        """The services that both the config and HAProxy have."""
+        self._settings, self._credentials, self._resolver = settings, credentials, resolver
         self._process: _Process | None = None
         self._reading: Reading | None = None
         self._lost_at: float | None = None
         self._pid: str | None = None
-        self._failures: Counter[str] = Counter()
         self._troubles: dict[str, str] = {}
-        self.configure(config)
+        self.configure(config, services)
 
-    def configure(self, config: Config) -> None:
-        self._config = config
-        self._fingerprint = fingerprint(config, self._settings)
-        allowed, denied = layout.senders(config.trust)
-        self._trust = {
-            Acl.DENIED: set(map(layout.sender_key, denied)),
-            Acl.ALLOWED: {layout.ANY_SENDER} if allowed is None else set(map(layout.sender_key, allowed)),
-            Acl.TRUST_AS_PRINTED: set(),
-        }
-        self._urls = {layout.backend_server(n): BackendUrl.parse(url) for n, url in enumerate(config.backend.urls)}
+    def configure(self, config: Config, services: Mapping[str, Service]) -> None:
+        self._config, self._services = config, services
+        self._fingerprints = fingerprint(config, self._settings), first_release.fingerprint(config, self._settings)
+        self._trust: dict[Acl, set[str]] = {Acl.DENIED: set(), Acl.ALLOWED: set(), Acl.TRUST_AS_PRINTED: set()}
+        for name, service in services.items():
+            allowed, denied = layout.senders(service.config.trust)
+            self._trust[Acl.DENIED] |= {layout.sender_key(site, name) for site in denied}
+            self._trust[Acl.ALLOWED] |= {layout.sender_key(site, name) for site in allowed or ()}
+            if allowed is None:
+                self._trust[Acl.ALLOWED].add(layout.any_sender(name))
 
     @property
     def reading(self) -> Reading | None:
@@ -88,20 +92,16 @@ class Instance:
         lost = self._lost_at is not None and time.monotonic() - self._lost_at > GRACE_S
         return None if lost else self._reading
 
-    def failing(self) -> set[str]:
-        reading = self.reading
-        return self._peers.failing(reading, time.monotonic()) if reading else set()
-
     def warnings(self) -> list[str]:
         return list(self._troubles.values())
 
-    async def poll(self, steering: Steering | None, admit: int) -> None:
-        """Take a reading, then steer. `admit` is this instance's part of the site's limit, or 0 for none."""
+    async def poll(self, admit: Mapping[str, int]) -> None:
+        """Take a reading, then steer. `admit` is this instance's part of each service's limit, if it has one."""
         try:
             async with asyncio.timeout(ANSWER_TIMEOUT_S):
                 process, reading = await self._read()
                 self._note("contact", None)
-                await self._steer(process, reading, steering, admit)
+                await self._steer(process, reading, admit)
         except (OSError, Refused) as error:
             self.close()
             self._lost_at = self._lost_at or time.monotonic()
@@ -110,14 +110,13 @@ class Instance:
                 self._note("contact", f"is awaited: {cause}")
 
     async def release(self) -> None:
-        """The weights stay. Limits that nobody goes on adjusting are lifted, and nobody reads samples any more."""
+        """The shares and the tariffs stay. Nobody reads samples any more."""
         try:
             async with asyncio.timeout(ANSWER_TIMEOUT_S):
-                process, reading = await self._read()
-                await _sample(process.runtime, 0)
-                await lift_limits(process.runtime, reading)
-                if not self._config.backend.concurrency:
-                    await _limit(process.runtime, reading, dict.fromkeys(reading.backends, 0))
+                process, _ = await self._read()
+                for name, steered in self.steered.items():
+                    await _sample(process.runtime, name, 0)
+                    await steered.release()
         except (OSError, Refused) as error:
             log.debug("HAProxy at %s is left as it is: %r", self.socket, error)
         finally:
@@ -143,96 +142,97 @@ class Instance:
             level, text = await runtime.ask("show cli level", "show info")
             if level != "admin":
                 raise Refused("the socket is not at level admin")
-            if await runtime.variable(layout.SITE_VARIABLE) != layout.identity(self._config):
+            identities = [layout.identity(self._config, each) for each in (layout.VERSION, layout.FIRST_VERSION)]
+            if (identity := await runtime.variable(layout.SITE_VARIABLE)) not in identities:
                 raise Refused("it does not run this site's configuration, which `nearload haproxy-config` prints")
             info = dict(line.partition(": ")[::2] for line in text.splitlines())
+            runtime.version = tuple(map(int, re.findall(r"\d+", info.get("Version", ""))[:2]))
+            if self._config.tls:
+                runtime.ca_file = await keys.loaded_ca_file(runtime, self._config.tls)
             pid = info.get("Pid")
             fresh = self._pid not in (None, pid) and info.get("Uptime_sec") in ("0", "1") and self.reading is not None
-            process = _Process(runtime, await runtime.variable(layout.CONFIG_VARIABLE), fresh)
+            process = _Process(
+                runtime, await runtime.variable(layout.CONFIG_VARIABLE), identity != identities[0], fresh
+            )
         except BaseException:
             runtime.close()
             raise
         if pid != self._pid:
             log.info("steering HAProxy %s, process %s, at %s", info.get("Version"), pid, self.socket)
+            if process.is_first_release:
+                log.warning("HAProxy at %s %s: %s", self.socket, first_release.LACKS, _PRINT_AGAIN)
         self._pid = pid
         return process
 
     async def _read_from(self, process: _Process) -> Reading:
-        info, statistics, table = await process.runtime.ask(
-            "show info", "show stat", f"show table {layout.PINNED_TABLE}"
-        )
+        runtime = process.runtime
+        info, statistics, table = await runtime.ask("show info", "show stat", f"show table {layout.COUNTS}")
         if "\nStopping: 1" in info:
             raise ConnectionError("it is stopping")
-        reading = Reading(statistics, table)
-        samples = [sample for sample in map(parse_sample, process.runtime.events()) if sample]
-        growth = reading.since(process.last or (None if process.fresh else reading))
-        self._totals.add(growth, samples)
-        self._count_failures(samples)
-        self.offered += growth["offered",]
+        reading = Reading(statistics, table, process.last)
+        lines, thinned = runtime.events()
+        samples: defaultdict[str, list[Sample]] = defaultdict(list)
+        for sample in filter(None, map(parse_sample, lines)):
+            samples[sample.service].append(sample)
+        self._match_services(process, reading)
+        before = process.last or (None if process.fresh else reading)
+        for name, steered in self.steered.items():
+            growth = reading.services[name].since(before.services[name] if before else None)
+            steered.take(reading.services[name], growth, samples[name], thinned << process.halvings[name])
+            self.offered[name] += growth["offered",]
         self.read_at, self._lost_at = time.monotonic(), None
         if process.last is None:
             self.counted_since = self.read_at
         self._reading = process.last = reading
         return reading
 
-    def _count_failures(self, samples: Iterable[Sample]) -> None:
-        for sample in samples:
-            if sample.backend == layout.LOCAL and sample.backend_failed:
-                self._failures[sample.server] += 1
-            elif sample.backend == layout.LOCAL and sample.ending == "--":
-                self._failures[sample.server] = 0
+    def _match_services(self, process: _Process, reading: Reading) -> None:
+        known, self.steered = self.steered, {}
+        for name, service in self._services.items():
+            if name in reading.services:
+                old = known[name] if name in known and known[name].service is service else None
+                peers = old.peers if old else PeerServers(service, self._resolver)
+                same = old if process.last else None
+                self.steered[name] = same or Steered(service, process.runtime, peers, self._resolver)
 
-    async def _steer(self, process: _Process, reading: Reading, steering: Steering | None, admit: int) -> None:
-        stale = "runs an outdated configuration: print it again with `nearload haproxy-config`, and reload HAProxy"
-        self._note("config", None if process.printed == self._fingerprint else stale)
+    async def _steer(self, process: _Process, reading: Reading, admit: Mapping[str, int]) -> None:
+        runtime, is_current = process.runtime, process.printed == self._fingerprints[process.is_first_release]
+        self._note("config", None if is_current else f"runs an outdated configuration: {_PRINT_AGAIN}")
         await self._renew_certificates(process)
-        try:
-            for acl, patterns in self._trust.items():
-                await process.runtime.fill(acl, patterns)
-            await _sample(process.runtime, _sampled_share(reading.rate))
-            await self._tend_backends(process, reading)
-            if steering:
-                usable = [name for name, row in reading.backends.items() if row.up]
-                await _limit(process.runtime, reading, divide(admit, usable))
-                weights = weights_for(steering.plan)
-                await self._peers.follow(process.runtime, reading, weights, steering.relays, time.monotonic())
-                await process.runtime.fill(Acl.AWAY, layout.share_patterns(weights.away))
-                await process.runtime.fill(Acl.RELAYING, {layout.ON} if weights.away else set())
-        except Refused as error:
-            self._note("command", f"refuses a command: {error}")
-        else:
-            self._note("command", None)
+        busy = sum(each.rate > SAMPLES_PER_S / FULLY_SAMPLED_SERVICES for each in reading.services.values())
+        most = SAMPLES_PER_S * FULLY_SAMPLED_SERVICES // max(FULLY_SAMPLED_SERVICES, busy)
+        refusal = None
+        for name, steered in self.steered.items():
+            try:
+                for acl, patterns in self._trust.items() if name == DEFAULT else ():
+                    await runtime.fill(acl, patterns)
+                # In halves, so that it seldom changes.
+                process.halvings[name] = (max(0, reading.services[name].rate - 1) // most).bit_length()
+                await _sample(runtime, name, max(1, layout.WHOLE >> process.halvings[name]))
+                await steered.steer(admit.get(name, 0), is_current, process.is_first_release)
+            except Refused as error:
+                refusal = refusal or f"refuses a command: {error}"
+        for name in reading.services.keys() - self.steered.keys():
+            await runtime.fill_map(layout.TARIFFS, layout.base(name), {})  # or it would relay for ever by an old plan
+        self._note("command", refusal)
 
     async def _renew_certificates(self, process: _Process) -> None:
-        """Credentials makes a new context for each set of files that it has found valid."""
-        current = self._credentials.client_context if self._credentials else None
-        if not self._config.tls or process.certificates is current or time.monotonic() < process.install_at:
+        current = self._credentials.current if self._credentials else None
+        if (
+            not (self._config.tls and current)
+            or process.certificates is current
+            or time.monotonic() < process.install_at
+        ):
             return
         try:
-            complete = await keys.renew(process.runtime, self._config.tls)
-        except (Refused, UserError) as error:
+            await keys.renew(process.runtime, self._config.tls, current)
+            trouble = await keys.why_cas_differ(process.runtime, self._config.tls, current)
+        except Refused as error:
             process.install_at = time.monotonic() + REINSTALL_S
-            self._note("certificates", f"needs a reload to take the renewed certificate: {error}")
+            trouble = f"needs a reload to take the renewed certificate: {error}"
         else:
             process.certificates = current
-            self._note("certificates", None if complete else f"needs a reload: {self._config.tls.ca} has changed")
-
-    async def _tend_backends(self, process: _Process, reading: Reading) -> None:
-        if not reading.health and reading.local.number("qcur"):
-            # Setting its limit makes the detour take the requests that still wait for backends that are gone.
-            limit = self._config.limits.connections
-            await process.runtime.order(f"set maxconn server {layout.LOCAL}/{layout.DETOUR_SERVER} {limit}")
-        for name, row in reading.backends.items():
-            # HAProxy's own watch on answers would count a 500, which is the request's fault, against the backend.
-            if not row.up:
-                del self._failures[name]
-            elif self._failures[name] >= self._config.backend.health.failures:
-                await process.runtime.order(f"set server {layout.LOCAL}/{name} health down")
-            # In another configuration, a server of this name may be another backend.
-            if process.printed == self._fingerprint and name in self._urls:
-                address = self._resolver.address(self._urls[name].address, row["addr"], row.up)
-                for backend in (layout.TUNNELS, layout.LOCAL):
-                    await move_server(process.runtime, f"{backend}/{name}", row, address)
+        self._note("certificates", trouble)
 
     def _note(self, topic: str, trouble: str | None) -> None:
         if trouble is None:
@@ -244,16 +244,6 @@ class Instance:
         self._troubles[topic] = text
 
 
-def _sampled_share(rate: int) -> int:
-    """Every request up to SAMPLES_PER_S, and then in halves, so that it seldom changes."""
-    return max(1, layout.WHOLE >> (max(0, rate - 1) // SAMPLES_PER_S).bit_length())
-
-
-async def _sample(runtime: Runtime, share: int) -> None:
+async def _sample(runtime: Runtime, service: str, share: int) -> None:
     for acl in (Acl.SAMPLED_USERS, Acl.SAMPLED_RELAY, Acl.SAMPLED_HOME):
-        await runtime.fill(acl, layout.share_patterns(share))
-
-
-async def _limit(runtime: Runtime, reading: Reading, limits: dict[str, int]) -> None:
-    for name, limit in limits.items():
-        await limit_server(runtime, f"{layout.LOCAL}/{name}", reading.backends[name], limit)
+        await runtime.fill(acl, layout.share_patterns(share, service), layout.base(service))

@@ -5,7 +5,9 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
@@ -18,8 +20,9 @@ from node.dataplane.contract import Steering
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.instance import Instance
 from node.dataplane.haproxy.resolver import Resolver
+from node.dataplane.haproxy.service import Service
+from node.dataplane.haproxy.steered import Steered
 from node.dataplane.haproxy.support import check_supported
-from node.dataplane.haproxy.totals import Totals
 from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
@@ -34,15 +37,16 @@ TRAFFIC_SMOOTHING_S = 2.0
 class HAProxyPlane:
     def __init__(self, config: Config, credentials: Credentials | None) -> None:
         check_supported(config)
-        self._config = config
-        self._totals, self._resolver = Totals(), Resolver()
+        self._services = {name: Service(name, each) for name, each in config.by_service().items()}
+        self._resolver = Resolver()
         self._instances = [
-            Instance(config, settings, credentials, self._totals, self._resolver)
+            Instance(config, settings, credentials, self._services, self._resolver)
             for settings in config.dataplane.all_instances
         ]
-        self._traffic = dict.fromkeys(self._instances, 0.0)
-        self._steering: Steering | None = None
-        self._counters = Counters(health=0.0)
+        self._traffic: dict[Instance, dict[str, float]] = {instance: {} for instance in self._instances}
+        self._counters: dict[str, Counters] = {}
+        """Those that have been asked for since the last poll."""
+        self._read_at_ms = 0.0
         self._row_changed = asyncio.Event()
         self._polls: dict[Instance, asyncio.Task[None]] = {}
         self._task: asyncio.Task[None] | None = None
@@ -53,43 +57,65 @@ class HAProxyPlane:
         self._task = asyncio.create_task(self._poll_forever())
 
     def steer(self, steering: Steering, service: str = DEFAULT) -> None:
-        if self._steering is None or steering.plan.fractions != self._steering.plan.fractions:
+        old = self._services[service].steering
+        if old is None or steering.plan.fractions != old.plan.fractions:
             self._row_changed.set()
-        self._steering = steering
+        self._services[service].steering = steering
 
     def read(self, service: str = DEFAULT) -> Counters:
-        return self._counters
+        if (counters := self._counters.get(service)) is None:
+            counters = self._counters[service] = self._count(self._services[service])
+        return counters
 
     def in_use(self) -> Collection[str]:
-        return (DEFAULT,)
+        names = [name for name, service in self._services.items() if service.in_use]
+        for name in names:
+            self._services[name].in_use = bool(self.read(name).in_flight)
+        return names
 
     def warnings(self, service: str = DEFAULT) -> list[str]:
-        return [warning for instance in self._instances for warning in instance.warnings()]
+        whole = [each for instance in self._instances for each in instance.warnings()] if service == DEFAULT else []
+        return list(dict.fromkeys([*whole, *(each for part in self._parts(service) for each in part.warnings())]))
 
     def collect(self, service: str = DEFAULT) -> Iterator[Metric]:
-        yield from self._totals.metrics()
-        answering = GaugeMetricFamily("nearload_haproxy_up", "1 while this HAProxy is steered.", labels=["socket"])
-        for instance in self._instances:
-            answering.add_metric([str(instance.socket)], instance.reading is not None)
-        yield answering
-        readings = [reading for instance in self._instances if (reading := instance.reading)]
-        up = {name for reading in readings for name, row in reading.backends.items() if row.up}
+        yield from self._services[service].totals.metrics()
+        if service == DEFAULT:
+            answering = GaugeMetricFamily("nearload_haproxy_up", "1 while this HAProxy is steered.", labels=["socket"])
+            for instance in self._instances:
+                answering.add_metric([str(instance.socket)], instance.reading is not None)
+            yield answering
+        whole = [reading for instance in self._instances if service == DEFAULT and (reading := instance.reading)]
+        readings = [part.reading for part in self._parts(service) if part.reading]
+        up = {name.partition(".")[0] for reading in readings for name, row in reading.backends.items() if row.up}
+        urls = self._services[service].config.backend.urls
         yield from traffic_metrics.gauges(
-            users=sum(reading.users.number("scur") for reading in readings),
-            relays=sum(reading.relay.number("scur") for reading in readings),
+            users=sum(reading.users.number("scur") for reading in whole),
+            relays=sum(reading.relay.number("scur") for reading in whole),
             tunnels=sum(reading.tunnels.number("scur") for reading in readings),
-            backends_up={url: layout.backend_server(n) in up for n, url in enumerate(self._config.backend.urls)},
+            backends_up={url: layout.backend_server(index) in up for index, url in enumerate(urls)},
         )
 
     def reload(self, config: Config) -> None:
+        self.prepare_reload(config)()
+
+    def prepare_reload(self, config: Config) -> Callable[[], None]:
         """What only a new HAProxy configuration can change is a warning until HAProxy has it."""
         check_supported(config)
-        self._config = config
+        return lambda: self._configure(config)
+
+    def _configure(self, config: Config) -> None:
+        known, self._services = self._services, {}
+        for name, each in config.by_service().items():
+            service = self._services[name] = known.get(name) or Service(name, each)
+            if each.backend.urls != service.config.backend.urls:  # a server may then be another backend
+                for server in list(service.backends.cases):
+                    service.backends.drop(server)
+            service.config = each
         for instance in self._instances:
-            instance.configure(config)
+            instance.configure(config, self._services)
 
     async def stop(self) -> None:
-        """HAProxy goes on serving, by the last weights."""
+        """HAProxy goes on serving, by the last shares and tariffs."""
         tasks = [task for task in (self._task, *self._polls.values()) if task]
         for task in tasks:
             task.cancel()
@@ -113,56 +139,63 @@ class HAProxyPlane:
     async def _poll(self) -> None:
         """The instances are read at the same moment, but one that hangs does not hold up the others."""
         started = []
-        for instance, admit in self._admissions().items():
+        for instance in self._instances:
             if instance not in self._polls or self._polls[instance].done():
-                self._polls[instance] = asyncio.create_task(self._poll_one(instance, admit))
+                self._polls[instance] = asyncio.create_task(self._poll_one(instance))
                 started.append(self._polls[instance])
         if started:
             await asyncio.wait(started, timeout=POLL_INTERVAL_S)
         self._publish()
 
-    async def _poll_one(self, instance: Instance, admit: int) -> None:
-        offered, read_at = instance.offered, instance.read_at
+    async def _poll_one(self, instance: Instance) -> None:
+        read_at, traffic = instance.read_at, self._traffic[instance]
         try:
-            await instance.poll(self._steering, admit)
+            await instance.poll({name: self._admission(instance, each) for name, each in self._services.items()})
         except Exception:
             log.exception("steering HAProxy at %s failed", instance.socket)
             instance.close()
         if instance.read_at > read_at:
-            self._traffic[instance] *= math.exp((read_at - instance.read_at) / TRAFFIC_SMOOTHING_S)
-            self._traffic[instance] += instance.offered - offered
+            kept = math.exp((read_at - instance.read_at) / TRAFFIC_SMOOTHING_S)
+            offered, instance.offered = instance.offered, Counter()
+            self._traffic[instance] = {name: kept * traffic.get(name, 0.0) + offered[name] for name in self._services}
 
-    def _admissions(self) -> dict[Instance, int]:
+    def _admission(self, instance: Instance, service: Service) -> int:
         """The limit follows the traffic. Each keeps an even part, so that a standby can take over without a daemon."""
-        admit = (self._steering and self._steering.limit) or 0
-        traffic = {instance: amount for instance, amount in self._traffic.items() if instance.reading}
+        if not (admit := service.steering and service.steering.limit):
+            return 0
+        traffic = {each: amounts.get(service.name, 0.0) for each, amounts in self._traffic.items() if each.reading}
         even, total = 1 / max(1, len(traffic)), sum(traffic.values()) or math.inf
-        return {
-            instance: max(math.ceil(admit * even), round(admit * traffic.get(instance, 0.0) / total))
-            for instance in self._instances
-        }
+        return max(math.ceil(admit * even), round(admit * traffic.get(instance, 0.0) / total))
+
+    def _parts(self, service: str) -> list[Steered]:
+        return [each.steered[service] for each in self._instances if each.reading and service in each.steered]
 
     def _publish(self) -> None:
-        totals = self._totals
-        live = {instance: reading for instance in self._instances if (reading := instance.reading)}
-        readings = live.values()
-        read_at = max((instance.read_at for instance in live), default=time.monotonic())
-        in_service = sum(reading.in_service for reading in readings)
-        totals.service.note_level(in_service, 1000 * time.time())
-        self._counters = Counters(
+        read_at = max((instance.read_at for instance in self._instances if instance.reading), default=time.monotonic())
+        self._read_at_ms = 1000 * (read_at - max(instance.counted_since for instance in self._instances))
+        self._counters = {}
+        for name, service in self._services.items() if len(self._instances) > 1 else ():
+            counters = self.read(name)
+            service.in_service, service.present = counters.in_service, counters.in_service + counters.queued
+
+    def _count(self, service: Service) -> Counters:
+        totals, parts, now = service.totals, self._parts(service.name), time.monotonic()
+        readings = {part: part.reading for part in parts if part.reading}
+        return Counters(
             arrivals=totals.counts["arrivals",],
             demand=totals.demand,
-            pinned=totals.counts["pinned",],
-            rejected=totals.counts["ended", "user", "4xx"],
-            service=totals.service.totals,
-            in_service=in_service,
-            queued=sum(reading.local.number("qcur") for reading in readings),
-            in_flight=sum(reading.in_flight for reading in readings),
-            health=sum(reading.health for reading in readings) / max(1, len(readings)),
+            pinned=totals.pinned,
+            rejected=totals.rejected,
+            service=replace(service.levels.totals, completed=totals.counts["completed",]),
+            in_service=sum(reading.in_service for reading in readings.values()),
+            queued=sum(reading.queued for reading in readings.values()),
+            in_flight=sum(reading.in_flight for reading in readings.values()),
+            health=sum(reading.health for reading in readings.values()) / max(1, len(readings)),
+            backends_up=sum(reading.backends_up for reading in readings.values()) / max(1, len(readings)),
             answered=totals.answered,
             latency_ms=totals.latency_ms,
-            sent={**totals.sent_away, self._config.name: totals.sent_home},
-            failing=frozenset(site for instance in live for site in instance.failing()),
-            read_at_ms=1000 * (read_at - max(instance.counted_since for instance in self._instances)),
-            backends_up=sum(reading.backends_up for reading in readings) / max(1, len(readings)),
+            sent={**totals.sent_away, service.config.name: totals.sent_home},
+            failing=frozenset(site for part, each in readings.items() for site in part.peers.failing(each, now)),
+            blamed=service.sites.blamed,
+            read_at_ms=self._read_at_ms,
         )

@@ -29,8 +29,24 @@ class Resolver:
 
     def address(self, wanted: HostPort, current: str = "", working: bool = True) -> HostPort | None:
         """Keeps the `current` one while it is among the answers and works, and else tries each in turn."""
+        choices = self._choices(wanted)
+        if not choices:
+            return None
+        if not working:
+            return choices[_turn() % len(choices)]
+        return next((choice for choice in choices if str(choice) == current), choices[0])
+
+    def addresses(self, wanted: HostPort, working: str | None) -> list[HostPort]:
+        """All of one family, since the two are mostly the same machines: that of `working`, or else each in turn."""
+        choices = self._choices(wanted)
+        families = [found for v6 in (False, True) if (found := [each for each in choices if (":" in each.host) == v6])]
+        if len(families) < 2:
+            return choices
+        return families[working.startswith("[") if working else _turn() % 2]
+
+    def _choices(self, wanted: HostPort) -> list[HostPort]:
         if wanted.ip:
-            return wanted
+            return [wanted]
         now = time.monotonic()
         if wanted.host not in self._names:
             self._names = {
@@ -39,12 +55,7 @@ class Resolver:
         name = self._names.setdefault(wanted.host, _Name())
         if name.lookup is None and now >= name.due_at:
             name.lookup = asyncio.create_task(_look_up(wanted.host, name))
-        choices = [HostPort(address, wanted.port) for address in name.addresses]
-        if not choices:
-            return None
-        if not working:
-            return choices[int(now / NEXT_ADDRESS_S) % len(choices)]
-        return next((choice for choice in choices if str(choice) == current), choices[0])
+        return [HostPort(address, wanted.port) for address in name.addresses]
 
     def unknown(self, host: str) -> bool:
         name = self._names.get(host)
@@ -54,6 +65,10 @@ class Resolver:
         for name in self._names.values():
             if name.lookup:
                 name.lookup.cancel()
+
+
+def _turn() -> int:
+    return int(time.monotonic() / NEXT_ADDRESS_S)
 
 
 async def _look_up(host: str, name: _Name) -> None:

@@ -2,11 +2,12 @@
 
 import asyncio
 import socket
-from collections.abc import Set
+from collections import defaultdict
+from collections.abc import Mapping, Set
 from pathlib import Path
 from typing import Self
 
-from node.dataplane.haproxy.layout import RING, Acl
+from node.dataplane.haproxy.layout import BASE_STEP, RING, Acl
 
 MAX_ANSWER_BYTES = 4 << 20
 MAX_EVENT_BYTES = 1 << 20  # in one reading
@@ -26,7 +27,11 @@ class Runtime:
         self._reader, self._writer = reader, writer
         self._events: socket.socket | None = None
         self._unfinished = b""
-        self._patterns: dict[Acl, Set[str]] = {}
+        self._listed: dict[tuple[str, str], defaultdict[int, Mapping[str, str]]] = {}
+        """What each ACL and map holds, by the base of each service."""
+        self.version: tuple[int, ...] = ()
+        self.ca_file = Path()
+        """The one that its configuration names for peers."""
 
     @classmethod
     async def connect(cls, path: Path) -> Self:
@@ -63,29 +68,62 @@ class Runtime:
         (answer,) = await self.ask(f"get var {name}")
         return answer.partition("value=<")[2].removesuffix(">") or None
 
-    async def fill(self, acl: Acl, patterns: Set[str]) -> None:
-        """Adds before it removes, so that what matches both before and after matches throughout."""
-        present = self._patterns.pop(acl, None)
-        if present is None:
-            (listing,) = await self.ask(f"show acl #{acl}")
-            present = {line.partition(" ")[2] for line in listing.splitlines() if line.startswith("0x")}
-        for verb, changes in (("add", patterns - present), ("del", present - patterns)):
-            for pattern in changes:
-                await self.order(f"{verb} acl #{acl} {pattern}")
-        self._patterns[acl] = patterns
+    async def fill(self, acl: Acl, patterns: Set[str], base: int = 0) -> None:
+        """Patterns that are not numbers all have the base 0."""
+        await self._fill("acl", f"#{acl}", base, dict.fromkeys(patterns, ""))
 
-    def events(self) -> list[str]:
-        """The newest lines logged since the last call. The event loop does not watch for them: each would wake it."""
+    async def fill_map(self, name: str, base: int, entries: Mapping[str, str]) -> None:
+        await self._fill("map", name, base, entries)
+
+    async def entries(self, name: str, base: int, reread: bool) -> Mapping[str, str]:
+        if reread:
+            self._listed.pop(("map", name), None)
+        return (await self._list("map", name))[base]
+
+    async def _list(self, kind: str, name: str) -> defaultdict[int, Mapping[str, str]]:
+        if (kind, name) not in self._listed:
+            (listing,) = await self.ask(f"show {kind} {name}")
+            groups: dict[int, dict[str, str]] = {}
+            for _, key, *value in (line.split(" ") for line in listing.splitlines() if line.startswith("0x")):
+                is_number = key.replace(":", "", 1).isdigit()
+                base = int(key.partition(":")[0]) // BASE_STEP * BASE_STEP if is_number else 0
+                groups.setdefault(base, {})[key] = "".join(value)
+            self._listed[kind, name] = defaultdict(dict, groups)
+        return self._listed[kind, name]
+
+    async def _fill(self, kind: str, name: str, base: int, wanted: Mapping[str, str]) -> None:
+        """Adds before it removes, so that what matches both before and after matches throughout."""
+        listed = await self._list(kind, name)
+        if (present := listed[base]) == wanted:
+            return
+        commands = [
+            f"{'set' if key in present else 'add'} {kind} {name} {key} {value}".rstrip()
+            for key, value in wanted.items()
+            if present.get(key) != value
+        ]
+        commands += (f"del {kind} {name} {key}" for key in present if key not in wanted)
+        del self._listed[kind, name]
+        for command, answer in zip(commands, await self.ask(*commands), strict=True):
+            if answer and not command.startswith("del map"):  # a ticket may have been used meanwhile
+                raise Refused(f"`{command}` got {answer[:200]!r}")
+        listed[base] = dict(wanted)
+        self._listed[kind, name] = listed
+
+    def events(self) -> tuple[list[str], int]:
+        """The lines logged since the last call, and for how many each stands.
+
+        The event loop does not watch for them: each would wake it.
+        """
         if self._events is None:
             self._events, self._unfinished = socket.socket(socket.AF_UNIX), b""
             self._events.setblocking(False)
             self._events.connect(str(self._path))
             self._events.send(f"show events {RING} -w -n\n".encode())
-            return []
+            return [], 1
         try:
             data = self._events.recv(MAX_EVENT_BYTES)
         except BlockingIOError:
-            return []
+            return [], 1
         except OSError:
             data = b""
         if not data:  # HAProxy closes it after a quiet spell
@@ -94,7 +132,8 @@ class Runtime:
             return self.events()
         *lines, unfinished = (self._unfinished + data).split(b"\n")
         self._unfinished = unfinished[:MAX_EVENT_BYTES]
-        return [line.decode(errors="replace") for line in lines[-MAX_EVENT_LINES:]]
+        step = 1 + len(lines) // MAX_EVENT_LINES
+        return [line.decode(errors="replace") for line in lines[::step]], step
 
     def close(self) -> None:
         self._writer.close()

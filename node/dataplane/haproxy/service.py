@@ -1,49 +1,35 @@
-"""The service of HAProxy's backends, as the meter wants it, from polled levels and sampled requests."""
+"""What the HAProxy instances of a site share of one service: its steering, its totals and its juries."""
 
-from collections import deque
-from collections.abc import Sequence
+import logging
+import random
 
-import numpy as np
+from coordinator.routing.blame import Jury
+from coordinator.routing.router import Mode
+from node.config import Config
+from node.dataplane.contract import Steering
+from node.dataplane.haproxy.levels import SampledService
+from node.dataplane.haproxy.totals import Totals
 
-from coordinator.estimation.service_log import SAMPLES_KEPT, RawSample, Service, spread_over_levels
-from node.dataplane.haproxy.samples import Sample
-
-REMEMBERED = 600  # polls, and sampled requests
+log = logging.getLogger("nearload")
 
 
-class SampledService:
-    """Times are Unix time in ms, which is HAProxy's clock too."""
+class Service:
+    def __init__(self, name: str, config: Config) -> None:
+        self.name, self.config = name, config
+        self.steering: Steering | None = None
+        self.totals, self.levels = Totals(), SampledService()
+        self.rng = random.Random()
+        self.sites: Jury[str] = Jury(self.rng, self._verdict)
+        self.backends: Jury[str] = Jury(self.rng, lambda _: None)
+        """By the names of their servers."""
+        self.in_service = self.present = 0
+        """In all instances, at the last poll."""
+        self.in_use = False
 
-    def __init__(self) -> None:
-        self.totals = Service()
-        self._polls: deque[tuple[float, int]] = deque([(0.0, 0)], maxlen=REMEMBERED)
-        self._spans: deque[tuple[float, float]] = deque(maxlen=REMEMBERED)
-        self._samples: deque[RawSample] = deque(maxlen=SAMPLES_KEPT)
+    @property
+    def mode(self) -> Mode:
+        return "adaptive" if self.config.routing == "adaptive" else "relieved" if self.config.relief else "exact"
 
-    def note_level(self, level: int, at_ms: float) -> None:
-        self._polls.append((at_ms, level))
-
-    def add(self, requests: int, samples: Sequence[Sample]) -> None:
-        """`samples` stand for so many `requests`."""
-        if not samples:
-            return
-        took_ms, costs, ended_ms = np.array([(each.service_ms, each.cost, each.ended_ms) for each in samples]).T
-        began_ms = ended_ms - took_ms
-        self._spans.extend(zip(began_ms, ended_ms, strict=True))
-        # The last poll before a request misses a burst that came with it, and the samples miss what has not ended.
-        polled_ms, polled = np.array(self._polls).T
-        by_poll = polled[np.maximum(0, np.searchsorted(polled_ms, began_ms) - 1)]
-        beginnings, ends = np.sort(np.array(self._spans).T)
-        levels = 1 + np.maximum(by_poll, np.searchsorted(beginnings, began_ms) - np.searchsorted(ends, began_ms))
-        for each, level in zip(samples, levels.astype(int).tolist(), strict=True):
-            self._samples.append((each.service_ms, each.cost, level, level, 0))
-        old, scale = self.totals, requests / len(samples)
-        self.totals = Service(
-            completed=old.completed + requests,
-            work=old.work + scale * float(costs.sum()),
-            served_ms=old.served_ms + scale * float(took_ms.sum()),
-            time_at=old.time_at + spread_over_levels(levels, scale * took_ms / levels),
-            ended_at=old.ended_at + spread_over_levels(levels, np.full(len(levels), scale)),
-            sampled=old.sampled + len(samples),
-            samples=tuple(self._samples),
-        )
+    def _verdict(self, site: str) -> None:
+        if site not in self.sites.blamed:
+            log.info("site %r gets its share back", site)

@@ -1,4 +1,7 @@
-"""Which settings HAProxy can honour. One that is not listed here is refused, so none is ever silently ignored."""
+"""Which settings HAProxy can honour; the built-in forwarder honours all.
+
+One that is not listed here is refused, so none is ever silently ignored.
+"""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -7,52 +10,56 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from node.config import Config
+from node.config.fields import HostPort
 from node.config.http import BackendUrl
-from node.dataplane.haproxy.layout import HOME_SUFFIX
+from node.config.services import DEFAULT
+from node.dataplane.haproxy import layout
 from node.errors import UserError
 
-MAX_SOCKET_BYTES = 97 - len(HOME_SUFFIX)  # HAProxy's own limit leaves room for a temporary name
+MAX_SOCKET_BYTES = 97 - len(layout.HOME_SUFFIX)  # HAProxy's own limit leaves room for a temporary name
+MAX_OTHER_CERTIFICATES = 27
 
 
 def _table(name: str, keys: str) -> set[str]:
     return {f"{name}.{key}" for key in keys.split()}
 
 
-HONOURED = frozenset(
+_PER_SERVICE = frozenset(
     {
-        *("name", "cluster", "listen", "peer_listen", "relay_listen", "admin_listen", "peer_advertise"),
-        *("relay_advertise", "join", "strategy", "model", "linear_window_ms", "insecure", "admin_token", "log_level"),
-        "trusted_proxies",
-        *_table("tls", "ca cert key"),
-        *_table("listen_tls", "cert key"),
+        *("routing", "relief"),
         *_table("trust", "send_allow send_deny serve_allow serve_deny banned max_foreign_load"),
-        *_table("peers", "peer_address relay_address"),
-        *_table("dataplane", "kind socket user socket_group threads"),
-        *_table("dataplane.instances", "socket listen relay_listen"),
-        *_table("backend", "urls concurrency ca"),
-        *_table("backend.health", "path interval_s timeout_s failures ramp_s"),
+        *_table("backend", "urls concurrency protocol ca tls_name"),
+        *_table("backend.health", "path grpc_service host interval_s timeout_s failures ramp_s"),
+        *_table("affinity", "key worth_ms max_keys idle_s"),
         *_table("routes", "prefix methods local waits"),
-        *_table("limits", "connections queue target_bytes header_bytes retries"),
+        *_table("limits", "connections streams queue target_bytes header_bytes retries"),
         *_table("timeouts", "connect_s header_s queue_s idle_s keepalive_s tunnel_s drain_s"),
     }
 )
+HONOURED = _PER_SERVICE | {
+    *("name", "cluster", "listen", "peer_listen", "relay_listen", "admin_listen", "peer_advertise"),
+    *("relay_advertise", "join", "strategy", "model", "linear_window_ms", "insecure", "admin_token", "log_level"),
+    *("trusted_proxies", "proxy_protocol", "listen_http2"),
+    *_table("tls", "ca cert key"),
+    *_table("listen_tls", "cert key others.cert others.key"),
+    *_table("peers", "peer_address relay_address"),
+    *_table("dataplane", "kind socket user socket_group threads"),
+    *_table("dataplane.instances", "socket listen relay_listen"),
+    *_table("services", "hosts prefix"),
+    *(f"services.{key}" for key in _PER_SERVICE),
+}
 # The one value that says what HAProxy does anyway, and why no other will do.
 FIXED: dict[str, tuple[object, str]] = {
-    "routing": ("fractions", "it follows weights, and sees no prices"),
-    "relief": (False, "it follows weights, whatever the queues"),
     "replicas": (1, "it sends a request to one server at a time"),
     "routes.cost": (1, "it splits requests, not work"),
     "cost_header": (None, "it splits requests, not work"),
     "server_timing": (False, "its rules cannot tell travel from waiting"),
-    "backend.protocol": ("http1", "its configuration speaks HTTP/1.1 to backends"),
-    "backend.health.grpc_service": (None, "its configuration speaks HTTP/1.1 to backends"),
-    "listen_http2": (None, "the version of HAProxy decides that"),
-    "limits.streams": (None, "the version of HAProxy decides that"),
-    "limits.resets_per_s": (None, "the version of HAProxy decides that"),
+    "limits.resets_per_s": (None, "it has its own defence against floods of resets"),
     "access_log": (None, "its log carries the daemon's samples"),
     "limits.replay_bytes": (None, "it can retry whatever fits in limits.header_bytes"),
     "limits.retry_budget": (None, "it counts retries for each request only"),
 }
+FIXED |= {f"services.{key}": why for key, why in FIXED.items() if key.startswith(("replicas", "routes.", "limits."))}
 
 
 def check_supported(config: Config) -> None:
@@ -68,7 +75,7 @@ def _unsupported(config: Config) -> Iterator[str]:
             harmless, reason = FIXED[key]
             if value != harmless:
                 yield f"{key} ({reason})"
-        elif key not in HONOURED and value not in (None, (), {}):
+        elif key not in HONOURED and value not in (None, (), {}) and (key, value) != ("services.affinity", False):
             yield key
 
 
@@ -86,9 +93,17 @@ def _written(value: object, key: str) -> Iterator[tuple[str, object]]:
 
 
 def _unusable_values(config: Config) -> Iterator[str]:
-    for url in map(BackendUrl.parse, config.backend.urls):
-        if url.tls and url.address.ip:
-            yield f"backend.urls (it verifies host names only, and {url.address.host} is an address)"
+    for service, each in config.by_service().items():
+        key = "backend.urls" if service == DEFAULT else f"services.{service}.backend.urls"
+        for url in map(BackendUrl.parse, each.backend.urls):
+            if url.tls and not _is_name(each.backend.tls_name or url.address.host):
+                yield f"{key} (it verifies host names only: give {url.address.host} one in backend.tls_name)"
+            if url.path:
+                yield from _unusable_path(key, Path(url.path))
+    if len({layout.base(service) for service in config.by_service()}) <= len(config.services):
+        yield "services (two of the names have the same checksum: change one)"
+    if config.listen_tls and len(config.listen_tls.others) > MAX_OTHER_CERTIFICATES:
+        yield f"listen_tls.others (a line of its configuration has room for {MAX_OTHER_CERTIFICATES})"
     for instance in config.dataplane.all_instances:
         if len(os.fsencode(instance.socket)) > MAX_SOCKET_BYTES:
             yield f"dataplane.socket ({str(instance.socket)!r} is longer than {MAX_SOCKET_BYTES} bytes)"
@@ -97,8 +112,12 @@ def _unusable_values(config: Config) -> Iterator[str]:
         if relay and not (relay.is_loopback or config.tls or config.insecure):
             yield f"dataplane.instances.relay_listen ({relay} is not on loopback, so it needs [tls] or insecure = true)"
     for key, value in _written(config, ""):
-        if isinstance(value, Path) and key.startswith(("tls.", "listen_tls.", "backend.")):
+        if isinstance(value, Path) and key.startswith(("tls.", "listen_tls.", "backend.", "services.")):
             yield from _unusable_path(key, value)
+
+
+def _is_name(host: str) -> bool:
+    return HostPort(host, 0).ip is None
 
 
 def _unusable_path(key: str, path: Path) -> Iterator[str]:

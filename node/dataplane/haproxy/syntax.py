@@ -31,3 +31,8 @@ def duration(seconds: float) -> str:
 def argument(path: Path) -> str:
     """One word of a runtime command. Paths with control characters have been refused before."""
     return re.sub(r"([\\; ])", r"\\\1", str(path))
+
+
+def sample_argument(text: str) -> str:
+    """One argument of a sample fetch or a converter. The whole expression must then go through `word`."""
+    return '"' + re.sub(r'([\\"])', r"\\\1", text) + '"'

@@ -1,86 +1,82 @@
-"""What all of a site's HAProxy processes have done since the daemon started, whatever was reloaded meanwhile.
+"""What one service has done in all of a site's HAProxy processes since the daemon started, whatever was reloaded.
 
-Counts are exact. Times come from samples, which are scaled to the counts.
+Counts are exact, unless they are by status at frontends that several services share. Times come from samples.
 """
 
 from bisect import bisect_left
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 from prometheus_client import Metric
 
 from node.dataplane import traffic_metrics
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.samples import Sample
-from node.dataplane.haproxy.service import SampledService
-from node.dataplane.haproxy.stats import CODES, Key
+from node.dataplane.haproxy.stats import CODES, Key, ServiceReading
 from node.dataplane.traffic_metrics import BUCKETS_S
 
 MAX_WAITING_SAMPLES = 2000
 MAX_REMEMBERED_PEERS = 4096
-
-
-class _Batch:
-    """Requests that HAProxy has counted, and their samples. Either may come first: it counts at an answer's head."""
-
-    def __init__(self) -> None:
-        self.requests = 0
-        self.samples: deque[Sample] = deque(maxlen=MAX_WAITING_SAMPLES)
-
-    def take(self) -> tuple[int, list[Sample]]:
-        if not (self.requests and self.samples):
-            return 0, []
-        taken = self.requests, list(self.samples)
-        self.requests = 0
-        self.samples.clear()
-        return taken
+_ORIGINS = {layout.USERS: "user", layout.RELAY: "peer"}
 
 
 class Totals:
     def __init__(self) -> None:
         self.counts: Counter[Key] = Counter()
-        self.demand = 0
-        self.sent_home = 0
+        self.demand = self.pinned = self.sent_home = 0
+        self.rejected = 0.0
         self.sent_away: Counter[str] = Counter()
-        self.service = SampledService()
         self.answered = 0
         self.latency_ms = 0.0
         self._relayed = 0
         self._durations = [0.0] * (len(BUCKETS_S) + 1)
-        self._served, self._ended = _Batch(), _Batch()
+        # Either may come first: HAProxy counts at an answer's head.
+        self._untimed = 0
+        self._latencies_ms: deque[float] = deque(maxlen=MAX_WAITING_SAMPLES)
 
-    def add(self, growth: Counter[Key], samples: Iterable[Sample]) -> None:
+    def add(self, reading: ServiceReading, growth: Counter[Key], samples: Sequence[Sample], weight: int) -> None:
+        """Each sample stands for `weight` requests."""
+        counts = self.counts
+        for sample in samples:
+            if not reading.owns_frontends and sample.frontend in _ORIGINS and 100 <= sample.status < 600:
+                growth["ended", _ORIGINS[sample.frontend], f"{sample.status // 100}xx"] += weight
+            if sample.frontend == layout.USERS and sample.status >= 200:
+                self._latencies_ms.append(sample.latency_ms)
+                is_demand = sample.role != layout.TUNNELS and not (sample.notes.route or sample.notes.held_at)
+                self.rejected += weight * (is_demand and bool(sample.failed))
         for key, change in growth.items():
-            if key[0] != "sent":
-                self.counts[key] += change
-            elif change:
+            if key[0] == "sent":
                 self._relayed += change
                 if key[1] in self.sent_away or len(self.sent_away) < MAX_REMEMBERED_PEERS:
                     self.sent_away[key[1]] += change
+            elif key[0] in ("ended", "error"):
+                counts[key] += change
+            else:
+                counts[key[:1]] += change
+        self.pinned += growth["pinned",] + growth["held relays",] + growth["held", str(layout.HOME_ID)]
         # HAProxy runs on while its counters are read one after another, so a difference of two may dip.
-        self.demand = max(self.demand, self.counts["arrivals",] - self.counts["pinned",] - self.counts["waiting",])
-        self.sent_home = max(self.sent_home, self.demand - self._relayed)
-        self._served.requests += growth["completed",]
-        self._ended.requests += sum(growth["ended", "user", code] for code in CODES[1:])
-        for sample in samples:
-            if sample.served and sample.backend == layout.LOCAL and sample.server != layout.DETOUR_SERVER:
-                self._served.samples.append(sample)
-            if sample.frontend == layout.USERS and sample.status >= 200:
-                self._ended.samples.append(sample)
-        self.service.add(*self._served.take())
-        self._add_latency(*self._ended.take())
+        may_move = counts["arrivals",] - counts["pinned",] - counts["waiting",]
+        self.demand = max(self.demand, may_move - counts["held",])
+        self.sent_home = max(self.sent_home, may_move - self._relayed)
+        self._untimed += sum(growth["ended", "user", code] for code in CODES[1:])
+        if self._untimed and self._latencies_ms:
+            self._add_latency()
 
-    def _add_latency(self, requests: int, samples: list[Sample]) -> None:
-        self.answered += requests
-        for sample in samples:
-            self.latency_ms += sample.latency_ms * requests / len(samples)
-            self._durations[bisect_left(BUCKETS_S, sample.latency_ms / 1000)] += requests / len(samples)
+    def _add_latency(self) -> None:
+        scale = self._untimed / len(self._latencies_ms)
+        for latency_ms in self._latencies_ms:
+            self.latency_ms += latency_ms * scale
+            self._durations[bisect_left(BUCKETS_S, latency_ms / 1000)] += scale
+        self.answered += self._untimed
+        self._untimed = 0
+        self._latencies_ms.clear()
 
     def metrics(self) -> Iterator[Metric]:
         counts = self.counts
+        errors = ("http_request_error", "connection_limit_reached", "destination_unavailable", "connection_terminated")
         return traffic_metrics.totals(
-            ended={(origin, code): counts["ended", origin, code] for origin in ("user", "peer") for code in CODES},
-            errors={key[1]: count for key, count in counts.items() if key[0] == "error"},
+            ended={(origin, code): counts["ended", origin, code] for origin in _ORIGINS.values() for code in CODES},
+            errors={error: counts["error", error] for error in errors},
             retries=counts["retries",],
             durations=self._durations,
             latency_s=self.latency_ms / 1000,

@@ -1,7 +1,7 @@
 """From a plan to HAProxy's whole numbers."""
 
 import heapq
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from coordinator.routing.plan import Plan
@@ -20,12 +20,12 @@ class Weights(NamedTuple):
     """Every peer that should have a server."""
 
 
-def weights_for(plan: Plan) -> Weights:
+def weights_for(plan: Plan, also: Iterable[str] = ()) -> Weights:
     """The own share is exact, and the largest peer's is 256, so a share of 1% has a weight of at least 3."""
     others = (site for site in plan.targets if site != plan.site)
     nearest = heapq.nsmallest(NEAREST_KEPT, others, key=lambda site: plan.targets[site].rtt_ms)
     shares = {site: share for site, share in plan.fractions.items() if site != plan.site and site in plan.targets}
-    peers = dict.fromkeys(nearest, 0)
+    peers = dict.fromkeys((*nearest, *(site for site in also if site != plan.site and site in plan.targets)), 0)
     if not shares:
         # These get requests only while no backend is up, with or without a daemon.
         standby = [site for site in nearest if not plan.targets[site].limited][:STANDBY_PEERS]

@@ -31,11 +31,11 @@ def stage(stack, played, names):
 
 
 def test_rounds_keep_the_clusters_apart_and_leave_nobody_out():
-    for at_once, count in ((1, 8), (4, 4), (5, 3), (7, 2), (14, 1)):
+    for at_once, count in ((1, 9), (4, 5), (5, 4), (7, 3), (18, 1)):
         groups = rounds(CONTENDERS, at_once)
         assert len(groups) == count
         assert sorted(name for group in groups for name in group) == sorted({*CONTENDERS} - {"direct"})
-        assert count == 1 or not any({"fractions", "adaptive"} <= {*group} for group in groups)
+        assert count == 1 or not any(len({"fractions", "steered", "adaptive"} & {*group}) > 1 for group in groups)
 
 
 @needs_peers

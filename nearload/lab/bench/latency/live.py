@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, HOME, Answer, Outcome, outcome_of
+from nearload.lab.bench.latency.outcomes import HOME, OURS, Answer, Outcome, outcome_of
 from nearload.lab.bench.latency.peers import BROKEN_STATUS, PEERS
 from nearload.lab.bench.latency.scenes import Request, Scene
 from nearload.lab.bench.latency.stage import Stage
@@ -21,7 +21,7 @@ from nearload.lab.traffic.backend import SETTINGS_PATH
 from nearload.lab.traffic.load import DEFAULT_TIMEOUT_S, Arrival, Load, Record, summarise
 from nearload.lab.traffic.work import FAIL_FIELD
 
-CONTENDERS = (HOME, *PEERS, FRACTIONS, ADAPTIVE)
+CONTENDERS = (HOME, *PEERS, *OURS)
 CLUSTER_COST = 4
 """Five daemons take about the processor time of so many other contenders, each with its backends and load."""
 STAGGER_MS = 200.0

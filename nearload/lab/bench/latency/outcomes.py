@@ -10,6 +10,9 @@ from nearload.lab.traffic.arrivals import Pattern
 from nearload.lab.traffic.work import BackendKind
 
 ADAPTIVE, FRACTIONS, HOME = "adaptive", "fractions", "direct"
+STEERED = "steered"
+"""Adaptive routing with HAProxy as the data plane."""
+OURS = (FRACTIONS, STEERED, ADAPTIVE)
 AFTER_STEP_MS = (2000.0, 3000.0)
 
 
@@ -86,7 +89,7 @@ class Comparison:
         self.runs: dict[str, list[Outcome]] = {}
         for outcome in outcomes:
             self.runs.setdefault(outcome.balancer, []).append(outcome)
-        others = [name for name in self.runs if name not in (ADAPTIVE, FRACTIONS)]
+        others = [name for name in self.runs if name not in OURS]
         # A balancer that fails requests must not win by the ones that are left.
         self.best = min(others, key=lambda name: (round(self.error_share(name), 2), self.mean(name, "mean_ms")))
 

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from rich.console import Console
 
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, Comparison, Outcome
+from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, OURS, STEERED, Comparison, Outcome
 from nearload.lab.bench.latency.scenes import LOADED, STEP
 from nearload.reports.terminal import figure, table
 from nearload.results import new_figure, save_figure, write_csv
 
 TABLE_COLUMNS = 240
 PANELS_PER_ROW = 4
-_COLOURS = {ADAPTIVE: "#1565c0", FRACTIONS: "#90caf9"}
+_COLOURS = {ADAPTIVE: "#1565c0", FRACTIONS: "#90caf9", STEERED: "#00897b"}
 _OTHERS_COLOUR = "#9e9e9e"
 
 
@@ -26,7 +26,7 @@ def print_summary(comparisons: Sequence[Comparison]) -> None:
     """One row for each scene."""
     console, balancers = _console(), list(comparisons[0].runs)
     headers = [name.replace(" ", "\n") for name in balancers]
-    modes = [name for name in (FRACTIONS, ADAPTIVE) if name in balancers]
+    modes = [name for name in OURS if name in balancers]
     extra = [*(f"{name}\nmean ratio" for name in modes[:-1]), *(f"{name}\nerrors" for name in ("best other", *modes))]
     rows = table("scene", "best other", *headers, "mean\nratio", "p99\nratio", "avoidable\nratio", *extra, labels=2)
     for each in comparisons:
@@ -45,7 +45,7 @@ def print_summary(comparisons: Sequence[Comparison]) -> None:
                 f"Avoidable delay, {distribution} work, geometric mean of {len(loaded)} loaded scenes: {ratio:.2f}"
             )
     for each in comparisons:
-        for name in (FRACTIONS, ADAPTIVE):
+        for name in OURS:
             if each.scene == STEP and name in each.runs:
                 ratio = each.mean(name, "after_step")
                 console.print(

@@ -6,11 +6,12 @@ from nearload.lab.bench.latency.baselines import baselines
 from nearload.lab.bench.latency.conversations import CachingServer, KeyedDaemons, bounded_hashing
 from nearload.lab.bench.latency.daemons import Daemons
 from nearload.lab.bench.latency.engine import Balancer, Server, play
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, Answer, Outcome, outcome_of
+from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, STEERED, Answer, Outcome, outcome_of
 from nearload.lab.bench.latency.scenes import CONVERSATIONS, Request, Scene
+from nearload.lab.bench.latency.steered import SteeredDaemons
 
 
-def simulate(scene: Scene, seed: int, fractions: bool = True) -> Iterator[Outcome]:
+def simulate(scene: Scene, seed: int, fractions: bool = True, steered: bool = False) -> Iterator[Outcome]:
     requests = scene.requests(seed)
     keyed = scene.name in CONVERSATIONS
     daemons = KeyedDaemons if keyed else Daemons
@@ -18,6 +19,8 @@ def simulate(scene: Scene, seed: int, fractions: bool = True) -> Iterator[Outcom
         yield min((run(scene, requests, name, seed, each) for each in settings), key=lambda outcome: outcome.mean_ms)
     if fractions:
         yield run(scene, requests, FRACTIONS, seed, daemons("relieved", seed))
+    if steered and not keyed:
+        yield run(scene, requests, STEERED, seed, SteeredDaemons("adaptive", seed))
     yield run(scene, requests, ADAPTIVE, seed, daemons("adaptive", seed))
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nearload.lab.bench import programs
 from nearload.lab.bench.latency import yard
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, HOME
+from nearload.lab.bench.latency.outcomes import ADAPTIVE, HOME, OURS, STEERED
 from nearload.lab.bench.latency.peers import LOAD_AWARE, PEERS, Layout
 from nearload.lab.bench.latency.scenes import Request, Scene
 from nearload.lab.rig.cluster import Cluster, SiteSpec
@@ -16,6 +16,10 @@ from nearload.lab.rig.processes import Process
 from nearload.lab.rig.services import Relays
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.work import BackendKind
+from node.config import load_config
+from node.dataplane.haproxy.render import render
+
+_STEERED = {"routing": ADAPTIVE, "dataplane": {"kind": "haproxy", "socket": "haproxy.sock", "threads": 1}}
 
 
 class Stage:
@@ -35,7 +39,7 @@ class Stage:
         if HOME in names:
             self.urls[HOME] = _urls(self.backends[HOME])
         # The daemons start and meet while the peers are being tuned.
-        clusters = [self._start_nearload(name) for name in names if name in (FRACTIONS, ADAPTIVE)]
+        clusters = [self._start_nearload(name) for name in names if name in OURS]
         if peers := [name for name in names if name in PEERS]:
             self._start_peers(peers)
         for cluster in clusters:
@@ -50,11 +54,16 @@ class Stage:
         pairs = zip(ports, scene.world.workers, strict=True)
         return [yard.Host([port], BackendSettings(workers, kind=scene.backend, orca=orca)) for port, workers in pairs]
 
-    def _start_nearload(self, routing: str) -> Cluster:
+    def _start_nearload(self, name: str) -> Cluster:
         """It is told nothing of workers, service time or distance."""
-        sites = [SiteSpec(f"site-{n}", urls=[url]) for n, url in enumerate(_urls(self.backends[routing]))]
-        cluster = Cluster(sites, rtt_ms=self._scene.world.rtt_ms, config={"routing": routing}, wait=False)
-        self.urls[routing] = [site.url for site in self._stack.enter_context(cluster)]
+        sites = [SiteSpec(f"site-{n}", urls=[url]) for n, url in enumerate(_urls(self.backends[name]))]
+        settings = _STEERED if name == STEERED else {"routing": name}
+        cluster = Cluster(sites, rtt_ms=self._scene.world.rtt_ms, config=settings, wait=False)
+        self.urls[name] = [site.url for site in self._stack.enter_context(cluster)]
+        for site in cluster if name == STEERED else ():
+            config = load_config(site.config_path)
+            text = render(config, config.dataplane.all_instances[0])
+            self._stack.enter_context(programs.start("haproxy", text, site.folder, [config.listen.port]))
         return cluster
 
     def _start_peers(self, names: Sequence[str]) -> None:

@@ -361,11 +361,11 @@ def test_bad_settings_are_named(tmp_path, text, message):
         config_with(tmp_path, text)
 
 
-def test_haproxy_refuses_each_key_of_http_2_by_name(tmp_path):
+def test_haproxy_refuses_only_the_limit_on_resets_of_the_keys_of_http_2(tmp_path):
     keys = {"backend.protocol": '"http2"', "backend.health.grpc_service": '""', "listen_http2": "false"}
     keys |= {"limits.streams": "10", "limits.resets_per_s": "10"}
     plane = 'dataplane = {kind = "haproxy", socket = "/run/h.sock"}\n'
     with pytest.raises(UserError) as refusal:
         check_supported(config_with(tmp_path, plane + "\n".join(f"{key} = {value}" for key, value in keys.items())))
-    assert [key for key in keys if key not in str(refusal.value)] == []
+    assert [key for key in keys if key in str(refusal.value)] == ["limits.resets_per_s"]
     check_supported(config_with(tmp_path, plane + 'backend.protocol = "http1"'))

@@ -1,24 +1,22 @@
-import tempfile
-from pathlib import Path
-
 import pytest
 
-from nearload.lab.rig.ports import Ports
-from tests.node.dataplane.haproxy.rig import PROGRAM, Rig
+from node.dataplane.haproxy import plane
+from tests.node.dataplane.haproxy.rig import new_rig, short_folder
 
 
 @pytest.fixture
 def folder():
-    """pytest's own are too long for the path of a Unix socket."""
-    if not PROGRAM:
-        pytest.skip("needs haproxy")
-    with tempfile.TemporaryDirectory(prefix="nl-") as name:
-        yield Path(name)
+    with short_folder() as path:
+        yield path
 
 
 @pytest.fixture
-def rig(folder):
-    with Ports() as ports:
-        rig = Rig(folder, ports)
-        yield rig
-        rig.close()
+def quick_polls(monkeypatch):
+    monkeypatch.setattr(plane, "POLL_INTERVAL_S", 0.03)
+    monkeypatch.setattr(plane, "MIN_POLL_INTERVAL_S", 0.01)
+
+
+@pytest.fixture
+def rig(folder, quick_polls):
+    with new_rig(folder) as made:
+        yield made

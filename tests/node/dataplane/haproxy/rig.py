@@ -7,13 +7,17 @@ import json
 import shutil
 import signal
 import socket
+import tempfile
 import threading
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from socketserver import TCPServer
 
+import pytest
 import uvloop
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -24,17 +28,21 @@ from coordinator.model.server import Model
 from coordinator.routing.plan import Plan, Target
 from nearload import certs
 from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.processes import Process, wait_until
 from nearload.lab.rig.toml_text import to_toml
 from node.config import load_config
 from node.config.files import merged
+from node.config.services import DEFAULT
 from node.dataplane.contract import Steering
 from node.dataplane.haproxy import HAProxyPlane, layout
-from node.dataplane.haproxy.keys import link_keys
+from node.dataplane.haproxy.keys import prepare
+from node.dataplane.haproxy.printing import first_release
 from node.dataplane.haproxy.render import render
 from node.tls.credentials import Credentials
 
 PROGRAM = shutil.which("haproxy") or shutil.which("haproxy", path="/usr/sbin")
+QUICK = Model(1.0, 1)
 ODD_NAME = 'São ~ "x" $HOME #%s;\'\\ a:41'
 
 
@@ -58,12 +66,16 @@ class HAProxy:
         self._config_path, self._index = config_path, index
         self.socket = load_config(config_path).dataplane.all_instances[index].socket
         self.path = config_path.with_name(f"haproxy-{index}.cfg")
-        self.process = None
+        self.process, self.as_first_released = None, False
 
     def write(self):
         config = load_config(self._config_path)
-        link_keys(config)
-        self.path.write_text(render(config, config.dataplane.all_instances[self._index]))
+        instance, (ca_file, _) = config.dataplane.all_instances[self._index], prepare(config)
+        if self.as_first_released:
+            text = first_release.text(config, instance)
+            self.path.write_text(text.replace("str()", f"str({first_release.fingerprint(config, instance)})"))
+        else:
+            self.path.write_text(render(config, instance, ca_file))
 
     def start(self, write=True):
         if write:
@@ -113,13 +125,19 @@ class HAProxy:
         return max(ends, default=0) / layout.WHOLE
 
     def away(self):
-        return self.share(layout.Acl.AWAY) if self.ask(f"show acl #{layout.Acl.RELAYING}").strip() else 0
+        """The planned share of the other sites, in the default service."""
+        entries = [line.split()[1:] for line in self.ask(f"show map {layout.RANGES}").splitlines() if line]
+        ranges = [key.split(":") for key, site in entries if site.isdigit() and int(site) != layout.HOME_ID]
+        return sum(int(high) + 1 - int(low) for low, high in ranges if int(low) < layout.WHOLE) / layout.WHOLE
 
 
 class _Echo(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     wbufsize = -1
-    disable_nagle_algorithm = True
+
+    @property
+    def disable_nagle_algorithm(self):
+        return self.server.address_family != socket.AF_UNIX
 
     def handle(self):
         self.server.connections.add(self.connection)
@@ -130,6 +148,7 @@ class _Echo(BaseHTTPRequestHandler):
         backend, began = self.server, time.perf_counter()
         self.rfile.read(int(self.headers["Content-Length"] or 0))
         backend.received[self.command] += 1
+        backend.hosts.add(self.headers["Host"])
         if backend.hang_up:
             self.close_connection = True
             return
@@ -140,10 +159,15 @@ class _Echo(BaseHTTPRequestHandler):
             self.rfile.read()
             self.close_connection = True
             return
-        if self.path == "/hold":
+        if self.path.endswith("/hold"):
             backend.release.wait(60)
-        body = json.dumps({"site": backend.site, "path": self.path, "fields": self.headers.items()}).encode()
-        self.send_response(backend.status)
+        # As with NTLM or Negotiate, credentials hold for the rest of the connection.
+        self.user = self.headers["Authorization"] or getattr(self, "user", None)
+        seen = {"site": backend.site, "path": self.path, "fields": self.headers.items(), "user": self.user}
+        body = json.dumps(seen).encode()
+        self.send_response(int(self.headers["X-Status"] or backend.status))
+        if given := self.headers["X-Give"]:
+            self.send_header(*given.split(": "))
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Nearload-Refused", "a backend's own")
         self.end_headers()
@@ -164,14 +188,22 @@ class EchoBackend(ThreadingHTTPServer):
 
     request_queue_size = 128
 
-    def __init__(self, site, port, tls=None):
-        super().__init__(("127.0.0.1", port), _Echo)
+    def __init__(self, site, port, tls=None, host="127.0.0.1"):
+        """`port` may be the path of a Unix socket."""
+        unix = not isinstance(port, int)
+        self.address_family = socket.AF_UNIX if unix else socket.AF_INET
+        super().__init__(str(port) if unix else (host, port), _Echo)
+        self.url = f"unix:{port}" if unix else f"http://{host}:{port}"
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.site, self.status, self.hang_up = site, 200, False
-        self.received, self.busy_ms, self.connections = Counter(), [], set()
+        self.received, self.busy_ms, self.connections, self.hosts = Counter(), [], set(), set()
         self.release = threading.Event()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def server_bind(self):
+        TCPServer.server_bind(self)
+        self.server_port = self.server_address[1]
 
     def stop(self):
         self.release.set()
@@ -192,6 +224,7 @@ class Site:
         self.plane = None
         self.settings = {
             "name": name,
+            "relief": False,
             "listen": rig.ports.address(),
             "relay_listen": rig.ports.address(),
             "backend": {"urls": [f"http://127.0.0.1:{self.backend.server_port}"], "health": {"interval_s": 0.2}},
@@ -220,12 +253,14 @@ class Site:
             self._rig.run(self.plane.stop())
         self.plane = None
 
-    def steer(self, fractions, relays=None, limit=64, wait=True):
+    def steer(self, fractions, relays=None, limit=64, wait=True, service=DEFAULT, model=QUICK, step_ms=0):
         """`fractions` maps sites to shares. A share of 0 makes a peer usable, but leaves it out of the row."""
         relays = {site.name: site.config.relay_listen for site in fractions if site is not self} | (relays or {})
-        targets = {name: Target(1.0, 1.0, 0.0, Model(1.0, 1), 0, 0.0) for name in [self.name, *relays]}
+        places = enumerate([self.name, *relays])
+        targets = {name: Target(n and 1.0 + n * step_ms, 1.0, 0.0, model, 0, 0.0) for n, name in places}
         row = {site.name: share for site, share in fractions.items() if share}
-        self._rig.call(self.plane.steer, Steering(Plan(self.name, row, targets), relays, limit))
+        self.plan = Plan(self.name, row, targets)
+        self._rig.call(self.plane.steer, Steering(self.plan, relays, limit), service)
         if wait:
             self.await_polls()
 
@@ -235,20 +270,20 @@ class Site:
             last = self.plane.read().read_at_ms
             wait_until(lambda last=last: self.plane.read().read_at_ms != last, interval=0.01)
 
-    def shares(self, count, path="/", method="GET"):
-        answers = [fetch(self.url + path, method) for _ in range(count)]
+    def shares(self, count, path="/", method="GET", headers=None):
+        answers = [fetch(self.url + path, method, headers=headers) for _ in range(count)]
         return Counter(answer.json()["site"] if answer.status == 200 else answer.status for answer in answers)
 
 
 class Rig:
     def __init__(self, folder, ports):
         self.folder, self.ports, self.sites = folder, ports, []
-        self.certs = folder / "certs"
+        self.certs, self._backends = folder / "certs", []
         self._loop = uvloop.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
 
-    def site(self, name, changes=None, tls=False, start=True, plane=False):
+    def site(self, name, changes=None, tls=False, start=True, plane=False, old=False):
         changes = changes or {}
         if tls:
             if not self.certs.exists():
@@ -256,8 +291,13 @@ class Rig:
             changes = merged({"tls": certs.issue(self.certs, name).model_dump()}, changes)
         self.sites.append(site := Site(self, name, changes))
         for haproxy in site.haproxies if start else ():
+            haproxy.as_first_released = old
             haproxy.start()
         return site.start_plane() if plane else site
+
+    def backend(self, name, port=None, **options):
+        self._backends.append(EchoBackend(name, port or self.ports.take(), **options))
+        return self._backends[-1]
 
     def run(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(30)
@@ -274,6 +314,23 @@ class Rig:
                 haproxy.kill()
             site.stop_plane()
             site.backend.stop()
+        for backend in self._backends:
+            backend.stop()
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
+
+
+@contextmanager
+def short_folder():
+    """pytest's own are too long for the path of a Unix socket."""
+    if not PROGRAM:
+        pytest.skip("needs haproxy")
+    with tempfile.TemporaryDirectory(prefix="nl-") as name:
+        yield Path(name)
+
+
+@contextmanager
+def new_rig(folder):
+    with Ports() as ports, closing(Rig(folder, ports)) as rig:
+        yield rig

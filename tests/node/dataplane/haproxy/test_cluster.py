@@ -1,17 +1,22 @@
 """Real daemons, some in front of HAProxy and some forwarding by themselves."""
 
+import queue
 import statistics
 import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import grpc
 import pytest
+from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
+from nearload.lab.rig.ports import Ports
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
+from tests.node.dataplane.builtin import grpc_service
 from tests.node.dataplane.haproxy.rig import PROGRAM, HAProxy
 
 WORK_MS = 200
@@ -19,16 +24,34 @@ BACKEND = BackendSettings(workers=4, work_ms=WORK_MS)
 HOT_RATE = 30  # a site can serve 20 a second
 STEERED = {"dataplane": {"kind": "haproxy", "socket": "haproxy.sock", "threads": 1}}
 HOT, STEERED_PEER, BUILTIN = "Kraków ~1", "paris", "São Paulo ~2"
+GRPC_SERVICES = {STEERED_PEER: "steered", BUILTIN: "builtin"}
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def grpc_servers():
+    """Each runs one service for all sites: one behind HAProxy, and one behind the built-in forwarder."""
+    with Ports() as ports:
+        servers = {name: grpc_service.Server(ports.take(), "server") for name in (STEERED_PEER, BUILTIN)}
+        yield servers
+        for server in servers.values():
+            server.stop()
+
+
+@pytest.fixture(scope="module")
+def cluster(grpc_servers):
     """The daemons start first, and wait for their HAProxy."""
     if not PROGRAM:
         pytest.skip("needs haproxy")
-    sites = [
-        SiteSpec(name, BACKEND, config={} if name == BUILTIN else STEERED) for name in (HOT, STEERED_PEER, BUILTIN)
-    ]
+
+    def config(name):
+        services = {service: {"hosts": [service]} for service in GRPC_SERVICES.values()}
+        if name in grpc_servers:
+            health = {"grpc_service": "", "interval_s": 0.2, "ramp_s": 0}
+            backend = {"urls": [grpc_servers[name].url], "protocol": "http2", "health": health}
+            services[GRPC_SERVICES[name]]["backend"] = backend
+        return {"services": services, "relief": False} | ({} if name == BUILTIN else STEERED)
+
+    sites = [SiteSpec(name, BACKEND, config=config(name)) for name in (HOT, STEERED_PEER, BUILTIN)]
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nl-")))
         cluster = stack.enter_context(Cluster(sites, rtt_ms=10, tls=True, wait=False, folder=folder))
@@ -59,6 +82,42 @@ def watch(load, seconds, look=lambda: None):
         seen.append(look())
         time.sleep(0.05)
     return (since_s, load.elapsed_s), seen
+
+
+@pytest.mark.parametrize("entry", [HOT, STEERED_PEER, BUILTIN], ids=["steered", "steered host", "builtin"])
+@pytest.mark.parametrize("service", GRPC_SERVICES.values())
+def test_every_kind_of_grpc_call_crosses_between_both_kinds_of_site(cluster, entry, service):
+    options = [*grpc_service.OPTIONS, ("grpc.default_authority", service)]
+    with grpc.insecure_channel(cluster[entry].config["listen"], options) as channel:
+        unary, down = channel.unary_unary("/test.Echo/Unary"), channel.unary_stream("/test.Echo/Down")
+        cluster.wait_until(lambda: not unary.future(b"", timeout=20).exception())
+        answer, call = unary.with_call(bytes(100_000), metadata=[("m-one", "1")])
+        assert (len(answer), call.trailing_metadata()) == (100_000, (("m-one", "1"),))
+        assert unary.future(b"NOT_FOUND").code() == grpc.StatusCode.NOT_FOUND
+        assert channel.stream_unary("/test.Echo/Up")(iter([b"a", b"b"])) == b"a+b"
+        stream = down(b"a b ABORTED")
+        assert [next(stream), next(stream), next(stream), stream.code()] == [
+            b"a",
+            b"b",
+            b"ABORTED",
+            grpc.StatusCode.ABORTED,
+        ]
+        questions = queue.Queue()
+        answers = channel.stream_stream("/test.Echo/Both")(iter(questions.get, None), timeout=20)
+        for question in (b"a", b"b"):
+            questions.put(question)
+            assert next(answers) == question.upper()
+        questions.put(None)
+        assert (list(answers), answers.code()) == ([], grpc.StatusCode.OK)
+
+
+def test_haproxy_asks_grpcs_health_service(cluster, grpc_servers):
+    def status():
+        return cluster.haproxies[STEERED_PEER].servers("local.steered")["backend-1"]["status"]
+
+    for state, expected in ((HealthCheckResponse.NOT_SERVING, "DOWN"), (HealthCheckResponse.SERVING, "UP")):
+        grpc_servers[STEERED_PEER].health.set("", state)
+        cluster.wait_until(lambda expected=expected: status() == expected)
 
 
 def test_a_builtin_site_spills_to_steered_ones(cluster):

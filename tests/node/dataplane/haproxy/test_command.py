@@ -6,20 +6,22 @@ import pytest
 from pydantic import BaseModel
 
 from nearload import certs
+from nearload.cli import haproxy_config
 from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.rig.toml_text import to_toml
 from node.config import Config, load_config
 from node.config.files import merged
 from node.dataplane.haproxy import check_supported, support
-from node.dataplane.haproxy.render import fingerprint
+from node.dataplane.haproxy.printing.first_release import fingerprint
 from node.errors import UserError
-from tests.node.dataplane.haproxy.rig import ODD_NAME, PROGRAM
+from tests.node.dataplane.haproxy.rig import ODD_NAME, PROGRAM, self_signed
 
 MINIMAL = {
     "name": ODD_NAME,
     "backend": {"urls": ["http://localhost:3000", "http://[::1]:3000"]},
     "dataplane": {"kind": "haproxy", "socket": "/run/haproxy/admin.sock"},
 }
+PAIR = {"cert": "/w.pem", "key": "/w.key"}
 
 
 def write(folder, changes):
@@ -35,12 +37,19 @@ def nearload(*arguments):
 def test_the_printed_configuration_passes_haproxys_check_without_a_warning(folder):
     keys = folder / "a b'#\"é"
     certs.make_ca(keys)
+    web = dict(zip(("cert", "key"), map(str, self_signed(folder, "web")), strict=True))
     many = [f"{ODD_NAME}{number}" for number in range(1000)]
     changes = {
         "tls": certs.issue(keys, ODD_NAME).model_dump(),
         "listen": "[::1]:8080",
         "trust": {"serve_allow": many, "banned": many[:100]},
         "routes": [{"prefix": "/%00'#", "methods": [f"M'#{number}" for number in range(100)], "local": True}],
+        "listen_tls": web | {"others": [web] * support.MAX_OTHER_CERTIFICATES},
+        "affinity": {"key": "cookie:a'b$#"},
+        "services": {
+            "s-": {"hosts": ["[::1]", "*.example"], "prefix": "/'%00$", "affinity": False},
+            "g": {"prefix": "/g", "backend": {"urls": ["unix:/run/a '#.sock"], "protocol": "http2"}},
+        },
         "dataplane": {"user": "daemon", "socket_group": "daemon", "threads": 2},
     }
     printed = nearload("haproxy-config", "--config", write(folder, changes))
@@ -65,22 +74,26 @@ EVERY_BRANCH = {
 def test_a_configuration_that_the_first_release_printed_is_still_current(changes, released):
     config = Config.model_validate(MINIMAL | changes)
     assert fingerprint(config, config.dataplane.all_instances[0]) == released
+    for more in ({"routing": "adaptive"}, {"affinity": {"key": "source"}}, {"services": {"s": {"prefix": "/s"}}}):
+        assert not fingerprint(Config.model_validate(MINIMAL | changes | more), config.dataplane.all_instances[0])
 
 
-def test_one_of_several_instances_must_be_chosen(folder):
+def test_one_of_several_instances_must_be_chosen(folder, capsys):
     instances = [{"socket": "/run/1.sock"}, {"socket": "/run/2.sock", "listen": "127.0.0.2:80"}]
     path = write(folder, {"dataplane": {"socket": None, "instances": instances}})
-    assert "--instance, from 1 to 2" in nearload("haproxy-config", "--config", path).stderr
-    text = nearload("haproxy-config", "--config", path, "--instance", 2).stdout
+    with pytest.raises(UserError, match="--instance, from 1 to 2"):
+        haproxy_config.command(path)
+    haproxy_config.command(path, 2)
+    text = capsys.readouterr().out
     assert "bind 127.0.0.2:80\n" in text
     assert "stats socket unix@/run/2.sock " in text
 
 
 def test_the_daemon_refuses_to_start_and_names_every_setting(folder):
-    refused = nearload("run", "--config", write(folder, {"routing": "adaptive", "replicas": 2}))
+    refused = nearload("run", "--config", write(folder, {"server_timing": True, "replicas": 2}))
     assert refused.returncode == 1
     (line,) = refused.stderr.splitlines()
-    assert "routing" in line
+    assert "server_timing" in line
     assert "replicas" in line
 
 
@@ -94,6 +107,10 @@ def test_the_daemon_refuses_to_start_and_names_every_setting(folder):
         ("limits.replay_bytes", {"limits": {"replay_bytes": 65_536}}),
         ("limits.retry_budget", {"limits": {"retry_budget": 0.1}}),
         ("backend.urls", {"backend": {"urls": ["https://127.0.0.1"]}}),
+        ("services.s.backend.urls", {"services": {"s": {"prefix": "/s", "backend": {"urls": ["unix:/a,b"]}}}}),
+        ("services.replicas", {"services": {"s": {"prefix": "/s", "replicas": 2}}}),
+        ("limits.resets_per_s", {"limits": {"resets_per_s": 10}}),
+        ("listen_tls.others", {"listen_tls": PAIR | {"others": [PAIR] * (support.MAX_OTHER_CERTIFICATES + 1)}}),
         ("backend.ca", {"backend": {"ca": "$HOME/ca.pem"}}),
         ("dataplane.socket", {"dataplane": {"socket": "/" + "x" * 100}}),
         ("dataplane.socket", {"dataplane": {"socket": "/a\nb"}}),

@@ -11,7 +11,9 @@ from node.dataplane.haproxy.stats import Row
 
 def row(**figures):
     names = ["connect", "ssl_sess", "ssl_reused_sess", "ssl_failed_handshake", "scur", "srv_icur", "slim"]
-    return Row({name: index for index, name in enumerate(names)}, [str(figures.get(name, "")) for name in names])
+    return Row(
+        {name: index for index, name in enumerate(names)}, ",".join(str(figures.get(name, "")) for name in names)
+    )
 
 
 def test_a_handshake_may_begin_as_another_ends_and_a_calm_peer_gets_headroom():

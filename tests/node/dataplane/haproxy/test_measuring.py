@@ -100,8 +100,8 @@ def test_an_idle_websocket_holds_no_slot_here_or_across_a_relay(rig):
     wait_until(lambda: (a.plane.read().in_flight, a.plane.read().service.completed) == (0, 2))
 
 
-def test_a_backend_that_answers_503_goes_out_and_ramps_back_but_a_500_ejects_nobody(rig):
-    a = rig.site("a", {"backend": {"health": {"ramp_s": 2}}}, plane=True)
+def test_as_first_released_a_backend_that_answers_503_goes_out_and_ramps_back_but_a_500_ejects_nobody(rig):
+    a = rig.site("a", {"backend": {"health": {"ramp_s": 2}}}, plane=True, old=True)
     a.steer({a: 1})
     a.backend.status = 500
     assert a.shares(10) == {500: 10}

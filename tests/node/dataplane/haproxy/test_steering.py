@@ -45,8 +45,9 @@ def test_the_limit_is_divided_among_backends_without_a_zero(slots, count):
     assert min(parts) >= max(1, max(parts) - 1)
 
 
-def test_requests_follow_the_row_over_mutual_tls_whatever_the_names(rig):
-    a = rig.site(ODD_NAME, {"cluster": "-c %"}, tls=True, plane=True)
+@pytest.mark.parametrize("old", [False, True], ids=["today", "as first released"])
+def test_requests_follow_the_row_over_mutual_tls_whatever_the_names(rig, old):
+    a = rig.site(ODD_NAME, {"cluster": "-c %"}, tls=True, plane=True, old=old)
     b, c = (rig.site(name, {"cluster": "-c %"}, tls=True) for name in ("BACKEND", "-Köln; <<"))
     a.steer({a: 0.39, b: 0.6, c: 0.01})
     served = a.shares(600)

@@ -1,0 +1,203 @@
+"""The backends of one service: `local`, `tunnels` and `peers`."""
+
+import math
+
+from node.config.http import BackendUrl
+from node.config.services import DEFAULT
+from node.dataplane.haproxy import layout
+from node.dataplane.haproxy.layout import COUNTS, HOME_ID, Count
+from node.dataplane.haproxy.printing import grpc_check, matching
+from node.dataplane.haproxy.printing.choice import part, use_up
+from node.dataplane.haproxy.printing.words import REFUSED, UPGRADE, Lines, Site, field, found, when
+from node.dataplane.haproxy.syntax import duration, name_in_format, word
+from node.dataplane.haproxy.tariffs import ID, SERVER, TICKET_FORCES
+from node.peer import relay_fields
+
+RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProxy's retry a second later
+_IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
+_GRPC = "{ req.fhdr(content-type) -m reg -i '^application/grpc([+; ]|$)' }"
+_GRPC_STATUS = "http-response set-var(txn.grpc) res.hdr_val(grpc-status)"
+_GRPC_FIELDS = ("grpc-status", "grpc-message", "grpc-status-details-bin", "grpc-retry-pushback-ms")
+_OWN = f"!{{ fe_name {layout.RELAY} }}"
+
+
+class Backends:
+    def __init__(self, site: Site, service: str) -> None:
+        self._site, self._service, self._config = site, service, site.services[service]
+        self._local, self._sites = (layout.section(role, service) for role in (layout.LOCAL, layout.SITES))
+        self._base = layout.base(service)
+        self._slots = list(layout.slots(self._config.backend))
+
+    def sections(self) -> dict[str, Lines]:
+        writers = {layout.LOCAL: self._local_lines, layout.TUNNELS: self._tunnels, layout.PEERS: self._peers}
+        if self._config.affinity:
+            writers[layout.SITES] = lambda: self._table("store server_id,gpt0")
+        return {f"backend {layout.section(role, self._service)}": lines() for role, lines in writers.items()}
+
+    def _timeouts(self) -> Lines:
+        timeouts = self._config.timeouts
+        yield f"timeout connect {duration(timeouts.connect_s)}"
+        yield f"timeout queue {duration(timeouts.queue_s)}"
+        yield f"timeout server {duration(timeouts.idle_s)}"
+        yield f"timeout tunnel {duration(timeouts.tunnel_s)}"
+        yield f"retries {self._config.limits.retries}"
+
+    def _grpc(self) -> Lines:
+        yield "# A relay is HTTP/1.1, where this field need not survive."
+        yield f"http-request set-header te trailers if {_GRPC}"
+        yield f"http-request set-timeout server {duration(self._config.timeouts.tunnel_s)} if {_GRPC}"
+        yield _GRPC_STATUS
+
+    def _trailers_only(self) -> Lines:
+        yield "# From HTTP/1.1, HAProxy would end such an answer with a frame that gRPC's clients reject. Its own pass."
+        yield "acl trailers-only var(txn.grpc) -m found"
+        fields = " ".join(f"hdr {name} %[res.fhdr({name})]" for name in _GRPC_FIELDS)
+        yield f"http-response return status 200 {fields} if trailers-only {{ fc_http_major 2 }}"
+        yield "http-after-response set-header content-type application/grpc if trailers-only { fc_http_major 2 }"
+
+    def _local_lines(self) -> Lines:
+        config, backend = self._config, self._config.backend
+        yield "balance leastconn"
+        yield from self._timeouts()
+        # No `retry-on empty-response` here: to allow it, HAProxy copies a whole buffer for every request.
+        details = "the queue for the backends is full"
+        error = self._site.refusal(503, "connection_limit_reached", details, "queue_full")
+        yield f"http-request deny {error} if {{ queue ge {config.limits.queue} }} {{ be_conn_free eq 0 }}"
+        if backend.is_http2:
+            yield from self._grpc()
+        if config.affinity:
+            yield from self._table("")
+        yield from self._keep_key_here()
+        if len(self._slots) > 1:
+            yield "# A ticket is for one request, and puts a backend on trial. One that is blamed counts as down."
+            new = f"!{{ var(txn.key),in_table({self._local}) -m bool }}" if config.affinity else ""
+            ticket = f"int({self._base + layout.BACKEND_TICKETS}),map_int({layout.RANGES}),set-var(txn.trial)"
+            # This runs before any other rule of the section.
+            yield f"force-persist{when(new, f'{{ {ticket},field({TICKET_FORCES},/) -m int 1 }}')}"
+            yield from use_up("txn.trial")
+            yield f"use-server %[{part('txn.trial', SERVER)}] if {found('txn.trial')}"
+        yield from self._checks()
+        for slot in self._slots:
+            yield f"{self._server(slot)} weight 100 {self._check_options(slot)}" + " disabled" * slot.is_spare
+        yield self._detour_server()
+
+    def _checks(self) -> Lines:
+        backend, health = self._config.backend, self._config.backend.health
+        if not backend.urls:
+            return
+        yield f"timeout check {duration(health.timeout_s)}"
+        host = health.host or backend.tls_name or str(BackendUrl.parse(backend.urls[0]).address)
+        if health.path:
+            yield "option httpchk"
+            yield f"http-check send meth GET uri {word(health.path)} ver HTTP/1.1 hdr host {host}"
+        elif health.grpc_service is not None:
+            yield from grpc_check.rules(host, health.grpc_service)
+
+    def _check_options(self, slot: layout.Slot) -> str:
+        backend, health, url = self._config.backend, self._config.backend.health, BackendUrl.parse(slot.url)
+        options = (
+            f"check inter {duration(health.interval_s)} fastinter {duration(min(RECHECK_S, health.interval_s))}"
+            f" rise 1 fall {health.failures} observe layer4 error-limit 1 on-error fail-check"
+        )
+        if health.ramp_s:
+            options += f" slowstart {duration(health.ramp_s)}"
+        if backend.concurrency:
+            options += f" maxconn {math.ceil(backend.concurrency / len(backend.urls))}"
+        if url.tls:
+            options += f" check-sni {backend.tls_name or url.address.host}" + " check-alpn h2" * backend.is_http2
+        return options + " check-proto h2" * (backend.is_http2 and health.path is not None)
+
+    def _tunnels(self) -> Lines:
+        yield "# The same backends without their limit, and with connections that no other client gets."
+        yield "balance leastconn"
+        yield "http-reuse never"
+        yield from self._timeouts()
+        if self._config.backend.is_http2:
+            yield from self._grpc()
+        yield from self._keep_key_here()
+        if len(self._slots) > 1:
+            yield f"http-response set-var(sess.server) srv_name if {found('sess.login')}"
+            yield f"use-server %[var(sess.server)] if {found('sess.server')}"
+        for slot in self._slots:
+            yield f"{self._server(slot)} track {self._local}/{slot.server}"
+        yield self._detour_server()
+
+    def _server(self, slot: layout.Slot) -> str:
+        backend, url = self._config.backend, BackendUrl.parse(slot.url)
+        line = f"server {slot.server} {word(f'unix@{url.path}') if url.path else url.address}"
+        if layout.is_named(url):
+            line += f" init-addr {'libc,' * (not slot.is_spare)}{layout.NOWHERE}"
+        if url.tls:
+            name = backend.tls_name or url.address.host
+            line += f" ssl verify required ca-file {word(backend.ca or '@system-ca')} sni str({name}) verifyhost {name}"
+        if backend.is_http2:
+            line += " alpn h2" * url.tls + " proto h2"
+        return line
+
+    def _detour_server(self) -> str:
+        # Only a server with a limit takes requests from the queue.
+        address, limit = self._site.inner_socket(layout.DETOUR_SUFFIX), self._config.limits.connections
+        return f"server {layout.DETOUR_SERVER} {address} backup non-stick send-proxy-v2 maxconn {limit}"
+
+    def _peers(self) -> Lines:
+        config, site = self._config, self._site
+        yield "# The daemon adds a server for each peer. The weights are for a request whose chosen site fails."
+        yield "balance roundrobin"
+        yield "http-reuse always"
+        yield from self._timeouts()
+        yield "retry-on conn-failure empty-response 502 503"
+        yield f"timeout check {duration(config.timeouts.connect_s)}"
+        yield f"http-request disable-l7-retry unless {_IDEMPOTENT}"
+        yield f"acl chosen {part('txn.chosen', ID)} -m int gt {HOME_ID}"
+        yield f"http-request track-sc1 {part('txn.chosen', ID)},add({self._base}) table {COUNTS} if chosen !{UPGRADE}"
+        yield "# Else a user could name the relay fields there, and have the peer drop them."
+        yield "http-request del-header connection"
+        yield f"http-request set-header connection upgrade if {UPGRADE}"
+        yield from self._grpc()
+        fields = {
+            relay_fields.RELAY: relay_fields.version_for(self._service).decode(),
+            relay_fields.CLUSTER: name_in_format(config.cluster),
+            relay_fields.FROM: site.name,
+        } | ({} if self._service == DEFAULT else {relay_fields.SERVICE: self._service})
+        yield from (f"http-request add-header {field(name)} {value}" for name, value in fields.items())
+        yield f"http-send-name-header {field(relay_fields.TO)}"
+        if config.affinity:
+            yield from self._remember_site(part("txn.chosen", ID))
+            yield f"http-request add-header {field(relay_fields.HELD)} 1 if follows-key"
+            if config.affinity.kind == "source":
+                yield f"http-request add-header {field(relay_fields.SOURCE)} %[var(txn.source)]"
+        yield f"http-response set-var(txn.present) res.hdr_val({field(relay_fields.PRESENT)})"
+        yield f"http-response set-var(txn.refused) res.fhdr({REFUSED}),bytes(0,24),hex"
+        yield from self._trailers_only()
+        yield f"use-server %[{part('txn.chosen', SERVER)}] if chosen"
+        yield "# A retry passes over a backup while any peer counts as up, so the way home also has a small weight."
+        address = site.inner_socket(layout.HOME_SUFFIX)
+        state = f"track {self._local}/{self._slots[0].server}" if self._slots else "disabled"
+        yield f"server {layout.HOME_SERVER} {address} non-stick weight 1 {state}"
+        yield f"server {layout.LAST_RESORT_SERVER} {address} non-stick backup"
+
+    def _table(self, columns: str) -> Lines:
+        if affinity := self._config.affinity:
+            table = f"type binary len {matching.KEY_BYTES} size {affinity.max_keys} expire {duration(affinity.idle_s)}"
+            yield f"stick-table {table} peers {layout.SITES} {columns}".rstrip()
+
+    def _keep_key_here(self) -> Lines:
+        if self._config.affinity:
+            yield from self._remember_site(f"int({HOME_ID})")
+            yield f"stick match var(txn.key) table {self._local}"
+            yield from self._store(self._local, "")
+
+    def _remember_site(self, number: str) -> Lines:
+        yield f"acl follows-key {number},sub(txn.held) -m int 0"
+        yield f"http-request track-sc0 {number},add({self._base + Count.HELD}) table {COUNTS} if follows-key"
+        yield f"http-request track-sc0 int({self._base + Count.MOVABLE}) table {COUNTS} if {found('txn.held')}"
+        yield "# At once, for the requests that come before this one's answer."
+        yield f"http-request track-sc2 var(txn.key) table {self._sites} if {_OWN}"
+        yield f"http-request sc-set-gpt0(2) {number}"
+        yield from self._store(self._sites, _OWN)
+
+    def _store(self, table: str, condition: str) -> Lines:
+        yield f"stick store-request var(txn.key) table {table}" + when(condition)
+        if self._config.affinity and (key := matching.in_answer(self._config.affinity)):
+            given = f"{condition} {{ {word(key)} -m len gt 0 }}".lstrip()
+            yield f"stick store-response {word(f'{key},{matching.DIGEST}')} table {table} if {given}"

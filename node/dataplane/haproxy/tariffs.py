@@ -1,0 +1,49 @@
+"""A plan, its caps and a jury's tickets as the entries of HAProxy's two maps. `printing/choice.py` reads them."""
+
+import math
+from collections.abc import Mapping
+from itertools import accumulate
+
+from coordinator.routing.caps import Tariff
+from node.dataplane.haproxy.layout import LOAD_STEPS, NEVER_NS, WHOLE
+
+NS_PER_MS = 1_000_000
+# The parts of a value, between slashes. A tariff and a ticket begin alike, and each cap is followed by its slope.
+ID, SERVER, FLOOR = 1, 2, 3
+CAPS = (4, 6, 8)
+TICKET_KEY, TICKET_NUMBER, TICKET_FORCES = 3, 4, 5
+_DIGITS = 3
+_WALL_NS = 4 * NEVER_NS
+
+
+def tariff_entry(number: int, server: str, tariff: Tariff, most: int | None = None) -> str:
+    """From `most` requests on, any other site is better. Rounding spares the commands that would change nothing."""
+    parts = [_rounded(tariff.floor_ms * NS_PER_MS)]
+    for cap, slope_ms in tariff.caps:
+        parts += (round(cap * LOAD_STEPS), _rounded(slope_ms * NS_PER_MS / LOAD_STEPS))
+    if most:
+        parts += (most * LOAD_STEPS - 1, _WALL_NS)
+    return "/".join(map(str, (number, server, *parts)))
+
+
+def rivals_entry(margin_ms: float, numbers: list[int]) -> str:
+    return "/".join(map(str, (_rounded(margin_ms * NS_PER_MS), *numbers)))
+
+
+def share_entries(base: int, shares: Mapping[int, float]) -> dict[str, str]:
+    """A range of draws for each site's number. In that order, a change of shares moves the bounds least."""
+    numbers, total = sorted(shares), sum(shares.values())
+    ends = [base + round(WHOLE * each / total) for each in accumulate(shares[number] for number in numbers)]
+    ranges = zip([base, *ends], ends, numbers, strict=False)
+    return {f"{low}:{end - 1}": str(number) for low, end, number in ranges if low < end}
+
+
+def ticket_entry(first: int, ticket: int, number: int, server: str, forces: bool) -> tuple[str, str]:
+    """Every ticket's range holds `first`, and HAProxy finds the oldest. It deletes that by the key in its value."""
+    key = f"{first}:{first + ticket}"
+    return key, "/".join(map(str, (number, server, key, ticket, int(forces))))
+
+
+def _rounded(ns: float) -> int:
+    ns = min(max(ns, -NEVER_NS), NEVER_NS)
+    return round(round(ns, _DIGITS - math.floor(math.log10(abs(ns))))) if ns else 0
