@@ -118,9 +118,9 @@ class Daemon:
         return self._observer.why_not_ready(service)
 
     def set_draining(self, draining: bool, service: str | None) -> None:
-        if self._site.phase != "stopping":
+        if self._site.services.phase != "stopping":
             phase: Phase = "draining" if draining else "serving"
-            self._site.set_phase(phase, service)
+            self._site.services.set_phase(phase, service)
             log.info("%s is now %s, as the admin API asked", f"service {service}" if service else "the site", phase)
             self._measure()
 
@@ -128,17 +128,17 @@ class Daemon:
         """Users wait in systemd's socket. Those of a service with no backend here would fail until a peer is known."""
         site, deadline_ms = self._site, now_ms() + MEETING_S * 1000
         sent_away = [each for each in site.services.values() if each.takes_requests and not each.is_hosted]
-        site.set_phase("draining")  # or peers would relay to a port that is not open yet
+        site.services.set_phase("draining")  # or peers would relay to a port that is not open yet
         while not all(each.view.usable for each in sent_away) and now_ms() < deadline_ms and not self._stop.is_set():
             self._measure()
             await asyncio.sleep(MEASURE_INTERVAL_S)
-        site.set_phase("serving")
+        site.services.set_phase("serving")
         if sent_away:
             self._measure()
 
     async def _drain(self) -> None:
         log.info("stopping: peers are told, and requests in flight finish")
-        self._site.set_phase("stopping")
+        self._site.services.set_phase("stopping")
         self._measure()
         if self._site.default.contacts:
             await asyncio.sleep(NOTICE_S)
@@ -155,7 +155,7 @@ class Daemon:
 
     def _measure(self) -> None:
         site, plane = self._site, self._plane
-        readings = {service: plane.read(service) for service in site.to_read(plane.in_use(), now_ms())}
+        readings = {service: plane.read(service) for service in site.services.to_read(plane.in_use(), now_ms())}
         self._peers.send(site.measure(readings, now_ms()))
         for service, steering in self._planner.after_reading(now_ms()):
             plane.steer(steering, service)

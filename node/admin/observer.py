@@ -28,7 +28,7 @@ class Observer:
         """Expected once a second."""
         for name in self._histories.keys() - self._site.services.keys():
             del self._histories[name]
-        for service in self._site.awake:
+        for service in self._site.services.awake:
             own, history = service.state(), self._histories[service.name]
             gap, latency_ms = status.gap_of(service, own.report), status.cluster_latency_of(service, own)
             history.add(service.counters, gap, latency_ms, now_ms)

@@ -3,9 +3,8 @@
 The daemon and the simulator both drive this. Each call takes the time and returns packets to send.
 """
 
-import math
 import random
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import coordinator.protocol.messages as mine
@@ -16,15 +15,12 @@ from gossip.identity import Identity
 from gossip.signing import Signer
 from node.config import Config
 from node.config.services import DEFAULT
-from node.control.catalogues import Catalogues
-from node.control.local import Phase
-from node.control.service import Contact, Service
+from node.control.service import Service
+from node.control.services import Services
 from node.peer import codec
 from node.peer.codec import Envelope, GossipPayload, Refused
 from node.peer.publishing import PayloadSummary, Publisher
 from node.peer.service_messages import MAX_MESSAGES, AskCatalogue, Catalogue, ForService
-
-READ_SLEEPERS_MS = 1000  # only to notice that their backends have failed
 
 
 class Packet(NamedTuple):
@@ -44,21 +40,10 @@ class Site:
         """With a `secret` it signs its record and checks those of others. The transport must then vouch for names."""
         self.config = config
         self._signer = Signer(secret, config.cluster) if secret else None
-        self.phase: Phase = "serving"
         self.payloads: dict[str, GossipPayload] = {}
-        self._rng = rng
-        self._terms_version = 0
-        self._drained: set[str] = set()
-        self._catalogues = Catalogues()
-        self._reach: dict[str, object] = {}
-        """For each peer, all that a sleeping service needs to know of it."""
-        self._read_sleepers_ms, self._turn = now_ms, 0
-        self.last_read: Collection[str] = (DEFAULT,)
         boot = rng.getrandbits(32)
         self.default = Service(DEFAULT, config, boot, rng, now_ms)
-        self.services = {DEFAULT: self.default}
-        self.awake = [self.default]
-        """The services that are in the gossip record. The default one always is."""
+        self.services = Services(self.default, rng)
         self._publisher = Publisher(self._summaries(), now_ms)
         address = str(config.peer_advertise or config.peer_listen)
         identity = Identity(config.name, address, boot, self._encoded_payload(), now_ms, self._signer)
@@ -68,65 +53,23 @@ class Site:
 
     @property
     def deadline_ms(self) -> float:
-        return min(self.gossip.deadline_ms, *[service.coordinator.deadline_ms for service in self.awake])
+        return min(self.gossip.deadline_ms, *[service.coordinator.deadline_ms for service in self.services.awake])
 
     def reconfigure(self, config: Config, now_ms: float) -> None:
-        configs, offered = config.by_service(), self._offered()
-        # A service that comes back has a new epoch, so that its row's versions may start again.
-        self.services = {
-            name: self.services.get(name) or Service(name, each, self._rng.getrandbits(32), self._rng, now_ms)
-            for name, each in configs.items()
-        }
-        for name, service in self.services.items():
-            service.reconfigure(configs[name])
-        self._terms_version += offered != self._offered()
+        self.services.reconfigure(config, now_ms)
         self.config = config
         self.gossip.seeds = [str(seed) for seed in config.join]
         self.gossip.ban(config.trust.banned)
-        self._drained.intersection_update(configs)
-        self._pass_on_phase()
-        self._list_awake()
-        self._reach.clear()
         self._absorb(now_ms, self.payloads)
-
-    def set_phase(self, phase: Phase, service: str | None = None) -> None:
-        """Of one service, or of the site. Putting the site back in service does so for every service."""
-        if service is None:
-            self.phase = phase
-            if phase == "serving":
-                self._drained.clear()
-        elif phase == "serving":
-            self._drained.discard(service)
-        else:
-            self._drained.add(service)
-        self._pass_on_phase()
-
-    def _pass_on_phase(self) -> None:
-        for name, each in self.services.items():
-            each.phase = "draining" if self.phase == "serving" and name in self._drained else self.phase
-        self._read_sleepers_ms = -math.inf
-
-    def to_read(self, in_use: Collection[str], now_ms: float) -> list[str]:
-        """The services whose counters `measure` wants now, given those that the data plane has seen `in_use`."""
-        if now_ms >= self._read_sleepers_ms:
-            self._read_sleepers_ms = now_ms + READ_SLEEPERS_MS
-            return list(self.services)
-        # Named services take turns, in two halves. The processor time of a service is mostly that of its readings.
-        self._turn ^= 1
-        woken = [name for name in in_use if not self.services[name].awake and name != DEFAULT]
-        return [DEFAULT, *(service.name for service in self.awake[1 + self._turn :: 2]), *woken]
 
     def measure(self, readings: Mapping[str, Counters], now_ms: float) -> list[Packet]:
         """Take readings of the data plane. Expected about ten times a second."""
-        self.last_read = readings.keys()
-        for name, counters in readings.items():
-            self.services[name].measure(counters, now_ms)
-        self._list_awake()
+        self.services.measure(readings, now_ms)
         self._absorb(now_ms)
-        self.gossip.prober.watched = set().union(*(service.watched for service in self.awake))
-        questions = self._packets(_Send(name, AskCatalogue()) for name in self._catalogues.due(now_ms))
+        self.gossip.prober.watched = set().union(*(service.watched for service in self.services.awake))
+        questions = self._packets(_Send(name, AskCatalogue()) for name in self.services.catalogues.due(now_ms))
         standing = self._publisher.standing
-        noise = {service.name: service.estimate.noise for service in self.awake}
+        noise = {service.name: service.estimate.noise for service in self.services.awake}
         if not self._publisher.due(self._summaries(), noise, self.gossip.sites, now_ms):
             return questions
         self.gossip.identity.publish(self._encoded_payload(), now_ms)
@@ -135,7 +78,7 @@ class Site:
     def tick(self, now_ms: float) -> list[Packet]:
         """One core's turn, to keep the step short. If more are due, the deadline stays in the past."""
         if now_ms < self.gossip.deadline_ms:
-            service = min(self.awake, key=lambda each: each.coordinator.deadline_ms)
+            service = min(self.services.awake, key=lambda each: each.coordinator.deadline_ms)
             return self._packets(_wrapped(service, service.coordinator.tick(now_ms)))
         sends = self.gossip.tick(now_ms)
         self._absorb(now_ms)
@@ -172,10 +115,9 @@ class Site:
     ) -> list[_Send]:
         match message:
             case AskCatalogue():
-                terms = {name: each.terms_for(sender) for name, each in self.services.items() if name != DEFAULT}
-                return [_Send(sender, Catalogue(self._terms_version, terms))]
+                return [_Send(sender, self.services.catalogue_for(sender))]
             case Catalogue():
-                self._catalogues.take(sender, boot, message)
+                self.services.catalogues.take(sender, boot, message)
                 self._absorb(now_ms, [sender])
                 return []
             case ForService():
@@ -193,25 +135,19 @@ class Site:
         return self._tell_neighbours(now_ms)
 
     def payload(self) -> GossipPayload:
-        named = {service.name: service.state() for service in self.awake[1:]}
+        named = {service.name: service.state() for service in self.services.awake[1:]}
         return GossipPayload(
             **self.default.state()._asdict(),
             relay_address=str(self.config.relay_advertise or self.config.relay_listen),
-            terms_version=self._terms_version,
+            terms_version=self.services.terms_version,
             services=named if len(self.services) > 1 else None,
         )
 
     def _encoded_payload(self) -> bytes:
         return codec.encode_payload(self.payload(), to_be_signed=self._signer is not None)
 
-    def _offered(self) -> dict[str, object]:
-        return {name: (each.is_hosted, each.config.trust) for name, each in self.services.items()}
-
     def _summaries(self) -> dict[str, PayloadSummary]:
-        return {service.name: service.summary(self._terms_version) for service in self.awake}
-
-    def _list_awake(self) -> None:
-        self.awake = [each for each in self.services.values() if each.awake or each is self.default]
+        return {service.name: service.summary(self.services.terms_version) for service in self.services.awake}
 
     def _check_addressing(self, envelope: Envelope, certified: str | None) -> None:
         config, sender = self.config, envelope.sender
@@ -246,44 +182,17 @@ class Site:
                 self.payloads[name] = payload
                 if old and old.terms_version != payload.terms_version:
                     self.gossip.prober.probe_soon(name)
-            told.update(dict.fromkeys(self._introduce(name, old, now_ms)))
-        for service in told:
-            service.coordinator.repair(now_ms)
-            if service.awake and service not in self.awake:
-                self._list_awake()
-
-    def _introduce(self, name: str, old: GossipPayload | None, now_ms: float) -> Iterable[Service]:
-        """Tell of this peer the services that its change concerns, which are returned."""
-        link = self.gossip.prober.links.get(name)
-        if link is None or self._displaced:
-            self._reach.pop(name, None)
-            self._catalogues.expect(name, None, now_ms)
-            for service in self.services.values():
-                service.see(name, None, now_ms)
-            return self.services.values()
-        payload, written_at_ms = self.payloads[name], self.gossip.members.table[name].written_at_ms
-        round_trip_ms = link.round_trip.ms if link.up else None
-        self.default.see(name, Contact(payload.default, round_trip_ms, link.terms, written_at_ms), now_ms)
-        if len(self.services) == 1:
-            return (self.default,)
-        self._catalogues.expect(name, None if payload.services is None else (link.boot, payload.terms_version), now_ms)
-        states, terms = payload.services or {}, self._catalogues.terms(name)
-        reach = round_trip_ms is not None, payload.relay_address, terms
-        concerned = list(self.services)
-        if self._reach.get(name) == reach:
-            concerned = [*(each.name for each in self.awake), *states, *((old and old.services) or ())]
-        self._reach[name] = reach
-        services = [self.services[each] for each in dict.fromkeys(concerned) if each in self.services]
-        for service in services[1:]:
-            contact = None
-            if service.name in terms:
-                contact = Contact(states.get(service.name), round_trip_ms, terms[service.name], written_at_ms)
-            service.see(name, contact, now_ms)
-        return services
+            link = self.gossip.prober.links.get(name)
+            if link is None or member is None or self._displaced:
+                concerned = self.services.forget(name, now_ms)
+            else:
+                concerned = self.services.introduce(name, link, old, self.payloads[name], member.written_at_ms, now_ms)
+            told.update(dict.fromkeys(concerned))
+        self.services.settle(told, now_ms)
 
     def _tell_neighbours(self, now_ms: float) -> list[Packet]:
         """Those who send here come first, then the nearest, who are likeliest to start."""
-        senders = {origin for service in self.awake for origin in service.view.inflows.stakes()}
+        senders = {origin for service in self.services.awake for origin in service.view.inflows.stakes()}
         peers = self.default.view.peers
         names = sorted(peers, key=lambda name: (name not in senders, peers[name].round_trip_ms or 1e9))
         return self._packets(self.gossip.tell(names, now_ms))

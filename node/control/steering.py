@@ -27,13 +27,13 @@ class PlanBuilder:
 
     def after_reading(self, now_ms: float) -> Iterator[tuple[str, Steering]]:
         """For each awake service that was read, and each sleeping one that is new or whose peers have changed."""
-        read = self._site.last_read
+        read = self._site.services.last_read
         for name, service in self._site.services.items():
             if (name in read and (service.awake or service not in self._steered)) or service.sleeps_on_news:
                 yield name, self._steering(service, now_ms)
 
     def for_new_rows(self, now_ms: float) -> Iterator[tuple[str, Steering]]:
-        for service in self._site.awake:
+        for service in self._site.services.awake:
             if self._steered.get(service) != service.view.row.version:
                 yield service.name, self._steering(service, now_ms)
 

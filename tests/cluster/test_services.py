@@ -98,7 +98,7 @@ def test_socket_io_sessions_stay_with_their_backends_at_two_sites(cluster):
         def connect():
             client = socketio.Client(reconnection=False)
             client.connect(home.url, transports=["polling"], wait_timeout=20)
-            stack.callback(client.disconnect)
+            stack.callback(client.eio.disconnect, abort=True)  # or it waits for its last poll to time out
             return client, client.call("where", timeout=20)
 
         def connect_until(ports):

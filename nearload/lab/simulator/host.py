@@ -91,7 +91,7 @@ class Host(Workload):
         """What the daemon would ask of its data plane."""
         workloads, readings = self.workloads, {}
         in_use = [name for name, each in workloads.items() if each.rate]
-        for name in self.daemon.to_read(in_use, now_ms + self.clock_offset_ms):
+        for name in self.daemon.services.to_read(in_use, now_ms + self.clock_offset_ms):
             control = self.daemon.services[name]
             readings[name] = workloads[name].count(control.view.load(), control.config.replicas, now_ms, rng)
         return readings

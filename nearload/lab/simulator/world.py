@@ -139,7 +139,7 @@ class World:
             self.after_step(site)
         if self.timed:
             self.tally.steps_ms.append((time.thread_time() - started) * 1000)
-        for service in site.awake:
+        for service in site.services.awake:
             self._check_row(host, service.name)
         self._send(host, packets)
         if (due_ms := max(self.now_ms, site.deadline_ms - host.clock_offset_ms) + 0.01) < host.timer_ms:

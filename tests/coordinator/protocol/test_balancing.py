@@ -107,7 +107,7 @@ def test_a_draining_site_is_emptied_and_a_stopping_one_keeps_its_own_row():
     for phase, own_share in (("draining", 0), ("stopping", 1)):
         world = spilling()
         world.hosts["near"].rate = 1
-        world.hosts["near"].daemon.set_phase(phase)
+        world.hosts["near"].daemon.services.set_phase(phase)
         world.run(300)
         assert "near" not in row(world, "hot")
         assert row(world, "near").get("near", 0) == own_share

@@ -23,7 +23,7 @@ def row(world, name, service):
 
 
 def awake(world):
-    return {service.name for each in world.hosts.values() for service in each.daemon.awake}
+    return {service.name for each in world.hosts.values() for service in each.daemon.services.awake}
 
 
 def test_each_service_reaches_its_own_optimum_within_its_own_trust_lists():
@@ -75,7 +75,10 @@ def test_a_service_can_be_drained_removed_and_added_again():
 
     world.permits = lambda *_: True  # a row may name a site for the moment that the news takes
     for leave, come_back in [
-        (lambda: b.daemon.set_phase("draining", "chat"), lambda: b.daemon.set_phase("serving", "chat")),
+        (
+            lambda: b.daemon.services.set_phase("draining", "chat"),
+            lambda: b.daemon.services.set_phase("serving", "chat"),
+        ),
         (set_services, lambda: set_services(chat)),
     ]:
         assert world.run_until(lambda: all("b" in row(world, "a", name) for name in ("default", "chat")), 5000)
