@@ -22,6 +22,7 @@ COST = b"Nearload-Cost"  # optional: units of work, 1 when left out
 FRESH = b"Nearload-Fresh"  # optional, on a retry: do not use a kept-alive connection to the backend
 HELD = b"Nearload-Held"  # optional: affinity holds it at this site, whatever the plan says
 SOURCE = b"Nearload-Source"  # optional: the client's address, where that is the affinity key
+BODILESS = b"Nearload-Bodiless"  # optional, from HAProxy: a gRPC answer of trailers only may have the status 204
 
 # On its answer. All are optional.
 PRESENT = b"Nearload-Present"  # requests in service or queued at the site, this one left out

@@ -17,7 +17,6 @@ RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProx
 _IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
 _GRPC = "{ req.fhdr(content-type) -m reg -i '^application/grpc([+; ]|$)' }"
 _GRPC_STATUS = "http-response set-var(txn.grpc) res.hdr_val(grpc-status)"
-_GRPC_FIELDS = ("grpc-status", "grpc-message", "grpc-status-details-bin", "grpc-retry-pushback-ms")
 _OWN = f"!{{ fe_name {layout.RELAY} }}"
 
 
@@ -48,12 +47,15 @@ class Backends:
         yield f"http-request set-timeout server {duration(self._config.timeouts.tunnel_s)} if {_GRPC}"
         yield _GRPC_STATUS
 
+    def _grpc_here(self) -> Lines:
+        if self._config.backend.is_http2:
+            yield from self._grpc()
+            yield f"http-response set-status 204 if {found('txn.grpc')} {found('txn.bodiless')} {{ status 200 }}"
+
     def _trailers_only(self) -> Lines:
-        yield "# From HTTP/1.1, HAProxy would end such an answer with a frame that gRPC's clients reject. Its own pass."
-        yield "acl trailers-only var(txn.grpc) -m found"
-        fields = " ".join(f"hdr {name} %[res.fhdr({name})]" for name in _GRPC_FIELDS)
-        yield f"http-response return status 200 {fields} if trailers-only {{ fc_http_major 2 }}"
-        yield "http-after-response set-header content-type application/grpc if trailers-only { fc_http_major 2 }"
+        yield "# HAProxy relays such an answer in chunks, and would then end it with a frame that clients reject."
+        yield f"http-request add-header {field(relay_fields.BODILESS)} 1 if {_GRPC}"
+        yield f"http-response set-status 200 if {found('txn.grpc')} {{ status 204 }}"
 
     def _local_lines(self) -> Lines:
         config, backend = self._config, self._config.backend
@@ -63,8 +65,7 @@ class Backends:
         details = "the queue for the backends is full"
         error = self._site.refusal(503, "connection_limit_reached", details, "queue_full")
         yield f"http-request deny {error} if {{ queue ge {config.limits.queue} }} {{ be_conn_free eq 0 }}"
-        if backend.is_http2:
-            yield from self._grpc()
+        yield from self._grpc_here()
         if config.affinity:
             yield from self._table("")
         yield from self._keep_key_here()
@@ -111,9 +112,12 @@ class Backends:
         yield "# The same backends without their limit, and with connections that no other client gets."
         yield "balance leastconn"
         yield "http-reuse never"
+        yield "# Behind a proxy the next request may be another user's, so a login ends with its first answer."
+        yield "acl proxied var(sess.login) -m reg [1-9]"
+        yield "http-after-response set-header connection close if proxied !{ status 101 401 }"
+        yield f"http-request set-header connection close if {found('sess.login')} {{ fc_http_major 2 }}"
         yield from self._timeouts()
-        if self._config.backend.is_http2:
-            yield from self._grpc()
+        yield from self._grpc_here()
         yield from self._keep_key_here()
         if len(self._slots) > 1:
             yield f"http-response set-var(sess.server) srv_name if {found('sess.login')}"

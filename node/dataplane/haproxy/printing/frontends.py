@@ -14,7 +14,10 @@ from node.peer import relay_fields
 from node.peer.relay_fields import encode_name
 
 _QUIET = "http-request set-log-level silent"
-_DROP_RELAY_FIELDS = f"http-request del-header {PREFIX} -m beg"
+_DROP_RELAY_FIELDS = (
+    f"http-request set-var(txn.bodiless) req.fhdr({field(relay_fields.BODILESS)})",
+    f"http-request del-header {PREFIX} -m beg",
+)
 
 
 def _bind(address: HostPort) -> str:
@@ -42,12 +45,16 @@ def users(site: Site) -> Lines:
     if "target_bytes" in config.limits.model_fields_set:
         error = site.error(414, "http_request_error", "the target is longer than limits.target_bytes")
         yield f"http-request deny {error} if {{ url,length gt {config.limits.target_bytes} }}"
+    proxies = "".join(f"%[req.fhdr_cnt({name})]" for name in ("via", "forwarded", "x-forwarded-for"))
+    yield from matching.logins(proxies)
+    if config.trusted_proxies:
+        yield f"http-request set-var(sess.login) str(1) if {found('sess.login')} trusted"
     yield from _forwarding(site)
     yield from (site.sampled(Acl.SAMPLED_USERS), choice.crowded(site))
     sampled = "sampled"
     if not (config.services or site.has_affinity or matching.has_routes(site)):
         yield "# Most requests are done here."
-        yield from (f"acl unusual {each}" for each in ("req.hdr(upgrade) -m found", matching.LOGIN))
+        yield "acl unusual req.hdr(upgrade) -m found"
         yield "acl unusual var(sess.login) -m found"
         yield "http-request allow unless crowded || unusual || sampled"
         sampled = "!crowded !unusual || sampled"
@@ -105,6 +112,7 @@ def relay(site: Site) -> Lines:
     yield f"http-request set-var(txn.cost) req.fhdr({field(relay_fields.COST)}),bytes(0,24),hex"
     yield from site.count_home()
     yield from matching.plain_path(site)
+    yield from matching.logins(f"%[req.fhdr_cnt({field(relay_fields.TO)})]")
     yield from matching.role(site)
     held = f"{{ req.fhdr({field(relay_fields.HELD)}) -m found }} !waits !login"
     yield f"http-request track-sc0 int({Count.HELD_RELAYS}){site.based} table {layout.COUNTS} if {held}"
@@ -112,7 +120,7 @@ def relay(site: Site) -> Lines:
         yield "http-request set-var(txn.source) req.hdr(x-forwarded-for,-1)"
         yield f"http-request set-var(txn.source) req.fhdr({field(relay_fields.SOURCE)})"
         yield from matching.keys(site)
-    yield _DROP_RELAY_FIELDS
+    yield from _DROP_RELAY_FIELDS
     yield "# A relayed request runs here or nowhere."
     yield STAY_HERE
     yield from site.use_backend()
@@ -133,7 +141,8 @@ def _addressing(site: Site) -> Lines:
             yield f"http-request set-var(txn.service) str({service}) if {condition}"
     yield f"acl this-cluster req.fhdr({field(relay_fields.CLUSTER)}) -m str -- {encode_name(config.cluster).decode()}"
     spellings = dict.fromkeys((encode_name(config.name).decode(), layout.peer_server(config.name)))
-    yield f"acl this-site req.fhdr({field(relay_fields.TO)}) -m str -- {' '.join(spellings)}"
+    for name in (relay_fields.TO, relay_fields.LOGIN_TO):
+        yield f"acl this-site req.fhdr({field(name)}) -m str -- {' '.join(spellings)}"
     yield f"acl one-sender req.fhdr_cnt({field(relay_fields.FROM)}) eq 1"
     details = "not a relay of this version, in this cluster, to a service of this site"
     error = site.refusal(421, "http_request_denied", details, "misdirected")
@@ -169,7 +178,7 @@ def _trust(site: Site) -> Lines:
 def home(site: Site) -> Lines:
     yield "# Own requests that no peer took."
     yield site.inner_bind(layout.HOME_SUFFIX)
-    yield from (*LOG, _QUIET, _DROP_RELAY_FIELDS, STAY_HERE)
+    yield from (*LOG, _QUIET, *_DROP_RELAY_FIELDS, STAY_HERE)
     yield from _classify(site)
     yield site.sampled(Acl.SAMPLED_HOME)
     yield from site.time_it()

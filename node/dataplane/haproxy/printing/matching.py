@@ -13,7 +13,7 @@ MAX_PROXIES = 4
 KEY_BYTES = 15
 DIGEST = f"sha1,bytes(0,{KEY_BYTES})"
 """The tables hold no key itself."""
-LOGIN = "req.fhdr(authorization) -m beg -i ntlm nego"
+_LOGIN = "{ req.fhdr(authorization) -m beg -i ntlm nego kerberos credssp }"
 _DOTS = r"/\.\.(/|$)"
 
 
@@ -69,6 +69,12 @@ def _starts_with(prefix: bytes) -> str:
     return "" if prefix == b"/" else f"{{ var(txn.path) -m beg {word(prefix)} }}"
 
 
+def logins(proxies: str) -> Lines:
+    """`proxies` is a format whose digits are all 0 if the connection is one client's alone."""
+    yield "# NTLM and Negotiate log in a connection, so from then on the client keeps its own, at this site."
+    yield f"http-request set-var-fmt(sess.login) {proxies} if {_LOGIN}"
+
+
 def role(site: Site) -> Lines:
     """Sets the ACLs `pinned`, `waits` and `login`, and the section that serves the request if it stays."""
     for index, (service, config) in enumerate(site.services.items()):
@@ -79,8 +85,6 @@ def role(site: Site) -> Lines:
             yield f"http-request set-var(txn.route,ifnotset) int({route.local + 2 * route.waits}){condition}"
     yield "acl pinned var(txn.route) -m int 1 3"
     yield "acl waits var(txn.route) -m int 2 3"
-    yield "# NTLM and Negotiate log in a connection, so from then on the client keeps its own, at this site."
-    yield f"http-request set-var(sess.login) bool(1) if {{ {LOGIN} }}"
     yield "acl login var(sess.login) -m found"
     yield "# A tunnel of HTTP/2 would carry requests past every rule."
     yield "http-request del-header upgrade if { req.hdr(upgrade) -m beg -i h2 }"

@@ -6,6 +6,8 @@ import socket
 import ssl
 from contextlib import closing
 
+import h2.connection
+import h2.events
 import pytest
 
 from nearload.lab.rig.fetch import fetch
@@ -16,7 +18,7 @@ from tests.node.dataplane.haproxy.rig import self_signed
 from tests.node.dataplane.haproxy.test_requests import fields_seen, relay
 from tests.node.tls.issuers import Company
 
-RELAYED = {"Nearload-Relay": "1", "Nearload-Cluster": "nearload", "Nearload-From": "x", "Nearload-To": "a"}
+RELAYED = {"Nearload-Relay": "1", "Nearload-Cluster": "nearload", "Nearload-From": "x"}
 
 
 def user_of(client, headers):
@@ -30,7 +32,7 @@ def test_a_connection_that_has_logged_in_is_never_shared_and_stays_logged_in(rig
     for row, address, fields in (
         ({a: 1}, a.config.listen, {}),
         ({b: 1}, a.config.listen, {}),
-        ({a: 1}, a.config.relay_listen, RELAYED),
+        ({a: 1}, a.config.relay_listen, RELAYED | {"Nearload-Login-To": "a"}),
     ):
         a.steer(row)
         for credentials in ("NTLM abc", "negotiate abc"):
@@ -44,6 +46,31 @@ def test_a_connection_that_has_logged_in_is_never_shared_and_stays_logged_in(rig
                     assert [user_of(client, fields) for client in (other, other, user)] == [None, None, credentials]
                 user.close()
                 assert [user_of(other, fields) for _ in range(4)] == [None] * 4
+
+
+def test_behind_a_proxy_a_login_is_for_one_request(rig):
+    a, trusting = rig.site("a"), rig.site("b", {"trusted_proxies": ["127.0.0.1"]})
+    for address, fields in (
+        (a.config.listen, {"X-Forwarded-For": "192.0.2.1"}),
+        (trusting.config.listen, {}),
+        (a.config.relay_listen, RELAYED | {"Nearload-To": "a"}),
+    ):
+        with closing(http.client.HTTPConnection(*address)) as proxy:
+            assert user_of(proxy, fields | {"Authorization": "NTLM first step", "X-Status": "401"})
+            assert proxy.sock, "it is kept for the next step"
+            assert user_of(proxy, fields | {"Authorization": "Kerberos abc"}) == "Kerberos abc"
+            assert user_of(proxy, fields) is None
+    with socket.create_connection(a.config.listen) as wire:
+        session = h2.connection.H2Connection()
+        session.initiate_connection()
+        for stream, user in ((1, "Negotiate abc"), (3, None)):
+            head = [(":method", "GET"), (":path", "/"), (":scheme", "http"), (":authority", "x")]
+            session.send_headers(stream, head + [("authorization", user)] * bool(user), end_stream=True)
+            wire.sendall(session.data_to_send())
+            events = []
+            while not any(isinstance(event, h2.events.StreamEnded) for event in events):
+                events += session.receive_data(wire.recv(65536) or pytest.fail("closed"))
+            assert json.loads(b"".join(getattr(event, "data", b"") for event in events))["user"] == user
 
 
 @pytest.mark.parametrize("with_root", [True, False])
