@@ -7,6 +7,8 @@ from typing import Annotated
 import typer
 
 from nearload.cli import scene_options as options
+from nearload.cli.file_options import reads_files
+from nearload.inputs.reading import Reading
 from nearload.lab.bench import programs
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_world
@@ -23,9 +25,10 @@ LATE_MS = 10.0
 Contender = StrEnum("Contender", {name: name.replace(" ", "-") for name in CONTENDERS})  # type: ignore[misc]
 
 
+@reads_files(always_fills=True)
 def command(
+    reading: Reading,
     latency: options.LatencyFile = None,
-    unit: options.LatencyUnit = "ms",
     site: options.Sites = None,
     workers: options.Workers = "4",
     scene: options.Scenes = None,
@@ -49,10 +52,10 @@ def command(
     plot: options.PlotFile = None,
 ) -> None:
     """Measure the latency of real daemons beside HAProxy, nginx, Envoy and no balancer, over emulated distances."""
-    world = read_world(latency, unit, site or (), options.parse_workers(workers), MAX_SITES)
+    world = read_world(latency, reading, site or (), options.parse_workers(workers), MAX_SITES)
     lengths_ms = (1000 * warm_up, 1000 * seconds)
     scenes = options.chosen_scenes(
-        world, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms, backend, pattern
+        world, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms, backend, pattern, reading
     )
     if keyed := [each.name for each in scenes if each.name in CONVERSATIONS]:
         raise UserError(f"the sample backend has no cache, so only `nearload bench scenes` plays {keyed[0]}")

@@ -5,6 +5,8 @@ from typing import Annotated
 import typer
 
 from nearload.cli import scene_options as options
+from nearload.cli.file_options import reads_files
+from nearload.inputs.reading import Reading
 from nearload.lab.bench.latency.inputs import read_world
 from nearload.lab.bench.latency.simulation import simulate
 
@@ -15,9 +17,10 @@ WARM_UP = (4000.0, 120)
 MEASURED = (10_000.0, 300)
 
 
+@reads_files(always_fills=True)
 def command(
+    reading: Reading,
     latency: options.LatencyFile = None,
-    unit: options.LatencyUnit = "ms",
     site: options.Sites = None,
     workers: options.Workers = "8,4",
     scene: options.Scenes = None,
@@ -41,9 +44,9 @@ def command(
     def lengths_ms(mean_ms: float) -> tuple[float, float]:
         return length * (WARM_UP[0] + WARM_UP[1] * mean_ms), length * (MEASURED[0] + MEASURED[1] * mean_ms)
 
-    world = read_world(latency, unit, site or (), options.parse_workers(workers), MAX_SITES)
+    world = read_world(latency, reading, site or (), options.parse_workers(workers), MAX_SITES)
     works_ms = work_ms or DEFAULT_WORKS_MS
-    scenes = options.chosen_scenes(world, scene, works_ms, distribution, trace, lengths_ms, backend, pattern)
+    scenes = options.chosen_scenes(world, scene, works_ms, distribution, trace, lengths_ms, backend, pattern, reading)
     results = options.Results(csv, plot)
     for number, each in enumerate(scenes, 1):
         typer.echo(f"scene {number} of {len(scenes)}: {each.name}, {each.work_ms:g} ms, {each.distribution}", err=True)
