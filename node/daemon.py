@@ -207,11 +207,12 @@ class Daemon:
             config = await off_loop(lambda: load_config(self._path))
             if fixed := [key for key in RESTART_ONLY if getattr(config, key) != getattr(self.config, key)]:
                 raise UserError(f"{self._path}: changing {', '.join(fixed)} takes a restart")
-            self._plane.reload(config)
+            take = await off_loop(lambda: self._plane.prepare_reload(config))
         except UserError as error:
             self._reload_error = f"keeping the old config: {error}"
             log.error("%s", self._reload_error)
             return
+        take()
         self._reload_error = None
         self._site.reconfigure(config, now_ms())
         log.setLevel(config.log_level.upper())

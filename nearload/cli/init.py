@@ -53,7 +53,7 @@ def command(
         (
             _identity(name, cluster, listen),
             _peers(advertise, join or []),
-            _policy(steered=haproxy_socket is not None),
+            _policy(),
             _backend(backend or ["http://127.0.0.1:3000"], concurrency),
             _services(),
             _tls(name, folder, config),
@@ -119,12 +119,12 @@ def _peers(advertise: str | None, join: list[str]) -> str:
     )
 
 
-def _policy(steered: bool) -> str:
+def _policy() -> str:
     return "\n".join(
         (
             _setting(
-                '"adaptive" heeds the queues at each request; "fractions", which HAProxy needs, the agreed shares.',
-                routing="fractions" if steered else "adaptive",
+                '"adaptive" heeds the queues at each request; "fractions" follows the agreed shares.',
+                routing="adaptive",
             ),
             _setting('"cooperative" lowers the latency of all users; "selfish" of its own.', strategy="cooperative"),
         )

@@ -90,7 +90,7 @@ class Machine:
         if self.found["version"]["haproxy"] and self.found["port_is_held"]:
             issuer = self.certificate and issuer_among(self.certificate, [authority.certificate])
             if "CA" in self.changes or not issuer:
-                self._step("reload", timeout_s=self._inventory.ready_timeout_s)
+                self._step("take_new_cas", timeout_s=self._inventory.ready_timeout_s)
 
     def certify(self, authority: Authority, *, all_trust_it: bool, force: bool) -> None:
         """The key is made on the host and stays there: only a signing request travels."""

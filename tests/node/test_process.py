@@ -103,6 +103,7 @@ def test_neither_an_unread_log_nor_a_disk_that_hangs_stops_requests_or_the_exit(
     with reader, writer:
         daemon = site.start(NEARLOAD, stderr=writer)
         assert site.told() == "READY=1"
+        config = site.path.read_text()
         site.path.write_text("x" * 20_000 + " = 1")  # each reload logs this key
 
         def dropping():
@@ -114,12 +115,19 @@ def test_neither_an_unread_log_nor_a_disk_that_hangs_stops_requests_or_the_exit(
         wait_until(dropping, PATIENCE_S, interval=0.005)
         assert any("log lines are dropped" in text for text in site.get("admin_listen", "/status").json()["warnings"])
 
+        def reading(pipe):
+            """It opens only once the daemon reads it, and from then on the daemon waits for its end."""
+            daemon.send_signal(signal.SIGHUP)
+            return os.fdopen(wait_until(lambda: os.open(pipe, os.O_WRONLY | os.O_NONBLOCK), PATIENCE_S), "w")
+
         site.path.unlink()
-        os.mkfifo(site.path)
-        daemon.send_signal(signal.SIGHUP)
-        # This opens only once the daemon reads it, and from then on the daemon waits for its end.
-        with os.fdopen(wait_until(lambda: os.open(site.path, os.O_WRONLY | os.O_NONBLOCK), PATIENCE_S), "wb"):
+        for pipe in (site.path, ca := site.path.with_name("ca.pem")):
+            os.mkfifo(pipe)
+        with reading(site.path) as pipe:
             wait_until(lambda: site.get("listen", "/healthz").status == 200, PATIENCE_S)
+            pipe.write(config.replace("http://", "https://") + 'ca = "ca.pem"\n')
+        with reading(ca):
+            assert site.get("listen", "/healthz").status == 200
             daemon.terminate()
             assert daemon.wait(PATIENCE_S) == 0
 

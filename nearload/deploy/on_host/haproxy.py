@@ -6,7 +6,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from .layout import HAPROXY, HAPROXY_CONFIG, HAPROXY_SOCKET, HEADER
+from .layout import CONFIG, CURRENT, HAPROXY, HAPROXY_CONFIG, HAPROXY_SOCKET, HEADER
 from .system import ANSWER_TIMEOUT_S, POLL_S, Failure, run, systemctl
 
 
@@ -29,6 +29,13 @@ def reload(timeout_s: float) -> None:
         if time.monotonic() > deadline:
             raise Failure(f"HAProxy did not take its new configuration in {timeout_s:g} s")
         time.sleep(POLL_S)
+
+
+def take_new_cas(timeout_s: float) -> None:
+    # Printing renews the file of issuers, where there is one. It fails while the site awaits a new certificate.
+    with contextlib.suppress(OSError):
+        run(CURRENT / "bin/nearload", "haproxy-config", "--config", CONFIG, check=False)
+    reload(timeout_s)
 
 
 def _check(path: Path) -> None:

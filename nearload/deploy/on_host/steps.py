@@ -169,7 +169,7 @@ def _installed() -> Version:
 def main() -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     arguments = json.load(sys.stdin)
-    known: list[Any] = [survey, venvs.install, check, switch, revert, stop, haproxy.reload]
+    known: list[Any] = [survey, venvs.install, check, switch, revert, stop, haproxy.take_new_cas]
     steps = {step.__name__: step for step in known}
     try:
         if HOME.is_dir():

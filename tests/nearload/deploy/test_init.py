@@ -38,7 +38,7 @@ def test_a_site_for_haproxy_gets_what_haproxy_can_honour():
     init("warsaw", haproxy_socket=Path("/run/haproxy/admin.sock"))
     config = load_config(FILE)
     make_plane(config, None)
-    assert (config.routing, config.dataplane.kind) == ("fractions", "haproxy")
+    assert (config.routing, config.dataplane.kind) == ("adaptive", "haproxy")
     assert config.dataplane.socket == Path("/run/haproxy/admin.sock")
 
 
