@@ -83,7 +83,7 @@ class _Round:
             late_ms, urls = random.Random(f"{seed} {name}").uniform(0, STAGGER_MS), self._stage.urls[name]
             self._arrivals[name] = [
                 Arrival((at_ms + late_ms) / 1000, urls[origin], work_ms, headers=_FAILING if fails else None)
-                for at_ms, origin, work_ms, fails in requests
+                for at_ms, origin, work_ms, fails, _ in requests
             ]
             self._changes += _changes(scene, self._stage.backends[name], late_ms)
         everything = [*self._changes, *(arrival for own in self._arrivals.values() for arrival in own)]
