@@ -1,6 +1,6 @@
 """The seam between the daemon and whatever carries the traffic: a plan goes in, counters come out."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -50,8 +50,11 @@ class DataPlane(Protocol):
     def warnings(self, service: str = DEFAULT) -> list[str]:
         """What an operator should know of it now, for `/status`. What concerns the whole site goes with `DEFAULT`."""
 
-    def reload(self, config: Config) -> None:
-        """Take a changed config, or raise UserError and change nothing. Listening addresses never change."""
+    def prepare_reload(self, config: Config) -> Callable[[], None]:
+        """Runs in a thread: reads files, may raise UserError, and changes nothing. The result takes the config.
+
+        Listening addresses never change.
+        """
 
     async def stop(self) -> None:
         """Accept no more, let requests in flight finish within the drain timeout, and release everything."""

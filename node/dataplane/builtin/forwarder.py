@@ -87,9 +87,6 @@ class Forwarder:
         if each.affinity:
             yield from traffic_metrics.affinity(keys=len(each.affinity.places), evicted=each.affinity.places.evicted)
 
-    def reload(self, config: Config) -> None:
-        self.prepare_reload(config)()
-
     def prepare_reload(self, config: Config) -> Callable[[], None]:
         """Reads the files, so it belongs in a thread, and changes nothing. Its result does that. Raises UserError."""
         if (config.listen_tls is None) != (self._listen_tls is None):

@@ -95,9 +95,6 @@ class HAProxyPlane:
             backends_up={url: layout.backend_server(index) in up for index, url in enumerate(urls)},
         )
 
-    def reload(self, config: Config) -> None:
-        self.prepare_reload(config)()
-
     def prepare_reload(self, config: Config) -> Callable[[], None]:
         """What only a new HAProxy configuration can change is a warning until HAProxy has it."""
         check_supported(config)

@@ -225,7 +225,7 @@ class Site(Forwarder):
         super().__init__(self.config, self.credentials, rig.now)
 
     def change(self, **changes):
-        self.reload(Config.model_validate(merged(self.values, changes)))
+        self.prepare_reload(Config.model_validate(merged(self.values, changes)))()
 
     def plan(self, fractions, *peers, limit=None, service_ms=10.0, workers=64, service="default"):
         """`peers` are usable, the nearest first."""
