@@ -80,7 +80,10 @@ def per_ms_in(unit: str) -> float | None:
 
 def round_trip_unit(cell: str) -> str | None:
     """The unit in the header of a column of round trips. There, "min" is the least."""
-    parts = [part for part in words(re.sub(r"\bUS\b", "", cell)) if part]
+    parts = words(re.sub(r"\bUS\b", "", cell))
+    # In "latency_us_east" and "measured by us", that word is no unit.
+    if parts[-1:] != ["us"] or parts[-2:-1] in (["by"], ["from"], ["to"]):
+        parts = [part for part in parts if part != "us" or "(us)" in cell]
     found = {name for name in ("ms", "s", "us", "ns") for part in parts if re.fullmatch(_SPELLINGS[name], part)}
     return found.pop() if len(found) == 1 else None
 

@@ -50,6 +50,8 @@ def _are_pairs(table: Table, top: list[Row], form: pairs.PairList, reading: Read
         return width <= 3 or not set(map(name_key, above)) & set(map(name_key, ends))
     if not all(map(str.isdecimal, ends)):
         return False
+    if width > 3 and len(rows) <= width + 1 and not form.header:
+        return False
     if len(rows) > width + 1 or (
         form.header and pairs.names_round_trip(form.header._replace(cells=form.header.cells[2:]))
     ):
@@ -60,12 +62,12 @@ def _are_pairs(table: Table, top: list[Row], form: pairs.PairList, reading: Read
 
 
 def _few_numbers_are_pairs(table: Table, top: list[Row], start: int, reading: Reading) -> bool:
-    """Three pairs of numbered sites are also a square. A real one has its least round trips on the diagonal."""
+    """Three pairs of numbered sites are also a square. A real one has one value on its diagonal, or its least."""
     try:
         values = read_square(table, top, start, replace(reading, warn=lambda _: None)).values
     except UserError:
         return True
-    if not (values.diagonal() > 0).any():
+    if np.ptp(np.nan_to_num(values.diagonal())) == 0:
         return False
     if (values < values.diagonal()[:, None]).any() and not np.array_equal(values, values.T):
         return True

@@ -13,6 +13,7 @@ from nearload.inputs.table import Row, Table, fault, looks_numeric, name_key, qu
 _FROM = frozenset({"from", "source", "src", "origin", "client", "sender", "local"})
 _TO = frozenset({"to", "destination", "dest", "dst", "target", "server", "receiver", "remote", "peer"})
 _NAMING = frozenset({"name", "site", "region", "city", "host", "hostname", "node"})
+_ADDRESSING = frozenset({"id", "ip", "addr", "address", "dc", "zone", "location"})
 _MEAN = frozenset({"avg", "mean", "average"})
 _MEDIAN = frozenset({"median", "med", "p50"})
 _EXTREME = re.compile(r"min|minimum|max|maximum|best|worst|wrst|last|p(?!50$)\d+|\d+th")
@@ -37,6 +38,9 @@ def announced(top: Sequence[Row]) -> PairList | None:
         origin, server = _end(header, _FROM, _TO), _end(header, _TO, _FROM)
         if origin is None or server is None or len(header.filled) < 3 or any(map(looks_numeric, header.cells)):
             continue
+        one, other = set(words(header.cells[origin])) - _FROM, set(words(header.cells[server])) - _TO
+        if not one ^ other <= _NAMING | _ADDRESSING:
+            continue  # a title, such as "From Paris, to London, in May"
         # A matrix may have sites called "client" and "server", and so may a list without a header.
         below = [row for row in top[number + 1 :] if row.cells != header.cells]
         cells = {name_key(cell) for row in below for cell in row.cells}

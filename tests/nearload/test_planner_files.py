@@ -74,6 +74,9 @@ def test_a_zero_of_an_unused_site_matters_only_on_a_path(write):
         *(pairs(f"from,to,{name}", per_ms=1e-3) for name in ("rtt_s", "RTT (s)", "rttSeconds", "latency [sec]")),
         *(pairs(f"from,to,{name}", per_ms=1000) for name in ("rtt (us)", "rtt_µs", "Round trip in microseconds")),
         pairs("i,j,rtt_ns", per_ms=1e6),
+        pairs("from,to,latency_us_east"),
+        pairs("From Paris, to London, by us"),
+        "From Paris, to London, by us\n" + SQUARE,
         pairs("from,to,rtt\n-,-,us", per_ms=1000),
         pairs("Latency in seconds\nfrom,to,rtt", per_ms=1e-3),
         pairs("", '{{"src": "{0}", "dst": "{1}", "rtt_us": {2}}}', per_ms=1000),
@@ -158,7 +161,7 @@ def test_three_lines_of_three_numbers_may_be_either(write):
         read_latency(path)
     assert read_latency(path, layout="matrix").matrix.tolist() == [[0, 2, 9], [3, 0, 8], [3, 1, 0]]
     assert read_latency(path, layout="pairs").matrix.tolist() == [[0, 9, 1], [9, 0, 8], [1, 8, 0]]
-    for square in ("0,1,2\n2,0,3\n1,2,0\n", "2,20,30\n21,3,25\n31,26,2\n"):
+    for square in ("0,1,2\n2,0,3\n1,2,0\n", "2,20,30\n21,3,25\n31,26,2\n", "999,2,2\n1,999,1\n2,1,999\n"):
         assert read_latency(write(square)).names == ("site-1", "site-2", "site-3")
 
 
