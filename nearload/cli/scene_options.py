@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from nearload.inputs.reading import Reading, Unit
+from nearload.inputs.reading import Reading
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_trace
 from nearload.lab.bench.latency.outcomes import Outcome, compare
@@ -27,7 +27,6 @@ SceneName = StrEnum("SceneName", {name: name for name in NAMES})  # type: ignore
 LatencyFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A matrix of round trips, as for solve.", show_default="five cities")
 ]
-LatencyUnit = Annotated[Unit, typer.Option(help="The unit of its numbers.")]
 Sites = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME", help="A site to run, the hottest first. Repeat it.", show_default="the first five"),

@@ -14,8 +14,7 @@ from nearload.inputs.json_table import JsonTable, without_remarks
 from nearload.inputs.layout import read_table
 from nearload.inputs.matrix import Matrix
 from nearload.inputs.matrix_json import read_json_matrix
-from nearload.inputs.reading import Layout, Reading, Zeros
-from nearload.inputs.reading import Unit as Unit
+from nearload.inputs.reading import Layout, Reading, Unit, Zeros
 from nearload.inputs.table import Table, fault, quoted
 from node.errors import UserError
 
