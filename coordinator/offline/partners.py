@@ -65,7 +65,7 @@ def best_exchanges(
         rows, partners = places(wanted)
         found = improvements(arcs, servers[rows], partners)
         if servers.size == 1:
-            best = found.gains.argmax(keepdims=True)
+            best = found.gains.argmax(axis=0, keepdims=True)
         else:
             best = np.lexsort((-found.gains, rows))[np.flatnonzero(np.diff(rows, prepend=-1))]
         best = best[found.gains[best] > least_gain]

@@ -83,7 +83,7 @@ def read_json_matrix(path: Path, text: str, reading: Reading) -> Matrix:
             server = index[key_of(to)] if isinstance(to, str) else to
             try:
                 if server in seen:
-                    raise ValueError(f"duplicate name {quoted(to)}")
+                    raise ValueError(f"duplicate name {quoted(str(to))}")
                 seen.add(server)
                 values[origin, server] = _round_trip(value, to, origin == server)
             except ValueError as error:
