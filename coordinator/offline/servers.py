@@ -65,7 +65,8 @@ class Servers:
         return near
 
     def overloaded(self, loads: Floats) -> Mask:
-        return np.greater_equal(loads, self.capacity * (1 - FULL_WITHIN))
+        full: Mask = loads >= self.capacity * (1 - FULL_WITHIN)
+        return full
 
     def _exact(self, loads: Floats, queues: Indices) -> tuple[Floats, Floats, Floats]:
         service, workers = self._service[queues], self._workers[queues]
