@@ -5,7 +5,9 @@ import subprocess
 import pytest
 
 from coordinator.model.costs import QueueCost
-from nearload.lab.bench.latency.baselines import Waterfall, waterfall_rows
+from nearload.inputs.reading import Reading
+from nearload.lab.bench.latency.baselines import LeastConnections, Waterfall, waterfall_rows
+from nearload.lab.bench.latency.conversations import BoundedHashing, KeyedDaemons
 from nearload.lab.bench.latency.daemons import Daemons
 from nearload.lab.bench.latency.inputs import read_trace, read_world
 from nearload.lab.bench.latency.outcomes import Comparison, Outcome
@@ -92,7 +94,7 @@ def test_a_bad_trace_is_refused_with_its_cause(tmp_path, text, cause):
 
 def test_the_published_trace_and_matrix_play_as_they_are(shared_data):
     trace = read_trace(shared_data / "azure-llm-2023" / "AzureLLMInferenceTrace_conv.csv")
-    world = read_world(shared_data / "aws-cloudping" / "p50.json", "ms", ["US-EAST-1", "eu-west-1"], [4], 8)
+    world = read_world(shared_data / "aws-cloudping" / "p50.json", Reading(), ["US-EAST-1", "eu-west-1"], [4], 8)
     scene = make_scene("trace", world, 10, "", 0, 60_000, trace)
     requests = scene.requests(1)
     assert len(requests) == pytest.approx(60_000 * sum(scene.rates(scene.phases[0])), rel=0.1)
@@ -104,7 +106,7 @@ def test_the_published_trace_and_matrix_play_as_they_are(shared_data):
 )
 def test_a_bad_choice_of_sites_is_refused(sites, workers, cause):
     with pytest.raises(UserError, match=cause):
-        read_world(None, "ms", sites, workers, 8)
+        read_world(None, Reading(), sites, workers, 8)
 
 
 def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path):
@@ -118,3 +120,11 @@ def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path):
     assert len(rows) == 2 * 7
     assert all(45 < float(row["mean_ms"]) < 2000 for row in rows if row["balancer"] != "direct")
     assert "geometric mean" in printed
+
+
+def test_conversations_gain_from_affinity_that_knows_its_worth():
+    scene = make_scene("conversations", WORLD, 100, "exponential", 3000, 6000)
+    requests = scene.requests(1)
+    peers = [LeastConnections(), *(BoundedHashing(factor, home_only=False) for factor in (1.25, 2))]
+    best_ms = min(run(scene, requests, "", 1, peer).mean_ms for peer in peers)
+    assert run(scene, requests, "", 1, KeyedDaemons("adaptive", 1)).mean_ms < 0.85 * best_ms

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nearload.inputs.headers import ms_in
 from nearload.inputs.moments import read_moments
-from nearload.inputs.reading import Reading, Unit
+from nearload.inputs.reading import Reading
 from nearload.inputs.records import Records
 from nearload.inputs.table import MS_PER_UNIT, fault, looks_numeric
 from nearload.lab.bench.latency.scenes import Trace, World
@@ -25,11 +25,9 @@ _TRACE_WORDS = {
 _EXPECTED = "time,size"
 
 
-def read_world(
-    path: Path | None, reading: Reading | Unit, chosen: Sequence[str], workers: Sequence[int], most: int
-) -> World:
+def read_world(path: Path | None, reading: Reading, chosen: Sequence[str], workers: Sequence[int], most: int) -> World:
     """`workers` repeats to cover the sites."""
-    names, rtt_ms = choose_sites(path, Reading(reading) if isinstance(reading, str) else reading, chosen, most)
+    names, rtt_ms = choose_sites(path, reading, chosen, most)
     if len(workers) > len(names) or not all(1 <= count <= MAX_WORKERS for count in workers):
         raise UserError(
             f"--workers takes at most one number from 1 to {MAX_WORKERS} for each of the {len(names)} sites"
