@@ -12,6 +12,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
+import uvloop
 
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
@@ -155,14 +156,21 @@ def test_a_log_whose_reader_has_gone_counts_its_lines():
         wait_until(lambda: log.dropped == 1)
 
 
-@pytest.mark.parametrize(
-    ("error", "closed", "logged"), [(RuntimeError, True, False), (RuntimeError, False, True), (KeyError, True, True)]
-)
-async def test_only_a_write_to_a_closed_tls_connection_is_kept_from_the_log(caplog, error, closed, logged):
-    transport = SimpleNamespace(is_closing=lambda: closed)
-    context = {"message": "Fatal error on SSL protocol", "exception": error(), "transport": transport}
-    loop_errors.report(asyncio.get_running_loop(), context)
-    assert ("Fatal error" in caplog.text) == logged
+@pytest.mark.parametrize("closed", [True, False])
+def test_only_a_write_to_a_closed_tls_connection_is_kept_from_the_log(caplog, closed):
+    async def write():
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            loop = asyncio.get_running_loop()
+            transport, _ = await loop.create_connection(asyncio.Protocol, *server.getsockname())
+            transport.abort()
+            await asyncio.sleep(0)
+            with pytest.raises(RuntimeError) as failure:
+                transport.write(b"late")
+        error = failure.value if closed else RuntimeError("another")
+        loop_errors.report(loop, {"message": "Fatal error on SSL protocol", "exception": error})
+
+    uvloop.run(write())
+    assert ("Fatal error" in caplog.text) != closed
 
 
 def test_a_request_that_came_before_the_start_is_served_from_the_passed_socket(site):
