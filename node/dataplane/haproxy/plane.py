@@ -45,7 +45,7 @@ class HAProxyPlane:
         ]
         self._traffic: dict[Instance, dict[str, float]] = {instance: {} for instance in self._instances}
         self._counters: dict[str, Counters] = {}
-        """Those that have been asked for since the last poll."""
+        """As of the last poll. Those of an idle service are made when they are asked for."""
         self._read_at_ms = 0.0
         self._row_changed = asyncio.Event()
         self._polls: dict[Instance, asyncio.Task[None]] = {}
@@ -171,9 +171,11 @@ class HAProxyPlane:
         read_at = max((instance.read_at for instance in self._instances if instance.reading), default=time.monotonic())
         self._read_at_ms = 1000 * (read_at - max(instance.counted_since for instance in self._instances))
         self._counters = {}
-        for name, service in self._services.items() if len(self._instances) > 1 else ():
-            counters = self.read(name)
-            service.in_service, service.present = counters.in_service, counters.in_service + counters.queued
+        for name, service in self._services.items():
+            # Later, the next poll may already have moved its totals past that time.
+            if service.in_use or service.present or name == DEFAULT:
+                counters = self.read(name)
+                service.in_service, service.present = counters.in_service, counters.in_service + counters.queued
 
     def _count(self, service: Service) -> Counters:
         totals, parts, now = service.totals, self._parts(service.name), time.monotonic()

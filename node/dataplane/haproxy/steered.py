@@ -44,7 +44,7 @@ class Steered:
     def take(self, reading: ServiceReading, growth: Counter[Key], samples: Sequence[Sample], weight: int) -> None:
         """Each sample that was drawn stands for `weight` requests."""
         service, now_ms = self.service, 1000 * time.monotonic()
-        self._changed = reading is not self.reading or bool(samples)
+        self._changed = reading is not self.reading or bool(samples or reading.in_flight)
         self.reading, self._growth, self._samples = reading, growth, samples
         if not self._changed:
             return

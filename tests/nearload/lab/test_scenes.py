@@ -6,13 +6,14 @@ import pytest
 
 from coordinator.model.costs import QueueCost
 from nearload.inputs.reading import Reading
-from nearload.lab.bench.latency.baselines import LeastConnections, Waterfall, waterfall_rows
+from nearload.lab.bench.latency.baselines import First, LeastConnections, Waterfall, waterfall_rows
 from nearload.lab.bench.latency.conversations import BoundedHashing, KeyedDaemons
 from nearload.lab.bench.latency.daemons import Daemons
 from nearload.lab.bench.latency.inputs import read_trace, read_world
 from nearload.lab.bench.latency.outcomes import Comparison, Outcome
 from nearload.lab.bench.latency.scenes import NAMES, World, make_scene
 from nearload.lab.bench.latency.simulation import run, simulate
+from nearload.lab.bench.latency.steered import SteeredDaemons
 from nearload.lab.rig.processes import NEARLOAD
 from node.errors import UserError
 
@@ -45,6 +46,14 @@ def test_adaptive_routing_with_learnt_capacity_beside_the_best_baseline(name, mo
     comparison = Comparison(list(simulate(scene, 1, fractions=False)))
     assert comparison.ratio("mean_ms") < most
     assert comparison.ratio("p99_ms") < 1.1
+
+
+@pytest.mark.parametrize(("name", "pattern", "most"), [("hot-region", "poisson", 0.97), ("calm", "groups", 1.08)])
+def test_haproxys_caps_beside_the_best_fixed_rule(name, pattern, most):
+    scene = make_scene(name, WORLD, 100, "exponential", 6000, 14_000, pattern=pattern)
+    balancers = SteeredDaemons("adaptive", 1), LeastConnections(), First()
+    steered, *others = (run(scene, scene.requests(1), "", 1, each).mean_ms for each in balancers)
+    assert steered < most * min(others)
 
 
 def test_latency_settles_within_two_seconds_of_a_step():

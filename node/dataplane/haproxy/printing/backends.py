@@ -8,7 +8,7 @@ from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.layout import COUNTS, HOME_ID, Count
 from node.dataplane.haproxy.printing import grpc_check, matching
 from node.dataplane.haproxy.printing.choice import part, use_up
-from node.dataplane.haproxy.printing.words import REFUSED, UPGRADE, Lines, Site, field, found, when
+from node.dataplane.haproxy.printing.words import PINNED, REFUSED, UPGRADE, Lines, Site, field, found, when
 from node.dataplane.haproxy.syntax import duration, name_in_format, word
 from node.dataplane.haproxy.tariffs import ID, SERVER, TICKET_FORCES
 from node.peer import relay_fields
@@ -17,7 +17,8 @@ RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProx
 _IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
 _GRPC = "{ req.fhdr(content-type) -m reg -i '^application/grpc([+; ]|$)' }"
 _GRPC_STATUS = "http-response set-var(txn.grpc) res.hdr_val(grpc-status)"
-_OWN = f"!{{ fe_name {layout.RELAY} }}"
+_OWN = f"!{{ fe_name {layout.RELAY} }} !{PINNED} !{found('sess.login')}"
+"""A request whose site was chosen here. Any other must not move its key."""
 
 
 class Backends:

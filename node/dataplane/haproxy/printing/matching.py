@@ -5,7 +5,7 @@ from urllib.parse import unquote_to_bytes
 from node.config.http import Affinity
 from node.config.services import DEFAULT, match_rules
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.printing.words import UPGRADE, Lines, Site, found, when
+from node.dataplane.haproxy.printing.words import PINNED, UPGRADE, WAITS, Lines, Site, found, when
 from node.dataplane.haproxy.syntax import sample_argument, word
 
 MAX_DOT_SEGMENTS = 16
@@ -83,8 +83,8 @@ def role(site: Site) -> Lines:
             yield from (f"acl {methods} method -- {word(method)}" for method in route.methods)
             condition = when(site.only(service), _starts_with(unquote_to_bytes(route.prefix)), methods)
             yield f"http-request set-var(txn.route,ifnotset) int({route.local + 2 * route.waits}){condition}"
-    yield "acl pinned var(txn.route) -m int 1 3"
-    yield "acl waits var(txn.route) -m int 2 3"
+    yield f"acl pinned {PINNED.strip('{ }')}"
+    yield f"acl waits {WAITS.strip('{ }')}"
     yield "acl login var(sess.login) -m found"
     yield "# A tunnel of HTTP/2 would carry requests past every rule."
     yield "http-request del-header upgrade if { req.hdr(upgrade) -m beg -i h2 }"

@@ -17,6 +17,7 @@ STAY_HERE = f"http-request set-dst-port int({STAYS_HERE_PORT})"
 PREFIX, REFUSED = relay_fields.PREFIX.decode().lower(), relay_fields.REFUSED.decode().lower()
 LOG = (f"log ring@{layout.RING} local0", f'log-format "{LOG_FORMAT}"')
 LOG_IT = "http-request set-log-level info"
+PINNED, WAITS = "{ var(txn.route) -m int 1 3 }", "{ var(txn.route) -m int 2 3 }"
 UPGRADE = "{ req.hdr(upgrade) -m found }"
 
 

@@ -78,7 +78,7 @@ def keyed_sites(rig, key, **changes):
 def aged():
     """HAProxy 2.6 hands its tables on only once it is 10 s old, so these start while the other tests run."""
     with short_folder() as folder, new_rig(folder) as rig:
-        yield list(keyed_sites(rig, "header:X-S"))
+        yield list(keyed_sites(rig, "header:X-S", routes=[{"prefix": "/own", "local": True}]))
 
 
 @pytest.mark.parametrize(
@@ -133,6 +133,7 @@ def test_keys_outlast_a_reload_and_leave_only_a_site_that_fails(aged, quick_poll
 
     before = places()
     assert "nearload" not in str(fields_seen(fetch(a.url, headers={"X-S": str(before.index("b1"))})))
+    assert {served_by(a, "/own", X_S=str(number))[0] for number in range(8)} == {"a"}
     for site in (a, b):
         wait_until(lambda site=site: re.search(r"flags=0x\w*[37bf] resync", site.haproxy.ask("show peers")))
         site.haproxy.reload()
