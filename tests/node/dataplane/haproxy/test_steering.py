@@ -257,6 +257,7 @@ def test_without_a_daemon_a_dead_peer_leaves_the_local_backend(rig, method):
 def test_a_refused_get_runs_at_home_and_a_post_never_runs_twice(rig):
     a, b = rig.site("a", plane=True), rig.site("b")
     a.steer({a: 1e-9, b: 1})
+    a.stop_plane()  # which would put b on trial
     b.backend.hang_up = True
     assert a.shares(6) == {"a": 6}
     posts = a.shares(6, method="POST")
