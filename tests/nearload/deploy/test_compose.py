@@ -193,8 +193,8 @@ def test_a_second_service_is_reached_from_every_site_though_only_two_host_it(pro
             "chat": site in CHAT_SITES,
         }
         url = f"http://{project.address(site)}:8080"
-        assert fetch(f"{url}/chat/").json()["site"] in {f"{host}-chat" for host in CHAT_SITES}
-        assert fetch(f"{url}/chatter").json()["site"] in SITES
+        assert fetch(f"{url}/chat/", timeout=PATIENCE_S).json()["site"] in {f"{host}-chat" for host in CHAT_SITES}
+        assert fetch(f"{url}/chatter", timeout=PATIENCE_S).json()["site"] in SITES
 
 
 def test_the_daemons_measure_the_emulated_distances(project):
