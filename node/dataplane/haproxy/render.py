@@ -23,6 +23,10 @@ _TUNING = (
     "# By default, connections are no longer kept for reuse once a fifth of the file descriptors are taken.",
     "tune.pool-low-fd-ratio 90",
     "tune.pool-high-fd-ratio 95",
+    "# Or the requests of a burst would take turns in mid-choice, and not see each other.",
+    ".if version_atleast(3.2)",
+    "tune.max-rules-at-once 1000",
+    ".endif",
 )
 
 

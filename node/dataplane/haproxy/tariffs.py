@@ -10,7 +10,8 @@ from node.dataplane.haproxy.layout import LOAD_STEPS, NEVER_NS, WHOLE
 NS_PER_MS = 1_000_000
 # The parts of a value, between slashes. A tariff and a ticket begin alike, and each cap is followed by its slope.
 ID, SERVER, FLOOR = 1, 2, 3
-CAPS = (4, 6, 8)
+CAPS = _, _, WALL = 4, 6, 8
+"""The last is the limit on handshakes."""
 TICKET_KEY, TICKET_NUMBER, TICKET_FORCES = 3, 4, 5
 _DIGITS = 3
 _WALL_NS = 4 * NEVER_NS
@@ -19,7 +20,7 @@ _WALL_NS = 4 * NEVER_NS
 def tariff_entry(number: int, server: str, tariff: Tariff, most: int | None = None) -> str:
     """From `most` requests on, any other site is better. Rounding spares the commands that would change nothing."""
     parts = [_rounded(tariff.floor_ms * NS_PER_MS)]
-    for cap, slope_ms in tariff.caps:
+    for cap, slope_ms in (*tariff.caps, (0.0, 0.0), (0.0, 0.0))[:2]:
         parts += (round(cap * LOAD_STEPS), _rounded(slope_ms * NS_PER_MS / LOAD_STEPS))
     if most:
         parts += (most * LOAD_STEPS - 1, _WALL_NS)

@@ -10,7 +10,7 @@ from node.dataplane.haproxy.printing import grpc_check, matching
 from node.dataplane.haproxy.printing.choice import part, use_up
 from node.dataplane.haproxy.printing.words import PINNED, REFUSED, UPGRADE, Lines, Site, field, found, when
 from node.dataplane.haproxy.syntax import duration, name_in_format, word
-from node.dataplane.haproxy.tariffs import ID, SERVER, TICKET_FORCES
+from node.dataplane.haproxy.tariffs import ID, SERVER, TICKET_FORCES, WALL
 from node.peer import relay_fields
 
 RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProxy's retry a second later
@@ -174,7 +174,10 @@ class Backends:
         yield f"http-response set-var(txn.present) res.hdr_val({field(relay_fields.PRESENT)})"
         yield f"http-response set-var(txn.refused) res.fhdr({REFUSED}),bytes(0,24),hex"
         yield from self._trailers_only()
-        yield f"use-server %[{part('txn.chosen', SERVER)}] if chosen"
+        yield "# Requests that chose at the same moment may have passed the limit together. The weights then decide."
+        yield f"http-request set-var(txn.wall) {part('txn.chosen', WALL)} unless {found('txn.held')}"
+        yield f"acl walled sc1_conn_cur,sub(1),mul({layout.LOAD_STEPS}),sub(txn.wall) -m int gt 0"
+        yield f"use-server %[{part('txn.chosen', SERVER)}] if chosen !walled"
         yield "# A retry passes over a backup while any peer counts as up, so the way home also has a small weight."
         address = site.inner_socket(layout.HOME_SUFFIX)
         state = f"track {self._local}/{self._slots[0].server}" if self._slots else "disabled"
