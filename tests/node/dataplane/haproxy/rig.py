@@ -144,6 +144,10 @@ class _Echo(BaseHTTPRequestHandler):
         with suppress(OSError):
             super().handle()
 
+    def finish(self):
+        with suppress(OSError):
+            super().finish()
+
     def do_GET(self):
         backend, began = self.server, time.perf_counter()
         self.rfile.read(int(self.headers["Content-Length"] or 0))
@@ -240,7 +244,7 @@ class Site:
         self.path.write_text(to_toml(self.settings))
         self.config = load_config(self.path)
         if self.plane:
-            self._rig.call(self.plane.reload, self.config)
+            self._rig.call(self.plane.prepare_reload(self.config))
 
     def start_plane(self):
         self.credentials = Credentials(self.config.tls, self.name) if self.config.tls else None
