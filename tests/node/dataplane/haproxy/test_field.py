@@ -129,12 +129,12 @@ def test_a_proxy_header_names_the_client_only_from_a_trusted_proxy(rig):
     a = rig.site("a", {"proxy_protocol": True, "trusted_proxies": ["127.0.0.1"]})
 
     def ask(source, header):
-        with socket.create_connection(a.config.listen, 10, (source, 0)) as connection:
-            try:
+        try:
+            with socket.create_connection(a.config.listen, 10, (source, 0)) as connection:
                 connection.sendall(header + b"GET / HTTP/1.0\r\nHost: x\r\nX-Forwarded-For: 192.0.2.9\r\n\r\n")
                 return connection.makefile("rb").read()
-            except ConnectionError:
-                return b""
+        except ConnectionError:
+            return b""
 
     header = b"PROXY TCP4 192.0.2.1 192.0.2.2 5 443\r\n"
     assert b'["x-forwarded-for", "192.0.2.1"]' in (answer := ask("127.0.0.1", header))
