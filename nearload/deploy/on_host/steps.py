@@ -125,8 +125,9 @@ def _activate(version: Version, standing: Standing, drain_s: float, ready_s: flo
     if not stays:
         _stop(SERVICE)
         _stop(HAPROXY)
-        if holder:
-            systemctl("start", holder)
+        if holder and not systemctl("start", holder, check=False):
+            # The journal does not always file the cause under the unit.
+            raise Failure(f"{holder} did not start: its address may be in use, or not this host's")
     elif version["haproxy"] != before["haproxy"]:
         haproxy.reload(ready_s)
     if not systemctl("restart", SERVICE, check=False):
