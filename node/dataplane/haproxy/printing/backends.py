@@ -59,7 +59,7 @@ class Backends:
         yield f"http-response set-status 200 if {found('txn.grpc')} {{ status 204 }}"
 
     def _local_lines(self) -> Lines:
-        config, backend = self._config, self._config.backend
+        config = self._config
         yield "balance leastconn"
         yield from self._timeouts()
         # No `retry-on empty-response` here: to allow it, HAProxy copies a whole buffer for every request.
