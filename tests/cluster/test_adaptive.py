@@ -46,10 +46,10 @@ def test_the_latency_command_runs_every_balancer_on_the_same_requests(tmp_path):
     options = (
         "--site warsaw --site london --workers 2,6 --scene one-hot --work-ms 200 --seconds 2 --warm-up 0 --seeds 1"
     )
-    command = [*NEARLOAD, "bench", "latency", *options.split(), "--at-once=14", "--csv", "out.csv", "--plot", "out.png"]
+    command = [*NEARLOAD, "bench", "latency", *options.split(), "--at-once=18", "--csv", "out.csv", "--plot", "out.png"]
     subprocess.run(command, cwd=tmp_path, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
-    assert [row["balancer"] for row in rows] == ["direct", *PEERS, "fractions", "adaptive"]
+    assert [row["balancer"] for row in rows] == ["direct", *PEERS, "fractions", "steered", "adaptive"]
     assert {(row["requests"], row["errors"]) for row in rows} == {(rows[0]["requests"], "0")}
     assert all(0 < float(row["avoidable_ms"]) < float(row["mean_ms"]) for row in rows)
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")

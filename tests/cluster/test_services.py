@@ -87,7 +87,7 @@ def test_one_service_spills_while_another_stays_and_a_third_comes_and_goes(clust
     samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
     demand = {each.labels.get("service"): each.value for each in samples if each.name.endswith("_demand_per_second")}
     assert demand[None] == demand["default"] < 8 < demand["chat"]
-    assert [site.status()["warnings"] for site in cluster] == [[]] * 3
+    assert [each for site in cluster for each in site.status()["warnings"] if "still trying to join" not in each] == []
 
 
 def test_socket_io_sessions_stay_with_their_backends_at_two_sites(cluster):

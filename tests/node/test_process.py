@@ -18,7 +18,9 @@ from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.processes import NEARLOAD, wait_until
+from nearload.lab.rig.services import SampleBackend
 from nearload.lab.rig.toml_text import to_toml
+from nearload.lab.traffic.backend import BackendSettings
 from node import loop_errors, systemd
 from node.config.fields import HostPort
 from node.log_writer import LogWriter
@@ -173,8 +175,12 @@ def test_only_a_write_to_a_closed_tls_connection_is_kept_from_the_log(caplog, cl
     assert ("Fatal error" in caplog.text) != closed
 
 
-def test_a_request_that_came_before_the_start_is_served_from_the_passed_socket(site):
-    with socket.create_server(("::", site.port["listen"]), family=socket.AF_INET6, dualstack_ipv6=True) as held:
+def test_a_request_that_came_before_the_start_is_served_from_the_passed_socket(site, tmp_path):
+    held = socket.create_server(("::", site.port["listen"]), family=socket.AF_INET6, dualstack_ipv6=True)
+    # The admin API opens after `listen`, too late to be the backend of this request.
+    with held, Ports() as ports, SampleBackend("a", ports.take(), BackendSettings(), tmp_path / "log") as backend:
+        path = tmp_path / "nearload.toml"
+        path.write_text(path.read_text().replace(f"http://127.0.0.1:{site.port['admin_listen']}", backend.url))
         with socket.create_connection(("127.0.0.1", site.port["listen"]), PATIENCE_S) as early:
             early.sendall(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n")
             daemon = site.start([*AS_SYSTEMD, *NEARLOAD], stdin=held)
