@@ -10,8 +10,8 @@ demo: .venv/has-nearload
 
 test: .venv/has-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not (docker or alone)"
-	$(BIN)/pytest -n 3 --dist loadfile -m docker
-	$(BIN)/pytest -m "alone and not docker"
+	$(BIN)/pytest -n 2 --dist loadfile -m "docker and not alone"
+	$(BIN)/pytest -m alone
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ from nearload.lab.rig.processes import wait_until
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from tests.nearload.deploy.images import ROOT, run
 
-pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.docker, pytest.mark.alone, pytest.mark.timeout(900)]
 
 PATIENCE_S = 90
 MAX_ADDED_BYTES = 160e6
