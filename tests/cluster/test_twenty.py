@@ -5,14 +5,17 @@ from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import summarise
 from tests.cluster.sites import run_on, traffic
 
-DEMAND = {"site-0": 50, "site-1": 25, "site-2": 25}
-CAPACITY = 20  # requests a second at each site
+# Twenty daemons nearly fill two cores. Long work keeps the delays that come of that small beside a service time.
+WORK = BackendSettings(workers=0, work_ms=1000, distribution="constant")
+DEMAND = {"site-0": 10, "site-1": 5, "site-2": 5}
+CAPACITY = 4  # requests a second at each site
 
 
 @pytest.mark.alone
+@pytest.mark.timeout(300)
 def test_twenty_daemons_converge():
     # One backend without a limit stands in for twenty. Each daemon lets only four requests through to it at once.
-    with Cluster([SiteSpec("backend", BackendSettings(workers=0, work_ms=200), start=False)]) as yard:
+    with Cluster([SiteSpec("backend", WORK, start=False)]) as yard:
         specs = [SiteSpec(f"site-{number}", urls=[yard["backend"].backend.url]) for number in range(20)]
         with Cluster(specs, config={"backend": {"concurrency": 4}}) as cluster:
 
@@ -22,7 +25,7 @@ def test_twenty_daemons_converge():
                 return sum(loads) > 0.95 * sum(DEMAND.values()) and max(loads) < CAPACITY / 2 and status["gap"] < 0.1
 
             with traffic(cluster, DEMAND, poisson=False) as load:
-                cluster.wait_until(balanced, timeout=60)
+                cluster.wait_until(balanced, timeout=150)
                 since_s, _ = run_on(cluster, load, 4)
                 sent = {origin: cluster[origin].status()["actual_fractions"] for origin in DEMAND}
     assert summarise(load.records, since_s).failures == {}
