@@ -4,9 +4,14 @@ import signal
 import time
 from collections import Counter
 
+import pytest
+
 from nearload.lab.rig.cluster import Cluster
 from nearload.lab.traffic.load import Load, summarise
 from tests.cluster.sites import NEAR_AND_FAR, arrivals, run_on, site, three, traffic
+
+# A daemon starts while the others are near their capacity, which leaves no processor for another test.
+pytestmark = pytest.mark.alone
 
 
 def test_killing_the_overflow_site_loses_no_get_and_repeats_no_post_and_it_comes_back():
