@@ -30,7 +30,10 @@ async def test_a_login_is_never_relayed_to_it_and_one_that_it_relays_is_never_ke
             async with asyncio.timeout(30):
                 while (await bob.exchange(ask())).status != 401:
                     await asyncio.sleep(0.1)
-            assert await log_in(bob, "bob") == b"bob"
+                # The first release may send the two steps on different connections, above all while it dials a spare.
+                while (page := await log_in(bob, "bob")) == b"who?":
+                    await asyncio.sleep(0.1)
+            assert page == b"bob"
             assert (await bob.exchange(ask())).status == 401
             bob.writer.close()
     finally:
