@@ -38,15 +38,6 @@ STYLES = {
 }
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="latency.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("text", [LABELLED, PLAIN, "a,São Paulo,c\n" + PLAIN, LABELLED.split("\n", 1)[1]], ids=range(4))
 def test_every_layout_in_every_style(write, text, style):

@@ -20,15 +20,6 @@ SQUARE = ",a,b,c\na,0,10,20\nb,11,0,30\nc,21,31,0\n"
 SITES = "name,load,speed\na,1,1\nb,1,1\nc,1,1\n"
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="latency.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 def pairs(header, line="{0},{1},{2}", names="abc", per_ms=1):
     rows = (line.format(names[i], names[j], MATRIX[i][j] * per_ms) for i, j in itertools.permutations(range(3), 2))
     return "\n".join([header, *rows]).lstrip()
