@@ -12,23 +12,21 @@ from pathlib import Path
 
 from prometheus_client import Metric
 
-from node import signals, systemd
 from node.admin.api import admin_app
 from node.admin.observer import Observer
 from node.admin.schema import HistoryPoint, Status
-from node.clock import now_ms
 from node.config import Config, load_config
 from node.control.local import Phase
 from node.control.site import Site
 from node.control.steering import PlanBuilder
+from node.dataplane.contract import DataPlane
 from node.errors import UserError
-from node.listening import serve
-from node.log_writer import LogWriter
-from node.off_loop import off_loop
-from node.peer.api import PeerApi
-from node.planes import make_plane
-from node.recent_warnings import RecentWarnings
-from node.sockets import unused_sockets
+from node.peer_api import PeerApi
+from node.process import signals, systemd
+from node.process.clock import now_ms
+from node.process.event_loop import off_loop
+from node.process.logs import LogWriter, RecentWarnings
+from node.process.sockets import serve, unused_sockets
 from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
@@ -218,3 +216,14 @@ class Daemon:
         log.setLevel(config.log_level.upper())
         log.info("reloaded %s", self._path)
         self._measure()
+
+
+def make_plane(config: Config, credentials: Credentials | None) -> DataPlane:
+    """Checks the settings and opens nothing. Only the kind in use is imported."""
+    if config.dataplane.kind == "haproxy":
+        from node.dataplane.haproxy import HAProxyPlane
+
+        return HAProxyPlane(config, credentials)
+    from node.dataplane.builtin import Forwarder
+
+    return Forwarder(config, credentials)

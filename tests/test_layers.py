@@ -94,4 +94,4 @@ def test_the_forwarders_layers_keep_to_their_jobs(layer, forbidden):
 
 @pytest.mark.parametrize("layer", ["http", "upstream", "proxy"])
 def test_the_forwarder_is_given_the_time(layer):
-    assert offences(f"{BUILTIN}.{layer}", {"time", "node.clock"}) == []
+    assert offences(f"{BUILTIN}.{layer}", {"time", "node.process.clock"}) == []

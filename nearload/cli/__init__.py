@@ -2,7 +2,7 @@
 
 import sys
 
-from node import signals
+from node.process import signals
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import typer
 
 from nearload.cli.options import ConfigPath
 from node.config import load_config
-from node.planes import make_plane
+from node.daemon import make_plane
 from node.tls.credentials import Credentials
 
 

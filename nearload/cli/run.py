@@ -6,11 +6,11 @@ import logging
 import uvloop
 
 from nearload.cli.options import ConfigPath
-from node import loop_errors, signals
 from node.config import Config, load_config
 from node.daemon import Daemon
-from node.log_writer import LogWriter
-from node.open_files import allow_open_files
+from node.process import event_loop, signals
+from node.process.logs import LogWriter
+from node.process.open_files import allow_open_files
 
 
 def command(path: ConfigPath) -> None:
@@ -21,7 +21,7 @@ def command(path: ConfigPath) -> None:
     log_writer = LogWriter()
 
     async def run(config: Config) -> None:
-        asyncio.get_running_loop().set_exception_handler(loop_errors.report)
+        asyncio.get_running_loop().set_exception_handler(event_loop.report)
         await Daemon(path, config, log_writer).run()
 
     with log_writer.installed():

@@ -32,7 +32,7 @@ class Release:
     def knows_systemd(self) -> bool:
         """Whether its daemon takes a socket from systemd, and says when it is ready. The first release does neither."""
         with zipfile.ZipFile(io.BytesIO(self.wheel)) as archive:
-            return "node/systemd.py" in archive.namelist()
+            return any(name.startswith("node/") and name.endswith("/systemd.py") for name in archive.namelist())
 
     def dependency_set(self, python: str) -> str:
         """The same for two releases whose venvs differ only in nearload. Empty if an index decides what they hold."""

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from node.config.site import Tls
 from node.errors import UserError
-from node.recent_warnings import RecentWarnings
+from node.process.logs import RecentWarnings
 from node.tls.certificates import (
     check_issued,
     common_name,

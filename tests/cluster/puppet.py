@@ -6,13 +6,13 @@ import random
 import threading
 
 from coordinator.estimation.counters import Counters
-from node.clock import now_ms
 from node.config import load_config
 from node.config.services import DEFAULT
 from node.control.site import Site
-from node.listening import serve
-from node.peer.api import PeerApi
-from node.recent_warnings import RecentWarnings
+from node.peer_api import PeerApi
+from node.process.clock import now_ms
+from node.process.logs import RecentWarnings
+from node.process.sockets import serve
 
 
 class Puppet:

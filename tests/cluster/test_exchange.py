@@ -12,7 +12,7 @@ from coordinator.protocol.row import CONCURRENT_MS
 from nearload.lab.rig.cluster import Cluster
 from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.traffic.load import summarise
-from node.clock import now_ms
+from node.process.clock import now_ms
 from tests.cluster.puppet import Puppet
 from tests.cluster.sites import site, three, traffic
 

@@ -21,10 +21,10 @@ from nearload.lab.rig.processes import NEARLOAD, wait_until
 from nearload.lab.rig.services import SampleBackend
 from nearload.lab.rig.toml_text import to_toml
 from nearload.lab.traffic.backend import BackendSettings
-from node import loop_errors, systemd
 from node.config.fields import HostPort
-from node.log_writer import LogWriter
-from node.sockets import bound_sockets, unused_sockets
+from node.process import event_loop, systemd
+from node.process.logs import LogWriter
+from node.process.sockets import bound_sockets, unused_sockets
 
 pytestmark = pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")
 
@@ -169,7 +169,7 @@ def test_only_a_write_to_a_closed_tls_connection_is_kept_from_the_log(caplog, cl
             with pytest.raises(RuntimeError) as failure:
                 transport.write(b"late")
         error = failure.value if closed else RuntimeError("another")
-        loop_errors.report(loop, {"message": "Fatal error on SSL protocol", "exception": error})
+        event_loop.report(loop, {"message": "Fatal error on SSL protocol", "exception": error})
 
     uvloop.run(write())
     assert ("Fatal error" in caplog.text) != closed
@@ -218,7 +218,7 @@ def test_a_passed_socket_is_matched_by_its_address(monkeypatch, bound, wanted, t
     family = socket.AF_INET6 if ":" in bound else socket.AF_INET
     with Ports() as ports, socket.create_server((bound, port := ports.take()), family=family) as held:
         passed = [held]
-        monkeypatch.setattr("node.sockets.passed_sockets", lambda: passed)
+        monkeypatch.setattr("node.process.sockets.passed_sockets", lambda: passed)
         found = bound_sockets(HostPort(wanted, port))
         assert (held in found, len(unused_sockets())) == (taken, not taken)
         for each in found:

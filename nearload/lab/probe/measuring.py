@@ -11,7 +11,7 @@ import aiohttp
 
 from node.config.fields import HostPort
 from node.errors import UserError
-from node.peer.api import MAX_PROBE_BYTES, PROBE_PATH
+from node.peer_api import MAX_PROBE_BYTES, PROBE_PATH
 from node.tls.credentials import Credentials, server_name
 
 BODIES_PER_S = 50  # at low rates, so that the traffic is steady rather than in bursts

@@ -4,7 +4,7 @@ import socket
 import sys
 from typing import Self
 
-from node.open_files import allow_open_files
+from node.process.open_files import allow_open_files
 
 HOST = "127.0.0.1"
 WANTED_OPEN_FILES = 65_536

@@ -21,8 +21,8 @@ from node.dataplane.builtin.proxy.services import Services, prepare
 from node.dataplane.builtin.proxy.site import Site
 from node.dataplane.contract import Steering
 from node.errors import UserError, cannot_listen
-from node.off_loop import off_loop
-from node.open_files import allow_open_files, open_files_limit
+from node.process.event_loop import off_loop
+from node.process.open_files import allow_open_files, open_files_limit
 from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")

@@ -23,7 +23,7 @@ from node.config import Config
 from node.config.http import Backend, BackendUrl
 from node.config.services import DEFAULT
 from node.config.trust import Trust
-from node.peer.relay_fields import encode_server_name
+from node.peer.relay_headers import encode_server_name
 
 VERSION = 2
 """Raise it when an earlier daemon could not steer what is printed."""

@@ -11,7 +11,7 @@ from node.dataplane.haproxy.printing import frontends
 from node.dataplane.haproxy.printing.backends import Backends
 from node.dataplane.haproxy.printing.words import Lines, Site
 from node.dataplane.haproxy.syntax import duration, word
-from node.peer.relay_fields import encode_name
+from node.peer.relay_headers import encode_name
 
 DEFAULT_BUFFER_BYTES = 16_384
 REWRITE_BYTES = 1024

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from node.peer.relay_fields import encode_name
+from node.peer.relay_headers import encode_name
 
 _PLAIN = re.compile(rb"[A-Za-z0-9_./:@+=-]+")
 

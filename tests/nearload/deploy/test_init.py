@@ -6,8 +6,8 @@ import pytest
 from nearload import certs
 from nearload.cli.init import command as init
 from node.config import load_config
+from node.daemon import make_plane
 from node.errors import UserError
-from node.planes import make_plane
 from node.tls.credentials import Credentials
 
 FILE = Path("nearload.toml")

@@ -19,17 +19,17 @@ from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from node.config.fields import HostPort
-from node.peer import relay_fields
+from node.peer import relay_headers
 from node.tls.credentials import Credentials
 from tests.node.tls.member import record_held_by, say
 
 TOKEN = "t" * 16
 LISTENERS = ["peer_listen", "relay_listen"]
 FROM_HOT_TO_SPARE = {
-    relay_fields.RELAY: relay_fields.VERSION,
-    relay_fields.CLUSTER: "nearload",
-    relay_fields.FROM: "hot",
-    relay_fields.TO: "spare",
+    relay_headers.RELAY: relay_headers.VERSION,
+    relay_headers.CLUSTER: "nearload",
+    relay_headers.FROM: "hot",
+    relay_headers.TO: "spare",
 }
 
 

@@ -8,14 +8,14 @@ import pytest
 import uvloop
 
 from gossip.messages import Ping
-from node.clock import now_ms
 from node.config import Config
 from node.config.fields import HostPort
 from node.control.site import Packet, Site
-from node.listening import serve
 from node.peer import codec
-from node.peer.api import PeerApi
-from node.recent_warnings import RecentWarnings
+from node.peer_api import PeerApi
+from node.process.clock import now_ms
+from node.process.logs import RecentWarnings
+from node.process.sockets import serve
 from node.tls.credentials import Credentials
 from tests.node.tls.issuers import Company, Holder
 

@@ -13,12 +13,12 @@ from coordinator.model.costs import QueueCost
 from coordinator.model.server import Model
 from coordinator.routing.plan import Plan, Target
 from nearload.lab.rig.ports import HOST
-from node.clock import now_ms
 from node.config import Config
 from node.config.fields import HostPort
 from node.daemon import MEASURE_INTERVAL_S
 from node.dataplane.builtin import Forwarder
 from node.dataplane.contract import Steering
+from node.process.clock import now_ms
 
 SITES = 100
 NAMES = [f"site-{number}" for number in range(SITES)]

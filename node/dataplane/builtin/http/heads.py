@@ -8,7 +8,7 @@ from functools import lru_cache
 from http import HTTPStatus
 
 from node.dataplane.builtin.faults import Fault, FaultError
-from node.peer.relay_fields import PREFIX
+from node.peer.relay_headers import PREFIX
 
 # A body's `length`, when it is not a number of bytes.
 STREAMED = -1  # its end is marked, and trailers may follow

@@ -22,8 +22,8 @@ from node.dataplane.builtin.http.http1.server import Http1Server
 from node.dataplane.builtin.http.http2.server import Http2Server
 from node.dataplane.builtin.http.proxy_header import Ends
 from node.dataplane.builtin.http.streams import Handler
-from node.off_loop import off_loop
-from node.sockets import bound_sockets
+from node.process.event_loop import off_loop
+from node.process.sockets import bound_sockets
 
 log = logging.getLogger("nearload")
 

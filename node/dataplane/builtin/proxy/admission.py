@@ -5,11 +5,11 @@ from node.dataplane.builtin.http.streams import Client
 from node.dataplane.builtin.proxy import rewrite
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import Service
-from node.peer import relay_fields
+from node.peer import relay_headers
 
-_FRESH = relay_fields.FRESH.lower()
-_HELD = relay_fields.HELD.lower()
-_SOURCE = relay_fields.SOURCE.lower()
+_FRESH = relay_headers.FRESH.lower()
+_HELD = relay_headers.HELD.lower()
+_SOURCE = relay_headers.SOURCE.lower()
 
 
 def admit_user(service: Service, request: Request, client: Client, now: float) -> None:

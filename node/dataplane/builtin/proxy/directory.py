@@ -10,12 +10,12 @@ from node.config.services import DEFAULT, match_rules
 from node.dataplane.builtin.http.heads import RequestHead
 from node.dataplane.builtin.proxy.intake import plain_path
 from node.dataplane.builtin.proxy.service import Service
-from node.peer import relay_fields
+from node.peer import relay_headers
 
 REMEMBERED_HOSTS = 1024
 MAX_HOST_BYTES = 300  # a name, and a port
-_RELAY = relay_fields.RELAY.lower()
-_SERVICE = relay_fields.SERVICE.lower()
+_RELAY = relay_headers.RELAY.lower()
+_SERVICE = relay_headers.SERVICE.lower()
 _PORT = re.compile(rb"\.?(:[0-9]*)?\Z")
 
 
@@ -40,7 +40,7 @@ class Directory:
 
     def for_peer(self, head: RequestHead) -> Service | None:
         """Host and path count for nothing here: the entry site has chosen, and perhaps by other rules."""
-        if head.held.get(_RELAY) == relay_fields.SERVICE_VERSION:
+        if head.held.get(_RELAY) == relay_headers.SERVICE_VERSION:
             return self._hosted.get(head.held.get(_SERVICE, b""))
         return self._default
 

@@ -9,20 +9,20 @@ from node.config import Config
 from node.config.http import MAX_COST, MIN_COST, Route
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.heads import RequestHead
-from node.peer import relay_fields
-from node.peer.relay_fields import encode_name, encode_server_name
+from node.peer import relay_headers
+from node.peer.relay_headers import encode_name, encode_server_name
 
 # The plan keeps to the cap on average. The guard is for peers that do not keep to the plan.
 CAP_SLACK = 1.5
 CAP_BURST_MS = 2000.0
 MIN_CAP_BURST = 20.0  # units of work
 _ANY_ROUTE = Route()
-_RELAY = relay_fields.RELAY.lower()
-_CLUSTER = relay_fields.CLUSTER.lower()
-_FROM = relay_fields.FROM.lower()
-_TO = relay_fields.TO.lower()
-_LOGIN_TO = relay_fields.LOGIN_TO.lower()
-_COST = relay_fields.COST.lower()
+_RELAY = relay_headers.RELAY.lower()
+_CLUSTER = relay_headers.CLUSTER.lower()
+_FROM = relay_headers.FROM.lower()
+_TO = relay_headers.TO.lower()
+_LOGIN_TO = relay_headers.LOGIN_TO.lower()
+_COST = relay_headers.COST.lower()
 
 
 class Routes:
@@ -74,7 +74,7 @@ def _cost(text: bytes, default: float) -> float:
 
 class RelayGuard:
     def __init__(self, config: Config, service: str) -> None:
-        version = relay_fields.version_for(service)
+        version = relay_headers.version_for(service)
         spellings = (encode_name(config.name), encode_server_name(config.name))
         self._expected = {(version, encode_name(config.cluster), each) for each in spellings}
         self.trust = config.trust

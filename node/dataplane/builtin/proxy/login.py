@@ -4,9 +4,9 @@ from node.dataplane.builtin.http.logins import AUTHORIZATION
 from node.dataplane.builtin.http.streams import Client
 from node.dataplane.builtin.proxy.request import Login, Request
 from node.dataplane.builtin.proxy.service import Service
-from node.peer import relay_fields
+from node.peer import relay_headers
 
-_LOGIN_TO = relay_fields.LOGIN_TO.lower()
+_LOGIN_TO = relay_headers.LOGIN_TO.lower()
 _ADDED_BY_PROXIES = frozenset({b"via", b"forwarded", b"x-forwarded-for"})
 
 

@@ -5,13 +5,13 @@ from node.dataplane.builtin.http.heads import AnswerHead
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.rewrite import server_timing
 from node.dataplane.builtin.upstream.peers import Peer
-from node.peer import relay_fields
+from node.peer import relay_headers
 
 MAX_DIGITS = 15
-_PRESENT = relay_fields.PRESENT.lower()
-_REFUSED = relay_fields.REFUSED.lower()
-_FAILED = relay_fields.FAILED.lower()
-_TIMING = relay_fields.TIMING.lower()
+_PRESENT = relay_headers.PRESENT.lower()
+_REFUSED = relay_headers.REFUSED.lower()
+_FAILED = relay_headers.FAILED.lower()
+_TIMING = relay_headers.TIMING.lower()
 _FAULTS = {fault.name.lower().encode(): fault for fault in Fault}
 
 
@@ -19,29 +19,29 @@ def request_fields(request: Request, peer: Peer) -> bytes:
     fields = peer.fields
     if request.login is not None:
         # A peer that would put the backend's connection back in its pool finds no TO, and refuses.
-        fields = fields.replace(relay_fields.TO + b":", relay_fields.LOGIN_TO + b":")
+        fields = fields.replace(relay_headers.TO + b":", relay_headers.LOGIN_TO + b":")
     if request.cost != 1:
-        fields += b"%b: %.6g\r\n" % (relay_fields.COST, request.cost)
+        fields += b"%b: %.6g\r\n" % (relay_headers.COST, request.cost)
     if request.is_held:
-        fields += relay_fields.HELD + b": 1\r\n"
+        fields += relay_headers.HELD + b": 1\r\n"
     if request.source:
-        fields += b"%b: %b\r\n" % (relay_fields.SOURCE, request.source)
+        fields += b"%b: %b\r\n" % (relay_headers.SOURCE, request.source)
     if request.fresh:
-        fields += relay_fields.FRESH + b": 1\r\n"
+        fields += relay_headers.FRESH + b": 1\r\n"
     return fields
 
 
 def write_fault(fault: Fault, reached_backend: bool) -> bytes:
-    name = relay_fields.FAILED if reached_backend else relay_fields.REFUSED
+    name = relay_headers.FAILED if reached_backend else relay_headers.REFUSED
     return b"%b: %b\r\n" % (name, fault.name.lower().encode())
 
 
 def write_present(present: int) -> bytes:
-    return b"%b: %d\r\n" % (relay_fields.PRESENT, present)
+    return b"%b: %d\r\n" % (relay_headers.PRESENT, present)
 
 
 def write_timing(waited_s: float, spent_s: float) -> bytes:
-    return b"%b: %d %d\r\n" % (relay_fields.TIMING, waited_s * 1e6, spent_s * 1e6)
+    return b"%b: %d %d\r\n" % (relay_headers.TIMING, waited_s * 1e6, spent_s * 1e6)
 
 
 def present(answer: AnswerHead) -> int | None:

@@ -9,8 +9,8 @@ from node.dataplane.builtin.http.heads import RequestHead
 from node.dataplane.builtin.http.streams import Client
 from node.dataplane.builtin.proxy.access_log import AccessLog
 from node.dataplane.builtin.proxy.rewrite import server_timing
-from node.dataplane.builtin.upstream.tasks import Tasks
-from node.peer.relay_fields import encode_name
+from node.peer.relay_headers import encode_name
+from node.process.event_loop import Tasks
 from node.tls.credentials import Credentials, peer_name
 
 VERIFY_EVERY_S = 1.0

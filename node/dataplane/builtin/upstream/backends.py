@@ -13,12 +13,12 @@ from node.dataplane.builtin.faults import NOT_CONNECTED, Fault
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.upstream import check
 from node.dataplane.builtin.upstream.backend import Backend
-from node.dataplane.builtin.upstream.dialer import Dialer, Name, keep_order
-from node.dataplane.builtin.upstream.hosts import hosts_of
+from node.dataplane.builtin.upstream.dialer import Dialer
 from node.dataplane.builtin.upstream.pool import Http1Pool, Http2Pool, Pool
-from node.dataplane.builtin.upstream.tasks import Tasks
 from node.dataplane.builtin.upstream.tls import BackendContexts
 from node.dataplane.contract import FAILING_STATUSES
+from node.dataplane.resolver import Name, hosts_of, keep_order
+from node.process.event_loop import Tasks
 
 log = logging.getLogger("nearload")
 

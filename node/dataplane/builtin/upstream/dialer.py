@@ -7,72 +7,15 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from node.config.fields import HostPort
-from node.config.http import MAX_BACKENDS
 from node.dataplane.builtin.faults import OUT_OF_FILES, Fault, FaultError
 from node.dataplane.builtin.http.connection import Clock
 from node.dataplane.builtin.http.http1.client import Http1Client
 from node.dataplane.builtin.http.http2.client import Http2Client
-from node.dataplane.builtin.upstream.resolver import resolve
-from node.dataplane.builtin.upstream.tasks import Tasks
+from node.dataplane.resolver import Name
+from node.process.event_loop import Tasks
 
-RESOLVE_EVERY_S = 2.0
 FULL_BACKLOG_RETRY_S = 0.02
 Dialled = TypeVar("Dialled", Http1Client, Http2Client)
-
-
-class Name:
-    """The addresses of a host. One that is an address already has only itself."""
-
-    def __init__(self, address: HostPort, tasks: Tasks, clock: Clock, path: str | None = None) -> None:
-        self.path = path
-        """Of a Unix socket, which then stands in for the address."""
-        self.is_fixed = address.ip is not None or path is not None
-        self.ips = [path or address.host] if self.is_fixed else []
-        self.reachable: set[str] = set()
-        """Those whose latest dial succeeded."""
-        self.error = ""
-        self.changed: Callable[[], None] = lambda: None
-        """Called when `ips` or `reachable` has."""
-        self._host = address.host
-        self._tasks = tasks
-        self._clock = clock
-        self._asked_at = self.resolved_at = -math.inf
-        self._lookup: asyncio.Task[None] | None = None
-
-    def refresh(self, now: float) -> None:
-        if not self.is_fixed and self._lookup is None and now - self.resolved_at > RESOLVE_EVERY_S:
-            self._asked_at = now
-            self._lookup = self._tasks.spawn(self._resolve())
-
-    async def fresh(self, timeout_s: float) -> None:
-        """A slow resolver must not use up the time of a dial to an address that is already known."""
-        self.refresh(now := self._clock())
-        patience_s = self._asked_at + timeout_s / 4 - now if self.ips else timeout_s
-        if self._lookup is not None and patience_s > 0:
-            await asyncio.wait([self._lookup], timeout=patience_s)
-
-    def note_dial(self, ip: str, succeeded: bool) -> None:
-        if not self.is_fixed and succeeded != (ip in self.reachable):
-            self.reachable ^= {ip}
-            self.changed()
-
-    async def _resolve(self) -> None:
-        try:
-            found = (await resolve(self._host))[: 2 * MAX_BACKENDS]  # of two families
-        except (OSError, UnicodeError) as error:
-            self.error = str(error)  # the old addresses stay in use
-        else:
-            if set(found) != set(self.ips):
-                keep_order(self.ips, found)
-                self.reachable &= set(found)
-                self.changed()
-        finally:
-            self.resolved_at, self._lookup = self._clock(), None
-
-
-def keep_order(ips: list[str], wanted: list[str]) -> None:
-    """Make `ips` hold the wanted addresses, in place. Those that stay keep their order, and come first."""
-    ips[:] = [ip for ip in ips if ip in wanted] + [ip for ip in wanted if ip not in ips]
 
 
 class Dialer:

@@ -13,10 +13,10 @@ from node.dataplane.builtin.http.heads import make_request
 from node.dataplane.builtin.upstream.check import ask
 from node.dataplane.builtin.upstream.dialer import Dialer
 from node.dataplane.builtin.upstream.pool import Http1Pool
-from node.dataplane.builtin.upstream.tasks import Tasks
 from node.dataplane.contract import REPORT_FAILING_S, Steering
-from node.peer import relay_fields
-from node.peer.relay_fields import encode_name
+from node.peer import relay_headers
+from node.peer.relay_headers import encode_name
+from node.process.event_loop import Tasks
 from node.tls.credentials import Credentials, server_name
 
 log = logging.getLogger("nearload")
@@ -41,11 +41,11 @@ class Peer:
         self.fields = b"".join(
             b"%b: %b\r\n" % field
             for field in (
-                (relay_fields.RELAY, relay_fields.version_for(service)),
-                *([] if service == DEFAULT else [(relay_fields.SERVICE, service.encode())]),
-                (relay_fields.CLUSTER, encode_name(config.cluster)),
-                (relay_fields.FROM, encode_name(config.name)),
-                (relay_fields.TO, self.encoded_name),
+                (relay_headers.RELAY, relay_headers.version_for(service)),
+                *([] if service == DEFAULT else [(relay_headers.SERVICE, service.encode())]),
+                (relay_headers.CLUSTER, encode_name(config.cluster)),
+                (relay_headers.FROM, encode_name(config.name)),
+                (relay_headers.TO, self.encoded_name),
             )
         )
         self.waiting: set[Unanswered] = set()

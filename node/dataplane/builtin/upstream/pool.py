@@ -11,7 +11,7 @@ from node.dataplane.builtin.http.http1.client import Http1Client
 from node.dataplane.builtin.http.http2.client import Http2Client
 from node.dataplane.builtin.http.streams import Upstream
 from node.dataplane.builtin.upstream.dialer import Dialer
-from node.dataplane.builtin.upstream.tasks import Tasks
+from node.process.event_loop import Tasks
 
 MAX_IDLE_CONNECTIONS = 1024
 # A thousand TLS handshakes side by side would all run out of time together. So a burst starts with a few dials at

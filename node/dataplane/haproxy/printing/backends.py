@@ -11,7 +11,7 @@ from node.dataplane.haproxy.printing.choice import part, use_up
 from node.dataplane.haproxy.printing.words import PINNED, REFUSED, UPGRADE, Lines, Site, field, found, when
 from node.dataplane.haproxy.syntax import duration, name_in_format, word
 from node.dataplane.haproxy.tariffs import ID, SERVER, TICKET_FORCES, WALL
-from node.peer import relay_fields
+from node.peer import relay_headers
 
 RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProxy's retry a second later
 _IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
@@ -55,7 +55,7 @@ class Backends:
 
     def _trailers_only(self) -> Lines:
         yield "# HAProxy relays such an answer in chunks, and would then end it with a frame that clients reject."
-        yield f"http-request add-header {field(relay_fields.BODILESS)} 1 if {_GRPC}"
+        yield f"http-request add-header {field(relay_headers.BODILESS)} 1 if {_GRPC}"
         yield f"http-response set-status 200 if {found('txn.grpc')} {{ status 204 }}"
 
     def _local_lines(self) -> Lines:
@@ -160,18 +160,18 @@ class Backends:
         yield f"http-request set-header connection upgrade if {UPGRADE}"
         yield from self._grpc()
         fields = {
-            relay_fields.RELAY: relay_fields.version_for(self._service).decode(),
-            relay_fields.CLUSTER: name_in_format(config.cluster),
-            relay_fields.FROM: site.name,
-        } | ({} if self._service == DEFAULT else {relay_fields.SERVICE: self._service})
+            relay_headers.RELAY: relay_headers.version_for(self._service).decode(),
+            relay_headers.CLUSTER: name_in_format(config.cluster),
+            relay_headers.FROM: site.name,
+        } | ({} if self._service == DEFAULT else {relay_headers.SERVICE: self._service})
         yield from (f"http-request add-header {field(name)} {value}" for name, value in fields.items())
-        yield f"http-send-name-header {field(relay_fields.TO)}"
+        yield f"http-send-name-header {field(relay_headers.TO)}"
         if config.affinity:
             yield from self._remember_site(part("txn.chosen", ID))
-            yield f"http-request add-header {field(relay_fields.HELD)} 1 if follows-key"
+            yield f"http-request add-header {field(relay_headers.HELD)} 1 if follows-key"
             if config.affinity.kind == "source":
-                yield f"http-request add-header {field(relay_fields.SOURCE)} %[var(txn.source)]"
-        yield f"http-response set-var(txn.present) res.hdr_val({field(relay_fields.PRESENT)})"
+                yield f"http-request add-header {field(relay_headers.SOURCE)} %[var(txn.source)]"
+        yield f"http-response set-var(txn.present) res.hdr_val({field(relay_headers.PRESENT)})"
         yield f"http-response set-var(txn.refused) res.fhdr({REFUSED}),bytes(0,24),hex"
         yield from self._trailers_only()
         yield "# Requests that chose at the same moment may have passed the limit together. The weights then decide."

@@ -16,8 +16,8 @@ from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.layout import Acl
 from node.dataplane.haproxy.samples import FIRST_LOG_FORMAT
 from node.dataplane.haproxy.syntax import duration, name_in_format, word
-from node.peer import relay_fields
-from node.peer.relay_fields import encode_name
+from node.peer import relay_headers
+from node.peer.relay_headers import encode_name
 
 DEFAULT_BUFFER_BYTES = 16_384
 REWRITE_BYTES = 1024
@@ -27,7 +27,7 @@ DESCRIPTORS_PER_CONNECTION = 8  # two listeners, each with a connection onward, 
 SPARE_DESCRIPTORS = 4096
 STAYS_HERE_PORT = 1
 _PREFIX, _RELAY, _CLUSTER, _FROM, _TO, _COST, _PRESENT, _REFUSED = (
-    getattr(relay_fields, name).decode().lower()
+    getattr(relay_headers, name).decode().lower()
     for name in ("PREFIX", "RELAY", "CLUSTER", "FROM", "TO", "COST", "PRESENT", "REFUSED")
 )
 _WEBSOCKET = "{ req.hdr(upgrade) -i websocket }"
@@ -233,7 +233,7 @@ class _Writer:
         yield f"bind {self._relay_listen}{tls}"
         yield f"maxconn {config.limits.connections}"
         yield from _sampling(Acl.SAMPLED_RELAY)
-        yield f"acl this-version req.fhdr({_RELAY}) -m str {relay_fields.VERSION.decode()}"
+        yield f"acl this-version req.fhdr({_RELAY}) -m str {relay_headers.VERSION.decode()}"
         yield f"acl this-cluster req.fhdr({_CLUSTER}) -m str -- {encode_name(config.cluster).decode()}"
         spellings = dict.fromkeys((encode_name(config.name).decode(), layout.peer_server(config.name)))
         yield f"acl this-site req.fhdr({_TO}) -m str -- {' '.join(spellings)}"
@@ -347,7 +347,7 @@ class _Writer:
         yield "# Else a user could name the relay fields there, and have the peer drop them."
         yield "http-request del-header connection"
         yield f"http-request set-header connection upgrade if {_WEBSOCKET}"
-        yield f"http-request add-header {_RELAY} {relay_fields.VERSION.decode()}"
+        yield f"http-request add-header {_RELAY} {relay_headers.VERSION.decode()}"
         yield f"http-request add-header {_CLUSTER} {name_in_format(self._config.cluster)}"
         yield f"http-request add-header {_FROM} {self._site}"
         yield f"http-send-name-header {_TO}"

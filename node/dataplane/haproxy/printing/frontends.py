@@ -10,12 +10,12 @@ from node.dataplane.haproxy.layout import Acl, Count
 from node.dataplane.haproxy.printing import choice, matching
 from node.dataplane.haproxy.printing.words import LOG, PREFIX, STAY_HERE, STAYS_HERE_PORT, Lines, Site, field, found
 from node.dataplane.haproxy.syntax import word
-from node.peer import relay_fields
-from node.peer.relay_fields import encode_name
+from node.peer import relay_headers
+from node.peer.relay_headers import encode_name
 
 _QUIET = "http-request set-log-level silent"
 _DROP_RELAY_FIELDS = (
-    f"http-request set-var(txn.bodiless) req.fhdr({field(relay_fields.BODILESS)})",
+    f"http-request set-var(txn.bodiless) req.fhdr({field(relay_headers.BODILESS)})",
     f"http-request del-header {PREFIX} -m beg",
 )
 
@@ -109,16 +109,16 @@ def relay(site: Site) -> Lines:
             yield f"acl healthy-{number} srv_is_up({layout.section(layout.LOCAL, service)}/{slot.server})"
         if each.backend.urls:
             yield f"http-request deny deny_status 503 if {site.only(service)} !healthy-{number}"
-    yield f"http-request set-var(txn.cost) req.fhdr({field(relay_fields.COST)}),bytes(0,24),hex"
+    yield f"http-request set-var(txn.cost) req.fhdr({field(relay_headers.COST)}),bytes(0,24),hex"
     yield from site.count_home()
     yield from matching.plain_path(site)
-    yield from matching.logins(f"%[req.fhdr_cnt({field(relay_fields.TO)})]")
+    yield from matching.logins(f"%[req.fhdr_cnt({field(relay_headers.TO)})]")
     yield from matching.role(site)
-    held = f"{{ req.fhdr({field(relay_fields.HELD)}) -m found }} !waits !login"
+    held = f"{{ req.fhdr({field(relay_headers.HELD)}) -m found }} !waits !login"
     yield f"http-request track-sc0 int({Count.HELD_RELAYS}){site.based} table {layout.COUNTS} if {held}"
     if site.has_affinity:
         yield "http-request set-var(txn.source) req.hdr(x-forwarded-for,-1)"
-        yield f"http-request set-var(txn.source) req.fhdr({field(relay_fields.SOURCE)})"
+        yield f"http-request set-var(txn.source) req.fhdr({field(relay_headers.SOURCE)})"
         yield from matching.keys(site)
     yield from _DROP_RELAY_FIELDS
     yield "# A relayed request runs here or nowhere."
@@ -126,31 +126,31 @@ def relay(site: Site) -> Lines:
     yield from site.use_backend()
     yield f"http-response del-header {PREFIX} -m beg unless {{ srv_name {layout.DETOUR_SERVER} }}"
     for service in site.services if len(config.dataplane.all_instances) == 1 else ():
-        local, present = layout.section(layout.LOCAL, service), field(relay_fields.PRESENT)
+        local, present = layout.section(layout.LOCAL, service), field(relay_headers.PRESENT)
         yield f"http-response set-header {present} %[be_conn({local}),sub(1)] if {{ be_name {local} }}"
 
 
 def _addressing(site: Site) -> Lines:
     """Host and path count for nothing here: the entry site has chosen the service, and perhaps by other rules."""
-    config, version = site.config, f"req.fhdr({field(relay_fields.RELAY)},1) -m str"
+    config, version = site.config, f"req.fhdr({field(relay_headers.RELAY)},1) -m str"
     for service, each in site.services.items():
         if each.backend.urls:
-            condition = f"{{ {version} {relay_fields.version_for(service).decode()} }}"
+            condition = f"{{ {version} {relay_headers.version_for(service).decode()} }}"
             if service != DEFAULT:
-                condition += f" {{ req.fhdr({field(relay_fields.SERVICE)},1) -m str -- {service} }}"
+                condition += f" {{ req.fhdr({field(relay_headers.SERVICE)},1) -m str -- {service} }}"
             yield f"http-request set-var(txn.service) str({service}) if {condition}"
-    yield f"acl this-cluster req.fhdr({field(relay_fields.CLUSTER)}) -m str -- {encode_name(config.cluster).decode()}"
+    yield f"acl this-cluster req.fhdr({field(relay_headers.CLUSTER)}) -m str -- {encode_name(config.cluster).decode()}"
     spellings = dict.fromkeys((encode_name(config.name).decode(), layout.peer_server(config.name)))
-    for name in (relay_fields.TO, relay_fields.LOGIN_TO):
+    for name in (relay_headers.TO, relay_headers.LOGIN_TO):
         yield f"acl this-site req.fhdr({field(name)}) -m str -- {' '.join(spellings)}"
-    yield f"acl one-sender req.fhdr_cnt({field(relay_fields.FROM)}) eq 1"
+    yield f"acl one-sender req.fhdr_cnt({field(relay_headers.FROM)}) eq 1"
     details = "not a relay of this version, in this cluster, to a service of this site"
     error = site.refusal(421, "http_request_denied", details, "misdirected")
     yield f"http-request deny {error} unless {found('txn.service')} this-cluster this-site one-sender"
 
 
 def _trust(site: Site) -> Lines:
-    yield f"http-request set-var(txn.from) req.fhdr({field(relay_fields.FROM)}),url_dec,hex"
+    yield f"http-request set-var(txn.from) req.fhdr({field(relay_headers.FROM)}),url_dec,hex"
     yield "acl named var(txn.from) -m len gt 0"
     details = "this site does not serve the sender"
     refuse = "http-request deny " + site.refusal(403, "http_request_denied", details, "untrusted")

@@ -9,12 +9,12 @@ from node.dataplane.contract import RETRY_AFTER_S
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.samples import LOG_FORMAT
 from node.dataplane.haproxy.syntax import name_in_format, word
-from node.peer import relay_fields
+from node.peer import relay_headers
 
 Lines = Iterator[str]
 STAYS_HERE_PORT = 1
 STAY_HERE = f"http-request set-dst-port int({STAYS_HERE_PORT})"
-PREFIX, REFUSED = relay_fields.PREFIX.decode().lower(), relay_fields.REFUSED.decode().lower()
+PREFIX, REFUSED = relay_headers.PREFIX.decode().lower(), relay_headers.REFUSED.decode().lower()
 LOG = (f"log ring@{layout.RING} local0", f'log-format "{LOG_FORMAT}"')
 LOG_IT = "http-request set-log-level info"
 PINNED, WAITS = "{ var(txn.route) -m int 1 3 }", "{ var(txn.route) -m int 2 3 }"

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from node.dataplane.builtin.upstream import resolver
+from node.dataplane import resolver
 from node.tls.credentials import server_name
 from tests.node.dataplane.builtin.rig import ask, reply, until
 from tests.node.dataplane.builtin.rig_http2 import Wire as Http2Wire
@@ -28,7 +28,7 @@ def dns(monkeypatch):
     async def resolve(host):
         return list(addresses)
 
-    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.resolver.resolve", resolve)
     return addresses
 
 

@@ -298,8 +298,8 @@ async def test_traffic_follows_a_name_to_its_new_address(front, rig, monkeypatch
         assert host == "app.test"
         return list(addresses)
 
-    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.resolve", resolve)
-    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.RESOLVE_EVERY_S", 0.05)
+    monkeypatch.setattr("node.dataplane.resolver.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.resolver.RESOLVE_EVERY_S", 0.05)
     site = await front(f"http://app.test:{old.port}")
     assert (await site.exchange(ask())).body == b"old"
     addresses[:] = ["127.0.0.2"]
@@ -317,7 +317,7 @@ async def test_names_are_resolved_and_one_that_fails_is_a_dns_error(rig, monkeyp
     async def resolve(host):
         raise OSError("Name or service not known")
 
-    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.resolver.resolve", resolve)
     assert "error=dns_error" in (await (await rig.site("b", "http://gone.test")).exchange(ask()))["proxy-status"]
 
 

@@ -320,7 +320,7 @@ async def test_tls_chooses_the_version_on_both_sides(rig, http2, monkeypatch):
     async def resolve(host):
         return ["127.0.0.1"]
 
-    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.resolver.resolve", resolve)
     files = rig.certificate("shop")
     theirs, ours = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), ssl.create_default_context(cafile=files.ca)
     theirs.load_cert_chain(files.cert, files.key)

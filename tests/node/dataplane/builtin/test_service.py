@@ -98,7 +98,7 @@ async def test_an_https_backend_is_verified(rig, monkeypatch):
     async def resolve(host):
         return ["127.0.0.1"]
 
-    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.resolve", resolve)
+    monkeypatch.setattr("node.dataplane.resolver.resolve", resolve)
     files = rig.certificate("app")
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     context.load_cert_chain(files.cert, files.key)

@@ -11,7 +11,7 @@ import pytest
 from nearload import certs
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
-from node.peer.relay_fields import encode_name
+from node.peer.relay_headers import encode_name
 from node.tls.credentials import Credentials, server_name
 from tests.node.dataplane.haproxy.rig import ODD_NAME, EchoBackend, self_signed
 

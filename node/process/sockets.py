@@ -1,10 +1,15 @@
 """The sockets that the daemon listens on."""
 
 import socket
+import ssl
 from typing import Any
 
+from aiohttp import web
+
 from node.config.fields import HostPort
-from node.systemd import passed_sockets
+from node.errors import cannot_listen
+from node.process.event_loop import off_loop
+from node.process.systemd import passed_sockets
 
 
 def bound_sockets(address: HostPort) -> list[socket.socket]:
@@ -42,3 +47,27 @@ def _take_passed(target: tuple[Any, ...]) -> list[socket.socket]:
 def _serves(bound: HostPort, wanted: HostPort) -> bool:
     # A bare port in a socket unit means [::], and some units list the wildcard of each family.
     return bound == wanted or (bound.port == wanted.port and bound.is_wildcard and wanted.is_wildcard)
+
+
+BACKLOG = 1024
+IDLE_TIMEOUT_S = 900  # outlasts the longest round of probes, so that they find their connections warm
+
+
+async def serve(app: web.Application, key: str, address: HostPort, tls: ssl.SSLContext | None = None) -> web.AppRunner:
+    """`key` is the setting that `address` came from."""
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        auto_decompress=False,
+        keepalive_timeout=IDLE_TIMEOUT_S,
+        lingering_time=1,
+        shutdown_timeout=0.5,
+    )
+    await runner.setup()
+    try:
+        for sock in await off_loop(lambda: bound_sockets(address)):
+            await web.SockSite(runner, sock, ssl_context=tls, backlog=BACKLOG).start()
+    except OSError as error:
+        await runner.cleanup()
+        raise cannot_listen(key, address, error) from None
+    return runner

@@ -12,12 +12,12 @@ import aiohttp
 from aiohttp import web
 from aiohttp.connector import Connection as PooledConnection
 
-from node.clock import now_ms
 from node.control.site import Packet, Site
-from node.listening import IDLE_TIMEOUT_S
 from node.peer import codec
 from node.peer.codec import Refused
-from node.recent_warnings import RecentWarnings
+from node.process.clock import now_ms
+from node.process.logs import RecentWarnings
+from node.process.sockets import IDLE_TIMEOUT_S
 from node.tls.credentials import Connection, Credentials, peer_name, server_name
 from node.tls.handshake import explain, tls_error_behind
 
