@@ -7,7 +7,7 @@ from itertools import count
 from gossip import timing
 from gossip.identity import Identity
 from gossip.members import Members
-from gossip.messages import Delta, Digest, Message, Ping, PingFor, Pong, Record, Send, Witness
+from gossip.messages import Delta, Digest, GossipSend, Message, Ping, PingFor, Pong, Record, Witness
 from gossip.prober import Prober
 from gossip.spreading import Spreader
 from gossip.verifier import Verifier
@@ -47,31 +47,31 @@ class Gossip:
         self.members.changed.clear()
         return changed
 
-    def tell(self, names: Sequence[str], now_ms: float) -> list[Send]:
+    def tell(self, names: Sequence[str], now_ms: float) -> list[GossipSend]:
         """Our record, straight to a few sites that should not wait for gossip."""
         news = Delta((self.identity.aged(now_ms),))
-        return [] if self.identity.rival else [Send(name, news) for name in names[:MAX_TOLD_AT_ONCE]]
+        return [] if self.identity.rival else [GossipSend(name, news) for name in names[:MAX_TOLD_AT_ONCE]]
 
-    def tick(self, now_ms: float) -> list[Send]:
+    def tick(self, now_ms: float) -> list[GossipSend]:
         self._notice_pause(now_ms)
         if now_ms < self.deadline_ms:
             return []
         self.deadline_ms = now_ms + timing.gossip_interval_ms(self.sites)
         self.identity.outlast_rival(now_ms)
         if rival := self.identity.rival:
-            return [Send(rival.name, Ping(0, 0), rival.address)]
+            return [GossipSend(rival.name, Ping(0, 0), rival.address)]
         self.members.expire(now_ms, self.prober.patience)
         self.verifier.audit(now_ms)
         for name in sorted(self.members.changed):
             self.prober.follow(name)
         out = self.prober.tick(now_ms) + self._recall(now_ms)
         if rumour := self.identity.rumour:
-            out.append(Send(rumour.name, self._spreader.digest(), rumour.address))
+            out.append(GossipSend(rumour.name, self._spreader.digest(), rumour.address))
         if self.members.living:
-            out.append(Send(self._partner(), self._spreader.digest()))
+            out.append(GossipSend(self._partner(), self._spreader.digest()))
         return out
 
-    def receive(self, sender: str, message: Message, now_ms: float) -> list[Send]:
+    def receive(self, sender: str, message: Message, now_ms: float) -> list[GossipSend]:
         self._notice_pause(now_ms)
         if sender == self.identity.record.name:
             return self._on_namesake(message, now_ms)
@@ -80,18 +80,18 @@ class Gossip:
         match message:
             case Digest():
                 answer = self._spreader.answer(message, now_ms)
-                return [Send(sender, answer)] if answer else []
+                return [GossipSend(sender, answer)] if answer else []
             case Delta():
                 for record in message.records:
                     self._merge(record, sender, now_ms)
                 records = self._spreader.records(list(message.wanted), now_ms)
-                return [Send(sender, Delta(records))] if records else []
+                return [GossipSend(sender, Delta(records))] if records else []
             case Ping():
                 if self.identity.refute(message.stamp, now_ms):
                     self.prober.doubt_self()
                 news = self.identity.aged(now_ms) if self.identity.record.stamp > message.stamp else None
                 pong = Pong(message.number, self._terms_for(sender), news, self.identity.key)
-                return [Send(sender, pong), *self._learn_key(sender, message.key, now_ms)]
+                return [GossipSend(sender, pong), *self._learn_key(sender, message.key, now_ms)]
             case Pong():
                 out = self._learn_key(sender, message.key, now_ms)
                 if message.record:
@@ -103,12 +103,12 @@ class Gossip:
                 self.prober.on_witness(sender, message)
                 return []
 
-    def _on_namesake(self, message: Message, now_ms: float) -> list[Send]:
+    def _on_namesake(self, message: Message, now_ms: float) -> list[GossipSend]:
         self.identity.note_clash(now_ms)
         name = self.identity.record.name
         match message:
             case Ping() if not self.identity.rival:
-                return [Send(name, Pong(message.number, 0))]
+                return [GossipSend(name, Pong(message.number, 0))]
             case Digest():
                 return self.tell([name], now_ms)
             case Delta():
@@ -116,11 +116,11 @@ class Gossip:
                     self._merge(record, name, now_ms)
         return []
 
-    def _learn_key(self, sender: str, key: bytes | None, now_ms: float) -> list[Send]:
+    def _learn_key(self, sender: str, key: bytes | None, now_ms: float) -> list[GossipSend]:
         if self.identity.key is None:  # without TLS a sender's name is only its own claim, and so is its key
             return []
         disowned = self.verifier.learn(sender, key, now_ms)
-        return [Send(sender, Delta((disowned,)))] if disowned else []
+        return [GossipSend(sender, Delta((disowned,)))] if disowned else []
 
     def _merge(self, record: Record, sender: str, now_ms: float) -> None:
         if now_ms - self._woke_ms < timing.PAUSE_MS:  # it may have waited in a socket buffer all the while
@@ -141,19 +141,19 @@ class Gossip:
         name = self._rng.choice(self.members.living)
         return name if self.prober.links[name].up else self._rng.choice(self.members.living)
 
-    def _recall(self, now_ms: float) -> list[Send]:
+    def _recall(self, now_ms: float) -> list[GossipSend]:
         """Call on seeds and lost members in turn: that is how a site joins, and how a split cluster merges."""
         if now_ms < self._recall_ms:
             return []
         self._recall_ms = now_ms + timing.recall_interval_ms(self.sites)
         turn, digest = next(self._turns), self._spreader.digest()
         seeds = min(len(self.seeds), SEEDS_AT_ONCE if self.sites == 1 else 1)
-        out = [Send(None, digest, self.seeds[(turn * seeds + n) % len(self.seeds)]) for n in range(seeds)]
+        out = [GossipSend(None, digest, self.seeds[(turn * seeds + n) % len(self.seeds)]) for n in range(seeds)]
         if gone := [name for name, member in self.members.table.items() if not member.living]:
-            out.append(Send(gone[turn % len(gone)], digest))
+            out.append(GossipSend(gone[turn % len(gone)], digest))
         if purged := list(self.members.purged.items()):
             name, address = purged[turn % len(purged)]
-            out.append(Send(name, digest, address))
+            out.append(GossipSend(name, digest, address))
         return out
 
     def _notice_pause(self, now_ms: float) -> None:

@@ -131,7 +131,7 @@ class Witness:
 Message = Digest | Delta | Ping | Pong | PingFor | Witness
 
 
-class Send(NamedTuple):
+class GossipSend(NamedTuple):
     """To a member by name, to a seed by address, or to a name at an address that is not on record."""
 
     name: str | None

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 
 from gossip import timing
 from gossip.members import Members
-from gossip.messages import Ping, PingFor, Pong, Send, Witness
+from gossip.messages import GossipSend, Ping, PingFor, Pong, Witness
 from gossip.round_trip import RoundTrip
 
 WITNESSES = 3
@@ -90,7 +90,7 @@ class Prober:
         if name in self.links:
             self.links[name].probed_ms = -math.inf
 
-    def tick(self, now_ms: float) -> list[Send]:
+    def tick(self, now_ms: float) -> list[GossipSend]:
         while self._pings and now_ms - self._pings[oldest := next(iter(self._pings))][1] > timing.LATE_PONG_MS:
             del self._pings[oldest]
         out = []
@@ -98,7 +98,7 @@ class Prober:
             out += self._on_timeout(name, now_ms)
         return out + [self._begin(name, now_ms) for name in self._due(now_ms)]
 
-    def on_pong(self, sender: str, pong: Pong, now_ms: float) -> list[Send]:
+    def on_pong(self, sender: str, pong: Pong, now_ms: float) -> list[GossipSend]:
         target, sent_ms = self._pings.get(pong.number, (None, 0.0))
         link = self.links.get(sender)
         if target != sender or link is None:
@@ -109,12 +109,12 @@ class Prober:
         self._members.changed.add(sender)
         self._doubt = max(0, self._doubt - 1)
         check = self._checks.pop(sender, None)
-        return [Send(asker, Witness(sender, reached=True)) for asker in check.askers] if check else []
+        return [GossipSend(asker, Witness(sender, reached=True)) for asker in check.askers] if check else []
 
-    def on_ping_for(self, sender: str, request: PingFor, now_ms: float) -> list[Send]:
+    def on_ping_for(self, sender: str, request: PingFor, now_ms: float) -> list[GossipSend]:
         check = self._checks.get(request.target)
         if request.target not in self.links or (check and check.misses > 1):
-            return [Send(sender, Witness(request.target, reached=False))]
+            return [GossipSend(sender, Witness(request.target, reached=False))]
         out = [] if check else [self._begin(request.target, now_ms)]
         askers = self._checks[request.target].askers
         if len(askers) < MAX_ASKERS:
@@ -144,33 +144,33 @@ class Prober:
                 due.append((name not in self.watched, due_ms, link.jitter, name))
         return [entry[-1] for entry in heapq.nsmallest(PROBES_PER_TICK, due)]
 
-    def _begin(self, name: str, now_ms: float) -> Send:
+    def _begin(self, name: str, now_ms: float) -> GossipSend:
         link = self.links[name]
         link.probed_ms, link.jitter = now_ms, self._rng.uniform(0.5, 1)
         self._checks[name] = _Check(now_ms + self._timeout_ms(name))
         return self._ping(name, now_ms)
 
-    def _ping(self, name: str, now_ms: float) -> Send:
+    def _ping(self, name: str, now_ms: float) -> GossipSend:
         self._number += 1
         self._pings[self._number] = (name, now_ms)
-        return Send(name, Ping(self._number, self._members.stamps[name], self._key))
+        return GossipSend(name, Ping(self._number, self._members.stamps[name], self._key))
 
     def _timeout_ms(self, name: str) -> float:
         return self.patience * timing.probe_timeout_ms(self.links[name].round_trip.ms)
 
-    def _on_timeout(self, name: str, now_ms: float) -> list[Send]:
+    def _on_timeout(self, name: str, now_ms: float) -> list[GossipSend]:
         check = self._checks[name]
         check.misses += 1
         if check.misses == 1:
             others = [other for other, link in self.links.items() if link.up and other != name]
             witnesses = self._rng.sample(others, min(WITNESSES, len(others)))
             check.witnesses, check.deadline_ms = set(witnesses), now_ms + self._timeout_ms(name)
-            return [self._ping(name, now_ms), *(Send(witness, PingFor(name)) for witness in witnesses)]
+            return [self._ping(name, now_ms), *(GossipSend(witness, PingFor(name)) for witness in witnesses)]
         if check.misses == 2:
             self.links[name].up = False
             self._members.changed.add(name)
             check.deadline_ms = now_ms + (0 if any(check.testimony) else WITNESS_WAIT_MS)
-            return [Send(asker, Witness(name, reached=False)) for asker in check.askers]
+            return [GossipSend(asker, Witness(name, reached=False)) for asker in check.askers]
         del self._checks[name]
         if check.witnesses and not check.testimony:
             self.doubt_self()

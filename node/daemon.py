@@ -1,4 +1,4 @@
-"""The daemon: it owns the sockets, the clock and the signals, and drives a `Site` and a data plane."""
+"""The daemon: it owns the sockets, the clock and the signals, and drives a `ControlPlane` and a data plane."""
 
 import asyncio
 import gc
@@ -17,7 +17,7 @@ from node.admin.observer import Observer
 from node.admin.schema import HistoryPoint, Status
 from node.config import Config, load_config
 from node.control.local import Phase
-from node.control.site import Site
+from node.control.site import ControlPlane
 from node.control.steering import PlanBuilder
 from node.dataplane.contract import DataPlane
 from node.errors import UserError
@@ -47,7 +47,9 @@ class Daemon:
         self._path, self._log_writer = path, log_writer
         self._credentials = Credentials(config.tls, config.name) if config.tls else None
         self._plane = make_plane(config, self._credentials)
-        self._site = Site(config, random.Random(), now_ms(), self._credentials.secret if self._credentials else None)
+        self._site = ControlPlane(
+            config, random.Random(), now_ms(), self._credentials.secret if self._credentials else None
+        )
         self._planner, self._observer = PlanBuilder(self._site), Observer(self._site, self._plane)
         self._recent_warnings = RecentWarnings()
         self._peers = PeerApi(self._site, self._credentials, self._recent_warnings, self._after_step)

@@ -12,7 +12,7 @@ import aiohttp
 from aiohttp import web
 from aiohttp.connector import Connection as PooledConnection
 
-from node.control.site import Packet, Site
+from node.control.site import ControlPlane, Packet
 from node.peer import codec
 from node.peer.codec import Refused
 from node.process.clock import now_ms
@@ -47,7 +47,7 @@ class _Response(aiohttp.ClientResponse):
 class PeerApi:
     def __init__(
         self,
-        site: Site,
+        site: ControlPlane,
         credentials: Credentials | None,
         recent_warnings: RecentWarnings,
         on_change: Callable[[], None],

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from coordinator.estimation.service_log import Service
+from coordinator.estimation.service_log import ServiceTotals
 from coordinator.model.curve import Curve
 
 
@@ -19,10 +19,10 @@ class Counters:
     """Their work on routes that must stay local."""
     rejected: float = 0.0
     """Of `demand`, the work that a backend answered with an error. It is no load."""
-    service: Service = field(default_factory=Service)
+    service: ServiceTotals = field(default_factory=ServiceTotals)
     in_service: int = 0
     queued: int = 0
-    in_flight: int = 0
+    open_requests: int = 0
     """Every request that is open here, those relayed away included."""
     health: float = 1.0
     """The share of the backends that is usable: 0 when all are down, and rising along the ramp after a recovery."""
@@ -36,7 +36,7 @@ class Counters:
     """Of `demand`, the work sent to each site, this one included."""
     failing: frozenset[str] = frozenset()
     """Peers that the data plane avoids for now, because it cannot reach them."""
-    blamed: frozenset[str] = frozenset()
+    ejected: frozenset[str] = frozenset()
     """Sites, perhaps this one, that fail requests which others serve."""
     read_at_ms: float | None = None
     """When a polled data plane took this reading, on any steady clock. None if it is always fresh.

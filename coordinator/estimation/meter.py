@@ -8,7 +8,7 @@ import numpy as np
 from coordinator.estimation.counters import Counters, Estimate
 from coordinator.estimation.overload import Overload
 from coordinator.estimation.running_mean import MEMORY_SAMPLES, RunningMean
-from coordinator.estimation.service_log import LEVELS, Sample, Service, spread_over_levels
+from coordinator.estimation.service_log import LEVELS, Sample, ServiceTotals, spread_over_levels
 from coordinator.estimation.shape import ShapeFit
 from coordinator.model.arrays import Floats
 from coordinator.model.curve import Curve
@@ -125,7 +125,9 @@ class Meter:
         self.estimate = self._combine()
         return self.estimate
 
-    def _measure(self, old: Service, new: Counters, at_ms: float, elapsed_ms: float, allowed_ms: float) -> int | None:
+    def _measure(
+        self, old: ServiceTotals, new: Counters, at_ms: float, elapsed_ms: float, allowed_ms: float
+    ) -> int | None:
         service, level, up = new.service, new.in_service, new.backends_up or 1.0
         completed, fresh = service.completed - old.completed, service.sampled - old.sampled
         # With some backends out, each level loads the others as a higher one would load them all.

@@ -35,7 +35,7 @@ RawSample = tuple[float, float, int, float, int]
 
 
 @dataclass(frozen=True, slots=True)
-class Service:
+class ServiceTotals:
     """Totals since the start. Failures and tunnels are not service."""
 
     completed: int = 0
@@ -67,7 +67,7 @@ def _fold(totals: Floats, unread: dict[int, float]) -> Floats:
     return totals
 
 
-Visit = tuple[float, int, float, int]
+InFlightRequest = tuple[float, int, float, int]
 
 
 class ServiceLog:
@@ -79,19 +79,19 @@ class ServiceLog:
         self._area_ms = self._work = self._served_ms = self._unserved_ms = 0.0
         self._unread: defaultdict[int, float] = defaultdict(float)
         self._unread_ends: defaultdict[int, float] = defaultdict(float)
-        self._time_at = self._ended_at = Service().time_at
+        self._time_at = self._ended_at = ServiceTotals().time_at
         self._samples: deque[RawSample] = deque(maxlen=SAMPLES_KEPT)
 
-    def begin(self, now_ms: float) -> Visit:
+    def begin(self, now_ms: float) -> InFlightRequest:
         """The result is to be passed to `end`, once."""
         self._advance(now_ms)
         self.level += 1
         return self._at_ms, self.level, self._area_ms, self._ended
 
-    def end(self, visit: Visit, now_ms: float, work: float) -> None:
+    def end(self, local_request: InFlightRequest, now_ms: float, work: float) -> None:
         """`work` is 0 for a request that was not served."""
         self._advance(now_ms)
-        began_ms, level, area_ms, ended = visit
+        began_ms, level, area_ms, ended = local_request
         took_ms = self._at_ms - began_ms
         if work:
             self._completed += 1
@@ -111,8 +111,8 @@ class ServiceLog:
             self._unread[self.level] += elapsed_ms
             self._area_ms += elapsed_ms * self.level
 
-    def read(self, now_ms: float) -> Service:
+    def read(self, now_ms: float) -> ServiceTotals:
         self._advance(now_ms)
         self._time_at, self._ended_at = _fold(self._time_at, self._unread), _fold(self._ended_at, self._unread_ends)
         totals = self._completed, self._work, self._served_ms, self._unserved_ms
-        return Service(*totals, self._time_at, self._ended_at, self._completed, tuple(self._samples))
+        return ServiceTotals(*totals, self._time_at, self._ended_at, self._completed, tuple(self._samples))

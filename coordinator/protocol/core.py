@@ -79,7 +79,7 @@ class Coordinator:
 
     def report(self) -> Report:
         view = self.view
-        local, stake, load = view.local, view.own_stake(view.name), view.load()
+        local, stake, load = view.local, view.own_flow(view.name), view.load()
         cost, shares = local.model.cost, view.row.shares
         travel = sum(local.demand * share * view.usable.get(site, 0.0) for site, share in shares.items())
         return Report(
@@ -120,7 +120,7 @@ class Coordinator:
         if not refused:
             view.row.amend(amendment, view.most, now_ms)
         return [
-            Send(server, Receipt(amendment.id, view.own_stake(server), refused and server == amendment.target))
+            Send(server, Receipt(amendment.id, view.own_flow(server), refused and server == amendment.target))
             for server in (amendment.source, amendment.target)
             if server in view.peers
         ]

@@ -72,7 +72,7 @@ class Exchange:
         self._to_ask = max(FEWEST_ASKED, self._to_ask // 2)
         self._awaited, self._prospects = set(partners), {}
         self._choose_ms = now_ms + ASKING_ROUNDS * round_ms
-        inquiry = Inquiry(tuple(self._view.stakes()))
+        inquiry = Inquiry(tuple(self._view.flows()))
         return [Send(partner, inquiry) for partner in partners]
 
     def on_deadline(self, now_ms: float) -> list[Send]:
@@ -85,7 +85,7 @@ class Exchange:
         view = self._view
         if not view.local.trades:
             return []
-        return [Send(sender, Offer(view.side(inquiry.origins), view.own_stake(sender)))]
+        return [Send(sender, Offer(view.side(inquiry.origins), view.own_flow(sender)))]
 
     def on_offer(self, sender: str, offer: Offer, now_ms: float) -> list[Send]:
         """An offer that comes a round late is as good as any: the partner will work from its state of the moment."""
@@ -145,7 +145,7 @@ class Exchange:
         origins = self._prospects.pop(partner).origins
         self._lease, self._choose_ms = _Lease(self._new_id(), partner), math.inf
         self.deadline_ms = now_ms + LEASE_MS + 3 * (view.peers[partner].round_trip_ms or 0)
-        return [Send(partner, Proposal(self._lease.id, view.side(origins), view.own_stake(partner)))]
+        return [Send(partner, Proposal(self._lease.id, view.side(origins), view.own_flow(partner)))]
 
     def _conclude(self, partner: str, agreement: Agreement, now_ms: float) -> list[Send]:
         """Both servers count the result at once."""

@@ -22,7 +22,7 @@ class Inflows:
         self._last_receipt: dict[str, int] = {}
         self._refusals: dict[str, float] = {}
 
-    def stakes(self) -> dict[str, OriginFlow]:
+    def flows(self) -> dict[str, OriginFlow]:
         """Of every origin that uses this server, or is about to."""
         stakes = {origin: self._known[origin] for origin in self._using}
         for origin, booking in self._bookings.items():

@@ -77,7 +77,7 @@ class Report(NamedTuple):
     cost_term: Figure
     gap_term: Figure
 
-    def stake_at(self, server: str) -> OriginFlow:
+    def flow_to(self, server: str) -> OriginFlow:
         return OriginFlow(self.epoch, self.version, self.demand, self.noise, self.shares.get(server, 0.0), self.most)
 
 

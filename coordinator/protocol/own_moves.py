@@ -18,7 +18,7 @@ LEAST_RESPONSE = 0.001  # of the row
 EPSILON = 1e-9
 
 
-class Server(NamedTuple):
+class ServerOption(NamedTuple):
     """A server as one origin sees it."""
 
     cost: Cost
@@ -29,7 +29,7 @@ class Server(NamedTuple):
     """The greatest share of the row that it may get."""
 
 
-def survey(view: ClusterView) -> dict[str, Server]:
+def survey(view: ClusterView) -> dict[str, ServerOption]:
     """The usable servers. Loads are summed from rows, because a server's own report lags our latest changes."""
     local, most, shares = view.local, view.most, view.row.shares
     foreign = dict.fromkeys(view.usable, 0.0)
@@ -41,7 +41,7 @@ def survey(view: ClusterView) -> dict[str, Server]:
     for site, round_trip_ms in view.servers().items():
         mine = local.demand * shares.get(site, 0.0)
         if site == view.name:
-            servers[site] = Server(local.model.cost, 0.0, max(0.0, view.load() - mine), most)
+            servers[site] = ServerOption(local.model.cost, 0.0, max(0.0, view.load() - mine), most)
             continue
         report, ceiling = view.peers[site].report, most
         if report.foreign_cap is not None and local.demand:
@@ -50,7 +50,7 @@ def survey(view: ClusterView) -> dict[str, Server]:
             ceiling = min(most, max(report.foreign_cap - foreign[site], fair) / local.demand)
         others = foreign[site] + report.pinned + report.demand * report.shares.get(site, 0.0)
         way_ms = max(0.0, round_trip_ms + local.model.doubtful_ms(report.model))
-        servers[site] = Server(report.model.cost, way_ms, others, ceiling)
+        servers[site] = ServerOption(report.model.cost, way_ms, others, ceiling)
     return servers
 
 
@@ -72,7 +72,7 @@ def needs_review(view: ClusterView) -> bool:
 
 
 def repaired(
-    shares: Mapping[str, float], servers: Mapping[str, Server], demand: float, most: float
+    shares: Mapping[str, float], servers: Mapping[str, ServerOption], demand: float, most: float
 ) -> dict[str, float]:
     """The row with whatever may not stay where it is moved to the cheapest servers that have room."""
     row = {}
@@ -106,7 +106,7 @@ class Responder:
         self._stride = 0.5
         self._last_step: dict[str, float] = {}
 
-    def respond(self, view: ClusterView, servers: Mapping[str, Server]) -> Mapping[str, float]:
+    def respond(self, view: ClusterView, servers: Mapping[str, ServerOption]) -> Mapping[str, float]:
         shares, demand = view.row.shares, view.local.demand
 
         def first_price(site: str) -> float:

@@ -64,7 +64,7 @@ class ClusterView:
         else:
             self.peers[name] = peer
             if known is None or known.report is not peer.report:
-                self.inflows.learn(name, peer.report.stake_at(self.name), new_epoch=True)
+                self.inflows.learn(name, peer.report.flow_to(self.name), new_epoch=True)
         if peer and peer.may_send and peer.report.accepting and peer.round_trip_ms is not None:
             self.usable[name] = peer.round_trip_ms
         else:
@@ -81,16 +81,16 @@ class ClusterView:
     def most(self) -> float:
         return 1 / max(1, min(self.local.replicas, len(self.usable) + self.local.working))
 
-    def own_stake(self, server: str) -> OriginFlow:
+    def own_flow(self, server: str) -> OriginFlow:
         local, row = self.local, self.row
         most = 0.0 if local.selfish else self.most
         return OriginFlow(row.epoch, row.version, local.demand, local.noise, row.shares.get(server, 0.0), most)
 
-    def stakes(self) -> dict[str, OriginFlow]:
-        return {self.name: self.own_stake(self.name), **self.inflows.stakes()}
+    def flows(self) -> dict[str, OriginFlow]:
+        return {self.name: self.own_flow(self.name), **self.inflows.flows()}
 
     def load(self) -> float:
-        return min(MAX_LOAD, self.local.pinned + sum(stake.demand * stake.share for stake in self.stakes().values()))
+        return min(MAX_LOAD, self.local.pinned + sum(stake.demand * stake.share for stake in self.flows().values()))
 
     def round_trip_from(self, origin: str) -> float | None:
         """None if its requests may not run here. Round trips are symmetric, so ours stands in for the origin's."""
@@ -100,7 +100,7 @@ class ClusterView:
         return peer.round_trip_ms if peer and peer.may_serve and not self.inflows.refused_by(origin) else None
 
     def side(self, other_origins: Iterable[str]) -> Side:
-        stakes = self.stakes()
+        stakes = self.flows()
         known = ((origin, self.round_trip_from(origin)) for origin in (*stakes, *other_origins))
         round_trips = {origin: round_trip for origin, round_trip in known if round_trip is not None}
         movable, fixed, room = {}, self.local.pinned, self.local.foreign_cap

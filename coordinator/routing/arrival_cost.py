@@ -29,21 +29,21 @@ class ArrivalCost:
         costs[full + 1] = costs[full] + step
         # The recurrence loses no precision upwards while q is below L, nor downwards while it is above.
         middle = min(full, int(mean))
-        for present in range(middle):
-            costs[present] = (mean - present + curve.speed(present) * costs[max(0, present - 1)]) / offered
-        for present in range(full, middle, -1):
-            costs[present - 1] = (offered * costs[present] - mean + present) / curve.speed(present)
+        for in_flight in range(middle):
+            costs[in_flight] = (mean - in_flight + curve.speed(in_flight) * costs[max(0, in_flight - 1)]) / offered
+        for in_flight in range(full, middle, -1):
+            costs[in_flight - 1] = (offered * costs[in_flight] - mean + in_flight) / curve.speed(in_flight)
         owns = map(curve.slowdown, range(1, full + 3))
         self._rows = [(own - 1, cost - own) for own, cost in zip(owns, costs, strict=True)]
 
-    def at(self, present: float, own_ms: float = 1.0, passed_on_ms: float = 1.0) -> float:
+    def at(self, in_flight: float, own_ms: float = 1.0, passed_on_ms: float = 1.0) -> float:
         """Δ − 1, with weights on the request's own wait and on the others'. Straight between whole numbers."""
-        present *= self._scale
-        rows, whole = self._rows, int(present)
+        in_flight *= self._scale
+        rows, whole = self._rows, int(in_flight)
         if whole > len(rows) - 2:
             whole = len(rows) - 2
         (own, passed), (next_own, next_passed) = rows[whole], rows[whole + 1]
-        part = present - whole
+        part = in_flight - whole
         return own_ms * (own + part * (next_own - own)) + passed_on_ms * (passed + part * (next_passed - passed))
 
 

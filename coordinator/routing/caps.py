@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
-from coordinator.routing.blame import Trial
+from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.plan import Plan
 from coordinator.routing.queue_view import QueueView
 from coordinator.routing.router import (
@@ -28,7 +28,7 @@ MAX_RIVALS = 8
 REMEMBERED_POLLS = 64
 
 
-class Tariff(NamedTuple):
+class CostCurve(NamedTuple):
     floor_ms: float
     caps: tuple[tuple[float, float], ...] = ()
     """A number of requests, and the ms that each one beyond it adds."""
@@ -42,7 +42,7 @@ class Caps(NamedTuple):
     """With fewer at home, a request stays there."""
     margin_ms: float
     """A request leaves its planned site only to save more than this."""
-    tariffs: Mapping[str, Tariff]
+    cost_curves: Mapping[str, CostCurve]
     rivals: tuple[str, ...]
     """The sites that may get more than their share: home if it may, and then peers by their floors."""
 
@@ -50,9 +50,9 @@ class Caps(NamedTuple):
         """What the proxy does. `counts` has everybody's requests for `home`, and the own ones for a peer."""
         if counts[home] < self.stay_below:
             return home
-        best, best_ms = planned, self.tariffs.get(planned, Tariff(0.0)).at(counts[planned]) - self.margin_ms
+        best, best_ms = planned, self.cost_curves.get(planned, CostCurve(0.0)).at(counts[planned]) - self.margin_ms
         for site in self.rivals:
-            if (price_ms := self.tariffs[site].at(counts[site])) < best_ms:
+            if (price_ms := self.cost_curves[site].at(counts[site])) < best_ms:
                 best, best_ms = site, price_ms
         return best
 
@@ -88,66 +88,70 @@ class CapSetter(Router):
         elif relayed and home and not home.quota and self.mode != "exact":
             self._home_is_due |= self._is_overdue(home, now_ms, counts[home.name])
 
-    def hear_of(self, site: str, at_ms: float, present: int, own: int) -> None:
-        """An answer has come from `site` at `at_ms`. It had `present` other requests, and `own` others were out."""
+    def hear_of(self, site: str, at_ms: float, in_flight: int, own: int) -> None:
+        """An answer has come from `site` at `at_ms`. It had `in_flight` other requests, and `own` others were out."""
         if view := self._open.get(site):
             view.outstanding = own
-            view.report(present, at_ms - view.rtt_ms / 2)
+            view.report(in_flight, at_ms - view.rtt_ms / 2)
 
     def served(self, site: str, left_ms: float, took_ms: float, diverted: bool) -> None:
         """One of a sample of the requests."""
         self._diverted += (diverted - self._diverted) / RELIEF_REQUESTS
         view, home = self._open.get(site), self._home
-        if self._testing_payoff and view and home and view is not home:
+        if self._testing_relay_gain and view and home and view is not home:
             view.outstanding = self._counted(site, left_ms)
             home_ms = home.time_at((self._counted(home.name, left_ms) + home.usual) / 2)
-            self._payoff.note(took_ms - view.rtt_ms, view.time_at(view.present_at(left_ms)), home_ms)
+            self._relay_gain.note(took_ms - view.rtt_ms, view.time_at(view.in_flight_at(left_ms)), home_ms)
 
     def caps(self, now_ms: float) -> Caps:
         home = self._any_home
-        tariffs = {view.name: self._tariff_of(view, now_ms) for view in self._peers}
-        peers = sorted((view.name for view in self._peers if not view.quota), key=lambda site: tariffs[site].floor_ms)
+        cost_curves = {view.name: self._cost_curve_of(view, now_ms) for view in self._peers}
+        peers = sorted(
+            (view.name for view in self._peers if not view.quota), key=lambda site: cost_curves[site].floor_ms
+        )
         rivals = (home.name,) * bool(self._home and not home.quota) + tuple(peers[:MAX_RIVALS])
-        tariffs[home.name] = _tariff(home.cost_at, self._plan.targets[home.name].model.curve.concurrency)
+        cost_curves[home.name] = _cost_curve(home.cost_at, self._plan.targets[home.name].model.curve.concurrency)
         stiffness = min(MOST_STIFFNESS, max(1.0, (self._diverted / RELIEF_SHARE) ** 2))
         margin_ms = {"adaptive": 0.0, "relieved": self._relief_ms * stiffness, "exact": math.inf}[self.mode]
         stay_below = self._stay_below
         if self._home_is_due and home.name in rivals:
             stay_below = max(stay_below, self._counted(home.name, now_ms) + 1)
-        self._caps = Caps(stay_below, margin_ms, tariffs, rivals)
+        self._caps = Caps(stay_below, margin_ms, cost_curves, rivals)
         return self._caps
 
-    def site_for(self, trial: Trial[str], blamed: Collection[str]) -> str | None:
+    def site_for(self, probe: PairedProbe[str], ejected: Collection[str]) -> str | None:
         """For a ticket. None if the trial cannot be held."""
-        if trial.at_suspect:
-            return self.pick_for(trial, 0.0, 0, 1.0, (), blamed)
+        if probe.at_suspect:
+            return self.pick_for(probe, 0.0, 0, 1.0, (), ejected)
         caps, counts = self._caps, self._polls[-1].counts if self._polls else {}
-        others = [site for site in self._open if site in caps.tariffs and site != trial.suspect and site not in blamed]
-        return min(others, key=lambda site: caps.tariffs[site].at(counts.get(site, 0)), default=None)
+        others = [
+            site for site in self._open if site in caps.cost_curves and site != probe.suspect and site not in ejected
+        ]
+        return min(others, key=lambda site: caps.cost_curves[site].at(counts.get(site, 0)), default=None)
 
-    def _tariff_of(self, view: QueueView, now_ms: float) -> Tariff:
+    def _cost_curve_of(self, view: QueueView, now_ms: float) -> CostCurve:
         def price_ms(own: float) -> float:
             view.outstanding = own  # type: ignore[assignment]  # a cap may lie between whole numbers
             return view.way_ms + view.forecast(now_ms)
 
         view.outstanding = 0
-        others, workers = view.present_at(now_ms), self._plan.targets[view.name].model.curve.concurrency
+        others, workers = view.in_flight_at(now_ms), self._plan.targets[view.name].model.curve.concurrency
         # Some of the own requests are on their way there or back.
         room = max(0.0, workers - others) * (1 + view.rtt_ms / view.service_ms)
-        return _tariff(price_ms, room)
+        return _cost_curve(price_ms, room)
 
     def _counted(self, site: str, at_ms: float) -> int:
         poll = min(self._polls, key=lambda poll: abs(poll.at_ms - at_ms), default=None)
         return poll.counts.get(site, 0) if poll else 0
 
 
-def _tariff(price_ms: Callable[[float], float], full: float) -> Tariff:
+def _cost_curve(price_ms: Callable[[float], float], full: float) -> CostCurve:
     """Three straight pieces for a convex price, which is straight itself from `full` on."""
     floor_ms, full_ms = price_ms(0), price_ms(full)
     last_slope = (price_ms(2 * full + 2) - full_ms) / (full + 2)
     if not full or full_ms <= floor_ms:
-        return Tariff(floor_ms, ((full, last_slope),))
+        return CostCurve(floor_ms, ((full, last_slope),))
     # A queue fluctuates by about its root, so that is how early the price starts to rise.
     step = min(full, math.sqrt(full))
     slope = max((full_ms - price_ms(full - step)) / step, (full_ms - floor_ms) / full)
-    return Tariff(floor_ms, ((full - (full_ms - floor_ms) / slope, slope), (full, max(0.0, last_slope - slope))))
+    return CostCurve(floor_ms, ((full - (full_ms - floor_ms) / slope, slope), (full, max(0.0, last_slope - slope))))

@@ -19,7 +19,7 @@ class Target:
     load: float
     """l_j: the planned load from all origins."""
     model: Model
-    present: int
+    in_flight: int
     """q: requests in service or queued there, as of `reported_at_ms`."""
     reported_at_ms: float
     limited: bool = False
@@ -41,5 +41,5 @@ class Plan:
     """From `Estimate.burstiness`."""
     selfish: bool = False
     """The delay that a request causes counts only as far as it falls on this site's own requests."""
-    home_is_open: bool = True
+    local_is_open: bool = True
     """False while this site's own requests are to leave it: its backends are down, or it is drained."""

@@ -49,19 +49,19 @@ class QueueView:
             care * model.usual_ms**2 / self.service_ms,
         )
         self.idle_ms = self.cost_at(0)
-        self.report(target.present, target.reported_at_ms)
+        self.report(target.in_flight, target.reported_at_ms)
 
     def is_open(self, work: float, avoid: Collection[str]) -> bool:
         return self.due_at_work <= work and self.name not in avoid
 
-    def report(self, present: int, at_ms: float, left_out: int = 0) -> None:
-        """The site held `present` requests at `at_ms`, and `left_out` more of ours. Old news is ignored."""
+    def report(self, in_flight: int, at_ms: float, left_out: int = 0) -> None:
+        """The site held `in_flight` requests at `at_ms`, and `left_out` more of ours. Old news is ignored."""
         if at_ms > self._reported_ms:
             # What left too late for the report is not in it, and what has come back since then is.
             del self._departures[: bisect(self._departures, at_ms - self.rtt_ms / 2)]
             del self._returns[: bisect(self._returns, at_ms + self.rtt_ms / 2)]
             own = self.outstanding - left_out - len(self._departures) + len(self._returns)
-            self._others = max(0, present - max(0, own))
+            self._others = max(0, in_flight - max(0, own))
             trips = (at_ms - self._reported_ms) / (self.rtt_ms + self.service_ms)
             self.usual += (self._others - self.usual) * min(1.0, trips) / MEMORY_TRIPS
             self._reported_ms = at_ms
@@ -89,26 +89,26 @@ class QueueView:
         there_ms = self.service_ms * self._curve.slowdown(outstanding + others)
         return min(outstanding, max(self._recent_at(now_ms), outstanding * there_ms / (there_ms + self.rtt_ms)))
 
-    def time_at(self, present: float) -> float:
+    def time_at(self, in_flight: float) -> float:
         """The request's own time, in ms."""
-        return self.base_ms + self.service_ms * (self._curve.slowdown(present + 1) - 1)
+        return self.base_ms + self.service_ms * (self._curve.slowdown(in_flight + 1) - 1)
 
-    def cost_at(self, present: float) -> float:
-        passed_on_ms = self._passed_on_free_ms if present < self._free_below else self._passed_on_ms
-        return self.base_ms + self._table.at(present, self.service_ms, passed_on_ms)
+    def cost_at(self, in_flight: float) -> float:
+        passed_on_ms = self._passed_on_free_ms if in_flight < self._free_below else self._passed_on_ms
+        return self.base_ms + self._table.at(in_flight, self.service_ms, passed_on_ms)
 
     def _kept(self, now_ms: float) -> float:
         """What is left of the last report when a request that leaves now arrives."""
         age_ms = max(0.0, now_ms + self.rtt_ms / 2 - self._reported_ms)
         return math.exp(-age_ms / (self.service_ms * self._curve.slowdown(self._others)))
 
-    def present_at(self, now_ms: float) -> float:
+    def in_flight_at(self, now_ms: float) -> float:
         others = self.usual + (self._others - self.usual) * self._kept(now_ms)
         return self._own(now_ms, others) + others
 
     def forecast(self, now_ms: float) -> float:
         """The cost of a request that leaves now, without the round trip."""
-        present = self.present_at(now_ms)
+        in_flight = self.in_flight_at(now_ms)
         # Δ is convex, so not knowing the queue has a cost.
         spread = SPREAD_WEIGHT * math.sqrt(max(0.0, self.usual) * (1 - self._kept(now_ms) ** 2))
-        return (self.cost_at(present + spread) + self.cost_at(max(0.0, present - spread))) / 2
+        return (self.cost_at(in_flight + spread) + self.cost_at(max(0.0, in_flight - spread))) / 2

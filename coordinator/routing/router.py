@@ -7,10 +7,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
-from coordinator.routing.blame import Trial
-from coordinator.routing.payoff import Payoff
+from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.plan import Plan, Target
 from coordinator.routing.queue_view import QueueView
+from coordinator.routing.relay_gain import RelayGain
 from coordinator.routing.round_robin import RoundRobin
 
 CHEAPEST_CANDIDATES = 12
@@ -33,7 +33,7 @@ Mode = Literal["adaptive", "relieved", "exact"]
 
 
 @dataclass(slots=True)
-class Trip:
+class RelayedRequest:
     """A request that is at a peer."""
 
     view: QueueView
@@ -47,14 +47,14 @@ class Trip:
 class Router:
     """Looks at the own site, the sites in the row and the few cheapest others, whatever the cluster's size.
 
-    `now_ms` is on any steady clock, and `present` is the number of requests at the own site.
+    `now_ms` is on any steady clock, and `in_flight` is the number of requests at the own site.
     """
 
     def __init__(self, mode: Mode, plan: Plan, rng: random.Random) -> None:
         self.mode = mode
         self._by_plan = RoundRobin(rng)
         self._views: dict[str, QueueView] = {}
-        self._payoff = Payoff()
+        self._relay_gain = RelayGain()
         self._work = self._diverted = self._home_at_ms = 0.0
         self._patience = PATIENCE
         self.follow(plan)
@@ -68,8 +68,8 @@ class Router:
         # In a burst, neither the plan nor a forecast says what a request will meet.
         steady = plan.burstiness < STEADY_DISPERSION
         # A sharp knee is a site's own. A gradual one may be its part in a wait that all sites share.
-        self._testing_payoff = steady and any(each.model.batching for each in candidates.values())
-        travel_weight = self._payoff.travel_weight if self._testing_payoff else 1.0
+        self._testing_relay_gain = steady and any(each.model.batching for each in candidates.values())
+        travel_weight = self._relay_gain.travel_weight if self._testing_relay_gain else 1.0
         # The way between two sites is at most the way through here.
         leeway_ms = 2 * steady * sum(each.rtt_ms for each in candidates.values()) / max(1, len(candidates))
         known, self._plan, self._targets = self._views, plan, plan.targets
@@ -110,16 +110,16 @@ class Router:
             low, high = (middle + 1, high) if home.cost_at(middle) <= rival_ms else (low, middle)
         return low
 
-    def pick(self, now_ms: float, present: int, cost: float = 1.0, avoid: Collection[str] = ()) -> str | None:
+    def pick(self, now_ms: float, in_flight: int, cost: float = 1.0, avoid: Collection[str] = ()) -> str | None:
         """None if every site is to be avoided."""
         home = self._home
         self._work += cost
-        if home is not None and present < self._stay_below and cost <= 1 and home.name not in avoid:
+        if home is not None and in_flight < self._stay_below and cost <= 1 and home.name not in avoid:
             self._home_at_ms, self._patience = now_ms, PATIENCE
             self._diverted *= 1 - 1 / RELIEF_REQUESTS
             return home.name
         if self.mode == "adaptive":
-            best = self._cheapest(now_ms, present, cost, avoid, math.inf)
+            best = self._cheapest(now_ms, in_flight, cost, avoid, math.inf)
             if best is None:
                 return self._by_plan.pick(cost, avoid)
         else:
@@ -130,9 +130,9 @@ class Router:
             if now_ms < best.passed_until_ms and best.outstanding <= best.passed_with + best.passed_with // 4:
                 self._diverted *= 1 - 1 / RELIEF_REQUESTS
                 return planned
-            planned_ms = best.way_ms + cost * (best.cost_at(present) if best is home else best.forecast(now_ms))
+            planned_ms = best.way_ms + cost * (best.cost_at(in_flight) if best is home else best.forecast(now_ms))
             margin_ms = cost * self._relief_ms * min(MOST_STIFFNESS, max(1.0, (self._diverted / RELIEF_SHARE) ** 2))
-            relief = self._cheapest(now_ms, present, cost, avoid, planned_ms - margin_ms)
+            relief = self._cheapest(now_ms, in_flight, cost, avoid, planned_ms - margin_ms)
             self._diverted += ((relief is not None) - self._diverted) / RELIEF_REQUESTS
             if relief:
                 best = relief
@@ -140,7 +140,7 @@ class Router:
                 best.passed_until_ms, best.passed_with = now_ms + FRESH_MS, best.outstanding
         if best is home:
             self._home_at_ms, self._patience = now_ms, PATIENCE
-        elif home and not home.quota and home.name not in avoid and self._is_overdue(home, now_ms, present):
+        elif home and not home.quota and home.name not in avoid and self._is_overdue(home, now_ms, in_flight):
             return home.name
         return self._charge(best, cost)
 
@@ -151,11 +151,11 @@ class Router:
         return view.name
 
     def _cheapest(
-        self, now_ms: float, present: int, cost: float, avoid: Collection[str], best_ms: float
+        self, now_ms: float, in_flight: int, cost: float, avoid: Collection[str], best_ms: float
     ) -> QueueView | None:
         """The cheapest site, if any costs less than `best_ms`."""
         home, best, work = self._home, None, self._work
-        if home and home.is_open(work, avoid) and (total_ms := cost * home.cost_at(present)) < best_ms:
+        if home and home.is_open(work, avoid) and (total_ms := cost * home.cost_at(in_flight)) < best_ms:
             best, best_ms = home, total_ms
         least_ms = cost * self._quickest_ms
         for view in self._peers:
@@ -165,48 +165,48 @@ class Router:
                 best, best_ms = view, total_ms
         return best
 
-    def _is_overdue(self, home: QueueView, now_ms: float, present: int) -> bool:
+    def _is_overdue(self, home: QueueView, now_ms: float, in_flight: int) -> bool:
         """What stays at home far longer than the curve allows may be no queue, and only a request can tell."""
-        if now_ms - self._home_at_ms <= self._patience * self._usual_share * home.time_at(present):
+        if now_ms - self._home_at_ms <= self._patience * self._usual_share * home.time_at(in_flight):
             return False
         self._home_at_ms, self._patience = now_ms, 2 * self._patience
         return True
 
     def pick_for(
         self,
-        trial: Trial[str],
+        probe: PairedProbe[str],
         now_ms: float,
-        present: int,
+        in_flight: int,
         cost: float,
         avoid: Collection[str],
-        blamed: Collection[str],
+        ejected: Collection[str],
     ) -> str | None:
         """The site for a request that is part of a trial, or None if the trial cannot be held."""
-        suspect = trial.suspect
-        if not trial.at_suspect:
-            return self.pick(now_ms, present, cost, {suspect, *avoid, *blamed})
-        usable = suspect in self._open or (suspect in blamed and suspect in self._targets)
+        suspect = probe.suspect
+        if not probe.at_suspect:
+            return self.pick(now_ms, in_flight, cost, {suspect, *avoid, *ejected})
+        usable = suspect in self._open or (suspect in ejected and suspect in self._targets)
         return suspect if usable and suspect not in avoid else None
 
     def may_use(self, site: str) -> bool:
-        return site in self._targets and (site != self._plan.site or self._plan.home_is_open)
+        return site in self._targets and (site != self._plan.site or self._plan.local_is_open)
 
     def better_than(
-        self, site: str, level: int, worth_ms: float, now_ms: float, present: int, cost: float, avoid: Collection[str]
+        self, site: str, level: int, worth_ms: float, now_ms: float, in_flight: int, cost: float, avoid: Collection[str]
     ) -> str | None:
         """The cheapest site, if it saves more than `worth_ms` against a request's usual one.
 
-        At home the request would meet `level` requests, which is not `present` if it keeps to one backend.
+        At home the request would meet `level` requests, which is not `in_flight` if it keeps to one backend.
         """
         self._work += cost
         if (view := self._open.get(site)) is None:
             there_ms = self._targets[site].rtt_ms + cost * self._targets[site].price_ms
         else:
             there_ms = view.way_ms + cost * (view.cost_at(level) if view is self._home else view.forecast(now_ms))
-        best = self._cheapest(now_ms, present, cost, avoid, there_ms - worth_ms)
+        best = self._cheapest(now_ms, in_flight, cost, avoid, there_ms - worth_ms)
         return self._charge(best, cost) if best else None
 
-    def saving_at_home(self, level: int, lower_level: int) -> float:
+    def local_saving(self, level: int, lower_level: int) -> float:
         """In ms for a unit of work."""
         return self._any_home.cost_at(level) - self._any_home.cost_at(lower_level)
 
@@ -216,38 +216,38 @@ class Router:
         return next(usable, None) or self._by_plan.pick(0.0, avoid)
 
     def pick_distinct(
-        self, now_ms: float, present: int, copies: int, cost: float = 1.0, avoid: Collection[str] = ()
+        self, now_ms: float, in_flight: int, copies: int, cost: float = 1.0, avoid: Collection[str] = ()
     ) -> list[str]:
         """Up to `copies` different sites for one replicated request."""
         if self.mode != "adaptive":
             return self._by_plan.pick_distinct(copies, avoid)
         chosen: list[str] = []
-        while len(chosen) < copies and (site := self.pick(now_ms, present, cost, (*avoid, *chosen))) is not None:
+        while len(chosen) < copies and (site := self.pick(now_ms, in_flight, cost, (*avoid, *chosen))) is not None:
             chosen.append(site)
         return chosen
 
-    def depart(self, site: str, now_ms: float, present: int, cost: float = 1.0) -> Trip | None:
+    def depart(self, site: str, now_ms: float, in_flight: int, cost: float = 1.0) -> RelayedRequest | None:
         """A request leaves for a peer. The result is to be passed to `arrive`, once."""
         if (view := self._views.get(site)) is None:
             return None
-        trip = Trip(view, now_ms, cost)
-        if self._home and self._testing_payoff:
+        trip = RelayedRequest(view, now_ms, cost)
+        if self._home and self._testing_relay_gain:
             trip.there_ms, trip.home_ms = (
-                view.time_at(view.present_at(now_ms)),
-                self._home.time_at((present + self._home.usual) / 2),
+                view.time_at(view.in_flight_at(now_ms)),
+                self._home.time_at((in_flight + self._home.usual) / 2),
             )
         view.depart(now_ms)
         return trip
 
-    def hear(self, trip: Trip, now_ms: float, present: int) -> None:
-        """The peer's answer has just begun, and says that `present` other requests are there."""
-        trip.view.report(present, now_ms - trip.view.rtt_ms / 2, left_out=1)
+    def hear(self, trip: RelayedRequest, now_ms: float, in_flight: int) -> None:
+        """The peer's answer has just begun, and says that `in_flight` other requests are there."""
+        trip.view.report(in_flight, now_ms - trip.view.rtt_ms / 2, left_out=1)
 
-    def arrive(self, trip: Trip, now_ms: float, served: bool) -> None:
+    def arrive(self, trip: RelayedRequest, now_ms: float, served: bool) -> None:
         """The request has ended, or no longer keeps a backend busy."""
         trip.view.arrive(now_ms)
         if served and trip.home_ms:
-            self._payoff.note((now_ms - trip.left_ms - trip.view.rtt_ms) / trip.cost, trip.there_ms, trip.home_ms)
+            self._relay_gain.note((now_ms - trip.left_ms - trip.view.rtt_ms) / trip.cost, trip.there_ms, trip.home_ms)
 
 
 def _candidates(plan: Plan) -> dict[str, Target]:

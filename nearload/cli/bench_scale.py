@@ -12,7 +12,7 @@ from nearload.cli.file_options import reads_files
 from nearload.cli.options import LatencyPath, matrix_for
 from nearload.inputs.reading import Reading
 from nearload.lab.simulator.scale import Demand, Scaling, measure_scale
-from nearload.lab.simulator.signing_cost import Cost, compare_signing
+from nearload.lab.simulator.signing_cost import SigningOverhead, compare_signing
 from nearload.reports.terminal import figure, table
 
 DEFAULT_SITES = [10, 30, 100]
@@ -59,7 +59,7 @@ def _show(status: Status, label: str, stage: str) -> None:
     status.update(label + stage)
 
 
-def _cost_rows(phases: dict[str, tuple[Cost, Cost]]) -> Iterator[list[str]]:
+def _cost_rows(phases: dict[str, tuple[SigningOverhead, SigningOverhead]]) -> Iterator[list[str]]:
     for phase, (unsigned, signed) in phases.items():
         yield [phase, "unsigned", *map(figure, unsigned)]
         yield [phase, "signed", *map(figure, signed)]

@@ -15,7 +15,7 @@ from gossip.names import check_name
 from nearload.cli.file_options import reads_files
 from nearload.inputs.reading import Reading
 from nearload.lab.demo import view
-from nearload.lab.demo.tour import SCRIPT_S, Frame, Scene, run_demo
+from nearload.lab.demo.tour import SCRIPT_S, DemoScript, Frame, run_demo
 from nearload.lab.places.geography import choose_sites
 from nearload.lab.rig.processes import ProcessFailed
 from nearload.reports.terminal import plain
@@ -47,7 +47,7 @@ def command(
 ) -> None:
     """Watch five sites on this machine share their load, beside the same requests kept local."""
     names, rtt_ms = _geography(latency, reading, site)
-    scene = Scene(names, rtt_ms, seconds, seed)
+    scene = DemoScript(names, rtt_ms, seconds, seed)
     routings = ["fractions", "adaptive"] if routing == Routing.BOTH else [routing.value]
     console = Console(highlight=False)
     for part in view.introduction(scene):

@@ -18,7 +18,7 @@ from nearload.lab.traffic.load import (
     NOTABLE_LAG_MS,
     Load,
     Phase,
-    Record,
+    RequestRecord,
     Summary,
     schedule,
     summarise,
@@ -100,7 +100,7 @@ def command(
     raise typer.Exit(130 if interrupted else int(total.failed > 0))
 
 
-def _run(load: Load) -> tuple[list[Record], bool]:
+def _run(load: Load) -> tuple[list[RequestRecord], bool]:
     """The records, and whether Ctrl-C ended the run. Requests that were in flight then are left out."""
     try:
         with load:
@@ -140,7 +140,7 @@ def _check_writable(path: Path) -> None:
         raise UserError(f"--records: {path} is not a file in a folder that can be written")
 
 
-def _write_records(records: Sequence[Record], path: Path) -> None:
+def _write_records(records: Sequence[RequestRecord], path: Path) -> None:
     rows = (
         (round(r.at_s, 4), r.arrival.url, r.arrival.id, round(r.latency_ms, 3), r.status, r.error, r.site)
         for r in records

@@ -60,7 +60,7 @@ class Ssh(Section):
     timeout_s: int = Field(default=10, ge=1, le=600)
 
 
-class Site(Section):
+class InventorySite(Section):
     host: Host
     advertise: Host | None = None
     """Where other sites reach it, if not at `host`."""
@@ -83,7 +83,7 @@ class Inventory(Section):
     drain_timeout_s: float = Field(default=30, ge=0, le=3600)
     ssh: Ssh = Ssh()
     config: Settings = Field(default_factory=dict)
-    sites: dict[SiteName, Site] = Field(min_length=1, max_length=MAX_LISTED_SITES)
+    sites: dict[SiteName, InventorySite] = Field(min_length=1, max_length=MAX_LISTED_SITES)
 
     @model_validator(mode="after")
     def _one_site_a_host(self) -> Self:

@@ -14,7 +14,7 @@ from nearload.certs import Authority, site_files
 from nearload.deploy.inventory import Inventory
 from nearload.deploy.on_host import layout
 from nearload.deploy.on_host.layout import COMMAND, CONFIG, CURRENT, FILES, HOME, RELEASES, SERVICE, TLS_FOLDER, USER
-from nearload.deploy.release import Release
+from nearload.deploy.release import WheelBundle
 from nearload.deploy.remote import HostFailure, Remote
 from nearload.deploy.version import on_host_program, wanted_version
 from nearload.safe_write import PUBLIC, write_whole
@@ -26,7 +26,7 @@ RENEW_WITH_SHARE_LEFT = 1 / 3
 _TOKEN_LINE = re.compile(r'^admin_token = "([\w-]{16,})"$', re.MULTILINE | re.ASCII)
 
 
-class Machine:
+class HostDeployment:
     found: layout.Survey
     wanted: layout.Version
 
@@ -70,7 +70,7 @@ class Machine:
         held = self.found["port_is_held"] or not (wanted["socket"] or wanted["haproxy"])
         return parts or ([] if held else ["port"])
 
-    def prepare(self, release: Release, authority: Authority) -> None:
+    def prepare(self, release: WheelBundle, authority: Authority) -> None:
         """Installs the release beside the running one, and the CAs to trust."""
         token = _TOKEN_LINE.search(self.found["version"]["config"])
         token_text = token[1] if token else secrets.token_urlsafe(TOKEN_BYTES)
@@ -153,7 +153,7 @@ class Machine:
         if not self._remote.succeeds("sh", "-c", f"test -e {COMMAND} || test -L {COMMAND}"):
             apply(files.link, path=str(COMMAND), target=str(CURRENT / "bin/nearload"))
 
-    def _install(self, release: Release) -> None:
+    def _install(self, release: WheelBundle) -> None:
         remote, dependency_set = self._remote, release.dependency_set(self._python)
         alike = next((name for name, held in self.found["releases"].items() if held and held == dependency_set), None)
         # Debian and Ubuntu keep this part of Python in a package of its own.

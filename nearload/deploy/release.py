@@ -21,7 +21,7 @@ _DIGEST_HEX_DIGITS = 12
 
 
 @dataclass(frozen=True)
-class Release:
+class WheelBundle:
     file_name: str
     wheel: bytes
     requirements: tuple[str, ...]
@@ -47,7 +47,7 @@ class Release:
         return "\0".join([python, *self.requirements, *(path.name for path in self.dependencies or ())]).encode()
 
 
-def load_release(inventory: Inventory) -> Release:
+def load_release(inventory: Inventory) -> WheelBundle:
     left_out = () if inventory.solvers else SOLVERS
     dependencies = None
     if inventory.wheels:
@@ -60,7 +60,9 @@ def load_release(inventory: Inventory) -> Release:
         needs = _requirements_of(file_name, wheel)
     except (zipfile.BadZipFile, KeyError):
         raise UserError(f"package: {inventory.package} is not a wheel of the version in its name") from None
-    return Release(file_name, wheel, tuple(need for need in needs if _project_of(need) not in left_out), dependencies)
+    return WheelBundle(
+        file_name, wheel, tuple(need for need in needs if _project_of(need) not in left_out), dependencies
+    )
 
 
 def _read_wheel(package: Path) -> tuple[str, bytes]:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 
 from nearload import certs
 from nearload.deploy.inventory import Inventory
-from nearload.deploy.machine import Machine
-from nearload.deploy.release import Release
+from nearload.deploy.machine import HostDeployment
+from nearload.deploy.release import WheelBundle
 from nearload.deploy.remote import HostFailure, Remote, Unreachable, in_parallel
 from node.errors import UserError
 from node.tls.certificates import issuer_among
@@ -21,19 +21,19 @@ class Rollout:
         self.outcomes = dict.fromkeys(remotes, "not changed")
         self.faulty: set[str] = set()
         self._inventory = inventory
-        self._machines = [Machine(name, inventory, remote) for name, remote in remotes.items()]
+        self._machines = [HostDeployment(name, inventory, remote) for name, remote in remotes.items()]
         self._say = say
         self._failed = False
 
-    def deploy(self, release: Release, new_certificates: bool) -> None:
-        self._on_all(Machine.survey, self._machines)
+    def deploy(self, release: WheelBundle, new_certificates: bool) -> None:
+        self._on_all(HostDeployment.survey, self._machines)
         if not self._sound():
             return
         authority = self._authority(new_certificates)
         self._say(f"preparing {len(self._sound())} of {len(self._machines)} hosts")
         self._on_all(lambda machine: machine.prepare(release, authority), self._sound())
         self._certify(authority, new_certificates)
-        self._on_all(Machine.check, self._sound())
+        self._on_all(HostDeployment.check, self._sound())
         for machine in self._sound():
             self._note(machine, "updated" if machine.changes else "unchanged")
         due = [machine for machine in self._sound() if machine.needs_switch]
@@ -41,7 +41,7 @@ class Rollout:
         self._upgrade([machine for machine in due if machine.found["running"]])
 
     def uninstall(self) -> None:
-        self._on_all(Machine.survey, self._machines)
+        self._on_all(HostDeployment.survey, self._machines)
         self._on_all(lambda machine: self._note(machine, "removed" if machine.uninstall() else "absent"), self._sound())
 
     def _authority(self, new_certificates: bool) -> certs.Authority:
@@ -69,12 +69,12 @@ class Rollout:
             self._say("certificates move to the new CA in a run that reaches every site")
         self._on_all(lambda machine: machine.certify(authority, all_trust_it=all_trust_it, force=force), self._sound())
 
-    def _start(self, machine: Machine) -> None:
+    def _start(self, machine: HostDeployment) -> None:
         self._say(f"{machine.name}: starting")
         machine.switch()
         self._note(machine, "started" if machine.found["version"]["release"] else "installed")
 
-    def _upgrade(self, machines: list[Machine]) -> None:
+    def _upgrade(self, machines: list[HostDeployment]) -> None:
         done = []
         for machine in machines:
             if self._failed:
@@ -83,29 +83,29 @@ class Rollout:
                 self._fault(machine, "not upgraded: it is drained, and a restart would put it back in service")
             else:
                 self._say(f"{machine.name}: draining and restarting")
-                if self._attempt(Machine.switch, machine):
+                if self._attempt(HostDeployment.switch, machine):
                     self._note(machine, "upgraded")
                     done.append(machine)
         if self._failed:
             self._roll_back(done)
 
-    def _roll_back(self, done: list[Machine]) -> None:
+    def _roll_back(self, done: list[HostDeployment]) -> None:
         while done:
             machine = done.pop()
             self._say(f"{machine.name}: rolling back")
-            if not self._attempt(Machine.revert, machine):
+            if not self._attempt(HostDeployment.revert, machine):
                 break
             self._fault(machine, "rolled back, since another site failed")
         for machine in done:
             self._fault(machine, "left upgraded, since another site's rollback failed")
 
-    def _sound(self) -> list[Machine]:
+    def _sound(self) -> list[HostDeployment]:
         return [machine for machine in self._machines if machine.name not in self.faulty]
 
-    def _on_all(self, action: Callable[[Machine], None], machines: Iterable[Machine]) -> None:
+    def _on_all(self, action: Callable[[HostDeployment], None], machines: Iterable[HostDeployment]) -> None:
         in_parallel(lambda machine: self._attempt(action, machine), machines)
 
-    def _attempt(self, action: Callable[[Machine], None], machine: Machine) -> bool:
+    def _attempt(self, action: Callable[[HostDeployment], None], machine: HostDeployment) -> bool:
         try:
             action(machine)
         except Unreachable as failure:
@@ -117,10 +117,10 @@ class Rollout:
             return True
         return False
 
-    def _note(self, machine: Machine, word: str) -> None:
+    def _note(self, machine: HostDeployment, word: str) -> None:
         detailed = word in ("updated", "upgraded")
         self.outcomes[machine.name] = f"{word} ({', '.join(machine.changes)})" if detailed else word
 
-    def _fault(self, machine: Machine, outcome: str) -> None:
+    def _fault(self, machine: HostDeployment, outcome: str) -> None:
         self.faulty.add(machine.name)
         self.outcomes[machine.name] = outcome

@@ -7,13 +7,13 @@ from importlib import resources
 
 from nearload.deploy.inventory import Inventory
 from nearload.deploy.on_host.layout import HAPROXY, SERVICE, SOCKET, Version
-from nearload.deploy.release import Release
+from nearload.deploy.release import WheelBundle
 from node.config import Config
 
 STOP_MARGIN_S = 15
 
 
-def wanted_version(inventory: Inventory, name: str, release: Release, admin_token: str) -> Version:
+def wanted_version(inventory: Inventory, name: str, release: WheelBundle, admin_token: str) -> Version:
     """Without HAProxy's configuration, which only the host can print."""
     config = Config.model_validate(inventory.settings_of(name))
     with_haproxy = inventory.runs_haproxy(name)

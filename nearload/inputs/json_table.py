@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nearload.inputs.headers import fold_units
-from nearload.inputs.table import Row, Table, fault
+from nearload.inputs.table import Table, TableRow, fault
 
 MAX_KEYS = 1000
 _REMARK = re.compile(r"^[ \t]*(```|//|#).*", re.MULTILINE)
@@ -36,11 +36,11 @@ class JsonTable(Table):
         super().__init__(path, "")
         self.decimal_mark = "."
 
-    def __iter__(self) -> Iterator[Row]:
+    def __iter__(self) -> Iterator[TableRow]:
         # No line of the file is the header.
-        yield Row(0, [key.strip() for key in self._keys])
+        yield TableRow(0, [key.strip() for key in self._keys])
         for line, record in self._records():
-            yield Row(line, [_cell(record.get(key)) for key in self._keys])
+            yield TableRow(line, [_cell(record.get(key)) for key in self._keys])
 
     def _records(self) -> Iterator[tuple[int, dict[str, Any]]]:
         text, decoder = self._text.rstrip(), json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)

@@ -10,7 +10,7 @@ from nearload.inputs import pairs
 from nearload.inputs.matrix import Matrix, is_word
 from nearload.inputs.matrix_text import read_square
 from nearload.inputs.reading import Reading
-from nearload.inputs.table import MAX_TITLE_ROWS, Row, Table, fault, looks_numeric, name_key
+from nearload.inputs.table import MAX_TITLE_ROWS, Table, TableRow, fault, looks_numeric, name_key
 from node.errors import UserError
 
 ROWS_SEEN = 2 * MAX_TITLE_ROWS
@@ -31,7 +31,7 @@ def read_table(table: Table, reading: Reading) -> Matrix:
     return read_square(table, top, start, reading)
 
 
-def _starts_data(row: Row, following: Sequence[Row]) -> bool:
+def _starts_data(row: TableRow, following: Sequence[TableRow]) -> bool:
     if is_word(row.cells[0]) and len(row.cells) == 2 and following and len(following[0].filled) > 2:
         return False  # a title such as "Measured, 2024"
     cells = row.cells[1:] if is_word(row.cells[0]) else row.cells
@@ -39,7 +39,7 @@ def _starts_data(row: Row, following: Sequence[Row]) -> bool:
     return numbers > 0 and numbers >= sum(map(is_word, cells))
 
 
-def _are_pairs(table: Table, top: list[Row], form: pairs.PairList, reading: Reading) -> bool:
+def _are_pairs(table: Table, top: list[TableRow], form: pairs.PairList, reading: Reading) -> bool:
     rows = top[form.start :]
     if any(len(row.cells) < 3 for row in rows):
         return False
@@ -61,7 +61,7 @@ def _are_pairs(table: Table, top: list[Row], form: pairs.PairList, reading: Read
     return _few_numbers_are_pairs(table, top, form.start, reading)
 
 
-def _few_numbers_are_pairs(table: Table, top: list[Row], start: int, reading: Reading) -> bool:
+def _few_numbers_are_pairs(table: Table, top: list[TableRow], start: int, reading: Reading) -> bool:
     """Three pairs of numbered sites are also a square. A real one has one value on its diagonal, or its least."""
     try:
         values = read_square(table, top, start, replace(reading, warn=lambda _: None)).values

@@ -10,7 +10,7 @@ import numpy as np
 from coordinator.model.arrays import Floats
 from nearload.inputs.headers import title_unit
 from nearload.inputs.reading import Reading
-from nearload.inputs.table import ABSENT, MS_PER_UNIT, Row, Table, fault, looks_numeric, name_key, quoted
+from nearload.inputs.table import ABSENT, MS_PER_UNIT, Table, TableRow, fault, looks_numeric, name_key, quoted
 
 MAX_SITES = 5000
 # Looking for a close name takes time with the number of sites.
@@ -44,7 +44,7 @@ def check_size(path: Path, size: int) -> None:
         raise fault(path, None, f"has {size:,} sites; the limit is {MAX_SITES:,}")
 
 
-def unit_in_titles(rows: Iterable[Row]) -> str | None:
+def unit_in_titles(rows: Iterable[TableRow]) -> str | None:
     return next(filter(None, (title_unit(cell) for row in rows for cell in row.cells)), None)
 
 
@@ -55,7 +55,7 @@ def unit_factors(path: Path, stated: str | None, reading: Reading) -> dict[str, 
     return {**MS_PER_UNIT, "": MS_PER_UNIT[reading.unit or stated or "ms"]}
 
 
-def round_trip(table: Table, row: Row, cell: str, what: str, units: Mapping[str, float], to_itself: bool) -> float:
+def round_trip(table: Table, row: TableRow, cell: str, what: str, units: Mapping[str, float], to_itself: bool) -> float:
     """NaN if it is missing. A data frame writes its empty diagonal as NaN, and people put anything there."""
     if cell.lower() in ABSENT or (to_itself and cell.lower() in ("nan", "x")):
         return np.nan

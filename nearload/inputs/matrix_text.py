@@ -21,7 +21,7 @@ from nearload.inputs.matrix import (
     unit_in_titles,
 )
 from nearload.inputs.reading import Reading
-from nearload.inputs.table import MAX_VALUE, Row, Table, fault, index_names, looks_numeric, name_key, quoted
+from nearload.inputs.table import MAX_VALUE, Table, TableRow, fault, index_names, looks_numeric, name_key, quoted
 from node.errors import UserError
 
 
@@ -42,7 +42,7 @@ class _Sites(NamedTuple):
     halves: dict[int, str]
 
 
-def read_square(table: Table, top: list[Row], start: int, reading: Reading) -> Matrix:
+def read_square(table: Table, top: list[TableRow], start: int, reading: Reading) -> Matrix:
     """`top` has the table's first rows, and the numbers begin with the one at `start`."""
     if start and (columns_in_use := _columns_in_use(table, top[start - 1], top[start:])):
         table.only_columns = columns_in_use
@@ -50,7 +50,7 @@ def read_square(table: Table, top: list[Row], start: int, reading: Reading) -> M
 
     body = [_Outline(row.line, row.cells[0], len(row.filled), len(row.cells)) for row in _body(table, start, None)]
     above = top[start - 1] if start else None
-    header: Row | None
+    header: TableRow | None
     if _is_numeric_header(top[start:], body):
         header, start, body = top[start], start + 1, body[1:]
     else:
@@ -63,7 +63,7 @@ def read_square(table: Table, top: list[Row], start: int, reading: Reading) -> M
 
     titles, columns = top[: start - bool(header)], header.filled if header else None
     if columns and _has_corner(columns, labelled, body):
-        titles, columns = [*titles, Row(0, columns[:1])], columns[1:]
+        titles, columns = [*titles, TableRow(0, columns[:1])], columns[1:]
     stated = unit_in_titles(titles)
     if columns and (shared := _shared_unit(columns, firsts)):
         stated, columns = shared
@@ -88,7 +88,7 @@ def _shared_unit(columns: list[str], labels: list[str]) -> tuple[str, list[str]]
     return (unit, [part[0] for part in parts if part]) if len(parts) == len(columns) and all(parts) else None
 
 
-def _columns_in_use(table: Table, header: Row, rows: list[Row]) -> list[int] | None:
+def _columns_in_use(table: Table, header: TableRow, rows: list[TableRow]) -> list[int] | None:
     """The label column and then the sites' columns, if the labels do not come first or there are columns of remarks."""
     width = len(header.cells)
     rows = [row for row in rows if len(row.cells) == width]
@@ -101,13 +101,13 @@ def _columns_in_use(table: Table, header: Row, rows: list[Row]) -> list[int] | N
     return [label, *(n for n in range(width) if n != label and n not in remarks)]
 
 
-def _body(table: Table, start: int, count: int | None) -> Iterator[Row]:
+def _body(table: Table, start: int, count: int | None) -> Iterator[TableRow]:
     """The rows of numbers, without a note below them."""
     rows = itertools.islice(table, start, None)
     return itertools.islice((row for row in rows if not _is_note(row)), count)
 
 
-def _is_note(row: Row) -> bool:
+def _is_note(row: TableRow) -> bool:
     return len(row.cells) == 1 and is_word(row.cells[0])
 
 
@@ -115,7 +115,7 @@ def _among(name: str, names: list[str]) -> bool:
     return name_key(name) in map(name_key, names)
 
 
-def _is_header(row: Row, body: list[_Outline]) -> bool:
+def _is_header(row: TableRow, body: list[_Outline]) -> bool:
     """A row of words above the numbers may also be a title."""
     words, size = sum(map(bool, row.cells)), len(body)
     if words >= size or (words >= 2 and (not row.cells[0] or words == size - 1 > 2)):
@@ -124,7 +124,7 @@ def _is_header(row: Row, body: list[_Outline]) -> bool:
     return len(row.cells) >= body[0].filled and any(name_key(cell) in labels for cell in row.cells[1:])
 
 
-def _is_numeric_header(top: list[Row], body: list[_Outline]) -> bool:
+def _is_numeric_header(top: list[TableRow], body: list[_Outline]) -> bool:
     """Sites may be named by numbers, as a data frame's are."""
     cells, firsts = top[0].filled, [row.first for row in body[1:]]
     if len(body) == len(cells) + 1:
@@ -144,7 +144,7 @@ def _has_corner(columns: list[str], labelled: bool, body: list[_Outline]) -> boo
 
 
 def _match_columns(
-    table: Table, header: Row | None, columns: list[str] | None, labels: list[str] | None, lines: list[int]
+    table: Table, header: TableRow | None, columns: list[str] | None, labels: list[str] | None, lines: list[int]
 ) -> _Sites:
     rows = index_names(table.path, labels, lines) if labels else None
     in_order = _Sites(labels or columns, lines, list(range(len(lines))), {})
@@ -169,7 +169,7 @@ def _match_columns(
     return _Sites(labels + extra, lines + [header.line] * len(extra), [rows[key] for key in index], halves)
 
 
-def _numbers(table: Table, row: Row, first: int, order: list[int], own: int, units: dict[str, float]) -> Floats:
+def _numbers(table: Table, row: TableRow, first: int, order: list[int], own: int, units: dict[str, float]) -> Floats:
     cells = row.cells[first : first + len(order)]
     try:
         values = np.array(cells, dtype=np.float64)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nearload.inputs.headers import ROUND_TRIP_WORDS, round_trip_unit, word, words
 from nearload.inputs.matrix import Matrix, empty_values, is_word, round_trip, unit_factors, unit_in_titles
 from nearload.inputs.reading import Reading
-from nearload.inputs.table import Row, Table, fault, looks_numeric, name_key, quoted
+from nearload.inputs.table import Table, TableRow, fault, looks_numeric, name_key, quoted
 
 _FROM = frozenset({"from", "source", "src", "origin", "client", "sender", "local"})
 _TO = frozenset({"to", "destination", "dest", "dst", "target", "server", "receiver", "remote", "peer"})
@@ -25,14 +25,14 @@ COLUMNS_NAMED = 12
 
 
 class PairList(NamedTuple):
-    header: Row | None
+    header: TableRow | None
     start: int
     """How many rows come before the first pair."""
     origin: int = 0
     server: int = 1
 
 
-def announced(top: Sequence[Row]) -> PairList | None:
+def announced(top: Sequence[TableRow]) -> PairList | None:
     """The list whose header says which column is the origin and which the server."""
     for number, header in enumerate(top):
         origin, server = _end(header, _FROM, _TO), _end(header, _TO, _FROM)
@@ -51,7 +51,7 @@ def announced(top: Sequence[Row]) -> PairList | None:
     return None
 
 
-def by_position(top: Sequence[Row], start: int) -> PairList:
+def by_position(top: Sequence[TableRow], start: int) -> PairList:
     """The list whose first two columns are the sites."""
     header = top[start - 1] if start and len(top[start - 1].filled) >= max(3, len(top[start].filled)) else None
     if header and (_end(header, _TO, _FROM) == 0 or _end(header, _FROM, _TO) == 1):
@@ -59,11 +59,11 @@ def by_position(top: Sequence[Row], start: int) -> PairList:
     return PairList(header, start)
 
 
-def names_round_trip(header: Row) -> bool:
+def names_round_trip(header: TableRow) -> bool:
     return any(ROUND_TRIP_WORDS.intersection(words(cell)) or word(cell) in _MEAN for cell in header.cells)
 
 
-def joins_all(rows: Sequence[Row]) -> bool:
+def joins_all(rows: Sequence[TableRow]) -> bool:
     """Whether the first two cells of these rows are different pairs that connect all the sites they name."""
     pairs = {(row.cells[0], row.cells[1]) for row in rows}
     reached = {rows[0].cells[0]}
@@ -72,7 +72,7 @@ def joins_all(rows: Sequence[Row]) -> bool:
     return len(pairs) == len(rows) and all(reached.issuperset(pair) for pair in pairs)
 
 
-def read_pairs(table: Table, top: Sequence[Row], form: PairList, reading: Reading) -> Matrix:
+def read_pairs(table: Table, top: Sequence[TableRow], form: PairList, reading: Reading) -> Matrix:
     header = form.header
     column = _round_trip_column(table, form, reading)
     stated = round_trip_unit(header.cells[column]) if header and column < len(header.cells) else None
@@ -110,7 +110,7 @@ def read_pairs(table: Table, top: Sequence[Row], form: PairList, reading: Readin
     return Matrix(table.path, names, values, lines, reading, bool(stated) or table.saw_unit)
 
 
-def _end(header: Row, own: frozenset[str], other: frozenset[str]) -> int | None:
+def _end(header: TableRow, own: frozenset[str], other: frozenset[str]) -> int | None:
     """The column of one end. Of "src_id" and "src_name", the name."""
     ranked = [
         (len(parts) > 1, not _NAMING & parts, position)

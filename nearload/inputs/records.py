@@ -8,7 +8,7 @@ from pathlib import Path
 from nearload.inputs.headers import split_unit, word
 from nearload.inputs.json_table import open_table
 from nearload.inputs.reading import Reading
-from nearload.inputs.table import MAX_TITLE_ROWS, Row, fault, quoted
+from nearload.inputs.table import MAX_TITLE_ROWS, TableRow, fault, quoted
 
 
 class Records:
@@ -52,7 +52,7 @@ class Records:
                 )
                 raise fault(path, row.line, cause)
 
-    def text(self, row: Row, column: str) -> str:
+    def text(self, row: TableRow, column: str) -> str:
         position = self.columns[column]
         return row.cells[position] if position < len(row.cells) else ""
 
@@ -64,14 +64,18 @@ class Records:
             raise fault(self._table.path, self.header_line, cause)
         return found
 
-    def number(self, row: Row, column: str, *, least: float = 0, units: Mapping[str, float] | None = None) -> float:
+    def number(
+        self, row: TableRow, column: str, *, least: float = 0, units: Mapping[str, float] | None = None
+    ) -> float:
         value = self._table.number(row, self.text(row, column), column, units=units)
         if not least <= value < math.inf:
             raise fault(self._table.path, row.line, f"{column} is {value:g}; it must be finite and at least {least:g}")
         return value
 
 
-def _columns(row: Row, known: Collection[str], other_words: Mapping[str, str]) -> tuple[dict[str, int], dict[str, str]]:
+def _columns(
+    row: TableRow, known: Collection[str], other_words: Mapping[str, str]
+) -> tuple[dict[str, int], dict[str, str]]:
     """Headers that are a known name come first, then those that are one with a unit."""
     spellings = [*((column, column) for column in known), *other_words.items()]
     found: dict[str, int] = {}

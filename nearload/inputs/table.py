@@ -28,7 +28,7 @@ _MARKED_UP = re.compile(r"(\*\*|`)([^*`]+)\1")
 _RULE = re.compile(r"[\s|:+=-]*[-=]{3}[\s|:+=-]*")
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -95,7 +95,7 @@ class Table:
         # A table that starts in a later column of a sheet, or stands between bars, has empty cells on its left.
         self._margin = self._empty_columns()
 
-    def __iter__(self) -> Iterator[Row]:
+    def __iter__(self) -> Iterator[TableRow]:
         lines = (self._tidy(line) + "\n" for line in self._lines)
         reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         start = 1
@@ -107,12 +107,12 @@ class Table:
                 if any(cells := self.replaced.get(start, cells)):
                     if self.only_columns and len(cells) > 1:
                         cells = [cells[n] for n in self.only_columns if n < len(cells)]
-                    yield Row(start, cells)
+                    yield TableRow(start, cells)
                 start = reader.line_num + 1
         except csv.Error as error:
             raise fault(self.path, start, f"{error}; is a quotation mark left open?") from None
 
-    def number(self, row: Row, cell: str, what: str, *, units: Mapping[str, float] | None = None) -> float:
+    def number(self, row: TableRow, cell: str, what: str, *, units: Mapping[str, float] | None = None) -> float:
         """A number from 0 to infinity. `units` gives the factor of each suffix that may follow it, "" for none."""
         match = _NUMBER.fullmatch(_normal(cell))
         factor = (units or {"": 1.0}).get(match[2] or "") if match else None
@@ -139,7 +139,7 @@ class Table:
                         return mark
         return None
 
-    def _plain_digits(self, row: Row, digits: str, what: str) -> str:
+    def _plain_digits(self, row: TableRow, digits: str, what: str) -> str:
         mark = _own_decimal_mark(digits)
         if mark is None and _EITHER_WAY.fullmatch(digits):
             usual = "," if self.separator == ";" else "."

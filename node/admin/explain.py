@@ -3,12 +3,12 @@
 from coordinator.protocol.messages import Report
 from node.admin.schema import OVERLOAD_PRICE_MS
 from node.config.services import DEFAULT
-from node.control.service import Service
-from node.control.site import Site
+from node.control.service import ServiceControl
+from node.control.site import ControlPlane
 from node.peer.service_messages import SERVES
 
 
-def reason_for_self(service: Service) -> str:
+def reason_for_self(service: ServiceControl) -> str:
     share = service.view.row.shares.get(service.config.name, 0.0)
     if not service.is_hosted:
         return "This site has no backend for this service."
@@ -16,12 +16,12 @@ def reason_for_self(service: Service) -> str:
         return "This site is draining, and keeps only what can run nowhere else."
     if not service.counters.health:
         return "This site's backends are down."
-    if service.blames_itself:
+    if service.ejects_itself:
         return "This site's backends fail requests that other sites serve, so they get only a trickle."
     return f"This site keeps {share:.0%} of its own requests."
 
 
-def reason_for_peer(site: Site, service: Service, name: str, own: Report) -> str:
+def reason_for_peer(site: ControlPlane, service: ServiceControl, name: str, own: Report) -> str:
     if obstacle := _site_obstacle(site, name) or _obstacle(service, name):
         return f"Gets nothing: {obstacle}."
     view, report = service.view, service.view.peers[name].report
@@ -49,7 +49,7 @@ def _price(price_ms: float) -> str:
     return f"{price_ms:,.0f} ms" if price_ms < OVERLOAD_PRICE_MS else "very high: overloaded"
 
 
-def _site_obstacle(site: Site, name: str) -> str | None:
+def _site_obstacle(site: ControlPlane, name: str) -> str | None:
     if site.gossip.members.table[name].state == "left":
         return "it has shut down"
     if name not in site.gossip.prober.links:
@@ -57,7 +57,7 @@ def _site_obstacle(site: Site, name: str) -> str | None:
     return "another site holds this site's name" if site.gossip.identity.rival else None
 
 
-def _obstacle(service: Service, name: str) -> str | None:
+def _obstacle(service: ServiceControl, name: str) -> str | None:
     if (contact := service.contacts.get(name)) is None:
         return "it does not have this service"
     if not service.takes_requests:
@@ -71,14 +71,14 @@ def _obstacle(service: Service, name: str) -> str | None:
         return "its trust lists do not allow serving this site, or it has no backend for this service"
     if state.draining:
         return "it is draining"
-    if state.blamed or name in service.counters.blamed:
+    if state.ejected or name in service.counters.ejected:
         return "it fails requests that other sites serve"
     if not state.report.accepting:
         return "its backends are down"
     return None if name in service.view.usable else "requests relayed to it are failing"
 
 
-def why_not_ready(service: Service) -> str | None:
+def why_not_ready(service: ServiceControl) -> str | None:
     if service.phase != "serving":
         return service.phase
     if not (service.is_hosted and service.counters.health) and not service.view.usable:
@@ -86,7 +86,7 @@ def why_not_ready(service: Service) -> str | None:
     return None
 
 
-def warnings_of_site(site: Site, now_ms: float) -> list[str]:
+def warnings_of_site(site: ControlPlane, now_ms: float) -> list[str]:
     name, identity = site.config.name, site.gossip.identity
     if not identity.clashes(now_ms):
         return []
@@ -98,7 +98,7 @@ def warnings_of_site(site: Site, now_ms: float) -> list[str]:
     return [f"two live sites are named {name!r}: rename the one that started later"]
 
 
-def warnings_of(service: Service) -> list[str]:
+def warnings_of(service: ServiceControl) -> list[str]:
     config, view, warnings = service.config, service.view, []
     if not service.takes_requests:
         return []
@@ -109,7 +109,7 @@ def warnings_of(service: Service) -> list[str]:
     if not service.is_hosted and not view.usable:
         warnings.append("this site only sends, and no site that hosts the service is usable")
     warnings += (
-        f"site {name!r} fails requests that other sites serve, and has lost its share" for name in service.blamed
+        f"site {name!r} fails requests that other sites serve, and has lost its share" for name in service.ejected
     )
     if service.estimate.limit and not config.backend.concurrency:
         warnings.append("lasting overload: requests that would wait longer than timeouts.queue_s are refused")

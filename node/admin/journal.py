@@ -4,8 +4,8 @@ import logging
 from collections.abc import Mapping
 
 from node.admin.explain import named
-from node.control.service import Service
-from node.control.site import Site
+from node.control.service import ServiceControl
+from node.control.site import ControlPlane
 
 log = logging.getLogger("nearload")
 
@@ -14,7 +14,7 @@ SHARES_LOGGED = 8
 
 
 class Journal:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: ControlPlane) -> None:
         self._site = site
         self._states: dict[str, str] = {}
         self._shares: dict[str, Mapping[str, float]] = {}
@@ -32,7 +32,7 @@ class Journal:
         self._states = states
         self._shares = {name: self._note_row(service) for name, service in self._site.services.items()}
 
-    def _note_row(self, service: Service) -> Mapping[str, float]:
+    def _note_row(self, service: ServiceControl) -> Mapping[str, float]:
         """Returns the row as it was last logged."""
         shares, old = service.view.row.shares, self._shares.get(service.name, {service.config.name: 1.0})
         if all(abs(shares.get(site, 0) - old.get(site, 0)) < NOTABLE_SHARE for site in {*shares, *old}):

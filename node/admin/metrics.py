@@ -96,8 +96,8 @@ def _service(site: str, status: ServiceStatus) -> Iterator[Metric]:
     nothing = dict.fromkeys((member["name"] for member in members), 0.0)
     yield _gauges("fraction", "The planned share of this site's requests.", "to", nothing | status["fractions"])
     yield _gauges("actual_fraction", "The share really sent lately.", "to", nothing | status["actual_fractions"])
-    blamed = nothing | dict.fromkeys(status["blamed"], 1.0)
-    yield _gauges("blamed", "1 while a site fails requests that others serve, and gets only a trickle.", "to", blamed)
+    ejected = nothing | dict.fromkeys(status["blamed"], 1.0)
+    yield _gauges("blamed", "1 while a site fails requests that others serve, and gets only a trickle.", "to", ejected)
     yield _gauge("gap_ratio", "A bound on how far the cluster's cost is above the optimum.", status["gap"])
     exchanges = CounterMetricFamily("nearload_exchanges", "Pair exchanges that this site was in.", labels=["outcome"])
     for outcome, count in status["exchange_counts"].items():

@@ -10,8 +10,8 @@ from node.admin import explain, status
 from node.admin.history import History
 from node.admin.journal import Journal
 from node.admin.schema import HistoryPoint, ServiceStatus, Status
-from node.control.service import Service
-from node.control.site import Site
+from node.control.service import ServiceControl
+from node.control.site import ControlPlane
 from node.dataplane.contract import DataPlane
 from node.tls.credentials import Credentials
 
@@ -19,7 +19,7 @@ VERSION = version("nearload")
 
 
 class Observer:
-    def __init__(self, site: Site, plane: DataPlane) -> None:
+    def __init__(self, site: ControlPlane, plane: DataPlane) -> None:
         self._site, self._plane = site, plane
         self._journal = Journal(site)
         self._histories: defaultdict[str, History] = defaultdict(History)
@@ -79,13 +79,13 @@ class Observer:
         for name in self._site.services:
             yield from (explain.named(name, warning) for warning in self._plane.warnings(name))
 
-    def _offered(self) -> list[Service]:
+    def _offered(self) -> list[ServiceControl]:
         return [service for service in self._site.services.values() if service.takes_requests]
 
-    def _sent_to(self, service: Service) -> set[str]:
-        return {*service.view.row.shares, *self._histories[service.name].actual_fractions, *service.blamed}
+    def _sent_to(self, service: ServiceControl) -> set[str]:
+        return {*service.view.row.shares, *self._histories[service.name].actual_fractions, *service.ejected}
 
-    def _of_service(self, service: Service, peers: Iterable[str], now_ms: float) -> ServiceStatus:
+    def _of_service(self, service: ServiceControl, peers: Iterable[str], now_ms: float) -> ServiceStatus:
         return status.status_of(
             self._site,
             service,

@@ -7,16 +7,16 @@ from coordinator.model.gap import relative_gap
 from coordinator.protocol.messages import Report
 from node.admin.explain import reason_for_peer, reason_for_self, why_not_ready
 from node.admin.schema import ExchangeStatus, MemberStatus, ServiceStatus
-from node.control.service import Service
-from node.control.site import Site
+from node.control.service import ServiceControl
+from node.control.site import ControlPlane
 from node.peer.service_messages import SERVES, ServiceState
 
 MS_PER_S = 1000
 
 
 def status_of(
-    site: Site,
-    service: Service,
+    site: ControlPlane,
+    service: ServiceControl,
     *,
     peers: Iterable[str],
     counters: Counters,
@@ -36,13 +36,13 @@ def status_of(
         actual_fractions=actual_fractions,
         members=_members(site, service, own, peers),
         gap=gap_of(service, own.report),
-        in_flight=counters.in_flight,
+        in_flight=counters.open_requests,
         in_service=counters.in_service,
         queued=counters.queued,
         concurrency=estimate.curve.concurrency,
         batching=estimate.curve.batching,
         limit=estimate.limit,
-        blamed=service.blamed,
+        blamed=service.ejected,
         concurrency_source="configured" if config.backend.concurrency else "learnt" if estimate.settled else "learning",
         backend_health=counters.health,
         exchanges=_exchanges(service, now_ms),
@@ -51,20 +51,22 @@ def status_of(
     )
 
 
-def gap_of(service: Service, own: Report) -> float:
+def gap_of(service: ServiceControl, own: Report) -> float:
     """The cluster's optimality gap, relative to its cost."""
     reports = [own, *(peer.report for peer in service.view.peers.values())]
     return relative_gap(sum(report.gap_term for report in reports), sum(report.cost_term for report in reports))
 
 
-def cluster_latency_of(service: Service, own: ServiceState) -> float | None:
+def cluster_latency_of(service: ServiceControl, own: ServiceState) -> float | None:
     states = [own, *(contact.state for contact in service.contacts.values() if contact.state)]
     seen = [(b.report.demand + b.report.pinned, b.latency_ms) for b in states if b.latency_ms is not None]
     demand = sum(demand for demand, _ in seen)
     return sum(demand * latency_ms for demand, latency_ms in seen) / demand if demand else None
 
 
-def _members(site: Site, service: Service, own: ServiceState, peers: Iterable[str]) -> list[MemberStatus]:
+def _members(
+    site: ControlPlane, service: ServiceControl, own: ServiceState, peers: Iterable[str]
+) -> list[MemberStatus]:
     me, table = site.gossip.identity.record, site.gossip.members.table
     members = [_member(me.name, me.address, own, service.is_hosted, reason_for_self(service))]
     for name in filter(table.__contains__, peers):
@@ -84,7 +86,7 @@ def _members(site: Site, service: Service, own: ServiceState, peers: Iterable[st
     return sorted(members, key=lambda entry: entry["name"])
 
 
-def _exchanges(service: Service, now_ms: float) -> list[ExchangeStatus]:
+def _exchanges(service: ServiceControl, now_ms: float) -> list[ExchangeStatus]:
     return [
         ExchangeStatus(
             age_s=(now_ms - at_ms) / MS_PER_S,

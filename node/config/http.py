@@ -124,7 +124,7 @@ class Health(Section):
         return self
 
 
-class Backend(Section):
+class BackendConfig(Section):
     urls: tuple[Annotated[str, AfterValidator(_check_url)], ...] = Field(min_length=1, max_length=MAX_BACKENDS)
     concurrency: int | None = Field(default=None, ge=1, le=100_000)
     protocol: Literal["http1", "http2"] = "http1"
@@ -152,7 +152,7 @@ class Backend(Section):
         return self
 
 
-NO_BACKEND = Backend.model_construct(set(), urls=())
+NO_BACKEND = BackendConfig.model_construct(set(), urls=())
 
 
 class Affinity(Section):
@@ -244,7 +244,7 @@ class Timeouts(Section):
 class HttpSettings(Section):
     """The top-level keys that the data plane reads."""
 
-    backend: Backend = NO_BACKEND
+    backend: BackendConfig = NO_BACKEND
     affinity: Affinity | None = None
     routes: tuple[Route, ...] = Field(default=(), max_length=MAX_ROUTES)
     trusted_proxies: tuple[Network, ...] = Field(default=(), max_length=1000)

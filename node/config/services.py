@@ -8,7 +8,7 @@ from urllib.parse import unquote
 from pydantic import AfterValidator, Field, model_validator
 
 from node.config.fields import Section
-from node.config.http import MAX_ROUTES, NO_BACKEND, Affinity, Backend, Limits, Route, Timeouts, UrlPath
+from node.config.http import MAX_ROUTES, NO_BACKEND, Affinity, BackendConfig, Limits, Route, Timeouts, UrlPath
 from node.config.trust import Trust
 
 DEFAULT = "default"
@@ -56,7 +56,7 @@ class ServiceSettings(Section):
 
     hosts: tuple[Annotated[str, AfterValidator(_check_host)], ...] = Field(default=(), max_length=MAX_HOSTS)
     prefix: Annotated[UrlPath, AfterValidator(_check_prefix)] | None = None
-    backend: Backend = NO_BACKEND
+    backend: BackendConfig = NO_BACKEND
     """Left out, this site only sends."""
     routing: Literal["fractions", "adaptive"] | None = None
     relief: bool | None = None

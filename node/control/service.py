@@ -37,7 +37,7 @@ class Contact(NamedTuple):
     written_at_ms: float
 
 
-class Service:
+class ServiceControl:
     def __init__(self, name: str, config: Config, epoch: int, rng: random.Random, now_ms: float) -> None:
         self.name, self.config = name, config
         self.phase: Phase = "serving"
@@ -66,14 +66,14 @@ class Service:
         return self.meter.estimate
 
     @property
-    def blames_itself(self) -> bool:
-        return self.config.name in self.counters.blamed
+    def ejects_itself(self) -> bool:
+        return self.config.name in self.counters.ejected
 
     @property
-    def blamed(self) -> list[str]:
+    def ejected(self) -> list[str]:
         """By this site, or by themselves."""
-        own_word = (name for name, contact in self.contacts.items() if contact.state and contact.state.blamed)
-        return sorted({*self.counters.blamed, *own_word})
+        own_word = (name for name, contact in self.contacts.items() if contact.state and contact.state.ejected)
+        return sorted({*self.counters.ejected, *own_word})
 
     @property
     def watched(self) -> set[str]:
@@ -110,7 +110,7 @@ class Service:
             self.view.set_peer(name, None)
         else:
             self.contacts[name] = contact
-            may_send = self.may_relay_to(name) and name not in self.counters.blamed
+            may_send = self.may_relay_to(name) and name not in self.counters.ejected
             may_serve = bool(contact.terms & SENDS and self.terms_for(name) & SERVES)
             report = contact.state.report if contact.state else self._idle_report(name, contact)
             self.view.set_peer(name, Peer(report, contact.round_trip_ms, may_send, may_serve))
@@ -134,7 +134,7 @@ class Service:
             self.meter.shape.consult(state.against_batching for state in states if state)
         self.meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s)
         self.view.local = self._local_state()
-        for name in sorted((counters.failing ^ before.failing) | (counters.blamed ^ before.blamed)):
+        for name in sorted((counters.failing ^ before.failing) | (counters.ejected ^ before.ejected)):
             self.see(name, self.contacts.get(name), now_ms)
         self.coordinator.repair(now_ms)
         self._used_ms = {site: at_ms for site, at_ms in self._used_ms.items() if now_ms - at_ms < WATCH_MS}
@@ -145,7 +145,7 @@ class Service:
             return self.is_hosted
         used = now.arrivals != before.arrivals or now.service.completed != before.service.completed or now.in_service
         unwell = self.is_hosted and (now.health < 1 or self.phase != "serving")
-        return bool(used or unwell or now.blamed or now.failing or self.estimate.demand or self.estimate.pinned)
+        return bool(used or unwell or now.ejected or now.failing or self.estimate.demand or self.estimate.pinned)
 
     def _stay_awake(self, now_ms: float) -> None:
         if not self.awake:
@@ -155,12 +155,12 @@ class Service:
     def state(self) -> ServiceState:
         return ServiceState(
             report=self.coordinator.report(),
-            present=self.counters.in_service + self.counters.queued,
+            in_flight=self.counters.in_service + self.counters.queued,
             latency_ms=self.latency_ms,
             measured=self.estimate.service_ms is not None,
             ramping=self.counters.health < 1,
             draining=self.phase != "serving",
-            blamed=self.blames_itself,
+            ejected=self.ejects_itself,
             against_batching=self.meter.shape.against_batching,
         )
 
@@ -176,7 +176,7 @@ class Service:
             standing=(local.accepting, self.phase != "serving", terms_version),
             shares=self.view.row.shares,
             figures=(local.demand, self.view.load(), local.model.capacity),
-            present=self.counters.in_service + self.counters.queued,
+            in_flight=self.counters.in_service + self.counters.queued,
         )
 
     def _idle_report(self, name: str, contact: Contact) -> Report:
@@ -192,5 +192,5 @@ class Service:
             states = (contact.state for contact in self.contacts.values())
             known = [each.report.model.alone_ms for each in states if each and each.measured and not each.ramping]
             guess_ms = statistics.median(known) if known else None
-        health = self.counters.health if self.is_hosted and not self.blames_itself else 0.0
+        health = self.counters.health if self.is_hosted and not self.ejects_itself else 0.0
         return local_state(self.config, self.estimate, health, self.phase, guess_ms)

@@ -10,17 +10,17 @@ from node.config import Config
 from node.config.services import DEFAULT
 from node.control.catalogues import Catalogues
 from node.control.local import Phase
-from node.control.service import Contact, Service
+from node.control.service import Contact, ServiceControl
 from node.peer.codec import GossipPayload
 from node.peer.service_messages import Catalogue
 
 READ_SLEEPERS_MS = 1000  # only to notice that their backends have failed
 
 
-class Services(dict[str, Service]):
+class ServiceControls(dict[str, ServiceControl]):
     """By name. The default one is always there, and first."""
 
-    def __init__(self, default: Service, rng: random.Random) -> None:
+    def __init__(self, default: ServiceControl, rng: random.Random) -> None:
         super().__init__({DEFAULT: default})
         self.default = default
         self.awake = [default]
@@ -43,7 +43,7 @@ class Services(dict[str, Service]):
         for name, each in configs.items():
             if name not in self:
                 # A service that comes back has a new epoch, so that its row's versions may start again.
-                self[name] = Service(name, each, self._rng.getrandbits(32), self._rng, now_ms)
+                self[name] = ServiceControl(name, each, self._rng.getrandbits(32), self._rng, now_ms)
             self[name].reconfigure(each)
         self.terms_version += offered != self._offered()
         self._drained.intersection_update(configs)
@@ -82,7 +82,7 @@ class Services(dict[str, Service]):
             self[name].measure(counters, now_ms)
         self._list_awake()
 
-    def forget(self, peer: str, now_ms: float) -> Iterable[Service]:
+    def forget(self, peer: str, now_ms: float) -> Iterable[ServiceControl]:
         """Like `introduce`, it returns those that were told, to be passed to `settle`."""
         self._reach.pop(peer, None)
         self.catalogues.expect(peer, None, now_ms)
@@ -92,7 +92,7 @@ class Services(dict[str, Service]):
 
     def introduce(
         self, peer: str, link: Link, old: GossipPayload | None, new: GossipPayload, written_at_ms: float, now_ms: float
-    ) -> Iterable[Service]:
+    ) -> Iterable[ServiceControl]:
         round_trip_ms = link.round_trip.ms if link.up else None
         self.default.see(peer, Contact(new.default, round_trip_ms, link.terms, written_at_ms), now_ms)
         if len(self) == 1:
@@ -112,7 +112,7 @@ class Services(dict[str, Service]):
             service.see(peer, contact, now_ms)
         return services
 
-    def settle(self, told: Iterable[Service], now_ms: float) -> None:
+    def settle(self, told: Iterable[ServiceControl], now_ms: float) -> None:
         for service in told:
             service.coordinator.repair(now_ms)
             if service.awake and service not in self.awake:

@@ -15,8 +15,8 @@ from gossip.identity import Identity
 from gossip.signing import Signer
 from node.config import Config
 from node.config.services import DEFAULT
-from node.control.service import Service
-from node.control.services import Services
+from node.control.service import ServiceControl
+from node.control.services import ServiceControls
 from node.peer import codec
 from node.peer.codec import Envelope, GossipPayload, Refused
 from node.peer.publishing import PayloadSummary, Publisher
@@ -35,15 +35,15 @@ class _Send(NamedTuple):
     message: codec.Message
 
 
-class Site:
+class ControlPlane:
     def __init__(self, config: Config, rng: random.Random, now_ms: float, secret: bytes | None = None) -> None:
         """With a `secret` it signs its record and checks those of others. The transport must then vouch for names."""
         self.config = config
         self._signer = Signer(secret, config.cluster) if secret else None
         self.payloads: dict[str, GossipPayload] = {}
         boot = rng.getrandbits(32)
-        self.default = Service(DEFAULT, config, boot, rng, now_ms)
-        self.services = Services(self.default, rng)
+        self.default = ServiceControl(DEFAULT, config, boot, rng, now_ms)
+        self.services = ServiceControls(self.default, rng)
         self._publisher = Publisher(self._summaries(), now_ms)
         address = str(config.peer_advertise or config.peer_listen)
         identity = Identity(config.name, address, boot, self._encoded_payload(), now_ms, self._signer)
@@ -98,7 +98,7 @@ class Site:
         if (sender, envelope.boot) == (self.config.name, self.gossip.identity.record.boot):
             return None, []  # our own address is among the seeds
         news = {record.payload: codec.decode_payload(record.payload) for record in self._new_records(envelope)}
-        sends: list[membership.Send | _Send] = []
+        sends: list[membership.GossipSend | _Send] = []
         for message in envelope.messages:
             if isinstance(message, membership.Message):
                 sends += self.gossip.receive(sender, message, now_ms)
@@ -173,7 +173,7 @@ class Site:
         """Pass on to the services what gossip has learnt."""
         if self._displaced != bool(self.gossip.identity.rival):
             self._displaced, also = not self._displaced, self.payloads
-        told: dict[Service, None] = {}  # an ordered set
+        told: dict[ServiceControl, None] = {}  # an ordered set
         for name in (*self.gossip.take_changes(), *sorted(also)):
             member, old = self.gossip.members.table.get(name), self.payloads.get(name)
             if member is None:
@@ -192,15 +192,15 @@ class Site:
 
     def _tell_neighbours(self, now_ms: float) -> list[Packet]:
         """Those who send here come first, then the nearest, who are likeliest to start."""
-        senders = {origin for service in self.services.awake for origin in service.view.inflows.stakes()}
+        senders = {origin for service in self.services.awake for origin in service.view.inflows.flows()}
         peers = self.default.view.peers
         names = sorted(peers, key=lambda name: (name not in senders, peers[name].round_trip_ms or 1e9))
         return self._packets(self.gossip.tell(names, now_ms))
 
-    def _packets(self, sends: Iterable[membership.Send | _Send]) -> list[Packet]:
+    def _packets(self, sends: Iterable[membership.GossipSend | _Send]) -> list[Packet]:
         batches: dict[tuple[str | None, str], list[codec.Message]] = {}
         for send in sends:
-            address = send.address if isinstance(send, membership.Send) else None
+            address = send.address if isinstance(send, membership.GossipSend) else None
             if send.name is not None:
                 address = self._peer_address(send.name, address)
             if address:
@@ -219,7 +219,7 @@ class Site:
         return codec.encode(Envelope(self.config.cluster, self.config.name, boot, to, batch))
 
 
-def _wrapped(service: Service, sends: Iterable[mine.Send]) -> list[_Send]:
+def _wrapped(service: ServiceControl, sends: Iterable[mine.Send]) -> list[_Send]:
     if service.name == DEFAULT:
         return [_Send(*send) for send in sends]
     return [_Send(name, ForService(service.name, (message,))) for name, message in sends]

@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 from coordinator.protocol.messages import MAX_SITES
 from coordinator.routing.plan import Plan, Target
 from node.config.fields import HostPort
-from node.control.service import Service
-from node.control.site import Site
+from node.control.service import ServiceControl
+from node.control.site import ControlPlane
 from node.dataplane.contract import Steering
 
 PEERS_OF_A_SLEEPER = 4
@@ -20,10 +20,12 @@ _parse_address = lru_cache(maxsize=MAX_SITES)(HostPort.parse)
 class PlanBuilder:
     """Makes the snapshots of one site. Only the entries of peers that have changed are made anew."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: ControlPlane) -> None:
         self._site = site
-        self._peers: WeakKeyDictionary[Service, tuple[dict[str, Target], dict[str, HostPort]]] = WeakKeyDictionary()
-        self._steered: WeakKeyDictionary[Service, int] = WeakKeyDictionary()
+        self._peers: WeakKeyDictionary[ServiceControl, tuple[dict[str, Target], dict[str, HostPort]]] = (
+            WeakKeyDictionary()
+        )
+        self._steered: WeakKeyDictionary[ServiceControl, int] = WeakKeyDictionary()
 
     def after_reading(self, now_ms: float) -> Iterator[tuple[str, Steering]]:
         """For each awake service that was read, and each sleeping one that is new or whose peers have changed."""
@@ -37,7 +39,7 @@ class PlanBuilder:
             if self._steered.get(service) != service.view.row.version:
                 yield service.name, self._steering(service, now_ms)
 
-    def _steering(self, service: Service, now_ms: float) -> Steering:
+    def _steering(self, service: ServiceControl, now_ms: float) -> Steering:
         view, counters = service.view, service.counters
         self._steered[service] = view.row.version
         known, relays = self._peers.setdefault(service, ({}, {}))
@@ -57,7 +59,7 @@ class PlanBuilder:
             price_ms=model.cost.price(load),
             load=load,
             model=model,
-            present=counters.in_service + counters.queued,
+            in_flight=counters.in_service + counters.queued,
             reported_at_ms=now_ms,
             limited=counters.health < 1 or not view.local.working,
         )
@@ -68,7 +70,7 @@ class PlanBuilder:
             demand=view.local.demand,
             burstiness=service.estimate.burstiness,
             selfish=view.local.selfish,
-            home_is_open=view.local.working,
+            local_is_open=view.local.working,
         )
         return Steering(plan, dict(relays), service.estimate.limit)
 
@@ -77,7 +79,7 @@ class PlanBuilder:
         return (override and override.relay_address) or _parse_address(self._site.payloads[name].relay_address)
 
 
-def _target(service: Service, name: str, round_trip_ms: float) -> Target:
+def _target(service: ServiceControl, name: str, round_trip_ms: float) -> Target:
     state = service.state_at(name)
     report = state.report
     return Target(
@@ -85,8 +87,8 @@ def _target(service: Service, name: str, round_trip_ms: float) -> Target:
         price_ms=report.price,
         load=report.load,
         model=report.model,
-        present=state.present,
+        in_flight=state.in_flight,
         # A record's age leaves out its time on the wire.
         reported_at_ms=service.contacts[name].written_at_ms - round_trip_ms / 2,
-        limited=state.ramping or report.foreign_cap is not None or name in service.counters.blamed,
+        limited=state.ramping or report.foreign_cap is not None or name in service.counters.ejected,
     )

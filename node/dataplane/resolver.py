@@ -36,7 +36,7 @@ def _look_up(host: str) -> list[str]:
 RESOLVE_EVERY_S = 2.0
 
 
-class Name:
+class ResolvedName:
     """The addresses of a host. One that is an address already has only itself."""
 
     def __init__(self, address: HostPort, tasks: Tasks, clock: Callable[[], float], path: str | None = None) -> None:
@@ -91,7 +91,7 @@ def keep_order(ips: list[str], wanted: list[str]) -> None:
     ips[:] = [ip for ip in ips if ip in wanted] + [ip for ip in wanted if ip not in ips]
 
 
-def hosts_of(name: Name) -> list[list[str]]:
+def hosts_of(name: ResolvedName) -> list[list[str]]:
     """The addresses of each, the one that identifies it first. A name that has not resolved is one without any.
 
     DNS does not say which IPv4 and IPv6 addresses are one machine's. So the family with more addresses counts, and

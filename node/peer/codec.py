@@ -12,7 +12,7 @@ from gossip.messages import MAX_PAYLOAD_BYTES
 from gossip.signing import SIGNATURE_BYTES
 from node.config.services import MAX_SERVICES, ServiceName
 from node.peer import service_messages
-from node.peer.service_messages import MAX_MESSAGES, Evidence, Present, ServiceState, WireReport, only_kinds_of
+from node.peer.service_messages import MAX_MESSAGES, Evidence, InFlight, ServiceState, WireReport, only_kinds_of
 
 VERSION = 1
 PATH = "/v1/messages"
@@ -51,7 +51,7 @@ class GossipPayload(NamedTuple):
 
     report: WireReport
     relay_address: membership.Address
-    present: Present
+    in_flight: InFlight
     latency_ms: mine.Figure | None
     measured: mine.Flag
     """Its service time is its own measurement, not a guess from others'."""
@@ -59,7 +59,7 @@ class GossipPayload(NamedTuple):
     draining: mine.Flag
     terms_version: mine.Count
     """Rises when its trust lists or its services change, so that peers ask for its terms again."""
-    blamed: mine.Flag = False
+    ejected: mine.Flag = False
     """It has found that its backends fail requests which other sites serve."""
     against_batching: Evidence = b""
     """From `ShapeFit`."""
@@ -68,8 +68,8 @@ class GossipPayload(NamedTuple):
 
     @property
     def default(self) -> ServiceState:
-        flags = self.measured, self.ramping, self.draining, self.blamed
-        return ServiceState(self.report, self.present, self.latency_ms, *flags, self.against_batching)
+        flags = self.measured, self.ramping, self.draining, self.ejected
+        return ServiceState(self.report, self.in_flight, self.latency_ms, *flags, self.against_batching)
 
 
 _envelopes = TypeAdapter(Envelope)

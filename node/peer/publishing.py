@@ -19,7 +19,7 @@ class PayloadSummary(NamedTuple):
     """Accepting, draining and the version of the terms. Peers must hear of a change at once."""
     shares: Mapping[str, float]
     figures: tuple[float, ...]
-    present: int
+    in_flight: int
 
 
 class Publisher:

@@ -25,7 +25,7 @@ SOURCE = b"Nearload-Source"  # optional: the client's address, where that is the
 BODILESS = b"Nearload-Bodiless"  # optional, from HAProxy: a gRPC answer of trailers only may have the status 204
 
 # On its answer. All are optional.
-PRESENT = b"Nearload-Present"  # requests in service or queued at the site, this one left out
+IN_FLIGHT = b"Nearload-Present"  # requests in service or queued at the site, this one left out
 REFUSED = b"Nearload-Refused"  # why the request never reached a backend, so that it may run elsewhere
 FAILED = b"Nearload-Failed"  # why it failed after it had reached a backend
 TIMING = b"Nearload-Timing"  # microseconds in the site's queue, and at the site in all

@@ -23,7 +23,7 @@ def only_kinds_of(union: object) -> BeforeValidator:
     return BeforeValidator(lambda value: tuple(filter(is_of_use, value)) if isinstance(value, tuple) else value)
 
 
-Present = Annotated[int, Field(strict=True, ge=0, le=10**9)]
+InFlight = Annotated[int, Field(strict=True, ge=0, le=10**9)]
 WireReport = Annotated[mine.Report, mine.first(len(mine.Report._fields))]
 Evidence = Annotated[bytes, Field(strict=True, max_length=64)]
 
@@ -32,12 +32,12 @@ class ServiceState(NamedTuple):
     """What gossip spreads of one service at one site. The fields mean what those of `GossipPayload` do."""
 
     report: WireReport
-    present: Present
+    in_flight: InFlight
     latency_ms: mine.Figure | None
     measured: mine.Flag
     ramping: mine.Flag
     draining: mine.Flag
-    blamed: mine.Flag
+    ejected: mine.Flag
     against_batching: Evidence
 
 

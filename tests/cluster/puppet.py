@@ -8,7 +8,7 @@ import threading
 from coordinator.estimation.counters import Counters
 from node.config import load_config
 from node.config.services import DEFAULT
-from node.control.site import Site
+from node.control.site import ControlPlane
 from node.peer_api import PeerApi
 from node.process.clock import now_ms
 from node.process.logs import RecentWarnings
@@ -20,7 +20,7 @@ class Puppet:
 
     def __init__(self, slot):
         slot.configure({"relay_advertise": slot.backend.url.removeprefix("http://")})
-        self.site = Site(load_config(slot.config_path), random.Random(1), now_ms())
+        self.site = ControlPlane(load_config(slot.config_path), random.Random(1), now_ms())
         self.heard = []
         self.script = lambda sender, message: []
         self.behave = self.site.default.coordinator.receive

@@ -76,7 +76,7 @@ def test_of_crossed_proposals_exactly_one_goes_through(name, answer):
                 return puppet.behave(sender, message, now_ms())
             if isinstance(message, Proposal) and len(puppet.of_kind(Proposal)) == 1:
                 view = puppet.site.default.view
-                return [Send(sender, Proposal(77, view.side([sender]), view.own_stake(sender)))]
+                return [Send(sender, Proposal(77, view.side([sender]), view.own_flow(sender)))]
             return []
 
         puppet.script = cross

@@ -11,7 +11,7 @@ from typing import Any, Self
 from urllib.parse import urlsplit
 
 from .layout import CONFIG, SERVICE
-from .system import ANSWER_TIMEOUT_S, POLL_S, Failure, read, run
+from .system import ANSWER_TIMEOUT_S, POLL_S, StepFailure, read, run
 
 NOTICE_S = 2.0  # for peers to hear of a drain, and for a balancer in front to see /readyz fail
 STEADY_S = 3.0
@@ -59,11 +59,11 @@ def await_ready(before: Standing, timeout_s: float, steers_haproxy: bool) -> Non
     process = _main_process()
     while time.monotonic() - faulty_at < STEADY_S:
         if process == "0" or _main_process() != process:
-            raise Failure("the daemon exited")
+            raise StepFailure("the daemon exited")
         if fault := (steers_haproxy and _haproxy_fault()) or _fault(before):
             faulty_at = time.monotonic()
             if faulty_at - started > timeout_s:
-                raise Failure(f"not ready in {timeout_s:g} s: {fault}")
+                raise StepFailure(f"not ready in {timeout_s:g} s: {fault}")
         time.sleep(POLL_S)
 
 
@@ -89,7 +89,7 @@ def check_backends(old_config: str, new_config: str) -> None:
     old = _backends_of(old_config)
     for service, urls in _backends_of(new_config).items():
         if not any(map(_accepts, urls)) and any(map(_accepts, old.get(service, ()))):
-            raise Failure(
+            raise StepFailure(
                 f"no backend of the new config{_for(service)} accepts a connection; the site was left as it was"
             )
 

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from .layout import CONFIG, CURRENT, HAPROXY, HAPROXY_CONFIG, HAPROXY_SOCKET, HEADER
-from .system import ANSWER_TIMEOUT_S, POLL_S, Failure, run, systemctl
+from .system import ANSWER_TIMEOUT_S, POLL_S, StepFailure, run, systemctl
 
 
 def configuration(command: Path, config: Path) -> str:
@@ -27,7 +27,7 @@ def reload(timeout_s: float) -> None:
     systemctl("reload", HAPROXY)
     while _worker() in (old, None):
         if time.monotonic() > deadline:
-            raise Failure(f"HAProxy did not take its new configuration in {timeout_s:g} s")
+            raise StepFailure(f"HAProxy did not take its new configuration in {timeout_s:g} s")
         time.sleep(POLL_S)
 
 

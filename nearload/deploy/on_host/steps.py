@@ -30,7 +30,7 @@ from .layout import (
     Survey,
     Version,
 )
-from .system import LOG_LINES, Failure, is_active, read, run, systemctl, write
+from .system import LOG_LINES, StepFailure, is_active, read, run, systemctl, write
 
 
 def survey() -> Survey:
@@ -52,7 +52,7 @@ def check(release: str, config: str, with_haproxy: bool) -> str:
     command = RELEASES / release / "bin/nearload"
     with _on_disk(config) as path:
         if (result := run("runuser", "-u", USER, "--", command, "check", "--config", path, check=False)).returncode:
-            raise Failure(f"checking the config: {result.stderr.strip()}")
+            raise StepFailure(f"checking the config: {result.stderr.strip()}")
         return haproxy.configuration(command, path) if with_haproxy else ""
 
 
@@ -77,7 +77,7 @@ def switch(wanted: Version, drain_s: float, ready_s: float) -> None:
     write(PREVIOUS, json.dumps(before), 0o600)
     try:
         _activate(wanted, standing, drain_s, ready_s)
-    except (Failure, OSError) as failure:
+    except (StepFailure, OSError) as failure:
         units = (f"--unit={unit}" for unit in (SERVICE, SOCKET, HAPROXY))
         log = run("journalctl", *units, f"--lines={LOG_LINES}", "--output=cat", "--quiet", check=False).stdout
         if was_running:
@@ -85,7 +85,7 @@ def switch(wanted: Version, drain_s: float, ready_s: float) -> None:
         else:
             stop()
             outcome = "the service is stopped"
-        raise Failure(f"{failure}; {outcome}. The log of the failed start ends:\n{log}") from None
+        raise StepFailure(f"{failure}; {outcome}. The log of the failed start ends:\n{log}") from None
     for release in RELEASES.iterdir():
         if release.name not in (wanted["release"], before["release"]):
             shutil.rmtree(release, ignore_errors=True)
@@ -107,7 +107,7 @@ def stop(drain_s: float = 0) -> None:
 def _roll_back(before: Version, standing: Standing, drain_s: float, ready_s: float) -> str:
     try:
         _activate(before, standing, drain_s, ready_s)
-    except (Failure, OSError) as failure:
+    except (StepFailure, OSError) as failure:
         return f"THE ROLLBACK FAILED TOO: {failure}"
     return "rolled back"
 
@@ -127,11 +127,11 @@ def _activate(version: Version, standing: Standing, drain_s: float, ready_s: flo
         _stop(HAPROXY)
         if holder and not systemctl("start", holder, check=False):
             # The journal does not always file the cause under the unit.
-            raise Failure(f"{holder} did not start: its address may be in use, or not this host's")
+            raise StepFailure(f"{holder} did not start: its address may be in use, or not this host's")
     elif version["haproxy"] != before["haproxy"]:
         haproxy.reload(ready_s)
     if not systemctl("restart", SERVICE, check=False):
-        raise Failure("the daemon exited")
+        raise StepFailure("the daemon exited")
     daemon.await_ready(standing, ready_s, steers_haproxy=holder == HAPROXY)
     if not systemctl("is-enabled", SERVICE, check=False):
         systemctl("enable", SERVICE)
@@ -178,5 +178,5 @@ def main() -> None:
         print(json.dumps(steps[sys.argv[1]](**arguments)))
     except BlockingIOError:
         sys.exit("another deployment is at work on this host")
-    except (Failure, OSError) as failure:
+    except (StepFailure, OSError) as failure:
         sys.exit(str(failure))

@@ -9,7 +9,7 @@ LOG_LINES = 12  # of another program's output, in a failure's message
 ANSWER_TIMEOUT_S = 5.0
 
 
-class Failure(Exception):
+class StepFailure(Exception):
     pass
 
 
@@ -17,7 +17,7 @@ def run(*words: object, check: bool = True) -> subprocess.CompletedProcess[str]:
     command = list(map(str, words))
     result = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, encoding="utf-8", errors="replace")
     if check and result.returncode:
-        raise Failure(f"{' '.join(command[:3])}: {(result.stderr or result.stdout).strip()}")
+        raise StepFailure(f"{' '.join(command[:3])}: {(result.stderr or result.stdout).strip()}")
     return result
 
 

@@ -6,7 +6,7 @@ import zipfile
 from pathlib import Path
 
 from .layout import COMPLETE, RELEASES
-from .system import LOG_LINES, Failure, read, run, write
+from .system import LOG_LINES, StepFailure, read, run, write
 
 _PIP_OPTIONS = ("--quiet", "--no-compile", "--no-cache-dir", "--disable-pip-version-check", "--prefer-binary")
 # The daemon may not write bytecode. This compiles what it imports, a small part of what was installed.
@@ -53,4 +53,4 @@ def _add_pip(python: Path) -> None:
 def _do(what: str, *words: object) -> None:
     if (result := run(*words, check=False)).returncode:
         said = (result.stderr or result.stdout).strip().splitlines()
-        raise Failure(f"{what}: " + "\n".join(said[-LOG_LINES:]))
+        raise StepFailure(f"{what}: " + "\n".join(said[-LOG_LINES:]))

@@ -12,7 +12,7 @@ from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.services import SampleBackend
 from nearload.lab.traffic.backend import BackendSettings
-from nearload.lab.traffic.load import Arrival, Load, Phase, Record, schedule
+from nearload.lab.traffic.load import Arrival, Load, Phase, RequestRecord, schedule
 from node.admin.schema import Status
 
 LOCAL = "kept local"
@@ -34,7 +34,7 @@ class Act:
 
 
 @dataclass(frozen=True)
-class Scene:
+class DemoScript:
     names: Sequence[str]
     rtt_ms: Sequence[Sequence[float]]
     seconds: float
@@ -84,15 +84,15 @@ class Frame:
     routing: str
     elapsed_s: float
     statuses: Sequence[Status]
-    records: Sequence[Record]
-    local_records: Sequence[Record]
+    records: Sequence[RequestRecord]
+    local_records: Sequence[RequestRecord]
 
 
 def run_demo(
-    scene: Scene, routings: Sequence[str], tell: Callable[[str], None], show: Callable[[Frame], None]
-) -> dict[str, list[Record]]:
+    scene: DemoScript, routings: Sequence[str], tell: Callable[[str], None], show: Callable[[Frame], None]
+) -> dict[str, list[RequestRecord]]:
     """The records of each mode, and of `LOCAL`, which runs beside the first on backends of its own."""
-    results: dict[str, list[Record]] = {}
+    results: dict[str, list[RequestRecord]] = {}
     with _local_load(scene) as local, ExitStack() as local_run:
         for routing in routings:
             tell(f'Starting {len(scene.names)} daemons with routing = "{routing}"')
@@ -111,7 +111,7 @@ def run_demo(
 
 
 @contextmanager
-def _local_load(scene: Scene) -> Iterator[Load]:
+def _local_load(scene: DemoScript) -> Iterator[Load]:
     """The scene's requests, aimed straight at each site's backend, with no daemon in the way."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nearload-")))

@@ -6,8 +6,8 @@ from rich.console import Group, RenderableType
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from nearload.lab.demo.tour import BACKEND, CALM_USE, CAPACITY_PER_S, HOT_USE, LOCAL, Act, Frame, Scene
-from nearload.lab.traffic.load import NOTABLE_LAG_MS, Record, summarise
+from nearload.lab.demo.tour import BACKEND, CALM_USE, CAPACITY_PER_S, HOT_USE, LOCAL, Act, DemoScript, Frame
+from nearload.lab.traffic.load import NOTABLE_LAG_MS, RequestRecord, summarise
 from nearload.reports.status_view import share_text, use_text
 from nearload.reports.terminal import figure, percent, plain, table
 from node.admin.schema import Status
@@ -16,7 +16,7 @@ RECENT_S = 2.0
 MAX_HEADER_LETTERS = 50  # what fits 80 columns
 
 
-def _labels(scene: Scene) -> tuple[list[str], list[str]]:
+def _labels(scene: DemoScript) -> tuple[list[str], list[str]]:
     """For a matrix's rows and its columns, which are numbered where the names would not fit."""
     if sum(len(name) + 2 for name in scene.names) <= MAX_HEADER_LETTERS:
         return list(scene.names), list(scene.names)
@@ -24,7 +24,7 @@ def _labels(scene: Scene) -> tuple[list[str], list[str]]:
     return [f"{number} {name}" for number, name in zip(numbers, scene.names, strict=True)], numbers
 
 
-def introduction(scene: Scene) -> Iterator[RenderableType]:
+def introduction(scene: DemoScript) -> Iterator[RenderableType]:
     yield (
         f"{len(scene.names)} sites on this machine, each a daemon and a backend with {BACKEND.workers} workers and "
         f"{BACKEND.work_ms:.0f} ms of work ({CAPACITY_PER_S:.0f} requests/s). Demand is {CALM_USE:.0%} of that, and "
@@ -38,7 +38,7 @@ def introduction(scene: Scene) -> Iterator[RenderableType]:
     yield ""
 
 
-def _act_at(scene: Scene, elapsed_s: float) -> Act:
+def _act_at(scene: DemoScript, elapsed_s: float) -> Act:
     return next((act for act in scene.acts if elapsed_s < act.end_s), scene.acts[-1])
 
 
@@ -51,7 +51,7 @@ def _shares(status: Status) -> dict[str, float]:
     return (status["routing"] == "adaptive" and status["actual_fractions"]) or status["fractions"]
 
 
-def _recent_mean(records: Sequence[Record], now_s: float) -> str:
+def _recent_mean(records: Sequence[RequestRecord], now_s: float) -> str:
     """Of the requests that ended just before `now_s`. Those kept local may have run well ahead of it."""
     ended = [record for record in records if now_s - RECENT_S < record.at_s + record.latency_ms / 1000 <= now_s]
     return f"{figure(summarise(ended).mean_ms)} ms"
@@ -62,7 +62,7 @@ def _latencies(frame: Frame) -> str:
     return f"mean {balanced}, {LOCAL} {local}"
 
 
-def screen(scene: Scene, frame: Frame) -> RenderableType:
+def screen(scene: DemoScript, frame: Frame) -> RenderableType:
     act = _act_at(scene, frame.elapsed_s)
     rows, columns = _labels(scene)
     matrix = table("from \\ to", *columns, "demand/s", "use")
@@ -86,7 +86,7 @@ def screen(scene: Scene, frame: Frame) -> RenderableType:
     )
 
 
-def line(scene: Scene, frame: Frame) -> Text:
+def line(scene: DemoScript, frame: Frame) -> Text:
     """A frame for output that is not a terminal."""
     flows = [
         f"{status['name']} -> {target} {percent(share)}"
@@ -98,7 +98,7 @@ def line(scene: Scene, frame: Frame) -> Text:
     return plain(f"{int(frame.elapsed_s):4} s  {title}; {_latencies(frame)}; {', '.join(flows) or 'all local'}")
 
 
-def comparison(results: Mapping[str, Sequence[Record]]) -> Iterator[RenderableType]:
+def comparison(results: Mapping[str, Sequence[RequestRecord]]) -> Iterator[RenderableType]:
     summaries = {label: summarise(records) for label, records in results.items()}
     rows = table("the same requests", "mean ms", "p99 ms", "relayed", "requests", "failed")
     for label, summary in summaries.items():
@@ -111,7 +111,7 @@ def comparison(results: Mapping[str, Sequence[Record]]) -> Iterator[RenderableTy
         yield f"\nThis machine was busy: requests left up to {lag_ms:.0f} ms late at p99, which inflates these figures."
 
 
-def _relayed_share(records: Sequence[Record], kept_local: Sequence[Record]) -> float | None:
+def _relayed_share(records: Sequence[RequestRecord], kept_local: Sequence[RequestRecord]) -> float | None:
     """Where the same request ran when it was kept local is its home."""
     homes = {record.arrival.id: record.site for record in kept_local if record.ok}
     moved = [record.site != homes[record.arrival.id] for record in records if record.ok and record.arrival.id in homes]

@@ -27,7 +27,7 @@ DEMAND_OF_CAPACITY = (0.1, 1.3)
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
 
-class Run(NamedTuple):
+class SolverRun(NamedTuple):
     seconds: float
     iterations: int
     left: float
@@ -49,7 +49,7 @@ def compare(
     with tempfile.TemporaryDirectory() as name, Console(stderr=True).status("") as status:
         folder = Path(name)
         earlier = releases.unpack(revision, folder).env if revision else None
-        optimal: list[Run] = []
+        optimal: list[SolverRun] = []
         for size, method, count, beside in rows:
             status.update(f"queues: {method}, {size} sites")
             paths = [_instance(size, seed + number, folder) for number in range(count)]
@@ -77,7 +77,7 @@ def _instance(size: int, seed: int, folder: Path) -> Path:
     return path
 
 
-def _runs(paths: Sequence[Path], method: str, limit_s: float, env: Mapping[str, str]) -> list[Run]:
+def _runs(paths: Sequence[Path], method: str, limit_s: float, env: Mapping[str, str]) -> list[SolverRun]:
     """Empty if one of them runs out of time."""
     runs = []
     for path in paths:
@@ -95,11 +95,11 @@ def _runs(paths: Sequence[Path], method: str, limit_s: float, env: Mapping[str, 
             raise UserError(f"{method} failed on the instance {path.stem}: {cause}")
         if (figures := json.loads(done.stdout)) is None:
             return []
-        runs.append(Run(*figures))
+        runs.append(SolverRun(*figures))
     return runs
 
 
-def _cells(runs: Sequence[Run], optimal: Sequence[Run], limit_s: float) -> list[str]:
+def _cells(runs: Sequence[SolverRun], optimal: Sequence[SolverRun], limit_s: float) -> list[str]:
     if not runs:
         return [f"over {limit_s:g}", *[ABSENT] * 4]
     above = [run.cost / best.cost - 1 for run, best in zip(runs, optimal, strict=False)]

@@ -35,7 +35,7 @@ class SiteSpec:
     """False leaves it to the caller to start the daemon."""
 
 
-class Site:
+class RunningSite:
     """One daemon, with its config and its sample backend."""
 
     process: Process
@@ -140,14 +140,14 @@ class Cluster:
         self._tls = tls
         self._wait = wait
         self._given_folder = folder
-        self._sites: dict[str, Site] = {}
+        self._sites: dict[str, RunningSite] = {}
         self._links: dict[tuple[str, str], dict[str, str]] = {}
         self._cut: set[tuple[str, str]] = set()
 
-    def __getitem__(self, name: str) -> Site:
+    def __getitem__(self, name: str) -> RunningSite:
         return self._sites[name]
 
-    def __iter__(self) -> Iterator[Site]:
+    def __iter__(self) -> Iterator[RunningSite]:
         return iter(self._sites.values())
 
     def __enter__(self) -> Self:
@@ -192,7 +192,7 @@ class Cluster:
         """Wait until each running site sees the others alive, with a round trip where their link is not cut."""
         running = [site for site in self if site.running]
 
-        def joined(site: Site) -> bool:
+        def joined(site: RunningSite) -> bool:
             members = site.members()
             return all(
                 peer.name in members
@@ -216,10 +216,10 @@ class Cluster:
             for address in self._links[pair].values():
                 self.relays.heal(address)
 
-    def _lay_out(self, spec: SiteSpec, folder: Path) -> Site:
+    def _lay_out(self, spec: SiteSpec, folder: Path) -> RunningSite:
         folder.mkdir(parents=True, exist_ok=True)
         listeners = {key: self.ports.address() for key in ("listen", "peer_listen", "relay_listen", "admin_listen")}
-        site = Site(spec.name, folder, {"name": spec.name, **listeners, "backend": {"urls": list(spec.urls)}})
+        site = RunningSite(spec.name, folder, {"name": spec.name, **listeners, "backend": {"urls": list(spec.urls)}})
         self._stack.callback(site.kill)
         if not spec.urls:
             port = self.ports.take()
@@ -247,7 +247,7 @@ class Cluster:
         for pair in unreachable:
             self.cut(*pair, both_ways=False)
 
-    def _join_addresses(self, site: Site) -> list[str]:
+    def _join_addresses(self, site: RunningSite) -> list[str]:
         started_first = sorted(self._specs, key=lambda spec: not spec.start)
         pairs = [(site.name, spec.name) for spec in started_first if spec.name != site.name]
         return [

@@ -33,7 +33,7 @@ class _Mark(Enum):
     RESET = "the sender is gone"
 
 
-class Link:
+class DelayedLink:
     """Relays connections to `target`, `delay_ms` later in each direction.
 
     As on a real path, nothing crosses a new connection during the round trip of its handshake. Unlike on one, the
@@ -68,7 +68,7 @@ class Link:
 class _End(asyncio.Protocol):
     """One socket of a relayed connection, with what it has read that is still on its way to the other."""
 
-    def __init__(self, link: Link, other: "_End | None" = None) -> None:
+    def __init__(self, link: DelayedLink, other: "_End | None" = None) -> None:
         self._link = link
         self._other = other
         self._transport: asyncio.Transport | None = None
@@ -183,7 +183,7 @@ def _address(text: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
-def _obey(links: Sequence[Link], line: str) -> None:
+def _obey(links: Sequence[DelayedLink], line: str) -> None:
     match line.split():
         case ["cut" | "heal" | "reset" as action, number]:
             getattr(links[int(number)], action)()
@@ -196,7 +196,7 @@ async def _serve(descriptions: Sequence[str]) -> None:
     links, servers = [], []
     for description in descriptions:
         listen, target, delay_ms = description.split(",")
-        links.append(Link(_address(target), float(delay_ms), timers))
+        links.append(DelayedLink(_address(target), float(delay_ms), timers))
         servers.append(await links[-1].listen(*_address(listen)))
     print("ready", flush=True)
     commands: asyncio.Queue[str] = asyncio.Queue()

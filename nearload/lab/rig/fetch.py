@@ -12,7 +12,7 @@ MAX_ANSWER_BYTES = 64 << 20
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class FetchedResponse:
     status: int
     headers: http.client.HTTPMessage
     body: bytes
@@ -27,7 +27,7 @@ def fetch(
     body: bytes | None = None,
     headers: Mapping[str, str] | None = None,
     timeout: float = 10.0,
-) -> Answer:
+) -> FetchedResponse:
     """An answer of any status. Every failure to get one is an OSError."""
     parts = urlsplit(url)
     kind = http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection
@@ -41,6 +41,6 @@ def fetch(
                 raise ConnectionError(f"the answer is larger than {MAX_ANSWER_BYTES:,} bytes")
             if answer.length:
                 raise ConnectionError("the answer was cut short")
-            return Answer(answer.status, answer.headers, content)
+            return FetchedResponse(answer.status, answer.headers, content)
     except http.client.HTTPException as error:
         raise ConnectionError(f"no HTTP answer ({type(error).__name__})") from error

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from coordinator.estimation.counters import Counters
-from coordinator.estimation.service_log import LEVELS, Service
+from coordinator.estimation.service_log import LEVELS, ServiceTotals
 from node.config import Config
 from node.config.services import DEFAULT
-from node.control.site import Site
+from node.control.site import ControlPlane
 
 _ALONE = 1.0 * (LEVELS == 1)  # a fluid has no queue, so every request takes what it would alone
 
@@ -30,7 +30,7 @@ class Workload:
     """The relative standard deviation of each reading of its demand."""
     _demand: float = 0.0
     _read_ms: float = 0.0
-    _service: Service = field(default_factory=Service)
+    _service: ServiceTotals = field(default_factory=ServiceTotals)
 
     @property
     def table(self) -> dict[str, Any]:
@@ -38,7 +38,7 @@ class Workload:
         return {"backend": backend, **self.settings} if self.concurrency else self.settings
 
     def reset_counters(self, now_ms: float) -> None:
-        self._demand, self._service, self._read_ms = 0.0, Service(), now_ms
+        self._demand, self._service, self._read_ms = 0.0, ServiceTotals(), now_ms
 
     def count(self, load: float, replicas: int, now_ms: float, rng: random.Random) -> Counters:
         """Traffic as a fluid: the plan's `load` is served, as far as the servers can."""
@@ -49,7 +49,7 @@ class Workload:
         old = self._service
         work = old.work + busy / self.service_ms * elapsed_ms
         time_at = old.time_at + _ALONE * (busy * elapsed_ms)
-        self._service = Service(round(work), work, old.served_ms + busy * elapsed_ms, time_at=time_at)
+        self._service = ServiceTotals(round(work), work, old.served_ms + busy * elapsed_ms, time_at=time_at)
         return Counters(
             arrivals=round(self._demand),
             demand=self._demand * replicas,
@@ -66,14 +66,14 @@ class Host(Workload):
     services: list[Workload] = field(default_factory=list)
     secret: bytes | None = None
     """What its certificate's key gives it to sign with. Without one it is as a daemon of the first release."""
-    site: Site | None = None
+    site: ControlPlane | None = None
     address: str = ""
     paused_until_ms: float = 0.0
     clock_offset_ms: float = 0.0
     timer_ms: float = 0.0
 
     @property
-    def daemon(self) -> Site:
+    def daemon(self) -> ControlPlane:
         assert self.site is not None, f"{self.name} is not running"
         return self.site
 

@@ -9,14 +9,14 @@ from nearload.lab.simulator.host import Host, Workload
 from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.scale import LIVE_NOISE, MEAN_USE, SERVICE_MS, WORKERS, join, steer_as_the_daemon_does
 from nearload.lab.simulator.truth import Truth
-from nearload.lab.simulator.world import Tally, World
+from nearload.lab.simulator.world import NetworkStats, World
 
 SETTLING_MS = 15_000
 SLICE_MS = 2000
 
 
 @dataclass(frozen=True)
-class Cost:
+class ServicesOverhead:
     services: int
     busy: int
     kb_per_s: float
@@ -28,7 +28,7 @@ class Cost:
 
 def measure_services(
     sites: int, mixes: list[tuple[int, int]], seconds: float, measured: Floats | None, seed: int
-) -> list[Cost]:
+) -> list[ServicesOverhead]:
     """A mix is the services in all, and those that are busy. The clusters take turns, so drift affects all alike."""
     gc.disable()  # a collection would walk every site's objects at once, and be charged to one site's step
     try:
@@ -45,7 +45,9 @@ def measure_services(
         names = list(next(iter(world.hosts.values())).workloads)[:busy]
         error = max(Truth(world, name).error() for name in names)
         costs.append(
-            Cost(services, busy, world.tally.bytes / site_s / 1000, sum(world.tally.steps_ms) / site_s / 10, error)
+            ServicesOverhead(
+                services, busy, world.tally.bytes / site_s / 1000, sum(world.tally.steps_ms) / site_s / 10, error
+            )
         )
     return costs
 
@@ -67,5 +69,5 @@ def _settled(sites: int, services: int, busy: int, measured: Floats | None, seed
     join(world, rng)
     steer_as_the_daemon_does(world)
     world.run(SETTLING_MS)
-    world.timed, world.tally = True, Tally()
+    world.timed, world.tally = True, NetworkStats()
     return world

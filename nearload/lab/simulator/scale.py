@@ -14,9 +14,9 @@ from gossip.timing import heartbeat_ms
 from nearload.lab.simulator.host import Host
 from nearload.lab.simulator.networks import pick_network
 from nearload.lab.simulator.truth import Truth
-from nearload.lab.simulator.world import MEASURE_MS, Tally, World
+from nearload.lab.simulator.world import MEASURE_MS, NetworkStats, World
 from node.config.services import DEFAULT
-from node.control.site import Site
+from node.control.site import ControlPlane
 from node.control.steering import PlanBuilder
 
 Demand = Literal["exponential", "peak"]
@@ -107,7 +107,7 @@ def _measure(world: World, demand: Demand, surge: list[float], progress: Callabl
     length_ms = round_ms(sites)
     idle = [host.rate for host in world.hosts.values()]
     steer_as_the_daemon_does(world)
-    world.timed, world.tally = True, (busy := Tally())
+    world.timed, world.tally = True, (busy := NetworkStats())
     progress("converging")
     seconds = _converge(world, surge)
     busy_s = max(0.1, (world.now_ms - start_ms) / 1000)
@@ -117,11 +117,11 @@ def _measure(world: World, demand: Demand, surge: list[float], progress: Callabl
     for host in world.hosts.values():
         host.noise = LIVE_NOISE
     world.run(SETTLING_ROUNDS * length_ms)
-    world.tally = calm = Tally()
+    world.tally = calm = NetworkStats()
     calm_s = max(5.0, heartbeat_ms(sites) / 1000)
     world.run(calm_s * 1000)
     steps_ms = busy.steps_ms + calm.steps_ms
-    world.timed, world.after_step, world.tally = False, None, Tally()
+    world.timed, world.after_step, world.tally = False, None, NetworkStats()
     progress("calming down")
     _converge(world, idle)
     _skip_calm(world)
@@ -178,9 +178,9 @@ def _skip_calm(world: World) -> None:
 def steer_as_the_daemon_does(world: World) -> None:
     """A step's time includes the snapshot for the data plane, made after each reading and each new row."""
     planners = {host.daemon: PlanBuilder(host.daemon) for host in world.hosts.values()}
-    seen: dict[Site, object] = {}
+    seen: dict[ControlPlane, object] = {}
 
-    def steer(site: Site) -> None:
+    def steer(site: ControlPlane) -> None:
         was_read, seen[site] = seen.get(site) is not site.default.counters, site.default.counters
         list(planners[site].after_reading(0) if was_read else planners[site].for_new_rows(0))
 

@@ -13,7 +13,7 @@ from gossip.messages import MAX_RECORDS_PER_MESSAGE, Delta
 from gossip.prober import WARM_UP_SAMPLES
 from nearload.lab.simulator.host import Host
 from nearload.lab.simulator.scale import Demand, draw_surge, idle_world, steer_as_the_daemon_does
-from nearload.lab.simulator.world import Tally, World
+from nearload.lab.simulator.world import NetworkStats, World
 from node.peer import codec
 
 WARM_UP_MS = 1000
@@ -22,7 +22,7 @@ SURGE_ROUNDS = 5
 TURN_MS = 20  # the clusters take turns, so that other work on the machine slows both alike
 
 
-class Cost(NamedTuple):
+class SigningOverhead(NamedTuple):
     """Of one site."""
 
     kb_per_s: float
@@ -33,7 +33,7 @@ class Cost(NamedTuple):
 
 def compare_signing(
     sites: int, demand: Demand, measured: Floats | None, seed: int, progress: Callable[[str], object]
-) -> dict[str, tuple[Cost, Cost]]:
+) -> dict[str, tuple[SigningOverhead, SigningOverhead]]:
     """For each phase, the cost unsigned and signed."""
     rngs = [random.Random(seed), random.Random(seed)]
     worlds = [idle_world(sites, measured, seed, rng, signed) for rng, signed in zip(rngs, (False, True), strict=True)]
@@ -55,16 +55,18 @@ def compare_signing(
         gc.enable()
 
 
-def _run(worlds: Sequence[World], duration_ms: float) -> tuple[Cost, Cost]:
+def _run(worlds: Sequence[World], duration_ms: float) -> tuple[SigningOverhead, SigningOverhead]:
     turns, costs = round(duration_ms / TURN_MS), []
     for world in worlds:
-        world.timed, world.tally = True, Tally()
+        world.timed, world.tally = True, NetworkStats()
     for world in [*worlds] * turns:
         world.run(TURN_MS)
     for world in worlds:
         site_ms, steps_ms = len(world.hosts) * turns * TURN_MS, world.tally.steps_ms
         permilles = statistics.quantiles(steps_ms, n=1000)
-        costs.append(Cost(world.tally.bytes / site_ms, 100 * sum(steps_ms) / site_ms, permilles[989], permilles[998]))
+        costs.append(
+            SigningOverhead(world.tally.bytes / site_ms, 100 * sum(steps_ms) / site_ms, permilles[989], permilles[998])
+        )
     return costs[0], costs[1]
 
 

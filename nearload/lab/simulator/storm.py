@@ -24,7 +24,7 @@ NEW_KEY = 0.5  # of restarts: a new key, an upgrade or a rollback
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FaultRunResult:
     seed: int
     sites: int
     failure: str | None
@@ -33,13 +33,13 @@ class Outcome:
     events: list[str]
 
 
-def run_storm(seed: int, sites: int | None = None, measured: Floats | None = None, services: int = 1) -> Outcome:
+def run_storm(seed: int, sites: int | None = None, measured: Floats | None = None, services: int = 1) -> FaultRunResult:
     """`services` counts the default one."""
     storm = _Storm(seed, sites, measured, services)
     try:
-        return Outcome(seed, len(storm.names), None, storm.run(), storm.events)
+        return FaultRunResult(seed, len(storm.names), None, storm.run(), storm.events)
     except Violation as violation:
-        return Outcome(seed, len(storm.names), str(violation), None, storm.events)
+        return FaultRunResult(seed, len(storm.names), str(violation), None, storm.events)
     except Exception as error:
         error.add_note(f"in the simulation of seed {seed}")
         raise

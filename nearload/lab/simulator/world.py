@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from nearload.lab.simulator.host import Host
 from node.config.services import DEFAULT
-from node.control.site import Packet, Site
+from node.control.site import ControlPlane, Packet
 from node.daemon import MEASURE_INTERVAL_S
 from node.peer.codec import Refused
 
@@ -41,7 +41,7 @@ class Weather:
 
 
 @dataclass
-class Tally:
+class NetworkStats:
     messages: int = 0
     bytes: int = 0
     refused: int = 0
@@ -54,9 +54,9 @@ class World:
         self.hosts = {host.name: host for host in hosts}
         self.round_trips_ms = round_trips_ms
         self.now_ms = 0.0
-        self.weather, self.tally = Weather(), Tally()
+        self.weather, self.tally = Weather(), NetworkStats()
         self.timed = False
-        self.after_step: Callable[[Site], object] | None = None
+        self.after_step: Callable[[ControlPlane], object] | None = None
         self._rng = random.Random(seed)
         self._index = {name: index for index, name in enumerate(self.hosts)}
         self._one_way_ms: list[list[float]] = (round_trips_ms / 2).tolist()
@@ -95,7 +95,7 @@ class World:
             workload.reset_counters(self.now_ms)
         host.timer_ms = math.inf
         rng = random.Random(self._rng.getrandbits(64))
-        host.site = site = Site(host.config(self.seeds), rng, self.clock(host), host.secret)
+        host.site = site = ControlPlane(host.config(self.seeds), rng, self.clock(host), host.secret)
         self._listeners = {**self._listeners, host.address: host}
         self.at(self.now_ms + self._rng.uniform(0, MEASURE_MS), partial(self._measure, host, site))
 
@@ -113,7 +113,7 @@ class World:
     def clock(self, host: Host) -> float:
         return self.now_ms + host.clock_offset_ms
 
-    def _runs_now(self, host: Host, site: Site | None, retry: Callable[[], object]) -> bool:
+    def _runs_now(self, host: Host, site: ControlPlane | None, retry: Callable[[], object]) -> bool:
         """What is meant for a paused daemon waits for it, and what is meant for a former one is lost."""
         if site is None or host.site is not site:
             return False
@@ -121,13 +121,13 @@ class World:
             self.at(host.paused_until_ms, retry)
         return host.paused_until_ms <= self.now_ms
 
-    def _measure(self, host: Host, site: Site) -> None:
+    def _measure(self, host: Host, site: ControlPlane) -> None:
         if self._runs_now(host, site, partial(self._measure, host, site)):
             readings = host.read(self.now_ms, self._rng)
             self._step(host, lambda: site.measure(readings, self.clock(host)))
             self.at(self.now_ms + MEASURE_MS, partial(self._measure, host, site))
 
-    def _tick(self, host: Host, site: Site, due_ms: float) -> None:
+    def _tick(self, host: Host, site: ControlPlane, due_ms: float) -> None:
         if host.timer_ms == due_ms and self._runs_now(host, site, partial(self._tick, host, site, due_ms)):
             host.timer_ms = math.inf
             self._step(host, lambda: site.tick(self.clock(host)))
@@ -154,7 +154,9 @@ class World:
             if receiver and receiver.address == packet.address:
                 self._carry(sender, receiver, receiver.site, packet.body, sender.site)
 
-    def _carry(self, sender: Host, receiver: Host, site: Site | None, body: bytes, asker: Site | None) -> None:
+    def _carry(
+        self, sender: Host, receiver: Host, site: ControlPlane | None, body: bytes, asker: ControlPlane | None
+    ) -> None:
         """`asker` is the daemon that waits for a response, or None if this is one."""
         weather, rng = self.weather, self._rng
         if (sender.name, receiver.name) in weather.cuts or rng.random() < weather.loss:
@@ -166,7 +168,9 @@ class World:
             if delay_ms < math.inf:
                 self.at(self.now_ms + delay_ms, partial(self._arrive, sender, receiver, site, body, asker))
 
-    def _arrive(self, sender: Host, receiver: Host, site: Site | None, body: bytes, asker: Site | None) -> None:
+    def _arrive(
+        self, sender: Host, receiver: Host, site: ControlPlane | None, body: bytes, asker: ControlPlane | None
+    ) -> None:
         if not self._runs_now(receiver, site, partial(self._arrive, sender, receiver, site, body, asker)):
             return
         reply = None

@@ -46,7 +46,7 @@ class Phase:
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class RequestRecord:
     arrival: Arrival
     latency_ms: float
     """From the scheduled time to the end of the answer, so a generator that falls behind hides nothing."""
@@ -128,7 +128,7 @@ def _evenly(rate: float, seconds: float, rng: random.Random) -> Iterator[tuple[f
             expected += 1.0
 
 
-def summarise(records: Iterable[Record], since_s: float = 0.0, until_s: float = math.inf) -> Summary:
+def summarise(records: Iterable[RequestRecord], since_s: float = 0.0, until_s: float = math.inf) -> Summary:
     chosen = [record for record in records if since_s <= record.at_s < until_s]
     good = [record for record in chosen if record.ok]
     latencies = sorted(record.latency_ms for record in good)
@@ -156,7 +156,7 @@ class Load:
     def __init__(
         self, arrivals: Iterable[Arrival], timeout_s: float = DEFAULT_TIMEOUT_S, max_in_flight: int = MAX_IN_FLIGHT
     ) -> None:
-        self.records: list[Record] = []
+        self.records: list[RequestRecord] = []
         """Grows as requests end, in that order."""
         self._arrivals = sorted(arrivals, key=lambda arrival: arrival.at_s)
         self._client = Client({arrival.url for arrival in self._arrivals})
@@ -183,14 +183,14 @@ class Load:
         self._running.wait()
         return self
 
-    def wait(self) -> list[Record]:
+    def wait(self) -> list[RequestRecord]:
         """One record for each request that was due, in order of arrival, once all have ended."""
         self._ended.wait()
         if self._crash:
             raise self._crash
         return sorted(self.records, key=lambda record: record.at_s)
 
-    def stop(self) -> list[Record]:
+    def stop(self) -> list[RequestRecord]:
         """Send no more, and wait for the requests in flight."""
         self._stopping = True
         return self.wait()
@@ -236,7 +236,7 @@ class Load:
         lag_ms = (self.elapsed_s - arrival.at_s) * 1000
 
         def record(outcome: Outcome) -> None:
-            self.records.append(Record(arrival, (self.elapsed_s - arrival.at_s) * 1000, *outcome, lag_ms))
+            self.records.append(RequestRecord(arrival, (self.elapsed_s - arrival.at_s) * 1000, *outcome, lag_ms))
 
         if self._sent - len(self.records) > self._max_in_flight:
             record(Outcome(None, "overrun", None))
@@ -250,6 +250,6 @@ class Load:
         self._client.send(arrival.method, arrival.url, headers, arrival.body, deadline, record)
 
 
-def run_load(arrivals: Iterable[Arrival], timeout_s: float = DEFAULT_TIMEOUT_S) -> list[Record]:
+def run_load(arrivals: Iterable[Arrival], timeout_s: float = DEFAULT_TIMEOUT_S) -> list[RequestRecord]:
     with Load(arrivals, timeout_s) as load:
         return load.wait()

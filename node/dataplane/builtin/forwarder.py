@@ -16,9 +16,9 @@ from node.dataplane.builtin.http.certificates import listen_context
 from node.dataplane.builtin.http.connection import Clock, Runtime
 from node.dataplane.builtin.http.listener import USERS_SHARE, Listener
 from node.dataplane.builtin.proxy.access_log import AccessLog
-from node.dataplane.builtin.proxy.entrance import Entrance
-from node.dataplane.builtin.proxy.services import Services, prepare
-from node.dataplane.builtin.proxy.site import Site
+from node.dataplane.builtin.proxy.entrance import Dispatcher
+from node.dataplane.builtin.proxy.services import ServiceProxies, prepare
+from node.dataplane.builtin.proxy.site import ProxyContext
 from node.dataplane.contract import Steering
 from node.errors import UserError, cannot_listen
 from node.process.event_loop import off_loop
@@ -39,11 +39,11 @@ class Forwarder:
     def __init__(self, config: Config, credentials: Credentials | None, clock: Clock = perf_counter) -> None:
         self._clock = clock
         self._runtime = runtime = Runtime(clock, config.limits, config.timeouts)
-        self._site = Site(config, credentials, runtime)
-        self._services = Services(self._site, prepare(config))
+        self._site = ProxyContext(config, credentials, runtime)
+        self._services = ServiceProxies(self._site, prepare(config))
         self._listen_tls = listen_context(config.listen_tls, config.listen_http2)
-        self._users = Listener(runtime, Entrance(self._services, False), for_peers=False, http2=config.listen_http2)
-        self._relays = Listener(runtime, Entrance(self._services, True), for_peers=True, http2=False)
+        self._users = Listener(runtime, Dispatcher(self._services, False), for_peers=False, http2=config.listen_http2)
+        self._relays = Listener(runtime, Dispatcher(self._services, True), for_peers=True, http2=False)
         if config.access_log and not config.access_log.parent.is_dir():
             raise UserError(f"access_log: there is no folder {config.access_log.parent}")
 
@@ -77,11 +77,11 @@ class Forwarder:
 
     def collect(self, service: str = DEFAULT) -> Iterator[Metric]:
         each = self._services.by_name[service]
-        yield from each.tally.metrics()
+        yield from each.stats.metrics()
         yield from traffic_metrics.gauges(
             users=len(self._users.connections),
             relays=len(self._relays.connections),
-            tunnels=each.tally.tunnels,
+            tunnels=each.stats.tunnels,
             backends_up={backend.url: backend in each.backends.up for backend in each.backends.all},
         )
         if each.affinity:
@@ -132,8 +132,8 @@ class Forwarder:
             for listener in listeners:
                 await listener.sweep(now)
             await asyncio.sleep(DRAIN_POLL_S)
-        if in_flight := sum(service.tally.in_flight for service in services):
-            log.warning("%d requests were still open after timeouts.drain_s, and are cut", in_flight)
+        if open_requests := sum(service.stats.open_requests for service in services):
+            log.warning("%d requests were still open after timeouts.drain_s, and are cut", open_requests)
         for listener in listeners:
             await listener.abort()
         for attempt in [attempt for service in services for attempt in service.attempts]:

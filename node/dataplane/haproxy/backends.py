@@ -9,17 +9,17 @@ from node.dataplane.contract import FAILING_STATUSES
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.peers import limit_server, move_server
 from node.dataplane.haproxy.resolver import Resolver
-from node.dataplane.haproxy.runtime import Runtime
-from node.dataplane.haproxy.samples import Sample
-from node.dataplane.haproxy.service import Service
-from node.dataplane.haproxy.stats import ServiceReading
+from node.dataplane.haproxy.runtime import RuntimeApi
+from node.dataplane.haproxy.samples import LoggedRequest
+from node.dataplane.haproxy.service import HAProxyService
+from node.dataplane.haproxy.stats import ServiceStats
 from node.dataplane.haproxy.weights import divide
 
 
 class BackendServers:
     """For the life of one process."""
 
-    def __init__(self, service: Service, resolver: Resolver) -> None:
+    def __init__(self, service: HAProxyService, resolver: Resolver) -> None:
         self._service, self._resolver = service, resolver
         self._local, self._tunnels = (layout.section(role, service.name) for role in (layout.LOCAL, layout.TUNNELS))
         self._taken_out: set[str] | None = None
@@ -28,17 +28,17 @@ class BackendServers:
     def urls(self) -> dict[str, str]:
         return {layout.backend_server(index): url for index, url in enumerate(self._service.config.backend.urls)}
 
-    def warnings(self, reading: ServiceReading) -> Iterator[str]:
+    def warnings(self, reading: ServiceStats) -> Iterator[str]:
         urls = self.urls()
         for name, row in reading.backends.items():
             if not row.up and (url := urls.get(name.partition(".")[0])):
                 where = f" at {row['addr']}" * layout.is_named(BackendUrl.parse(url))
-                cause = "it fails requests that others serve" if name in self._service.backends.blamed else row.cause
+                cause = "it fails requests that others serve" if name in self._service.backends.ejected else row.cause
                 if row["addr"].startswith(layout.NOWHERE):
                     where, cause = "", "its name does not resolve"
                 yield f"backend {url}{where} is out: {cause}"
 
-    async def limit(self, runtime: Runtime, reading: ServiceReading, admit: int) -> None:
+    async def limit(self, runtime: RuntimeApi, reading: ServiceStats, admit: int) -> None:
         """0 is no limit."""
         usable = [name for name, row in reading.backends.items() if row.up or not admit]
         for name, limit in divide(admit, usable).items():
@@ -48,19 +48,21 @@ class BackendServers:
             limit = self._service.config.limits.connections
             await runtime.order(f"set maxconn server {self._local}/{layout.DETOUR_SERVER} {limit}")
 
-    async def take_out(self, runtime: Runtime, reading: ServiceReading, blamed: Set[str]) -> None:
+    async def take_out(self, runtime: RuntimeApi, reading: ServiceStats, ejected: Set[str]) -> None:
         """Its checks are paused, since a blamed backend may well pass them. It ramps up once they resume."""
         if self._taken_out is None:  # a daemon that was killed may have left some
-            self._taken_out = {name for name, row in reading.backends.items() if not row.up} - blamed
-        for name in (blamed & reading.backends.keys()) - self._taken_out:
+            self._taken_out = {name for name, row in reading.backends.items() if not row.up} - ejected
+        for name in (ejected & reading.backends.keys()) - self._taken_out:
             await runtime.order(f"disable health {self._local}/{name}")
             self._taken_out.add(name)
             await runtime.order(f"set server {self._local}/{name} health down")
-        for name in self._taken_out - blamed:
+        for name in self._taken_out - ejected:
             await runtime.order(f"enable health {self._local}/{name}")
             self._taken_out.remove(name)
 
-    async def take_out_streaks(self, runtime: Runtime, reading: ServiceReading, samples: Iterable[Sample]) -> None:
+    async def take_out_streaks(
+        self, runtime: RuntimeApi, reading: ServiceStats, samples: Iterable[LoggedRequest]
+    ) -> None:
         """In place of blame, for the first release's configuration, which can hold no trials."""
         for sample in samples:
             if sample.at_backend and sample.ending in ("SH", "--"):
@@ -72,7 +74,7 @@ class BackendServers:
             elif self._failures[name] >= self._service.config.backend.health.failures:
                 await runtime.order(f"set server {self._local}/{name} health down")
 
-    async def follow_names(self, runtime: Runtime, reading: ServiceReading) -> None:
+    async def follow_names(self, runtime: RuntimeApi, reading: ServiceStats) -> None:
         for first, text in self.urls().items():
             if not layout.is_named(url := BackendUrl.parse(text)):
                 continue

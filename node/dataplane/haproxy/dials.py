@@ -7,7 +7,7 @@ as down. So a new one may begin only as an earlier one ends.
 
 import math
 
-from node.dataplane.haproxy.stats import Row
+from node.dataplane.haproxy.stats import StatsRow
 
 WINDOW = 32  # handshakes under way with one peer
 CALM_S = 2.0
@@ -16,7 +16,7 @@ _BEGUN = ("connect",)
 _ENDED = ("ssl_sess", "ssl_reused_sess", "ssl_failed_handshake")
 
 
-class Dials:
+class HandshakeLimiter:
     """Of one peer's server."""
 
     def __init__(self, timeout_s: float) -> None:
@@ -25,7 +25,7 @@ class Dials:
         self._under_way = 0.0
         self._read_at = self._crowded_at = -math.inf
 
-    def limit(self, row: Row, now: float) -> int:
+    def limit(self, row: StatsRow, now: float) -> int:
         begun, ended = (sum(map(row.number, columns)) for columns in (_BEGUN, _ENDED))
         if begun < self._begun:  # HAProxy has been reloaded
             self._begun, self._ended, self._under_way = 0, 0, 0.0

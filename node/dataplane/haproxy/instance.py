@@ -17,10 +17,10 @@ from node.dataplane.haproxy.peers import PeerServers
 from node.dataplane.haproxy.printing import first_release
 from node.dataplane.haproxy.render import fingerprint
 from node.dataplane.haproxy.resolver import Resolver
-from node.dataplane.haproxy.runtime import Refused, Runtime
-from node.dataplane.haproxy.samples import Sample, parse_sample
-from node.dataplane.haproxy.service import Service
-from node.dataplane.haproxy.stats import Reading
+from node.dataplane.haproxy.runtime import CommandRefused, RuntimeApi
+from node.dataplane.haproxy.samples import LoggedRequest, parse_sample
+from node.dataplane.haproxy.service import HAProxyService
+from node.dataplane.haproxy.stats import Stats
 from node.dataplane.haproxy.steered import Steered
 from node.tls.credentials import Credentials
 
@@ -37,13 +37,13 @@ _PRINT_AGAIN = "print it again with `nearload haproxy-config`, and reload HAProx
 class _Process:
     """A connection to one HAProxy process, and what has been set in it."""
 
-    def __init__(self, runtime: Runtime, printed: str | None, is_first_release: bool, fresh: bool) -> None:
+    def __init__(self, runtime: RuntimeApi, printed: str | None, is_first_release: bool, fresh: bool) -> None:
         self.runtime = runtime
         self.printed, self.is_first_release = printed, is_first_release
         """The fingerprint of its configuration."""
         self.fresh = fresh
         """All that it has counted happened while the daemon watched."""
-        self.last: Reading | None = None
+        self.last: Stats | None = None
         self.halvings: Counter[str] = Counter()
         """Of the share of each service's requests that is logged."""
         self.certificates: object = None
@@ -56,7 +56,7 @@ class Instance:
         config: Config,
         settings: InstanceSettings,
         credentials: Credentials | None,
-        services: Mapping[str, Service],
+        services: Mapping[str, HAProxyService],
         resolver: Resolver,
     ) -> None:
         self.socket = settings.socket
@@ -69,13 +69,13 @@ class Instance:
         """The services that both the config and HAProxy have."""
         self._settings, self._credentials, self._resolver = settings, credentials, resolver
         self._process: _Process | None = None
-        self._reading: Reading | None = None
+        self._reading: Stats | None = None
         self._lost_at: float | None = None
         self._pid: str | None = None
         self._troubles: dict[str, str] = {}
         self.configure(config, services)
 
-    def configure(self, config: Config, services: Mapping[str, Service]) -> None:
+    def configure(self, config: Config, services: Mapping[str, HAProxyService]) -> None:
         self._config, self._services = config, services
         self._fingerprints = fingerprint(config, self._settings), first_release.fingerprint(config, self._settings)
         self._trust: dict[Acl, set[str]] = {Acl.DENIED: set(), Acl.ALLOWED: set(), Acl.TRUST_AS_PRINTED: set()}
@@ -87,7 +87,7 @@ class Instance:
                 self._trust[Acl.ALLOWED].add(layout.any_sender(name))
 
     @property
-    def reading(self) -> Reading | None:
+    def reading(self) -> Stats | None:
         """None while it does not answer."""
         lost = self._lost_at is not None and time.monotonic() - self._lost_at > GRACE_S
         return None if lost else self._reading
@@ -102,7 +102,7 @@ class Instance:
                 process, reading = await self._read()
                 self._note("contact", None)
                 await self._steer(process, reading, admit)
-        except (OSError, Refused) as error:
+        except (OSError, CommandRefused) as error:
             self.close()
             self._lost_at = self._lost_at or time.monotonic()
             if self.reading is None:
@@ -117,7 +117,7 @@ class Instance:
                 for name, steered in self.steered.items():
                     await _sample(process.runtime, name, 0)
                     await steered.release()
-        except (OSError, Refused) as error:
+        except (OSError, CommandRefused) as error:
             log.debug("HAProxy at %s is left as it is: %r", self.socket, error)
         finally:
             self.close()
@@ -127,7 +127,7 @@ class Instance:
             self._process.runtime.close()
         self._process = None
 
-    async def _read(self) -> tuple[_Process, Reading]:
+    async def _read(self) -> tuple[_Process, Stats]:
         if self._process:
             try:
                 return self._process, await self._read_from(self._process)
@@ -137,14 +137,16 @@ class Instance:
         return self._process, await self._read_from(self._process)
 
     async def _connect(self) -> _Process:
-        runtime = await Runtime.connect(self.socket)
+        runtime = await RuntimeApi.connect(self.socket)
         try:
             level, text = await runtime.ask("show cli level", "show info")
             if level != "admin":
-                raise Refused("the socket is not at level admin")
+                raise CommandRefused("the socket is not at level admin")
             identities = [layout.identity(self._config, each) for each in (layout.VERSION, layout.FIRST_VERSION)]
             if (identity := await runtime.variable(layout.SITE_VARIABLE)) not in identities:
-                raise Refused("it does not run this site's configuration, which `nearload haproxy-config` prints")
+                raise CommandRefused(
+                    "it does not run this site's configuration, which `nearload haproxy-config` prints"
+                )
             info = dict(line.partition(": ")[::2] for line in text.splitlines())
             runtime.version = tuple(map(int, re.findall(r"\d+", info.get("Version", ""))[:2]))
             if self._config.tls:
@@ -164,14 +166,14 @@ class Instance:
         self._pid = pid
         return process
 
-    async def _read_from(self, process: _Process) -> Reading:
+    async def _read_from(self, process: _Process) -> Stats:
         runtime = process.runtime
         info, statistics, table = await runtime.ask("show info", "show stat", f"show table {layout.COUNTS}")
         if "\nStopping: 1" in info:
             raise ConnectionError("it is stopping")
-        reading = Reading(statistics, table, process.last)
+        reading = Stats(statistics, table, process.last)
         lines, thinned = runtime.events()
-        samples: defaultdict[str, list[Sample]] = defaultdict(list)
+        samples: defaultdict[str, list[LoggedRequest]] = defaultdict(list)
         for sample in filter(None, map(parse_sample, lines)):
             samples[sample.service].append(sample)
         self._match_services(process, reading)
@@ -186,7 +188,7 @@ class Instance:
         self._reading = process.last = reading
         return reading
 
-    def _match_services(self, process: _Process, reading: Reading) -> None:
+    def _match_services(self, process: _Process, reading: Stats) -> None:
         known, self.steered = self.steered, {}
         for name, service in self._services.items():
             if name in reading.services:
@@ -195,7 +197,7 @@ class Instance:
                 same = old if process.last else None
                 self.steered[name] = same or Steered(service, process.runtime, peers, self._resolver)
 
-    async def _steer(self, process: _Process, reading: Reading, admit: Mapping[str, int]) -> None:
+    async def _steer(self, process: _Process, reading: Stats, admit: Mapping[str, int]) -> None:
         runtime, is_current = process.runtime, process.printed == self._fingerprints[process.is_first_release]
         self._note("config", None if is_current else f"runs an outdated configuration: {_PRINT_AGAIN}")
         await self._renew_certificates(process)
@@ -210,10 +212,12 @@ class Instance:
                 process.halvings[name] = (max(0, reading.services[name].rate - 1) // most).bit_length()
                 await _sample(runtime, name, max(1, layout.WHOLE >> process.halvings[name]))
                 await steered.steer(admit.get(name, 0), is_current, process.is_first_release)
-            except Refused as error:
+            except CommandRefused as error:
                 refusal = refusal or f"refuses a command: {error}"
         for name in reading.services.keys() - self.steered.keys():
-            await runtime.fill_map(layout.TARIFFS, layout.base(name), {})  # or it would relay for ever by an old plan
+            await runtime.fill_map(
+                layout.COST_CURVES, layout.base(name), {}
+            )  # or it would relay for ever by an old plan
         self._note("command", refusal)
 
     async def _renew_certificates(self, process: _Process) -> None:
@@ -227,7 +231,7 @@ class Instance:
         try:
             await keys.renew(process.runtime, self._config.tls, current)
             trouble = await keys.why_cas_differ(process.runtime, self._config.tls, current)
-        except Refused as error:
+        except CommandRefused as error:
             process.install_at = time.monotonic() + REINSTALL_S
             trouble = f"needs a reload to take the renewed certificate: {error}"
         else:
@@ -244,6 +248,6 @@ class Instance:
         self._troubles[topic] = text
 
 
-async def _sample(runtime: Runtime, service: str, share: int) -> None:
+async def _sample(runtime: RuntimeApi, service: str, share: int) -> None:
     for acl in (Acl.SAMPLED_USERS, Acl.SAMPLED_RELAY, Acl.SAMPLED_HOME):
         await runtime.fill(acl, layout.share_patterns(share, service), layout.base(service))

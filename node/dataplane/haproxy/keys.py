@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.hashes import SHA1
 
 from node.config import Config
 from node.config.site import Tls
-from node.dataplane.haproxy.runtime import Runtime
+from node.dataplane.haproxy.runtime import RuntimeApi
 from node.dataplane.haproxy.syntax import argument
 from node.errors import UserError
 from node.tls.credentials import Credentials, Generation
@@ -63,12 +63,12 @@ def link_keys(config: Config) -> list[Path]:
     return made
 
 
-async def loaded_ca_file(runtime: Runtime, tls: Tls) -> Path:
+async def loaded_ca_file(runtime: RuntimeApi, tls: Tls) -> Path:
     (listing,) = await runtime.ask("show ssl ca-file")
     return path if f"\n{(path := _anchors_path(tls))} - " in listing else tls.ca
 
 
-async def renew(runtime: Runtime, tls: Tls, current: Generation) -> None:
+async def renew(runtime: RuntimeApi, tls: Tls, current: Generation) -> None:
     """Puts a renewed certificate to use without a reload."""
     cert = argument(tls.cert)
     (own,) = await runtime.ask(f"show ssl cert {cert}")
@@ -80,7 +80,7 @@ async def renew(runtime: Runtime, tls: Tls, current: Generation) -> None:
         await runtime.order(f"commit ssl cert {cert}", "Success!")
 
 
-async def why_cas_differ(runtime: Runtime, tls: Tls, current: Generation) -> str | None:
+async def why_cas_differ(runtime: RuntimeApi, tls: Tls, current: Generation) -> str | None:
     """CAs are left to a reload: HAProxy 2.6.12 crashes on a `commit ssl ca-file` that follows a `commit ssl cert`."""
     (listing,) = await runtime.ask(f"show ssl ca-file {argument(runtime.ca_file)}")
     same, plain = (

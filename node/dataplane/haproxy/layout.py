@@ -20,7 +20,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from node.config import Config
-from node.config.http import Backend, BackendUrl
+from node.config.http import BackendConfig, BackendUrl
 from node.config.services import DEFAULT
 from node.config.trust import Trust
 from node.peer.relay_headers import encode_server_name
@@ -56,9 +56,9 @@ HOME_ID, FIRST_PEER_ID, PEER_IDS_END = 1, 1 << 16, 1 << 31
 BASES, BASE_STEP = 1 << 30, 1 << 32
 
 # Before 3.0 a map must be a file, and is known by the spelling of its path.
-TARIFFS, RANGES = "/dev/null", "/dev//null"
+COST_CURVES, RANGES = "/dev/null", "/dev//null"
 """The first has a tariff under each site's number, and the rivals under 0. The second has shares and tickets."""
-SITE_TICKETS, BACKEND_TICKETS = 1 << 30, 1 << 31
+SITE_FORCED_PICKS, BACKEND_FORCED_PICKS = 1 << 30, 1 << 31
 LOAD_STEPS = 16  # a cap counts sixteenths of a request, and a price nanoseconds
 NEVER_NS = 1 << 50
 
@@ -99,7 +99,7 @@ class Slot(NamedTuple):
     is_spare: bool
 
 
-def slots(backend: Backend) -> Iterator[Slot]:
+def slots(backend: BackendConfig) -> Iterator[Slot]:
     for index, url in enumerate(backend.urls):
         yield Slot(backend_server(index), url, False)
         if is_named(BackendUrl.parse(url)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.estimation.service_log import SAMPLES_KEPT, RawSample, Service, spread_over_levels
+from coordinator.estimation.service_log import SAMPLES_KEPT, RawSample, ServiceTotals, spread_over_levels
 from coordinator.model.arrays import Floats
 
 REMEMBERED = 4096  # changes of the level
@@ -43,7 +43,7 @@ class SampledService:
         self._level = 0
         self._time_at: defaultdict[float, float] = defaultdict(float)
         self._ended_at: defaultdict[float, float] = defaultdict(float)
-        self.totals = Service()
+        self.totals = ServiceTotals()
 
     def add_all(self, stays: Sequence[Stay], level: int, now_ms: float) -> None:
         """These are all that have ended since the last call, and `level` are left."""
@@ -63,7 +63,7 @@ class SampledService:
 
     def _total(self, stays: Sequence[Stay], weight: int) -> None:
         old, served = self.totals, [stay for stay in stays if stay.work]
-        self.totals = Service(
+        self.totals = ServiceTotals(
             completed=old.completed + weight * len(served),
             work=old.work + weight * sum(stay.work for stay in served),
             served_ms=old.served_ms + weight * sum(stay.took_ms for stay in served),

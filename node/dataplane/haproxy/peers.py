@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from node.config.fields import HostPort
 from node.dataplane.contract import REPORT_FAILING_S
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.dials import WINDOW, Dials
+from node.dataplane.haproxy.dials import WINDOW, HandshakeLimiter
 from node.dataplane.haproxy.resolver import Resolver
-from node.dataplane.haproxy.runtime import Runtime
-from node.dataplane.haproxy.samples import Sample
-from node.dataplane.haproxy.service import Service
-from node.dataplane.haproxy.stats import Key, Row, ServiceReading
+from node.dataplane.haproxy.runtime import RuntimeApi
+from node.dataplane.haproxy.samples import LoggedRequest
+from node.dataplane.haproxy.service import HAProxyService
+from node.dataplane.haproxy.stats import Key, ServiceStats, StatsRow
 from node.dataplane.haproxy.syntax import argument
 from node.dataplane.haproxy.weights import Weights
 from node.tls.credentials import server_name
@@ -29,7 +29,7 @@ _POOL = "pool-max-conn -1 pool-purge-delay 20s"
 
 
 class PeerServers:
-    def __init__(self, service: Service, resolver: Resolver) -> None:
+    def __init__(self, service: HAProxyService, resolver: Resolver) -> None:
         self._service, self._resolver = service, resolver
         self._section = layout.section(layout.PEERS, service.name)
         self._wanted_at: dict[str, float] = {}
@@ -37,9 +37,9 @@ class PeerServers:
         """When, and why, each was last found so."""
         self._unanswered_at: dict[str, float] = {}
         self._picks_at_change: dict[str, int] = {}
-        self._dials: dict[str, Dials] = {}
+        self._dials: dict[str, HandshakeLimiter] = {}
 
-    def note(self, growth: Counter[Key], samples: Iterable[Sample], now: float) -> None:
+    def note(self, growth: Counter[Key], samples: Iterable[LoggedRequest], now: float) -> None:
         """A check passes as soon as the handshake is sent, so only requests show what goes wrong after that."""
         for kind, *site in growth:
             if kind == "answered":
@@ -50,22 +50,22 @@ class PeerServers:
             if sample.refusal in _REFUSALS and not sample.server.startswith(layout.OWN_PREFIX):
                 self._unusable[layout.site_of(sample.server)] = now, _REFUSALS[sample.refusal]
 
-    def failing(self, reading: ServiceReading, now: float) -> set[str]:
+    def failing(self, reading: ServiceStats, now: float) -> set[str]:
         return {site for site, (at, _) in self._troubles(reading).items() if now - at < REPORT_FAILING_S}
 
-    def warnings(self, reading: ServiceReading, now: float) -> Iterator[str]:
+    def warnings(self, reading: ServiceStats, now: float) -> Iterator[str]:
         cause = "the last requests got no answer, or a 502 or 503"
         troubles = {site: (at, cause) for site, at in self._unanswered_at.items()} | self._troubles(reading)
         return (
             f"relaying to {site!r} fails: {why}" for site, (at, why) in sorted(troubles.items()) if now - at < WARN_S
         )
 
-    def _troubles(self, reading: ServiceReading) -> dict[str, tuple[float, str]]:
+    def _troubles(self, reading: ServiceStats) -> dict[str, tuple[float, str]]:
         down = {site: row for site, row in reading.peers.items() if _down(row)}
         return self._unusable | {site: (self._wanted_at.get(site, -math.inf), row.cause) for site, row in down.items()}
 
     async def follow(
-        self, runtime: Runtime, reading: ServiceReading, weights: Weights, relays: Mapping[str, HostPort], now: float
+        self, runtime: RuntimeApi, reading: ServiceStats, weights: Weights, relays: Mapping[str, HostPort], now: float
     ) -> dict[str, int | None]:
         """Changes what differs from the reading, so it also restores what a reload has forgotten.
 
@@ -76,7 +76,9 @@ class PeerServers:
         self._unusable = {site: why for site, why in self._unusable.items() if now - why[0] < WARN_S}
         self._unanswered_at = {site: at for site, at in self._unanswered_at.items() if now - at < WARN_S}
         self._picks_at_change = {site: self._picks_at_change.get(site, 0) for site in reading.peers}
-        self._dials = {site: self._dials.get(site) or Dials(config.timeouts.connect_s) for site in reading.peers}
+        self._dials = {
+            site: self._dials.get(site) or HandshakeLimiter(config.timeouts.connect_s) for site in reading.peers
+        }
         for site, weight in weights.peers.items():
             self._wanted_at[site], server = now, self._server(site)
             if row := reading.peers.get(site):
@@ -104,11 +106,11 @@ class PeerServers:
                 await _retire(runtime, self._server(site), row, now - self._wanted_at[site])
         return ready
 
-    async def lift_limits(self, runtime: Runtime, reading: ServiceReading) -> None:
+    async def lift_limits(self, runtime: RuntimeApi, reading: ServiceStats) -> None:
         for site, row in reading.peers.items():
             await limit_server(runtime, self._server(site), row, 0)
 
-    async def _weigh(self, runtime: Runtime, site: str, row: Row, weight: int) -> None:
+    async def _weigh(self, runtime: RuntimeApi, site: str, row: StatsRow, weight: int) -> None:
         """A new weight sends a server to the back of the line, so small changes in a row would starve a small share."""
         old, picks = row.number("uweight"), row.number("lbtot")
         urgent = max(old, weight) >= URGENT_FACTOR * min(old, weight)
@@ -116,7 +118,7 @@ class PeerServers:
             await runtime.order(f"set weight {self._server(site)} {weight}")
             self._picks_at_change[site] = picks
 
-    def _addition(self, runtime: Runtime, site: str, address: HostPort, weight: int) -> str:
+    def _addition(self, runtime: RuntimeApi, site: str, address: HostPort, weight: int) -> str:
         command = (
             f"add server {self._server(site)} {address} id {layout.peer_id(site)} weight {weight} {_CHECKS} {_POOL}"
         )
@@ -132,26 +134,26 @@ class PeerServers:
         return f"{self._section}/{layout.peer_server(site)}"
 
 
-def _down(row: Row) -> bool:
+def _down(row: StatsRow) -> bool:
     return not row.up and not row.in_maintenance
 
 
-async def limit_server(runtime: Runtime, server: str, row: Row, limit: int) -> None:
+async def limit_server(runtime: RuntimeApi, server: str, row: StatsRow, limit: int) -> None:
     if row.number("slim") != limit:
         await runtime.order(f"set maxconn server {server} {limit}")
 
 
-async def _enable(runtime: Runtime, server: str) -> None:
+async def _enable(runtime: RuntimeApi, server: str) -> None:
     await runtime.order(f"enable health {server}")
     await runtime.order(f"enable server {server}")
 
 
-async def move_server(runtime: Runtime, server: str, row: Row, address: HostPort | None) -> None:
+async def move_server(runtime: RuntimeApi, server: str, row: StatsRow, address: HostPort | None) -> None:
     if address and str(address) != row["addr"]:
         await runtime.order(f"set server {server} addr {address.host} port {address.port}", "change")
 
 
-async def _retire(runtime: Runtime, server: str, row: Row, unwanted_s: float) -> None:
+async def _retire(runtime: RuntimeApi, server: str, row: StatsRow, unwanted_s: float) -> None:
     if row.number("uweight"):
         await runtime.order(f"set weight {server} 0")
     elif unwanted_s < LINGER_S or row.number("scur"):

@@ -20,7 +20,7 @@ from node.dataplane.contract import Steering
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.instance import Instance
 from node.dataplane.haproxy.resolver import Resolver
-from node.dataplane.haproxy.service import Service
+from node.dataplane.haproxy.service import HAProxyService
 from node.dataplane.haproxy.steered import Steered
 from node.dataplane.haproxy.support import check_supported
 from node.tls.credentials import Credentials
@@ -37,7 +37,7 @@ TRAFFIC_SMOOTHING_S = 2.0
 class HAProxyPlane:
     def __init__(self, config: Config, credentials: Credentials | None) -> None:
         check_supported(config)
-        self._services = {name: Service(name, each) for name, each in config.by_service().items()}
+        self._services = {name: HAProxyService(name, each) for name, each in config.by_service().items()}
         self._resolver = Resolver()
         self._instances = [
             Instance(config, settings, credentials, self._services, self._resolver)
@@ -70,7 +70,7 @@ class HAProxyPlane:
     def in_use(self) -> Collection[str]:
         names = [name for name, service in self._services.items() if service.in_use]
         for name in names:
-            self._services[name].in_use = bool(self.read(name).in_flight)
+            self._services[name].in_use = bool(self.read(name).open_requests)
         return names
 
     def warnings(self, service: str = DEFAULT) -> list[str]:
@@ -103,7 +103,7 @@ class HAProxyPlane:
     def _configure(self, config: Config) -> None:
         known, self._services = self._services, {}
         for name, each in config.by_service().items():
-            service = self._services[name] = known.get(name) or Service(name, each)
+            service = self._services[name] = known.get(name) or HAProxyService(name, each)
             if each.backend.urls != service.config.backend.urls:  # a server may then be another backend
                 for server in list(service.backends.cases):
                     service.backends.drop(server)
@@ -156,7 +156,7 @@ class HAProxyPlane:
             offered, instance.offered = instance.offered, Counter()
             self._traffic[instance] = {name: kept * traffic.get(name, 0.0) + offered[name] for name in self._services}
 
-    def _admission(self, instance: Instance, service: Service) -> int:
+    def _admission(self, instance: Instance, service: HAProxyService) -> int:
         """The limit follows the traffic. Each keeps an even part, so that a standby can take over without a daemon."""
         if not (admit := service.steering and service.steering.limit):
             return 0
@@ -173,11 +173,11 @@ class HAProxyPlane:
         self._counters = {}
         for name, service in self._services.items():
             # Later, the next poll may already have moved its totals past that time.
-            if service.in_use or service.present or name == DEFAULT:
+            if service.in_use or service.in_flight or name == DEFAULT:
                 counters = self.read(name)
-                service.in_service, service.present = counters.in_service, counters.in_service + counters.queued
+                service.in_service, service.in_flight = counters.in_service, counters.in_service + counters.queued
 
-    def _count(self, service: Service) -> Counters:
+    def _count(self, service: HAProxyService) -> Counters:
         totals, parts, now = service.totals, self._parts(service.name), time.monotonic()
         readings = {part: part.reading for part in parts if part.reading}
         return Counters(
@@ -188,13 +188,13 @@ class HAProxyPlane:
             service=replace(service.levels.totals, completed=totals.counts["completed",]),
             in_service=sum(reading.in_service for reading in readings.values()),
             queued=sum(reading.queued for reading in readings.values()),
-            in_flight=sum(reading.in_flight for reading in readings.values()),
+            open_requests=sum(reading.open_requests for reading in readings.values()),
             health=sum(reading.health for reading in readings.values()) / max(1, len(readings)),
             backends_up=sum(reading.backends_up for reading in readings.values()) / max(1, len(readings)),
             answered=totals.answered,
             latency_ms=totals.latency_ms,
             sent={**totals.sent_away, service.config.name: totals.sent_home},
             failing=frozenset(site for part, each in readings.items() for site in part.peers.failing(each, now)),
-            blamed=service.sites.blamed,
+            ejected=service.sites.ejected,
             read_at_ms=self._read_at_ms,
         )

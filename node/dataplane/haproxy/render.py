@@ -8,8 +8,8 @@ from node.config.dataplane import InstanceSettings
 from node.config.trust import Trust
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.printing import frontends
-from node.dataplane.haproxy.printing.backends import Backends
-from node.dataplane.haproxy.printing.words import Lines, Site
+from node.dataplane.haproxy.printing.backends import BackendSections
+from node.dataplane.haproxy.printing.words import InstanceConfig, Lines
 from node.dataplane.haproxy.syntax import duration, word
 from node.peer.relay_headers import encode_name
 
@@ -32,7 +32,7 @@ _TUNING = (
 
 def render(config: Config, instance: InstanceSettings, ca_file: Path | None = None) -> str:
     """`ca_file` is from `keys.prepare`."""
-    site = Site(config, instance, str(ca_file or (config.tls and config.tls.ca)))
+    site = InstanceConfig(config, instance, str(ca_file or (config.tls and config.tls.ca)))
     return _text(site, fingerprint(config, instance), _TUNING)
 
 
@@ -41,14 +41,14 @@ def fingerprint(config: Config, instance: InstanceSettings) -> str:
 
     A change to any line but the tuning makes every configuration that was printed before count as outdated.
     """
-    site = Site(config, instance, "")
+    site = InstanceConfig(config, instance, "")
     for service, each in site.services.items():
         backend = each.backend.model_copy(update={"concurrency": None})
         site.services[service] = each.model_copy(update={"trust": Trust(), "backend": backend})
     return layout.digest(_text(site, ""))
 
 
-def _text(site: Site, fingerprint: str, tuning: Iterable[str] = ()) -> str:
+def _text(site: InstanceConfig, fingerprint: str, tuning: Iterable[str] = ()) -> str:
     counts = f"stick-table type string len 20 size {MAX_COUNTS} expire 10m store http_req_cnt,conn_cur"
     sections: dict[str, Iterable[str]] = {
         "global": (*_global(site, fingerprint), *tuning),
@@ -62,7 +62,7 @@ def _text(site: Site, fingerprint: str, tuning: Iterable[str] = ()) -> str:
         f"backend {layout.COUNTS}": (counts,),
     }
     for service in site.services:
-        sections |= Backends(site, service).sections()
+        sections |= BackendSections(site, service).sections()
     heading = (
         f"# The nearload site {encode_name(site.config.name).decode()}, for HAProxy 2.6 or later.\n"
         "# Printed by `nearload haproxy-config`: change the site's config and print it again.\n"
@@ -72,7 +72,7 @@ def _text(site: Site, fingerprint: str, tuning: Iterable[str] = ()) -> str:
     )
 
 
-def _global(site: Site, fingerprint: str) -> Lines:
+def _global(site: InstanceConfig, fingerprint: str) -> Lines:
     config, plane, limits = site.config, site.config.dataplane, site.config.limits
     access = f"mode 660 group {plane.socket_group}" if plane.socket_group else "mode 600"
     yield f"stats socket {word(f'unix@{site.socket}')} {access} level admin expose-fd listeners"
@@ -94,13 +94,13 @@ def _global(site: Site, fingerprint: str) -> Lines:
     yield f"set-var {layout.CONFIG_VARIABLE} str({fingerprint})"
 
 
-def _handover(site: Site) -> Lines:
+def _handover(site: InstanceConfig) -> Lines:
     yield "# At a reload, the old process hands affinity's tables to the new one."
     yield site.inner_bind(layout.KEYS_SUFFIX)
     yield "server own"
 
 
-def _defaults(site: Site) -> Lines:
+def _defaults(site: InstanceConfig) -> Lines:
     timeouts, services = site.config.timeouts, site.services.values()
     # A gRPC stream may be silent for as long as a tunnel, and before 2.9 no rule can set this for one request.
     client_s = max(each.timeouts.tunnel_s if each.backend.is_http2 else each.timeouts.idle_s for each in services)

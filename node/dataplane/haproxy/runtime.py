@@ -15,11 +15,11 @@ MAX_EVENT_LINES = 500
 _PROMPT = b"\n> "
 
 
-class Refused(Exception):
+class CommandRefused(Exception):
     """HAProxy answers, but not as it should."""
 
 
-class Runtime:
+class RuntimeApi:
     """The connection stays with its process, so no reading or command ever goes to the wrong side of a reload."""
 
     def __init__(self, path: Path, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -53,7 +53,7 @@ class Runtime:
         except asyncio.IncompleteReadError:
             raise ConnectionError("it closed the connection") from None
         except asyncio.LimitOverrunError:
-            raise Refused(f"an answer is longer than {MAX_ANSWER_BYTES:,} bytes") from None
+            raise CommandRefused(f"an answer is longer than {MAX_ANSWER_BYTES:,} bytes") from None
         return [answer.removesuffix(_PROMPT).decode(errors="replace").strip() for answer in answers]
 
     async def order(self, command: str, success: str = "") -> str:
@@ -61,7 +61,7 @@ class Runtime:
         (answer,) = await self.ask(command)
         if success not in answer if success else answer:
             # The first line only: a payload may be a private key.
-            raise Refused(f"`{command.splitlines()[0]}` got {answer.lstrip('+ ' + chr(10))[:200]!r}")
+            raise CommandRefused(f"`{command.splitlines()[0]}` got {answer.lstrip('+ ' + chr(10))[:200]!r}")
         return answer
 
     async def variable(self, name: str) -> str | None:
@@ -94,18 +94,18 @@ class Runtime:
     async def _fill(self, kind: str, name: str, base: int, wanted: Mapping[str, str]) -> None:
         """Adds before it removes, so that what matches both before and after matches throughout."""
         listed = await self._list(kind, name)
-        if (present := listed[base]) == wanted:
+        if (in_flight := listed[base]) == wanted:
             return
         commands = [
-            f"{'set' if key in present else 'add'} {kind} {name} {key} {value}".rstrip()
+            f"{'set' if key in in_flight else 'add'} {kind} {name} {key} {value}".rstrip()
             for key, value in wanted.items()
-            if present.get(key) != value
+            if in_flight.get(key) != value
         ]
-        commands += (f"del {kind} {name} {key}" for key in present if key not in wanted)
+        commands += (f"del {kind} {name} {key}" for key in in_flight if key not in wanted)
         del self._listed[kind, name]
         for command, answer in zip(commands, await self.ask(*commands), strict=True):
             if answer and not command.startswith("del map"):  # a ticket may have been used meanwhile
-                raise Refused(f"`{command}` got {answer[:200]!r}")
+                raise CommandRefused(f"`{command}` got {answer[:200]!r}")
         listed[base] = dict(wanted)
         self._listed[kind, name] = listed
 

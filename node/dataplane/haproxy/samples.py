@@ -6,16 +6,16 @@ Its own averages will not do: they are whole milliseconds over the last 1,024 re
 import math
 from typing import NamedTuple
 
-from coordinator.routing.blame import is_failure
+from coordinator.routing.outliers import is_failure
 from node.config.http import MAX_COST, MIN_COST
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.tariffs import ID, TICKET_NUMBER
+from node.dataplane.haproxy.cost_curves import FORCED_PICK_NUMBER, ID
 
 FIRST_LOG_FORMAT = "%f %b %s %ST %ts %Tw %Ta %TR %[var(txn.began)] %[date(0,us)] %[var(txn.cost)]"
 _NOTES = (
     *("%[var(txn.here)]", "%bc", "%rc", "%[var(txn.route)]", "%[var(txn.held)]", "%[var(txn.planned)]"),
     f"%[var(txn.chosen),field({ID},/)]",
-    *(f"%[var(txn.{ticket}),field({TICKET_NUMBER},/)]" for ticket in ("ticket", "trial")),
+    *(f"%[var(txn.{forced_pick}),field({FORCED_PICK_NUMBER},/)]" for forced_pick in ("ticket", "trial")),
     *("%[var(txn.present)]", "%[sc1_conn_cur]", "%[var(txn.grpc)]", "%Td"),
 )
 LOG_FORMAT = " ".join((FIRST_LOG_FORMAT, "%[var(txn.refused)]", *_NOTES))
@@ -34,16 +34,16 @@ class Notes(NamedTuple):
     planned: int | None = None
     chosen: int | None = None
     """These three are numbers of sites."""
-    site_ticket: int | None = None
-    backend_ticket: int | None = None
-    peer_present: int | None = None
+    site_forced_pick: int | None = None
+    backend_forced_pick: int | None = None
+    peer_in_flight: int | None = None
     peer_own: int | None = None
     """The others at the peer by its answer, and all that this HAProxy had there."""
     grpc_status: int | None = None
     body_ms: int | None = None
 
 
-class Sample(NamedTuple):
+class LoggedRequest(NamedTuple):
     frontend: str
     role: str
     service: str
@@ -76,7 +76,7 @@ class Sample(NamedTuple):
         return True if self.ending in ("SH", "sH", "SD", "sD", "PH") else None
 
 
-def parse_sample(line: str) -> Sample | None:
+def parse_sample(line: str) -> LoggedRequest | None:
     """None for HAProxy's other messages, and for a request that it refused before any rule ran."""
     try:
         frontend, backend, server, status, ending, *timers, began, ended, cost = (words := line.split(" "))[:11]
@@ -85,7 +85,7 @@ def parse_sample(line: str) -> Sample | None:
         notes = Notes(*map(_number, words[12 : 12 + len(_NOTES)]))
     except ValueError:
         return None
-    if began_us is None and not (notes.site_ticket or notes.backend_ticket):
+    if began_us is None and not (notes.site_forced_pick or notes.backend_forced_pick):
         return None
     # The timers count whole milliseconds. The wall clock is finer, but may step.
     coarse_ms, fine_ms = active_ms - head_ms, (ended_us - (began_us or 0)) / 1000
@@ -94,7 +94,7 @@ def parse_sample(line: str) -> Sample | None:
     service_ms = max(0, coarse_ms - queue_ms) if queue_ms > 0 else latency_ms
     refusal = _text(words[11]) if len(words) > 11 else ""
     where, times = layout.split_section(backend), (latency_ms, service_ms, _cost(cost), ended_us / 1000)
-    return Sample(frontend, *where, server, code, ending, began_us is not None, *times, refusal, notes)
+    return LoggedRequest(frontend, *where, server, code, ending, began_us is not None, *times, refusal, notes)
 
 
 def _number(field: str) -> int | None:

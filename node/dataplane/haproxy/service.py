@@ -3,7 +3,7 @@
 import logging
 import random
 
-from coordinator.routing.blame import Jury
+from coordinator.routing.outliers import OutlierDetector
 from coordinator.routing.router import Mode
 from node.config import Config
 from node.dataplane.contract import Steering
@@ -13,16 +13,16 @@ from node.dataplane.haproxy.totals import Totals
 log = logging.getLogger("nearload")
 
 
-class Service:
+class HAProxyService:
     def __init__(self, name: str, config: Config) -> None:
         self.name, self.config = name, config
         self.steering: Steering | None = None
         self.totals, self.levels = Totals(), SampledService()
         self.rng = random.Random()
-        self.sites: Jury[str] = Jury(self.rng, self._verdict)
-        self.backends: Jury[str] = Jury(self.rng, lambda _: None)
+        self.sites: OutlierDetector[str] = OutlierDetector(self.rng, self._verdict)
+        self.backends: OutlierDetector[str] = OutlierDetector(self.rng, lambda _: None)
         """By the names of their servers."""
-        self.in_service = self.present = 0
+        self.in_service = self.in_flight = 0
         """In all instances, at the last poll."""
         self.in_use = False
 
@@ -31,5 +31,5 @@ class Service:
         return "adaptive" if self.config.routing == "adaptive" else "relieved" if self.config.relief else "exact"
 
     def _verdict(self, site: str) -> None:
-        if site not in self.sites.blamed:
+        if site not in self.sites.ejected:
             log.info("site %r gets its share back", site)

@@ -9,7 +9,7 @@ from functools import lru_cache
 from node.config.services import DEFAULT
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.layout import Count
-from node.dataplane.haproxy.runtime import Refused
+from node.dataplane.haproxy.runtime import CommandRefused
 
 CODES = ("1xx", "2xx", "3xx", "4xx", "5xx")
 MIN_RAMP = 0.01
@@ -23,7 +23,7 @@ Tracked = dict[int, tuple[int, int]]
 """By key, the requests that are open, and those in all."""
 
 
-class Row:
+class StatsRow:
     """A line of `show stat`. Few of its 200 columns are read, so it is not made into a dict."""
 
     __slots__ = ("_columns", "_values")
@@ -58,24 +58,24 @@ class Row:
         return ": ".join(filter(None, (self["check_desc"], self["last_chk"]))) or "its connections fail"
 
 
-class Reading:
-    def __init__(self, statistics: str, table: str, earlier: "Reading | None" = None) -> None:
+class Stats:
+    def __init__(self, statistics: str, table: str, earlier: "Stats | None" = None) -> None:
         """A service that looks as it did in the `earlier` reading is not parsed again."""
         heading, *lines = statistics.splitlines() or [""]
         columns = _columns_of(heading)
-        frontends: dict[str, Row] = {}
+        frontends: dict[str, StatsRow] = {}
         by_service: defaultdict[str, list[str]] = defaultdict(list)
         for line in lines:
             role, service = layout.split_section(line.partition(",")[0])
             if role in _ROLES:
                 by_service[service].append(line)
             elif role in (layout.USERS, layout.RELAY):
-                frontends[role] = Row(columns, line)
+                frontends[role] = StatsRow(columns, line)
         tracked: defaultdict[int, Tracked] = defaultdict(dict)
-        for key, present, requests in _TRACKED.findall(table):
+        for key, in_flight, requests in _TRACKED.findall(table):
             step, offset = divmod(int(key), layout.BASE_STEP)
-            tracked[step * layout.BASE_STEP][offset] = int(present or 0), int(requests)
-        self.services: dict[str, ServiceReading] = {}
+            tracked[step * layout.BASE_STEP][offset] = int(in_flight or 0), int(requests)
+        self.services: dict[str, ServiceStats] = {}
         try:
             self.users, self.relay = frontends[layout.USERS], frontends[layout.RELAY]
             for service in (DEFAULT, *by_service.keys() - {DEFAULT}):
@@ -84,11 +84,11 @@ class Reading:
                     earlier and earlier.services.get(service),
                 )
                 if len(by_service) == 1:
-                    self.services[service] = ServiceReading(columns, *source, frontends)
+                    self.services[service] = ServiceStats(columns, *source, frontends)
                 else:
-                    self.services[service] = old if old and old.source == source else ServiceReading(columns, *source)
+                    self.services[service] = old if old and old.source == source else ServiceStats(columns, *source)
         except LookupError as error:
-            raise Refused(f"its statistics lack {error}") from None
+            raise CommandRefused(f"its statistics lack {error}") from None
 
     @property
     def rate(self) -> int:
@@ -96,15 +96,19 @@ class Reading:
         return self.users.number("req_rate") + self.relay.number("req_rate")
 
 
-class ServiceReading:
+class ServiceStats:
     def __init__(
-        self, columns: Mapping[str, int], lines: list[str], tracked: Tracked, frontends: Mapping[str, Row] | None = None
+        self,
+        columns: Mapping[str, int],
+        lines: list[str],
+        tracked: Tracked,
+        frontends: Mapping[str, StatsRow] | None = None,
     ) -> None:
         """`frontends` are given if it has them to itself."""
         self.source, self.owns_frontends = (lines, tracked), frontends is not None
-        sections: dict[str, Row] = {}
-        servers: dict[str, dict[str, Row]] = {role: {} for role in _ROLES}
-        for row in (Row(columns, line) for line in lines):
+        sections: dict[str, StatsRow] = {}
+        servers: dict[str, dict[str, StatsRow]] = {role: {} for role in _ROLES}
+        for row in (StatsRow(columns, line) for line in lines):
             role = row["pxname"].partition(".")[0]
             if row["type"] == _SERVER:
                 servers[role][row["svname"]] = row
@@ -123,13 +127,13 @@ class ServiceReading:
         self.queued = self.local.number("qcur")
         # A request that has crossed to another backend is open in both.
         crossed = sum(row.number("scur") for rows in servers.values() for name, row in rows.items() if _is_own(name))
-        self.in_flight = max(0, sum(row.number("scur") for row in self._sections) - crossed)
+        self.open_requests = max(0, sum(row.number("scur") for row in self._sections) - crossed)
         self.rate = sum(row.number("rate") for row in self._sections)
         self.health = sum(row.health for row in self.backends.values()) / max(1, len(self.backends))
         self.backends_up = sum(row.up for row in self.backends.values()) / max(1, len(self.backends))
         self._totals = self._count(tracked) | (_count_at(frontends) if frontends else {})
 
-    def since(self, earlier: "ServiceReading | None") -> Counter[Key]:
+    def since(self, earlier: "ServiceStats | None") -> Counter[Key]:
         """How each total has grown since an earlier reading of the same process, or since its start."""
         before = earlier._totals if earlier else {}
         growth: Counter[Key] = Counter()
@@ -166,7 +170,7 @@ class ServiceReading:
         return totals
 
 
-def _count_at(frontends: Mapping[str, Row]) -> dict[Key, int]:
+def _count_at(frontends: Mapping[str, StatsRow]) -> dict[Key, int]:
     users = frontends[layout.USERS]
     totals: dict[Key, int] = {
         ("arrivals",): users.number("req_tot"),

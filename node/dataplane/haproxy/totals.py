@@ -11,8 +11,8 @@ from prometheus_client import Metric
 
 from node.dataplane import traffic_metrics
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.samples import Sample
-from node.dataplane.haproxy.stats import CODES, Key, ServiceReading
+from node.dataplane.haproxy.samples import LoggedRequest
+from node.dataplane.haproxy.stats import CODES, Key, ServiceStats
 from node.dataplane.traffic_metrics import BUCKETS_S
 
 MAX_WAITING_SAMPLES = 2000
@@ -34,7 +34,7 @@ class Totals:
         self._untimed = 0
         self._latencies_ms: deque[float] = deque(maxlen=MAX_WAITING_SAMPLES)
 
-    def add(self, reading: ServiceReading, growth: Counter[Key], samples: Sequence[Sample], weight: int) -> None:
+    def add(self, reading: ServiceStats, growth: Counter[Key], samples: Sequence[LoggedRequest], weight: int) -> None:
         """Each sample stands for `weight` requests."""
         counts = self.counts
         for sample in samples:

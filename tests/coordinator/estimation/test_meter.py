@@ -5,7 +5,7 @@ import pytest
 
 from coordinator.estimation.counters import Counters
 from coordinator.estimation.meter import Meter
-from coordinator.estimation.service_log import LEVELS, Service
+from coordinator.estimation.service_log import LEVELS, ServiceTotals
 from nearload.lab.bench.latency.engine import Job
 from nearload.lab.bench.latency.scenes import Request
 from tests.coordinator.estimation.rig import Rig
@@ -27,7 +27,7 @@ class Feed:
             self.requests += requests
             self.service_ms += self.duration(requests, service_ms)
             total = self.requests
-            service = Service(int(total), total, self.service_ms, time_at=(LEVELS == 1) * self.service_ms)
+            service = ServiceTotals(int(total), total, self.service_ms, time_at=(LEVELS == 1) * self.service_ms)
             counters = Counters(int(total), total, service=service)
             estimates.append(self.meter.update(counters, self.now_ms, 5000))
         return estimates

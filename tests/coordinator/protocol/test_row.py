@@ -64,17 +64,17 @@ def booked():
 
 
 def test_a_booking_counts_at_once_and_expires_unconfirmed(booked):
-    assert booked.stakes()["a"].share == pytest.approx(0.4)
+    assert booked.flows()["a"].share == pytest.approx(0.4)
     booked.expire(BOOKING_MS + 1)
-    assert booked.stakes()["a"].share == 0.1
+    assert booked.flows()["a"].share == 0.1
 
 
 def test_a_booking_is_not_counted_twice_when_gossip_overtakes_the_receipt(booked):
     booked.learn("a", stake(1, 0.4), new_epoch=True)
-    assert booked.stakes()["a"].share == pytest.approx(0.4)
+    assert booked.flows()["a"].share == pytest.approx(0.4)
 
 
 def test_a_receipt_corrects_a_booking_and_older_gossip_does_not_undo_it(booked):
     booked.confirm("a", Receipt(1, stake(1, 0.25), refused=False), 10)
     booked.learn("a", stake(0, 0.1), new_epoch=True)
-    assert booked.stakes()["a"].share == 0.25
+    assert booked.flows()["a"].share == 0.25

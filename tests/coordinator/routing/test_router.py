@@ -16,10 +16,10 @@ from coordinator.routing.queue_view import QueueView
 from coordinator.routing.router import CHEAPEST_CANDIDATES, Router
 
 
-def target(rtt_ms, use=0.3, present=0, limited=False, service_ms=100.0, workers=4):
+def target(rtt_ms, use=0.3, in_flight=0, limited=False, service_ms=100.0, workers=4):
     load = use * workers / service_ms
     return Target(
-        rtt_ms, QueueCost(service_ms, workers).price(load), load, Model(service_ms, workers), present, 0.0, limited
+        rtt_ms, QueueCost(service_ms, workers).price(load), load, Model(service_ms, workers), in_flight, 0.0, limited
     )
 
 
@@ -27,15 +27,15 @@ def router_for(fractions, demand=0.012, selfish=False, mode="adaptive", **target
     return Router(mode, Plan("home", fractions, targets, demand, selfish=selfish), random.Random(0))
 
 
-def send(router, now_ms, present):
-    if (site := router.pick(now_ms, present)) != "home":
-        router.depart(site, now_ms, present)
+def send(router, now_ms, in_flight):
+    if (site := router.pick(now_ms, in_flight)) != "home":
+        router.depart(site, now_ms, in_flight)
     return site
 
 
-def hear(router, site, now_ms, present):
+def hear(router, site, now_ms, in_flight):
     trip = router.depart(site, now_ms - 200, 0)
-    router.hear(trip, now_ms, present)
+    router.hear(trip, now_ms, in_flight)
     router.arrive(trip, now_ms, served=True)
 
 
@@ -44,11 +44,11 @@ def hear(router, site, now_ms, present):
     [(1, 0, 0.5), (4, 0, 0.05), (4, 0, 0.8), (64, 0, 0.2), (64, 0, 0.9), (256, 0, 0.97), (32, 0.05, 0.7)],
 )
 def test_the_mean_cost_of_an_arrival_is_the_price(workers, batching, use):
-    curve, present = Curve(workers, batching), np.arange(workers + 3000.0)
+    curve, in_flight = Curve(workers, batching), np.arange(workers + 3000.0)
     offered = use * curve.top_speed
-    logs = np.concatenate([[0], np.cumsum(np.log(offered / curve.speeds(present[1:])))])
+    logs = np.concatenate([[0], np.cumsum(np.log(offered / curve.speeds(in_flight[1:])))])
     chance = np.exp(logs - logs.max())
-    costs = 1 + np.array(list(map(ArrivalCost(curve, use).at, present)))
+    costs = 1 + np.array(list(map(ArrivalCost(curve, use).at, in_flight)))
     assert costs @ chance / chance.sum() == pytest.approx(BatchingCost(1, workers, batching).price(offered), rel=1e-3)
     assert np.diff(costs).min() > -1e-3
 
@@ -56,7 +56,7 @@ def test_the_mean_cost_of_an_arrival_is_the_price(workers, batching, use):
 @pytest.mark.parametrize(("mode", "picks"), [("relieved", ["home", "home", "near"]), ("exact", ["home"] * 3)])
 def test_fractions_pass_over_a_long_queue_unless_relief_is_off(mode, picks):
     router = router_for({"home": 1}, mode=mode, home=target(0), near=target(30))
-    assert [router.pick(0, present) for present in (0, 6, 20)] == picks
+    assert [router.pick(0, in_flight) for in_flight in (0, 6, 20)] == picks
 
 
 def test_a_home_that_never_drains_is_tried_ever_more_rarely():
@@ -66,7 +66,7 @@ def test_a_home_that_never_drains_is_tried_ever_more_rarely():
 
 def test_requests_stay_while_a_worker_is_free_and_go_to_the_nearest_when_a_queue_forms():
     router = router_for({"home": 1}, home=target(0), near=target(30), far=target(150))
-    assert [router.pick(0, present) for present in (0, 3, 6)] == ["home", "home", "near"]
+    assert [router.pick(0, in_flight) for in_flight in (0, 3, 6)] == ["home", "home", "near"]
 
 
 def test_a_burst_is_spread_before_any_report_shows_it():
@@ -98,7 +98,7 @@ def test_a_limited_site_gets_no_more_than_its_share_and_none_without_one():
 
 
 def test_a_draining_home_gets_nothing_though_it_is_idle():
-    router = router_for({"peer": 1}, home=target(0, use=0, limited=True), peer=target(200, use=0.9, present=30))
+    router = router_for({"peer": 1}, home=target(0, use=0, limited=True), peer=target(200, use=0.9, in_flight=30))
     assert {router.pick(now_ms, 0) for now_ms in range(50)} == {"peer"}
 
 

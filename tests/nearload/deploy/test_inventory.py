@@ -6,7 +6,7 @@ import zipfile
 import pytest
 
 from nearload.deploy.inventory import SEEDS, load_inventory
-from nearload.deploy.release import PACKAGES, Release, load_release, own_wheel
+from nearload.deploy.release import PACKAGES, WheelBundle, load_release, own_wheel
 from nearload.deploy.version import wanted_version
 from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.processes import NEARLOAD
@@ -88,7 +88,9 @@ def test_a_package_of_the_first_release_gets_a_unit_that_it_can_run_under(load):
     with zipfile.ZipFile(wheel, "w") as archive:
         archive.writestr("node/daemon.py", "")
     inventory = load(BACKEND + 'sites.a.host = "a"')
-    old = wanted_version(inventory, "a", Release("nearload-0.1.0-py3-none-any.whl", wheel.getvalue(), (), None), "t")
+    old = wanted_version(
+        inventory, "a", WheelBundle("nearload-0.1.0-py3-none-any.whl", wheel.getvalue(), (), None), "t"
+    )
     assert "Type=exec\n" in old["unit"] and old["socket"] == ""
     assert "Type=notify\n" in version_of(inventory)["unit"]
 

@@ -18,7 +18,7 @@ from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.processes import NEARLOAD, wait_until
 from nearload.lab.rig.services import SampleBackend
 from nearload.lab.traffic.backend import BackendSettings
-from nearload.lab.traffic.load import Arrival, Load, Phase, Record, run_load, schedule, summarise
+from nearload.lab.traffic.load import Arrival, Load, Phase, RequestRecord, run_load, schedule, summarise
 from nearload.lab.traffic.work import draw_work_ms
 
 NAME = "=São [b]Paulo"
@@ -228,8 +228,8 @@ def test_a_seed_gives_the_same_requests_at_other_urls():
 
 
 def test_a_summary_covers_the_successes_in_its_window():
-    records = [Record(Arrival(number, "u"), number + 1, 200, None, "a") for number in range(200)]
-    summary = summarise([*records, Record(Arrival(5, "u"), 1e6, 502, None, None)], until_s=100)
+    records = [RequestRecord(Arrival(number, "u"), number + 1, 200, None, "a") for number in range(200)]
+    summary = summarise([*records, RequestRecord(Arrival(5, "u"), 1e6, 502, None, None)], until_s=100)
     assert (summary.requests, summary.failed, summary.mean_ms, summary.p50_ms, summary.p99_ms) == (101, 1, 50.5, 50, 99)
 
 

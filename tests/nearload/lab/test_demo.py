@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from nearload.lab.demo.tour import Scene
+from nearload.lab.demo.tour import DemoScript
 from nearload.lab.places.cities import round_trip_ms
 from nearload.lab.rig.ports import accepts
 from nearload.lab.rig.processes import NEARLOAD, wait_until
@@ -87,6 +87,6 @@ def test_round_trips_follow_distance():
 
 
 def test_a_long_run_repeats_the_script():
-    acts = Scene(["a", "b", "c", "d"], [[0, 9, 5, float("inf")]], seconds=48, seed=0).acts
+    acts = DemoScript(["a", "b", "c", "d"], [[0, 9, 5, float("inf")]], seconds=48, seed=0).acts
     assert [act.hot for act in acts] == [None, "a", "b", None] * 2
     assert [act.start_s for act in acts] + [48] == [0] + [act.end_s for act in acts]

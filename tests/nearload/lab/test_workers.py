@@ -71,6 +71,6 @@ def test_the_load_average_follows_the_workers_and_the_line():
     for _ in range(3):
         workers.submit(Job(10), 0)
     workers.advance(9)
-    assert (workers.load.busy, workers.load.present) == pytest.approx((1, 1.5))
+    assert (workers.load.busy, workers.load.in_flight) == pytest.approx((1, 1.5))
     workers.advance(19)
-    assert (workers.load.busy, workers.load.present) == pytest.approx((0.5, 0.5))
+    assert (workers.load.busy, workers.load.in_flight) == pytest.approx((0.5, 0.5))

@@ -10,7 +10,7 @@ import uvloop
 from gossip.messages import Ping
 from node.config import Config
 from node.config.fields import HostPort
-from node.control.site import Packet, Site
+from node.control.site import ControlPlane, Packet
 from node.peer import codec
 from node.peer_api import PeerApi
 from node.process.clock import now_ms
@@ -28,7 +28,7 @@ class End:
         self.name, self.received, self._warnings = name, 0, RecentWarnings()
         self.credentials = Credentials(files, name) if files else None
         config = Config.model_validate({"name": name, "insecure": True, "backend": {"urls": ["http://127.0.0.1:1"]}})
-        site = Site(config, random.Random(1), now_ms())
+        site = ControlPlane(config, random.Random(1), now_ms())
         self.api = PeerApi(site, self.credentials, self._warnings, self._count)
 
     def _count(self):

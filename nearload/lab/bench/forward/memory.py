@@ -14,7 +14,7 @@ from typing import BinaryIO, cast
 
 from nearload.lab.bench.forward.contenders import Arena
 from nearload.lab.bench.forward.wrk import run_wrk
-from nearload.lab.rig.cluster import Site, SiteSpec
+from nearload.lab.rig.cluster import RunningSite, SiteSpec
 from nearload.lab.rig.ports import HOST
 from nearload.lab.rig.processes import wait_until
 from node.config.fields import HostPort
@@ -65,7 +65,7 @@ def measure_memory(requests: int, transfer_mib: int, progress: Callable[[str], N
             yield read_memory(site, f"{CONNECTIONS:,} clients that stop reading")
 
 
-def read_memory(site: Site, what: str) -> Reading:
+def read_memory(site: RunningSite, what: str) -> Reading:
     status = Path(f"/proc/{site.pid}/status").read_text()
     Path(f"/proc/{site.pid}/clear_refs").write_text("5")  # starts the peak anew
     kib = dict(re.findall(r"(VmRSS|VmHWM):\s+(\d+)", status))
@@ -94,7 +94,7 @@ class _Bulk(BaseHTTPRequestHandler):
             self.wfile.write(bytes(MIB))
 
 
-def _transfers(site: Site, mib: int, usual_backend: str) -> Iterator[Reading]:
+def _transfers(site: RunningSite, mib: int, usual_backend: str) -> Iterator[Reading]:
     with HTTPServer((HOST, 0), _Bulk) as server, ExitStack() as stack:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         stack.callback(server.shutdown)
@@ -111,7 +111,7 @@ def _transfers(site: Site, mib: int, usual_backend: str) -> Iterator[Reading]:
     _switch_backend(site, usual_backend)
 
 
-def _switch_backend(site: Site, url: str) -> None:
+def _switch_backend(site: RunningSite, url: str) -> None:
     reloads = site.log().count("reloaded")
     site.configure({"backend": {"urls": [url]}})
     site.reload()

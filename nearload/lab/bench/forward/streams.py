@@ -11,7 +11,7 @@ from h2.connection import H2Connection
 from nearload.lab.bench.forward.contenders import Arena
 from nearload.lab.bench.forward.h2load import run_h2load
 from nearload.lab.bench.forward.memory import STEP_S, TIMEOUT_S, Reading, read_memory
-from nearload.lab.rig.cluster import Site, SiteSpec
+from nearload.lab.rig.cluster import RunningSite, SiteSpec
 from node.config.fields import HostPort
 
 STREAMS = 1000
@@ -50,7 +50,7 @@ def measure_streams(progress: Callable[[str], None]) -> Iterator[Reading]:
 
 
 @contextmanager
-def _held_streams(site: Site, path: str) -> Iterator[None]:
+def _held_streams(site: RunningSite, path: str) -> Iterator[None]:
     """Streams whose answers have begun, and whose windows are never widened."""
     head = [(":method", "GET"), (":scheme", "http"), (":authority", "bench"), (":path", path)]
     each = STREAMS // FEW_CONNECTIONS

@@ -6,7 +6,7 @@ import random
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
-from coordinator.routing.places import Place, Places
+from coordinator.routing.affinity import AffinityEntry, AffinityTable
 from nearload.lab.bench.latency.clock import Clock
 from nearload.lab.bench.latency.daemons import Daemon, Daemons
 from nearload.lab.bench.latency.engine import Balancer, Job, Server
@@ -103,35 +103,35 @@ class _KeyedDaemon(Daemon):
         assert isinstance(self._server, CachingServer)
         self._caching, self._worth_ms = self._server, (1 - HIT_SHARE) * cluster.scene.work_ms
         self._caching.choose = self._backend_for
-        self._places: Places[Backend] = Places(_SETTINGS.max_keys, _SETTINGS.idle_s * 1000)
+        self._places: AffinityTable[Backend] = AffinityTable(_SETTINGS.max_keys, _SETTINGS.idle_s * 1000)
 
     def pick(self, job: Job) -> int:
-        now_ms, present = self._clock.now_ms, self._server.present
+        now_ms, in_flight = self._clock.now_ms, self._server.in_flight
         place = self._places.of(job.key, now_ms)
         site = place.site or (self.name if place.backend else None)
         if site is None:
             place.site = str(super().pick(job))
             return int(place.site)
-        better = self._router.better_than(site, self._level(place), self._worth_ms, now_ms, present, 1.0, ())
+        better = self._router.better_than(site, self._level(place), self._worth_ms, now_ms, in_flight, 1.0, ())
         place.site = better or site
         self._arrivals += 1
         if place.site == site:
             self._cluster.daemons[int(site)].pinned += 1
         else:
             self.demand += 1
-        self._open[job] = None, None if place.site == self.name else self._router.depart(place.site, now_ms, present)
+        self._open[job] = None, None if place.site == self.name else self._router.depart(place.site, now_ms, in_flight)
         return int(place.site)
 
     def _backend_for(self, job: Job) -> Backend:
         place, other = self._places.of(job.key, self._clock.now_ms), self._caching.least_busy()
         lower_level = other.outstanding * len(self._caching.backends) + len(self._server.queue)
-        if place.backend is None or self._router.saving_at_home(self._level(place), lower_level) > self._worth_ms:
+        if place.backend is None or self._router.local_saving(self._level(place), lower_level) > self._worth_ms:
             place.backend = other
         return place.backend
 
-    def _level(self, place: Place[Backend]) -> int:
+    def _level(self, place: AffinityEntry[Backend]) -> int:
         if place.backend is None:
-            return self._server.present
+            return self._server.in_flight
         return place.backend.outstanding * len(self._caching.backends) + len(self._server.queue)
 
 

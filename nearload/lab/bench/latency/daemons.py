@@ -12,9 +12,9 @@ from coordinator.estimation.meter import Meter
 from coordinator.protocol.core import Coordinator
 from coordinator.protocol.messages import Message, Report, Send
 from coordinator.protocol.view import Local, Peer
-from coordinator.routing.blame import Jury, Trial
+from coordinator.routing.outliers import OutlierDetector, PairedProbe
 from coordinator.routing.plan import Plan, Target
-from coordinator.routing.router import Mode, Router, Trip
+from coordinator.routing.router import Mode, RelayedRequest, Router
 from nearload.lab.bench.latency.clock import Clock
 from nearload.lab.bench.latency.engine import QUEUE_MS, Balancer, Job, Server
 from nearload.lab.bench.latency.scenes import Scene
@@ -33,7 +33,7 @@ _CONFIG = Config.model_validate({"name": "any", "backend": {"urls": ["http://127
 class Daemon:
     def __init__(self, number: int, cluster: "Daemons", rng: random.Random) -> None:
         self.number, self.name = number, str(number)
-        self.jury: Jury[str] = Jury(rng, self._reconsider)
+        self.outliers: OutlierDetector[str] = OutlierDetector(rng, self._reconsider)
         self._cluster, self._clock, self._server = cluster, cluster.clock, cluster.servers[number]
         self._rtt_ms = cluster.scene.world.rtt_ms[number]
         self._pace = max(1.0, cluster.scene.work_ms / UNHURRIED_WORK_MS)
@@ -42,7 +42,7 @@ class Daemon:
         self._coordinator = Coordinator(self.name, 0, local_state(_CONFIG, self.estimate, 1, "serving", None), rng, 0)
         self._view = self._coordinator.view
         self._targets: dict[str, Target] = {}
-        self._open: dict[Job, tuple[Trial[str] | None, Trip | None]] = {}
+        self._open: dict[Job, tuple[PairedProbe[str] | None, RelayedRequest | None]] = {}
         self._readings = self._arrivals = self._rejected = self.demand = self.pinned = 0
         self._report, self._reported_ms = self._coordinator.report(), 0.0
         self.plan = self._make_plan()
@@ -50,28 +50,28 @@ class Daemon:
         self._clock.after(rng.uniform(0, METER_INTERVAL_MS * METERS_PER_REPORT), self._measure)
 
     def pick(self, job: Job) -> int:
-        now_ms, present, jury = self._clock.now_ms, self._server.present, self.jury
+        now_ms, in_flight, outliers = self._clock.now_ms, self._server.in_flight, self.outliers
         self._arrivals += 1
         self.demand += 1
-        trial = jury.next_trial(now_ms) if jury.cases else None
-        site = self._router.pick_for(trial, now_ms, present, 1.0, (), jury.blamed) if trial else None
+        probe = outliers.next_probe(now_ms) if outliers.cases else None
+        site = self._router.pick_for(probe, now_ms, in_flight, 1.0, (), outliers.ejected) if probe else None
         if site is None:
-            trial, site = None, self._router.pick(now_ms, present, 1.0, jury.blamed) or self.name
-        self._open[job] = trial, None if site == self.name else self._router.depart(site, now_ms, present)
+            probe, site = None, self._router.pick(now_ms, in_flight, 1.0, outliers.ejected) or self.name
+        self._open[job] = probe, None if site == self.name else self._router.depart(site, now_ms, in_flight)
         return int(site)
 
     def answered(self, job: Job) -> None:
-        (trial, trip), site, now_ms = self._open.pop(job), str(job.site), self._clock.now_ms
+        (probe, trip), site, now_ms = self._open.pop(job), str(job.site), self._clock.now_ms
         if trip:
-            self._router.hear(trip, now_ms, job.present)
+            self._router.hear(trip, now_ms, job.in_flight)
             self._router.arrive(trip, now_ms, not job.failed)
         if not job.shed:
             self._rejected += job.failed
-            self.jury.record(site, job.failed, trial, now_ms)
+            self.outliers.record(site, job.failed, probe, now_ms)
 
     def _reconsider(self, name: str) -> None:
         if peer := self._view.peers.get(name):
-            self._view.set_peer(name, peer._replace(may_send=name not in self.jury.blamed))
+            self._view.set_peer(name, peer._replace(may_send=name not in self.outliers.ejected))
 
     def _measure(self, _: None) -> None:
         clock, server = self._clock, self._server
@@ -88,7 +88,7 @@ class Daemon:
         self.estimate = self._meter.update(counters, clock.now_ms, QUEUE_MS)
         server.limit = self.estimate.limit
         server.dispatch()
-        self.jury.sweep(clock.now_ms)
+        self.outliers.sweep(clock.now_ms)
         self._readings += 1
         if self._readings % (METERS_PER_CONSULTATION * round(self._pace)) == 0:
             others = (peer for peer in self._cluster.daemons if peer is not self)
@@ -104,7 +104,7 @@ class Daemon:
         if reporting:
             self._report, self._reported_ms = self._coordinator.report(), clock.now_ms
         if publishing:
-            news = (self.number, self._report, server.present, clock.now_ms)
+            news = (self.number, self._report, server.in_flight, clock.now_ms)
             for peer in self._cluster.daemons:
                 if peer is not self:
                     clock.after(SPREAD_MS + self._rtt_ms[peer.number] / 2, peer._hear, news)
@@ -114,17 +114,17 @@ class Daemon:
 
     def _local_state(self) -> Local:
         known = [peer.estimate.service_ms for peer in self._cluster.daemons if peer.estimate.service_ms]
-        health = 0.0 if self.name in self.jury.blamed else 1.0
+        health = 0.0 if self.name in self.outliers.ejected else 1.0
         return local_state(_CONFIG, self.estimate, health, "serving", statistics.median(known) if known else None)
 
     def _hear(self, news: tuple[int, Report, int, float]) -> None:
-        number, report, present, at_ms = news
+        number, report, in_flight, at_ms = news
         name, rtt_ms = str(number), self._rtt_ms[number]
-        known, blamed = self._view.peers.get(name), name in self.jury.blamed
+        known, ejected = self._view.peers.get(name), name in self.outliers.ejected
         if known is None or known.report is not report:
-            self._view.set_peer(name, Peer(report, rtt_ms, may_send=not blamed, may_serve=True))
+            self._view.set_peer(name, Peer(report, rtt_ms, may_send=not ejected, may_serve=True))
         if report.accepting:
-            self._targets[name] = Target(rtt_ms, report.price, report.load, report.model, present, at_ms, blamed)
+            self._targets[name] = Target(rtt_ms, report.price, report.load, report.model, in_flight, at_ms, ejected)
         else:
             self._targets.pop(name, None)
 
@@ -139,8 +139,8 @@ class Daemon:
 
     def _make_plan(self) -> Plan:
         view, model, load = self._view, self._view.local.model, self._view.load()
-        present, limited = self._server.present, not view.local.working
-        home = Target(0.0, model.cost.price(load), load, model, present, self._clock.now_ms, limited)
+        in_flight, limited = self._server.in_flight, not view.local.working
+        home = Target(0.0, model.cost.price(load), load, model, in_flight, self._clock.now_ms, limited)
         targets = {**self._targets, self.name: home}
         return Plan(self.name, dict(view.row.shares), targets, view.local.demand, self.estimate.burstiness)
 

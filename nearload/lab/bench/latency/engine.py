@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from coordinator.estimation.service_log import ServiceLog, Visit
+from coordinator.estimation.service_log import InFlightRequest, ServiceLog
 from nearload.lab.bench.latency.clock import Clock
 from nearload.lab.bench.latency.scenes import Phase, Request, Scene
 from nearload.lab.bench.latency.servers import Done, Machine
@@ -16,11 +16,11 @@ FAILURE_MS = 1.0
 
 
 class Job:
-    __slots__ = ("at_ms", "failed", "key", "latency_ms", "origin", "present", "service_ms", "shed", "site", "work_ms")
+    __slots__ = ("at_ms", "failed", "in_flight", "key", "latency_ms", "origin", "service_ms", "shed", "site", "work_ms")
 
     def __init__(self, request: Request) -> None:
         self.at_ms, self.origin, self.work_ms, self.failed, self.key = request
-        self.site = self.present = 0
+        self.site = self.in_flight = 0
         self.service_ms = self.latency_ms = 0.0
         self.shed = False
 
@@ -36,7 +36,7 @@ class Server:
         self._clock, self._done = clock, done
 
     @property
-    def present(self) -> int:
+    def in_flight(self) -> int:
         return self.log.level + len(self.queue)
 
     def accept(self, job: Job) -> None:
@@ -64,9 +64,9 @@ class Server:
     def start(self, job: Job, done: Done) -> None:
         self.machine.start(job.service_ms, done)
 
-    def _finish(self, job: Job, visit: Visit, _: None) -> None:
-        self.log.end(visit, self._clock.now_ms, 0.0 if job.failed else 1.0)
-        job.present = self.present
+    def _finish(self, job: Job, local_request: InFlightRequest, _: None) -> None:
+        self.log.end(local_request, self._clock.now_ms, 0.0 if job.failed else 1.0)
+        job.in_flight = self.in_flight
         self.dispatch()
         self._done(job)
 

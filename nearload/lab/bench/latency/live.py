@@ -18,7 +18,7 @@ from nearload.lab.bench.latency.stage import Stage
 from nearload.lab.rig.ports import HOST
 from nearload.lab.rig.processes import ProcessFailed
 from nearload.lab.traffic.backend import SETTINGS_PATH
-from nearload.lab.traffic.load import DEFAULT_TIMEOUT_S, Arrival, Load, Record, summarise
+from nearload.lab.traffic.load import DEFAULT_TIMEOUT_S, Arrival, Load, RequestRecord, summarise
 from nearload.lab.traffic.work import FAIL_FIELD
 
 CONTENDERS = (HOME, *PEERS, *OURS)
@@ -116,7 +116,7 @@ def _changes(scene: Scene, backends: Sequence[int], late_ms: float) -> Iterator[
             before = settings
 
 
-def _answer(scene: Scene, request: Request, record: Record, site_of: dict[str, int]) -> Answer:
+def _answer(scene: Scene, request: Request, record: RequestRecord, site_of: dict[str, int]) -> Answer:
     if not record.ok or record.site not in site_of:
         return Answer(request, None, 0.0)
     phase = next(phase for phase in reversed(scene.phases) if phase.from_ms <= request.at_ms)

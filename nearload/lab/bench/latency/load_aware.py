@@ -52,7 +52,7 @@ class LoadAware(Balancer):
 
     def _update(self, _: object = None) -> None:
         for load, server, workers in zip(self._loads, self.servers, self._workers, strict=True):
-            load.add(UPDATE_MS / 1000, server.present, workers)
+            load.add(UPDATE_MS / 1000, server.in_flight, workers)
         self._weights = [self._weights_at(origin) for origin in self._sites]
         self.clock.after(UPDATE_MS, self._update)
 

@@ -3,11 +3,11 @@
 import random
 from collections import Counter, deque
 
-from coordinator.estimation.service_log import Service, ServiceLog, Visit
-from coordinator.routing.blame import Trial
+from coordinator.estimation.service_log import InFlightRequest, ServiceLog, ServiceTotals
 from coordinator.routing.caps import CapSetter
+from coordinator.routing.forced_picks import ForcedPicks
+from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.round_robin import RoundRobin
-from coordinator.routing.tickets import Tickets
 from nearload.lab.bench.latency.daemons import Daemon, Daemons
 from nearload.lab.bench.latency.engine import Job
 from node.dataplane.haproxy.levels import SampledService, Stay
@@ -22,11 +22,11 @@ class _SampledLog(ServiceLog):
         self._sampled = SampledService()
         self._stays: list[Stay] = []
 
-    def end(self, visit: Visit, now_ms: float, work: float) -> None:
-        self._stays.append(Stay(now_ms - visit[0], work, now_ms, visit[1], self.level))
-        super().end(visit, now_ms, work)
+    def end(self, local_request: InFlightRequest, now_ms: float, work: float) -> None:
+        self._stays.append(Stay(now_ms - local_request[0], work, now_ms, local_request[1], self.level))
+        super().end(local_request, now_ms, work)
 
-    def read(self, now_ms: float) -> Service:
+    def read(self, now_ms: float) -> ServiceTotals:
         self._sampled.add_all(self._stays, self.level, now_ms)
         self._stays.clear()
         return self._sampled.totals
@@ -37,7 +37,7 @@ class _Steered(Daemon):
         cluster.servers[number].log = _SampledLog(cluster.clock.now_ms)
         super().__init__(number, cluster, rng)
         self._router = self._setter = CapSetter(cluster.mode, self.plan, rng)
-        self._by_plan, self._tickets = RoundRobin(rng), Tickets(self.jury)
+        self._by_plan, self._forced_picks = RoundRobin(rng), ForcedPicks(self.outliers)
         self._counts: Counter[str] = Counter()
         self._sent: Counter[str] = Counter()
         self._unused: deque[tuple[int, str]] = deque()
@@ -47,7 +47,7 @@ class _Steered(Daemon):
     def pick(self, job: Job) -> int:
         self._arrivals += 1
         self.demand += 1
-        self._counts[self.name] = self._server.present
+        self._counts[self.name] = self._server.in_flight
         planned = self._by_plan.pick() or self.name
         if self._unused:
             number, site = self._unused.popleft()
@@ -62,25 +62,25 @@ class _Steered(Daemon):
         (number, diverted), site, now_ms = self._marks.pop(job), str(job.site), self._clock.now_ms
         self._counts[site] -= 1
         if site != self.name:
-            self._setter.hear_of(site, now_ms, job.present, self._counts[site])
+            self._setter.hear_of(site, now_ms, job.in_flight, self._counts[site])
         if not job.failed:
             self._setter.served(site, job.at_ms, job.latency_ms, diverted)
         if not job.shed:
             self._rejected += job.failed
-            self._tickets.record(site, job.failed, number, now_ms)
+            self._forced_picks.record(site, job.failed, number, now_ms)
 
     def _poll(self, _: None) -> None:
         now_ms = self._clock.now_ms
         self._clock.after(1000 * POLL_INTERVAL_S, self._poll)
         sent, stayed = self._sent.total(), self._sent[self.name]
-        self._setter.count(now_ms, {**self._counts, self.name: self._server.present}, stayed, sent - stayed)
+        self._setter.count(now_ms, {**self._counts, self.name: self._server.in_flight}, stayed, sent - stayed)
         self._by_plan.follow(self.plan)
         self._caps = self._setter.caps(now_ms)
-        self._unused += self._tickets.write(sent, len(self._unused), now_ms, self._site_for).items()
+        self._unused += self._forced_picks.write(sent, len(self._unused), now_ms, self._site_for).items()
         self._sent.clear()
 
-    def _site_for(self, trial: Trial[str]) -> str | None:
-        return self._setter.site_for(trial, self.jury.blamed)
+    def _site_for(self, probe: PairedProbe[str]) -> str | None:
+        return self._setter.site_for(probe, self.outliers.ejected)
 
 
 class SteeredDaemons(Daemons):

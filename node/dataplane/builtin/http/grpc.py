@@ -47,7 +47,7 @@ def http_status(lines: bytes) -> int | None:
     return _HTTP_STATUSES[code] if code < len(_HTTP_STATUSES) else 500
 
 
-def status_fields(fault: Fault, site: bytes) -> bytes:
+def status_headers(fault: Fault, site: bytes) -> bytes:
     code = _CODE_OF_FAULT.get(fault) or _CODE_OF_STATUS.get(fault.status, UNAVAILABLE)
     message = quote(fault.details, safe=" ,'/").encode()
     return b"grpc-status: %d\r\ngrpc-message: nearload at %b: %b\r\n" % (code, site, message)
@@ -59,7 +59,7 @@ def take_timeout_s(head: RequestHead) -> float:
     return int(found[1]) * _UNITS_S[found[2]] if found else math.inf
 
 
-def timeout_field(left_s: float) -> bytes:
+def timeout_header(left_s: float) -> bytes:
     """Rounded up, so that the client is the first to see its deadline pass."""
     unit = next((unit for unit in (b"m", b"S", b"M") if left_s / _UNITS_S[unit] <= MAX_TIMEOUT_VALUE), b"H")
     return b"grpc-timeout: %d%b\r\n" % (min(max(1, math.ceil(left_s / _UNITS_S[unit])), MAX_TIMEOUT_VALUE), unit)

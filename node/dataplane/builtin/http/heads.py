@@ -71,7 +71,7 @@ class RequestHead(Head):
     """The protocols that the client offers to switch to, of those that may be tunnelled."""
 
 
-class AnswerHead(Head):
+class ResponseHead(Head):
     __slots__ = ("status", "status_line")
 
     status: int
@@ -86,12 +86,12 @@ def make_request(method: bytes, target: bytes, host: bytes | None, lines: bytes,
     return head
 
 
-def make_answer(status: int, lines: bytes = b"", length: int = 0) -> AnswerHead:
-    answer = AnswerHead()
-    answer.status, answer.lines, answer.length, answer.keep_alive = status, lines, length, False
-    answer.status_line = b"HTTP/1.1 %d %b\r\n" % (status, _PHRASES.get(status, b""))
-    answer.held = {b"content-length": b"%d" % length} if length >= 0 and status >= 200 else {}
-    return answer
+def make_response(status: int, lines: bytes = b"", length: int = 0) -> ResponseHead:
+    response = ResponseHead()
+    response.status, response.lines, response.length, response.keep_alive = status, lines, length, False
+    response.status_line = b"HTTP/1.1 %d %b\r\n" % (status, _PHRASES.get(status, b""))
+    response.held = {b"content-length": b"%d" % length} if length >= 0 and status >= 200 else {}
+    return response
 
 
 def hold(held: dict[bytes, bytes], name: bytes, value: bytes) -> None:

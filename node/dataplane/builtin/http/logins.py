@@ -2,7 +2,7 @@
 
 import re
 
-from node.dataplane.builtin.http.heads import AnswerHead
+from node.dataplane.builtin.http.heads import ResponseHead
 
 AUTHORIZATION = b"authorization"
 """A request's `held` has this field only if its scheme is one of these. It passes all the same."""
@@ -12,6 +12,6 @@ CREDENTIALS_LINE = re.compile(rb"^authorization:[ \t]*(%b[^\r]*)" % _SCHEMES, re
 _CHALLENGE = re.compile(rb"^www-authenticate:(?:[^\r]*,)?[ \t]*%b +[^\s,]" % _SCHEMES, re.IGNORECASE | re.MULTILINE)
 
 
-def login_continues(answer: AnswerHead) -> bool:
+def auth_continues(response: ResponseHead) -> bool:
     """Whether it is a step of a login, whose next step must come on the same connection."""
-    return answer.status == 401 and _CHALLENGE.search(answer.lines) is not None
+    return response.status == 401 and _CHALLENGE.search(response.lines) is not None

@@ -3,7 +3,7 @@
     client <-> Downstream <-> RequestReceiver ... AnswerReceiver <-> Upstream <-> backend or peer
 
 A body travels as plain bytes, without framing. Each call that carries some has an `end`: None while more will follow,
-and otherwise the trailers as HTTP/1 lines, which are usually empty. `fields` are such lines too, added to a head.
+and otherwise the trailers as HTTP/1 lines, which are usually empty. `headers` are such lines too, added to a head.
 
 Back-pressure: after a send, `blocked` says that the other end is not keeping up. The caller then throttles the stream
 that it reads from, until the blocked one reports that it is ready.
@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from node.dataplane.builtin.faults import Fault
-from node.dataplane.builtin.http.heads import AnswerHead, RequestHead
+from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
 
 HALF_CLOSE_GRACE_S = 1.0  # of silence, after which a client that has stopped sending is taken to have left
 
@@ -60,9 +60,9 @@ class Downstream(Protocol):
     client: Client
     blocked: bool
 
-    def send_interim(self, answer: AnswerHead) -> None: ...
+    def send_interim(self, response: ResponseHead) -> None: ...
 
-    def send_answer(self, answer: AnswerHead, fields: bytes, data: bytes, end: bytes | None, now: float) -> None:
+    def send_response(self, response: ResponseHead, headers: bytes, data: bytes, end: bytes | None, now: float) -> None:
         """After a 101, both bodies are the two directions of a tunnel."""
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None: ...
@@ -85,14 +85,14 @@ class Handler(Protocol):
         """Answer what never became a request."""
 
 
-class AnswerReceiver(Protocol):
+class ResponseReceiver(Protocol):
     """After an `end` or a failure the stream is gone, and must not be used or closed."""
 
-    def interim(self, answer: AnswerHead, now: float) -> None: ...
+    def interim(self, response: ResponseHead, now: float) -> None: ...
 
-    def answer_head(self, answer: AnswerHead, data: bytes, end: bytes | None, now: float) -> None: ...
+    def response_head(self, response: ResponseHead, data: bytes, end: bytes | None, now: float) -> None: ...
 
-    def answer_body(self, data: bytes, end: bytes | None, now: float) -> None: ...
+    def response_body(self, data: bytes, end: bytes | None, now: float) -> None: ...
 
     def upstream_ready(self, now: float) -> None: ...
 
@@ -107,7 +107,7 @@ class Upstream(Protocol):
         """Whether the other end hears of the end of a tunnel's outward direction."""
 
     def send_request(
-        self, receiver: AnswerReceiver, head: RequestHead, fields: bytes, data: bytes, end: bytes | None, now: float
+        self, receiver: ResponseReceiver, head: RequestHead, headers: bytes, data: bytes, end: bytes | None, now: float
     ) -> None: ...
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None: ...

@@ -8,16 +8,16 @@ It may close at any step. `close` acts once, and gives back the slot and the str
 import math
 from typing import Protocol
 
-from coordinator.routing.blame import is_failure
+from coordinator.routing.outliers import is_failure
 from node.dataplane.builtin.faults import NOT_CONNECTED, OVERLOAD, Fault
 from node.dataplane.builtin.http import grpc
-from node.dataplane.builtin.http.heads import STREAMED, AnswerHead
+from node.dataplane.builtin.http.heads import STREAMED, ResponseHead
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Upstream
 from node.dataplane.builtin.proxy import placement, relaying
 from node.dataplane.builtin.proxy.accounting import Accounted
 from node.dataplane.builtin.proxy.request import Request
-from node.dataplane.builtin.proxy.service import Service
-from node.dataplane.builtin.upstream.peers import Peer
+from node.dataplane.builtin.proxy.service import ServiceProxy
+from node.dataplane.builtin.upstream.peers import RelayPeer
 from node.dataplane.builtin.upstream.pool import Pool
 
 # A backend may close an idle connection just as a request sets out. One that cannot be repeated takes only a
@@ -38,28 +38,28 @@ class Owner(Protocol):
     def attempt_ready(self) -> None:
         """It can take more of the body."""
 
-    def interim(self, answer: AnswerHead) -> None: ...
+    def interim(self, response: ResponseHead) -> None: ...
 
-    def accepts(self, attempt: "Attempt", answer: AnswerHead, fault: Fault | None, now: float) -> bool:
+    def accepts(self, attempt: "Attempt", response: ResponseHead, fault: Fault | None, now: float) -> bool:
         """Whether this answer is the one for the client. `fault` is what it says of the backend or the peer."""
 
-    def answer_head(
-        self, attempt: "Attempt", answer: AnswerHead, data: bytes, end: bytes | None, now: float
+    def response_head(
+        self, attempt: "Attempt", response: ResponseHead, data: bytes, end: bytes | None, now: float
     ) -> None: ...
 
-    def answer_body(self, attempt: "Attempt", data: bytes, end: bytes | None, now: float) -> None: ...
+    def response_body(self, attempt: "Attempt", data: bytes, end: bytes | None, now: float) -> None: ...
 
     def attempt_failed(self, attempt: "Attempt", fault: Fault, now: float) -> None: ...
 
 
 class Attempt(Accounted):
     __slots__ = (
-        *("_awaited_pool", "_lasts", "_straggles", "active_at", "answer_bytes", "closed", "last_resort", "owner"),
+        *("_awaited_pool", "_lasts", "_straggles", "active_at", "response_bytes", "closed", "last_resort", "owner"),
         *("paused", "peer", "picked_at", "reached_backend", "status", "status_follows", "stream"),
     )
 
     def __init__(
-        self, owner: Owner, request: Request, service: Service, site_name: str, last_resort: bool, now: float
+        self, owner: Owner, request: Request, service: ServiceProxy, site_name: str, last_resort: bool, now: float
     ) -> None:
         self.owner: Owner | None = owner
         """None once the exchange no longer listens."""
@@ -69,14 +69,14 @@ class Attempt(Accounted):
         self.peer = service.peers.by_name.get(site_name)
         self.last_resort = last_resort
         self.picked_at = self.admitted_at = self.active_at = now
-        self.backend = self.visit = self.trip = self.site_trial = self.backend_trial = None
+        self.backend = self.local_request = self.trip = self.site_probe = self.backend_probe = None
         self.stream: Upstream | None = None
         self._awaited_pool: Pool | None = None
         self.status = 0
         """Of its answer, once that has begun. A gRPC status replaces it with the one that means the same."""
         self.status_follows = False
         """The answer is a gRPC stream, whose status comes in its trailers."""
-        self.answer_bytes = 0
+        self.response_bytes = 0
         self.reached_backend = False
         """A backend may have seen the request."""
         self.site_is_judged = self.backend_is_judged = self.paused = self._lasts = self._straggles = self.closed = False
@@ -90,10 +90,10 @@ class Attempt(Accounted):
             if self.request.waits:
                 self._go_to_backend(now)
             else:
-                service.gate.enter(self, now)
+                service.limiter.enter(self, now)
             return
         if not self.request.waits:
-            self.trip = service.router.depart(self.site_name, now * 1000, service.present, self.request.cost)
+            self.trip = service.router.depart(self.site_name, now * 1000, service.in_flight, self.request.cost)
         peer.waiting.add(self)
         self._connect(peer.pool, _ANY_AGE, now)
         if self.stream is not None:
@@ -101,7 +101,7 @@ class Attempt(Accounted):
 
     def admitted(self, now: float) -> None:
         self.admitted_at = now
-        self.visit = self.service.log.begin(now * 1000)
+        self.local_request = self.service.log.begin(now * 1000)
         self._go_to_backend(now)
 
     def _go_to_backend(self, now: float) -> None:
@@ -113,16 +113,16 @@ class Attempt(Accounted):
             backend = login.backend
         elif len(backends.all) > 1 and not request.failed_tries:
             self.backend_is_judged = True
-            if backends.jury.cases and backend is None:
-                backend, self.backend_trial = backends.choose_for_trial(now)
-        lasts = self.visit is None or request.head.upgrade != b""
+            if backends.outliers.cases and backend is None:
+                backend, self.backend_probe = backends.choose_for_probe(now)
+        lasts = self.local_request is None or request.head.upgrade != b""
         self.backend = backend = backend or backends.choose(request.tried, self.last_resort, lasts)
         if backend is None:
             self.fail(Fault.NO_BACKEND, now)
             return
         if request.place is not None:
             request.place.backend = backend
-        if self.visit is not None:
+        if self.local_request is not None:
             backend.outstanding += 1
         if lasts:
             self._lasts = True
@@ -150,14 +150,14 @@ class Attempt(Accounted):
         self.stream = stream
         self.reached_backend = True
         self.active_at = now
-        fields = request.fields
+        headers = request.headers
         if request.login is not None:
             request.login.adopt(stream)
         if self.peer is not None:
-            fields += relaying.request_fields(request, self.peer)
+            headers += relaying.request_headers(request, self.peer)
         if request.is_grpc and request.deadline < math.inf:
-            fields += grpc.timeout_field(request.deadline - now)
-        stream.send_request(self, request.head, fields, bytes(request.kept) if request.kept else b"", request.end, now)
+            headers += grpc.timeout_header(request.deadline - now)
+        stream.send_request(self, request.head, headers, bytes(request.kept) if request.kept else b"", request.end, now)
         if request.body_bytes and self.owner is not None:
             self.owner.attempt_ready()
 
@@ -179,44 +179,44 @@ class Attempt(Accounted):
         if self.owner is not None:
             self.owner.attempt_ready()
 
-    def interim(self, answer: AnswerHead, now: float) -> None:
+    def interim(self, response: ResponseHead, now: float) -> None:
         self.active_at = now
         if self.owner is not None:
-            self.owner.interim(answer)
+            self.owner.interim(response)
 
-    def answer_head(self, answer: AnswerHead, data: bytes, end: bytes | None, now: float) -> None:
+    def response_head(self, response: ResponseHead, data: bytes, end: bytes | None, now: float) -> None:
         self.active_at = now
-        self.answer_bytes = len(data)
-        self.status = status = answer.status
+        self.response_bytes = len(data)
+        self.status = status = response.status
         fault = Fault.UNAVAILABLE if status in _RETRIED_STATUSES else None
         if (backend := self.backend) is not None and status < 500:
             backend.served_at = now
         if self.peer is not None:
-            fault = self._read_peer_report(self.peer, answer, now) or fault
-        if self.request.is_grpc and status == 200 and grpc.is_call(answer.lines):
-            self.status_follows = end is None and answer.length == STREAMED
+            fault = self._read_peer_report(self.peer, response, now) or fault
+        if self.request.is_grpc and status == 200 and grpc.is_call(response.lines):
+            self.status_follows = end is None and response.length == STREAMED
             if not self.status_follows:
-                self._note_status(grpc.http_status(answer.lines + (end or b"")) or status, now)
+                self._note_status(grpc.http_status(response.lines + (end or b"")) or status, now)
         elif status >= 300 or (backend is not None and backend.streak):
             # A blamed target is only being tested, and the client should not pay for that.
-            if is_failure(status) and self.reached_backend and self.target_is_blamed:
+            if is_failure(status) and self.reached_backend and self.target_is_ejected:
                 fault = fault or Fault.UNAVAILABLE
             self._note_status(status, now)
         if end is not None:
             self.stream = None
         owner = self.owner
-        if owner is not None and not owner.accepts(self, answer, fault, now):
+        if owner is not None and not owner.accepts(self, response, fault, now):
             owner = self.owner = None
             if self.request.end is None or status == 101:
                 self.close(now)
         if end is not None:
             self._complete(now)
         if owner is not None:
-            owner.answer_head(self, answer, data, end, now)
+            owner.response_head(self, response, data, end, now)
 
-    def answer_body(self, data: bytes, end: bytes | None, now: float) -> None:
+    def response_body(self, data: bytes, end: bytes | None, now: float) -> None:
         self.active_at = now
-        self.answer_bytes += len(data)
+        self.response_bytes += len(data)
         owner = self.owner
         if end is not None:
             self.stream = None
@@ -224,8 +224,8 @@ class Attempt(Accounted):
                 self._note_status(grpc.http_status(end) or self.status, now)
             self._complete(now)
         if owner is not None:
-            owner.answer_body(self, data, end, now)
-        elif self.answer_bytes > MAX_DISCARDED_BYTES:
+            owner.response_body(self, data, end, now)
+        elif self.response_bytes > MAX_DISCARDED_BYTES:
             self.close(now)
 
     def _note_status(self, status: int, now: float) -> None:
@@ -235,13 +235,13 @@ class Attempt(Accounted):
         if is_failure(status) and self.reached_backend:
             self.judge(True, now)
 
-    def _read_peer_report(self, peer: Peer, answer: AnswerHead, now: float) -> Fault | None:
+    def _read_peer_report(self, peer: RelayPeer, response: ResponseHead, now: float) -> Fault | None:
         peer.waiting.discard(self)
-        if self.trip and (present := relaying.present(answer)) is not None:
-            self.service.router.hear(self.trip, now * 1000, present)
-        fault = relaying.refusal(answer)
+        if self.trip and (in_flight := relaying.in_flight(response)) is not None:
+            self.service.router.hear(self.trip, now * 1000, in_flight)
+        fault = relaying.refusal(response)
         if fault is None:
-            return relaying.failure(answer)
+            return relaying.failure(response)
         self.reached_backend = False
         if fault is Fault.UNTRUSTED or (fault is Fault.MISDIRECTED and self.request.login is None):
             self.service.peers.avoid(peer, f"it answers: {fault.details}", now)
@@ -257,7 +257,7 @@ class Attempt(Accounted):
 
     def _complete(self, now: float) -> None:
         served = not is_failure(self.status)
-        if served and (self.service.jury.cases or self.service.backends.jury.cases):
+        if served and (self.service.outliers.cases or self.service.backends.outliers.cases):
             self.judge(False, now)
         self.close(now, served)
 
@@ -342,7 +342,7 @@ class Attempt(Accounted):
             self.backend.lasting -= 1
         if self.peer is None:
             if self.backend is None:
-                service.gate.waiting.pop(self, None)
+                service.limiter.waiting.pop(self, None)
         elif not self.status:
             self.peer.waiting.discard(self)
         self.stop_being_load(now, served)

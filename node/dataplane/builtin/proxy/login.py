@@ -3,14 +3,14 @@
 from node.dataplane.builtin.http.logins import AUTHORIZATION
 from node.dataplane.builtin.http.streams import Client
 from node.dataplane.builtin.proxy.request import Login, Request
-from node.dataplane.builtin.proxy.service import Service
+from node.dataplane.builtin.proxy.service import ServiceProxy
 from node.peer import relay_headers
 
 _LOGIN_TO = relay_headers.LOGIN_TO.lower()
 _ADDED_BY_PROXIES = frozenset({b"via", b"forwarded", b"x-forwarded-for"})
 
 
-def follow(service: Service, request: Request, client: Client, from_peer: bool) -> str | None:
+def follow(service: ServiceProxy, request: Request, client: Client, from_peer: bool) -> str | None:
     """Give the request its `login`, if it is part of one. Returns the site where that is under way, if any."""
     has_credentials = AUTHORIZATION in request.head.held
     if request.head.version == b"2":
@@ -35,7 +35,7 @@ def follow(service: Service, request: Request, client: Client, from_peer: bool) 
     return None
 
 
-def _has_one_user(service: Service, request: Request, client: Client, from_peer: bool) -> bool:
+def _has_one_user(service: ServiceProxy, request: Request, client: Client, from_peer: bool) -> bool:
     """A proxy may send anybody's request on its connection next. So may a peer, unless it says otherwise."""
     held = request.head.held
     if from_peer:
@@ -43,7 +43,7 @@ def _has_one_user(service: Service, request: Request, client: Client, from_peer:
     return _ADDED_BY_PROXIES.isdisjoint(held) and not service.site.trusts(client.address)
 
 
-def _can_go_on(service: Service, login: Login) -> bool:
+def _can_go_on(service: ServiceProxy, login: Login) -> bool:
     if not login.is_ready:
         return False
     if (backend := login.backend) is not None:

@@ -26,7 +26,7 @@ def log_entry(
         "backend": winner.backend.url if winner and winner.backend else None,
         "duration_ms": round(took_s * 1000, 3),
         "bytes_in": request.body_bytes,
-        "bytes_out": winner.answer_bytes if winner else 0,
+        "bytes_out": winner.response_bytes if winner else 0,
         "cost": request.cost,
         "failed_tries": request.failed_tries,
         "error": fault.error if fault else None,

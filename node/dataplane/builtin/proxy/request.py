@@ -2,7 +2,7 @@
 
 import math
 
-from coordinator.routing.places import Place
+from coordinator.routing.affinity import AffinityEntry
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import IDEMPOTENT, RequestHead
 from node.dataplane.builtin.upstream.backend import Backend
@@ -18,12 +18,12 @@ class Login(Reservation):
 
 class Request:
     __slots__ = (
-        *("body_bytes", "cost", "deadline", "end", "fields", "fresh", "head", "idempotent", "is_grpc", "kept"),
+        *("body_bytes", "cost", "deadline", "end", "headers", "fresh", "head", "idempotent", "is_grpc", "kept"),
         *("failed_tries", "local", "login", "origin", "tried", "waits"),
         *("has_no_service", "is_held", "place", "source"),
     )
 
-    fields: bytes
+    headers: bytes
     """What this site adds for any next hop. It is set when the request is admitted."""
     has_no_service: bool
     """Set by the entrance."""
@@ -40,7 +40,7 @@ class Request:
         """It waits for something other than a worker, so it holds no slot and is no load."""
         self.login: Login | None = None
         """Set if it logs in its connection, or belongs on one that is logged in."""
-        self.place: Place[Backend] | None = None
+        self.place: AffinityEntry[Backend] | None = None
         """That of its affinity key."""
         self.source: bytes | None = None
         """The client's address, where that is the key."""

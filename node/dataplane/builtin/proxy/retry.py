@@ -31,7 +31,7 @@ class Tries:
         elif not (refused or may_be_last_resort):
             request.tried += (attempt.backend or attempt.site_name,)
 
-    def allow_another(self, request: Request, attempt: Attempt, fault: Fault, has_answer: bool) -> bool:
+    def allow_another(self, request: Request, attempt: Attempt, fault: Fault, has_response: bool) -> bool:
         service = attempt.service
         if request.kept is None or request.failed_tries >= MAX_TRIES or fault is Fault.DEADLINE:
             return False
@@ -43,4 +43,4 @@ class Tries:
         ):
             return False
         # A site that dies takes all its requests with it at once, and they are no load on it any more.
-        return (attempt.peer is not None and not has_answer) or service.budget.spend()
+        return (attempt.peer is not None and not has_response) or service.budget.spend()

@@ -5,7 +5,7 @@ from http import HTTPStatus
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
-from node.dataplane.builtin.http.heads import AnswerHead, RequestHead, make_answer
+from node.dataplane.builtin.http.heads import RequestHead, ResponseHead, make_response
 from node.dataplane.contract import RETRY_AFTER_S
 
 MAX_PASSES = 3  # through one site, before a request counts as a loop
@@ -37,14 +37,14 @@ def forwarding_for_user(head: RequestHead, address: bytes, scheme: bytes, truste
 
 def forwarding_from_peer(head: RequestHead) -> bytes:
     """The entry site has named the client already."""
-    held, fields = head.held, b""
+    held, headers = head.held, b""
     for start, key in _FORWARDING_KEYS:
         if key in held:
-            fields += start + held[key] + b"\r\n"
-    return fields
+            headers += start + held[key] + b"\r\n"
+    return headers
 
 
-def onward_fields(head: RequestHead, site: bytes, forwarding: bytes) -> bytes:
+def onward_headers(head: RequestHead, site: bytes, forwarding: bytes) -> bytes:
     """What is added for a backend or a peer. Raises FaultError for a loop."""
     held = head.held
     if b"expect" in held:
@@ -60,7 +60,7 @@ def server_timing(site: bytes, travel_ms: float, wait_ms: float) -> bytes:
     return b'Server-Timing: site;desc="%b", travel;dur=%.1f, wait;dur=%.1f\r\n' % (site, travel_ms, wait_ms)
 
 
-def error_answer(fault: Fault, site: bytes, as_grpc: bool) -> tuple[AnswerHead, bytes]:
+def error_response(fault: Fault, site: bytes, as_grpc: bool) -> tuple[ResponseHead, bytes]:
     """The head and the body. A gRPC client gets an answer of trailers only, whose HTTP status is always 200."""
     lines = b'Date: %b\r\nProxy-Status: "%b"; error=%b; details="%b"\r\n' % (
         formatdate(usegmt=True).encode(),
@@ -69,9 +69,9 @@ def error_answer(fault: Fault, site: bytes, as_grpc: bool) -> tuple[AnswerHead, 
         fault.details.encode(),
     )
     if as_grpc:
-        return make_answer(200, grpc.CONTENT_TYPE + lines + grpc.status_fields(fault, site)), b""
+        return make_response(200, grpc.CONTENT_TYPE + lines + grpc.status_headers(fault, site)), b""
     lines += b"Content-Type: text/plain; charset=utf-8\r\nCache-Control: no-store\r\n"
     if fault.status == HTTPStatus.SERVICE_UNAVAILABLE:
         lines += b"Retry-After: %d\r\n" % RETRY_AFTER_S
     body = f"{fault.status} {HTTPStatus(fault.status).phrase}: {fault.details}\n".encode()
-    return make_answer(fault.status, lines, len(body)), body
+    return make_response(fault.status, lines, len(body)), body

@@ -7,18 +7,18 @@ from typing import Protocol
 from coordinator.estimation.counters import Counters
 from coordinator.estimation.service_log import ServiceLog
 from coordinator.model.server import Model
-from coordinator.routing.blame import Jury
+from coordinator.routing.outliers import OutlierDetector
 from coordinator.routing.plan import Plan, Target
 from coordinator.routing.router import Mode, Router
 from node.config import Config
-from node.dataplane.builtin.proxy.affinity import Affinity
+from node.dataplane.builtin.proxy.affinity import AffinityKeys
 from node.dataplane.builtin.proxy.budget import RetryBudget
-from node.dataplane.builtin.proxy.gate import Gate
 from node.dataplane.builtin.proxy.intake import RelayGuard, Routes
-from node.dataplane.builtin.proxy.site import Site
-from node.dataplane.builtin.proxy.tally import Tally
+from node.dataplane.builtin.proxy.limiter import ConcurrencyLimiter
+from node.dataplane.builtin.proxy.site import ProxyContext
+from node.dataplane.builtin.proxy.stats import RequestStats
 from node.dataplane.builtin.upstream.backends import Backends
-from node.dataplane.builtin.upstream.peers import Peers
+from node.dataplane.builtin.upstream.peers import RelayPeers
 from node.dataplane.builtin.upstream.tls import BackendContexts
 from node.dataplane.contract import Steering
 
@@ -37,15 +37,15 @@ class Running(Timed, Protocol):
     def close(self, now: float) -> None: ...
 
 
-class Service:
-    def __init__(self, site: Site, label: str, config: Config, backend_tls: BackendContexts | None) -> None:
+class ServiceProxy:
+    def __init__(self, site: ProxyContext, label: str, config: Config, backend_tls: BackendContexts | None) -> None:
         self.site = site
         self.label = label
         """The service's name."""
         self.name = site.name
         """The site's, by which plans know it."""
         self.config = config
-        self.tally = Tally()
+        self.stats = RequestStats()
         self.budget = RetryBudget()
         self.attempts: set[Running] = set()
         self.expecting: set[Timed] = set()
@@ -56,22 +56,22 @@ class Service:
         self.shunned: frozenset[str] = frozenset()
         """Those, and the blamed ones, which get only trials."""
         self._rng = random.Random()
-        self.gate = Gate(config)
+        self.limiter = ConcurrencyLimiter(config)
         self.log = ServiceLog(site.runtime.clock() * 1000)
-        self.jury: Jury[str] = Jury(self._rng, self._verdict)
+        self.outliers: OutlierDetector[str] = OutlierDetector(self._rng, self._verdict)
         self.guard = RelayGuard(config, label)
-        self.affinity: Affinity | None = None
+        self.affinity: AffinityKeys | None = None
         self._seen: object = (0, 0)
-        self.peers = Peers(label, site.credentials, site.runtime, site.tasks, self._list_avoided)
+        self.peers = RelayPeers(label, site.credentials, site.runtime, site.tasks, self._list_avoided)
         self.backends = Backends(site.runtime, site.tasks, self._rng, self._list_avoided)
-        alone = Target(rtt_ms=0, price_ms=1, load=0, model=Model(1, 1), present=0, reported_at_ms=0)
+        alone = Target(rtt_ms=0, price_ms=1, load=0, model=Model(1, 1), in_flight=0, reported_at_ms=0)
         self._plan = Plan(self.name, {self.name: 1.0}, {self.name: alone})
         self.router = Router(_mode(config), self._plan, self._rng)
         self.configure(config, backend_tls)
 
     @property
-    def present(self) -> int:
-        return self.gate.in_service + len(self.gate.waiting)
+    def in_flight(self) -> int:
+        return self.limiter.in_service + len(self.limiter.waiting)
 
     def configure(self, config: Config, backend_tls: BackendContexts | None) -> None:
         self.router.mode = _mode(config)
@@ -84,9 +84,11 @@ class Service:
         if config.affinity is None:
             self.affinity = None
         else:
-            self.affinity = self.affinity.reconfigured(config.affinity) if self.affinity else Affinity(config.affinity)
+            self.affinity = (
+                self.affinity.reconfigured(config.affinity) if self.affinity else AffinityKeys(config.affinity)
+            )
         self.guard.trust = config.trust
-        self.gate.configure(config)
+        self.limiter.configure(config)
         self.backends.configure(config.backend, backend_tls)
 
     def steer(self, steering: Steering, now: float) -> None:
@@ -95,13 +97,13 @@ class Service:
         self.peers.follow(steering, self.config, now)
         self.router.follow(steering.plan)
         self._list_avoided()
-        self.gate.resize(steering.limit, now)
+        self.limiter.resize(steering.limit, now)
 
     def sweep(self, now: float) -> None:
-        self.gate.sweep(now)
+        self.limiter.sweep(now)
         self.backends.sweep(now)
         self.peers.sweep(now)
-        self.jury.sweep(now * 1000)
+        self.outliers.sweep(now * 1000)
         if self.affinity:
             self.affinity.places.sweep(now * 1000)
         for each in (*self.attempts, *self.expecting):
@@ -109,26 +111,26 @@ class Service:
 
     def was_used(self) -> bool:
         """Since the last call."""
-        before, self._seen = self._seen, (self.tally.arrivals, sum(self.tally.from_peers))
-        return self._seen != before or bool(self.gate.in_service)
+        before, self._seen = self._seen, (self.stats.arrivals, sum(self.stats.from_peers))
+        return self._seen != before or bool(self.limiter.in_service)
 
     def read(self, now: float) -> Counters:
-        tally = self.tally
+        stats = self.stats
         return Counters(
-            arrivals=tally.arrivals,
-            demand=tally.demand,
-            pinned=tally.pinned,
-            rejected=tally.rejected,
+            arrivals=stats.arrivals,
+            demand=stats.demand,
+            pinned=stats.pinned,
+            rejected=stats.rejected,
             service=self.log.read(now * 1000),
-            in_service=self.gate.in_service,
-            queued=len(self.gate.waiting),
-            in_flight=tally.in_flight,
+            in_service=self.limiter.in_service,
+            queued=len(self.limiter.waiting),
+            open_requests=stats.open_requests,
             health=self.backends.health,
             backends_up=len(self.backends.up) / (len(self.backends.all) or 1),
-            answered=sum(tally.durations),
-            latency_ms=tally.latency_s * 1000,
-            sent=dict(tally.sent),
-            blamed=self.jury.blamed,
+            answered=sum(stats.durations),
+            latency_ms=stats.latency_s * 1000,
+            sent=dict(stats.sent),
+            ejected=self.outliers.ejected,
             failing=self.peers.failing(now),
         )
 
@@ -146,7 +148,7 @@ class Service:
             peer.pool.close()
 
     def _verdict(self, name: str) -> None:
-        if name not in self.jury.blamed:
+        if name not in self.outliers.ejected:
             log.info("site %r gets its share back", name)
         self._list_avoided()
 
@@ -154,7 +156,7 @@ class Service:
         sends_to = self.config.trust.sends_to
         avoid = {name for name, peer in self.peers.by_name.items() if peer.avoided or not sends_to(name)}
         self.avoid = frozenset(avoid if self.backends.up else avoid | {self.name})
-        self.shunned = self.avoid | self.jury.blamed
+        self.shunned = self.avoid | self.outliers.ejected
 
 
 def _mode(config: Config) -> Mode:

@@ -19,7 +19,7 @@ MAX_PROXIES = 16
 MAX_ADDRESS_BYTES = 64
 
 
-class Site:
+class ProxyContext:
     def __init__(self, config: Config, credentials: Credentials | None, runtime: Runtime) -> None:
         self.name = config.name
         self.encoded_name = encode_name(config.name)

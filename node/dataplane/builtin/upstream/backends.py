@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import NamedTuple
 
-from coordinator.routing.blame import Jury, Trial
+from coordinator.routing.outliers import OutlierDetector, PairedProbe
 from node.config import http
 from node.dataplane.builtin.faults import NOT_CONNECTED, Fault
 from node.dataplane.builtin.http.connection import Runtime
@@ -17,14 +17,14 @@ from node.dataplane.builtin.upstream.dialer import Dialer
 from node.dataplane.builtin.upstream.pool import Http1Pool, Http2Pool, Pool
 from node.dataplane.builtin.upstream.tls import BackendContexts
 from node.dataplane.contract import FAILING_STATUSES
-from node.dataplane.resolver import Name, hosts_of, keep_order
+from node.dataplane.resolver import ResolvedName, hosts_of, keep_order
 from node.process.event_loop import Tasks
 
 log = logging.getLogger("nearload")
 
 BLAME = "it fails requests that the other backends serve"
 RAMP_START = 0.1
-MAX_REFUSED_TRIALS = 10  # "/" may be the one path that always fails
+MAX_REFUSED_PROBES = 10  # "/" may be the one path that always fails
 
 
 class _Source(NamedTuple):
@@ -32,7 +32,7 @@ class _Source(NamedTuple):
 
     text: str
     url: http.BackendUrl
-    name: Name
+    name: ResolvedName
     backends: list[Backend]
 
 
@@ -41,7 +41,7 @@ class Backends:
         self.all: list[Backend] = []
         self.up: list[Backend] = []
         """Those that are neither down nor blamed."""
-        self.jury: Jury[Backend] = Jury(rng, self._verdict)
+        self.outliers: OutlierDetector[Backend] = OutlierDetector(rng, self._verdict)
         self._tasks = tasks
         self._runtime = runtime
         self._rng = rng
@@ -53,7 +53,7 @@ class Backends:
         self._http2 = False
         self._tls: BackendContexts | None = None
 
-    def configure(self, settings: http.Backend, tls: BackendContexts | None) -> None:
+    def configure(self, settings: http.BackendConfig, tls: BackendContexts | None) -> None:
         """Backends that stay keep their connections and their health."""
         self._settings, self._health = settings, settings.health
         self._tls = tls or self._tls  # the pools of backends that have left may still ask for it
@@ -74,7 +74,7 @@ class Backends:
 
     def _source(self, text: str) -> _Source:
         url = http.BackendUrl.parse(text)
-        source = _Source(text, url, Name(url.address, self._tasks, self._runtime.clock, url.path), [])
+        source = _Source(text, url, ResolvedName(url.address, self._tasks, self._runtime.clock, url.path), [])
         source.name.changed = partial(self._follow, source)
         self._regroup(source)
         return source
@@ -94,7 +94,7 @@ class Backends:
             if backend.ip != ip:
                 backend.ip, backend.check_at, backend.streak, backend.failed_checks = ip, 0.0, 0, 0
                 backend.ips.clear()
-                self.jury.drop(backend)
+                self.outliers.drop(backend)
             keep_order(backend.ips, ips)
             backend.url = f"{source.text} ({ip})" if len(hosts) > 1 else source.text
             source.backends.append(backend)
@@ -108,7 +108,7 @@ class Backends:
         self.all = [backend for backend in self.all if backend not in backends]
         for backend in backends:
             backend.close()
-            self.jury.drop(backend)
+            self.outliers.drop(backend)
 
     def _list_all(self) -> None:
         self.all = [backend for source in self._sources.values() for backend in source.backends]
@@ -155,15 +155,15 @@ class Backends:
                 best = backend
         return best or candidates[turn]
 
-    def choose_for_trial(self, now: float) -> tuple[Backend | None, Trial[Backend] | None]:
+    def choose_for_probe(self, now: float) -> tuple[Backend | None, PairedProbe[Backend] | None]:
         """Both are None unless a trial is due and can be held."""
-        if (trial := self.jury.next_trial(now * 1000)) is None or not trial.suspect.up:
+        if (probe := self.outliers.next_probe(now * 1000)) is None or not probe.suspect.up:
             return None, None
-        backend = trial.suspect if trial.at_suspect else self.choose((trial.suspect,), last_resort=False)
-        return backend, trial if backend else None
+        backend = probe.suspect if probe.at_suspect else self.choose((probe.suspect,), last_resort=False)
+        return backend, probe if backend else None
 
     def _verdict(self, backend: Backend) -> None:
-        if backend in self.jury.blamed:
+        if backend in self.outliers.ejected:
             backend.cause = BLAME
             log.warning("backend %s is out: %s", backend.url, BLAME)
             self._list_those_up()
@@ -187,7 +187,7 @@ class Backends:
             backend.hopeless = True
 
     def sweep(self, now: float) -> None:
-        self.jury.sweep(now * 1000)
+        self.outliers.sweep(now * 1000)
         for source in self._sources.values():
             source.name.refresh(now)
         for backend in self.all:
@@ -210,7 +210,7 @@ class Backends:
         if health.is_active:
             failure = await check.active_check(backend.pool, health)
         else:
-            failure = await check.trial(backend.pool, health, backend.failed_checks < MAX_REFUSED_TRIALS)
+            failure = await check.probe(backend.pool, health, backend.failed_checks < MAX_REFUSED_PROBES)
         now = self._runtime.clock()
         serves, backend.checked_at, backend.checking = backend.served_at > backend.checked_at, now, False
         if failure is not None and failure.fault is Fault.NO_FILES:
@@ -247,5 +247,5 @@ class Backends:
         self._list_those_up()
 
     def _list_those_up(self) -> None:
-        self.up = [backend for backend in self.all if backend.up and backend not in self.jury.blamed]
+        self.up = [backend for backend in self.all if backend.up and backend not in self.outliers.ejected]
         self._changed()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from node.config.http import Health
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
-from node.dataplane.builtin.http.heads import AnswerHead, RequestHead, make_request
+from node.dataplane.builtin.http.heads import RequestHead, ResponseHead, make_request
 from node.dataplane.builtin.upstream.pool import Pool
 from node.dataplane.contract import FAILING_STATUSES
 
@@ -17,7 +17,7 @@ _USER_AGENT = b"User-Agent: nearload\r\n"
 
 
 @dataclass(slots=True)
-class Reply:
+class CheckResponse:
     status: int
     lines: bytes
     """Its fields, and then its trailers."""
@@ -25,23 +25,23 @@ class Reply:
 
 
 class _Listener:
-    """An `AnswerReceiver`."""
+    """An `ResponseReceiver`."""
 
-    _reply: Reply
+    _reply: CheckResponse
 
     def __init__(self, whole: bool) -> None:
-        self.result: asyncio.Future[Reply | Fault] = asyncio.get_running_loop().create_future()
+        self.result: asyncio.Future[CheckResponse | Fault] = asyncio.get_running_loop().create_future()
         self._whole = whole
 
-    def interim(self, answer: AnswerHead, now: float) -> None: ...
+    def interim(self, response: ResponseHead, now: float) -> None: ...
 
     def upstream_ready(self, now: float) -> None: ...
 
-    def answer_head(self, answer: AnswerHead, data: bytes, end: bytes | None, now: float) -> None:
-        self._reply = Reply(answer.status, answer.lines)
-        self.answer_body(data, end if self._whole else b"", now)
+    def response_head(self, response: ResponseHead, data: bytes, end: bytes | None, now: float) -> None:
+        self._reply = CheckResponse(response.status, response.lines)
+        self.response_body(data, end if self._whole else b"", now)
 
-    def answer_body(self, data: bytes, end: bytes | None, now: float) -> None:
+    def response_body(self, data: bytes, end: bytes | None, now: float) -> None:
         if not self.result.done():
             self._reply.body = (self._reply.body + data)[:MAX_BODY_BYTES]
             if end is not None:
@@ -53,7 +53,9 @@ class _Listener:
             self.result.set_result(fault)
 
 
-async def ask(pool: Pool, head: RequestHead, timeout_s: float, body: bytes = b"", whole: bool = False) -> Reply | Fault:
+async def ask(
+    pool: Pool, head: RequestHead, timeout_s: float, body: bytes = b"", whole: bool = False
+) -> CheckResponse | Fault:
     """The answer, or why there is none. Unless it is wanted `whole`, its head is enough."""
     clock = pool.runtime.clock
     deadline = clock() + timeout_s
@@ -74,7 +76,7 @@ async def ask(pool: Pool, head: RequestHead, timeout_s: float, body: bytes = b""
         connection.close()
 
 
-class Failure(NamedTuple):
+class CheckFailure(NamedTuple):
     """Of a check."""
 
     cause: str
@@ -86,14 +88,14 @@ class Failure(NamedTuple):
         return self.fault in _LATE
 
 
-async def active_check(pool: Pool, health: Health) -> Failure | None:
+async def active_check(pool: Pool, health: Health) -> CheckFailure | None:
     if health.grpc_service is None:
         path = health.path or "/"
         head = make_request(b"GET", path.encode(), _host(pool, health), _USER_AGENT)
         reply = await ask(pool, head, health.timeout_s)
         if isinstance(reply, Fault):
             return _unanswered(f"GET {path}: ", reply)
-        return None if 200 <= reply.status < 400 else Failure(f"GET {path}: it answers {reply.status}")
+        return None if 200 <= reply.status < 400 else CheckFailure(f"GET {path}: it answers {reply.status}")
     head, message = grpc.health_request(_host(pool, health), health.grpc_service)
     head.lines += _USER_AGENT
     reply = await ask(pool, head, health.timeout_s, message, whole=True)
@@ -101,21 +103,23 @@ async def active_check(pool: Pool, health: Health) -> Failure | None:
     if isinstance(reply, Fault):
         return _unanswered(what, reply)
     cause = grpc.why_unhealthy(reply.status, reply.lines, reply.body)
-    return Failure(what + cause) if cause else None
+    return CheckFailure(what + cause) if cause else None
 
 
-async def trial(pool: Pool, health: Health, heed_status: bool) -> Failure | None:
+async def probe(pool: Pool, health: Health, heed_status: bool) -> CheckFailure | None:
     """`HEAD /`, for a backend that has no active check."""
     reply = await ask(pool, make_request(b"HEAD", b"/", _host(pool, health), _USER_AGENT), health.timeout_s)
     if isinstance(reply, Fault):
         # A gRPC server may reset what is not a call, and that shows as well that it is there.
         return None if reply in (Fault.RESET, Fault.CANCELLED) else _unanswered("", reply)
-    return Failure(f"it answers {reply.status}") if heed_status and reply.status in FAILING_STATUSES else None
+    return CheckFailure(f"it answers {reply.status}") if heed_status and reply.status in FAILING_STATUSES else None
 
 
 def _host(pool: Pool, health: Health) -> bytes:
     return (health.host or str(pool.dialer.address)).encode()
 
 
-def _unanswered(what: str, fault: Fault) -> Failure:
-    return Failure(what + ("no answer within backend.health.timeout_s" if fault in _LATE else fault.details), fault)
+def _unanswered(what: str, fault: Fault) -> CheckFailure:
+    return CheckFailure(
+        what + ("no answer within backend.health.timeout_s" if fault in _LATE else fault.details), fault
+    )

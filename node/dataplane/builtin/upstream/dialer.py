@@ -11,7 +11,7 @@ from node.dataplane.builtin.faults import OUT_OF_FILES, Fault, FaultError
 from node.dataplane.builtin.http.connection import Clock
 from node.dataplane.builtin.http.http1.client import Http1Client
 from node.dataplane.builtin.http.http2.client import Http2Client
-from node.dataplane.resolver import Name
+from node.dataplane.resolver import ResolvedName
 from node.process.event_loop import Tasks
 
 FULL_BACKLOG_RETRY_S = 0.02
@@ -26,7 +26,7 @@ class Dialer:
         server_name: str,
         tasks: Tasks,
         clock: Clock,
-        share: tuple[Name, list[str]] | None = None,
+        share: tuple[ResolvedName, list[str]] | None = None,
     ) -> None:
         """It dials any address of the host, unless it is given a `share` of a name's, which another keeps current."""
         self.address = address
@@ -34,7 +34,7 @@ class Dialer:
         self.last_error = ""
         self._tls = tls
         self._clock = clock
-        self._name = share[0] if share else Name(address, tasks, clock)
+        self._name = share[0] if share else ResolvedName(address, tasks, clock)
         self._ips = share[1] if share else self._name.ips
         self.can_change = not self._name.is_fixed or tls is not None
         """A connection can cease to be current."""

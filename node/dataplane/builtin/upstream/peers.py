@@ -33,12 +33,12 @@ class Unanswered(Protocol):
     def peer_froze(self, now: float) -> None: ...
 
 
-class Peer:
+class RelayPeer:
     def __init__(self, name: str, pool: Http1Pool, config: Config, service: str) -> None:
         self.name = name
         self.encoded_name = encode_name(name)
         self.pool = pool
-        self.fields = b"".join(
+        self.headers = b"".join(
             b"%b: %b\r\n" % field
             for field in (
                 (relay_headers.RELAY, relay_headers.version_for(service)),
@@ -60,11 +60,11 @@ class Peer:
         self.probing = False
 
 
-class Peers:
+class RelayPeers:
     def __init__(
         self, service: str, credentials: Credentials | None, runtime: Runtime, tasks: Tasks, changed: Callable[[], None]
     ) -> None:
-        self.by_name: dict[str, Peer] = {}
+        self.by_name: dict[str, RelayPeer] = {}
         self._service = service
         self._credentials = credentials
         self._tasks = tasks
@@ -85,8 +85,8 @@ class Peers:
                 peer.avoided = False
             peer.planned, peer.planned_at, peer.rtt_ms = True, now, target.rtt_ms
 
-    def _add(self, name: str, address: HostPort, config: Config) -> Peer:
-        self.by_name[name] = Peer(name, self._pool(name, address), config, self._service)
+    def _add(self, name: str, address: HostPort, config: Config) -> RelayPeer:
+        self.by_name[name] = RelayPeer(name, self._pool(name, address), config, self._service)
         return self.by_name[name]
 
     def _pool(self, name: str, address: HostPort) -> Http1Pool:
@@ -99,7 +99,7 @@ class Peers:
         peers = self.by_name.values()
         return frozenset(peer.name for peer in peers if peer.avoided and now - peer.failed_at < REPORT_FAILING_S)
 
-    def avoid(self, peer: Peer, cause: str, now: float) -> None:
+    def avoid(self, peer: RelayPeer, cause: str, now: float) -> None:
         """Send it nothing until it has answered a probe."""
         peer.failed_at, peer.cause = now, cause
         if not peer.avoided:
@@ -120,7 +120,7 @@ class Peers:
             elif not peer.planned and now - peer.planned_at > FORGET_S:
                 self.by_name.pop(peer.name).pool.close()
 
-    async def _probe(self, peer: Peer) -> None:
+    async def _probe(self, peer: RelayPeer) -> None:
         """A peer that drains answers, or has closed its port. Only one that is frozen or cut off stays silent."""
         result = await ask(peer.pool, _PROBE, PROBE_TIMEOUT_S + PROBE_ROUND_TRIPS * peer.rtt_ms / 1000)
         peer.probing = False

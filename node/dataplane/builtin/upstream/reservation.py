@@ -1,7 +1,7 @@
 """A connection that has left its pool for good, because a client may have logged it in."""
 
 from node.dataplane.builtin.http.http1.client import Http1Client
-from node.dataplane.builtin.http.logins import login_continues
+from node.dataplane.builtin.http.logins import auth_continues
 from node.dataplane.builtin.http.streams import Upstream
 from node.dataplane.builtin.upstream.pool import Pool
 
@@ -39,7 +39,7 @@ class Reservation:
 
     def _release(self, connection: Http1Client, now: float) -> None:
         self._close_idle()
-        if self._closed or not (self.lasting or login_continues(connection.answer)):
+        if self._closed or not (self.lasting or auth_continues(connection.response)):
             connection.close()
         else:
             connection.reused = True

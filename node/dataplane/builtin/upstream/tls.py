@@ -14,14 +14,14 @@ class BackendContexts(NamedTuple):
     http2: ssl.SSLContext | None
 
 
-def backend_contexts(settings: http.Backend) -> BackendContexts | None:
+def backend_contexts(settings: http.BackendConfig) -> BackendContexts | None:
     """Raises UserError."""
     if not settings.ca and not any(http.BackendUrl.parse(url).tls for url in settings.urls):
         return None
     return BackendContexts(_context(settings, "http/1.1"), _context(settings, "h2") if settings.is_http2 else None)
 
 
-def _context(settings: http.Backend, protocol: str) -> ssl.SSLContext:
+def _context(settings: http.BackendConfig, protocol: str) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=settings.ca)
     except OSError as error:

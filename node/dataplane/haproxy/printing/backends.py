@@ -5,12 +5,12 @@ import math
 from node.config.http import BackendUrl
 from node.config.services import DEFAULT
 from node.dataplane.haproxy import layout
+from node.dataplane.haproxy.cost_curves import FORCED_PICK_FORCES, ID, SERVER, WALL
 from node.dataplane.haproxy.layout import COUNTS, HOME_ID, Count
 from node.dataplane.haproxy.printing import grpc_check, matching
 from node.dataplane.haproxy.printing.choice import part, use_up
-from node.dataplane.haproxy.printing.words import PINNED, REFUSED, UPGRADE, Lines, Site, field, found, when
+from node.dataplane.haproxy.printing.words import PINNED, REFUSED, UPGRADE, InstanceConfig, Lines, field, found, when
 from node.dataplane.haproxy.syntax import duration, name_in_format, word
-from node.dataplane.haproxy.tariffs import ID, SERVER, TICKET_FORCES, WALL
 from node.peer import relay_headers
 
 RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProxy's retry a second later
@@ -21,8 +21,8 @@ _OWN = f"!{{ fe_name {layout.RELAY} }} !{PINNED} !{found('sess.login')}"
 """A request whose site was chosen here. Any other must not move its key."""
 
 
-class Backends:
-    def __init__(self, site: Site, service: str) -> None:
+class BackendSections:
+    def __init__(self, site: InstanceConfig, service: str) -> None:
         self._site, self._service, self._config = site, service, site.services[service]
         self._local, self._sites = (layout.section(role, service) for role in (layout.LOCAL, layout.SITES))
         self._base = layout.base(service)
@@ -73,9 +73,9 @@ class Backends:
         if len(self._slots) > 1:
             yield "# A ticket is for one request, and puts a backend on trial. One that is blamed counts as down."
             new = f"!{{ var(txn.key),in_table({self._local}) -m bool }}" if config.affinity else ""
-            ticket = f"int({self._base + layout.BACKEND_TICKETS}),map_int({layout.RANGES}),set-var(txn.trial)"
+            forced_pick = f"int({self._base + layout.BACKEND_FORCED_PICKS}),map_int({layout.RANGES}),set-var(txn.trial)"
             # This runs before any other rule of the section.
-            yield f"force-persist{when(new, f'{{ {ticket},field({TICKET_FORCES},/) -m int 1 }}')}"
+            yield f"force-persist{when(new, f'{{ {forced_pick},field({FORCED_PICK_FORCES},/) -m int 1 }}')}"
             yield from use_up("txn.trial")
             yield f"use-server %[{part('txn.trial', SERVER)}] if {found('txn.trial')}"
         yield from self._checks()
@@ -171,7 +171,7 @@ class Backends:
             yield f"http-request add-header {field(relay_headers.HELD)} 1 if follows-key"
             if config.affinity.kind == "source":
                 yield f"http-request add-header {field(relay_headers.SOURCE)} %[var(txn.source)]"
-        yield f"http-response set-var(txn.present) res.hdr_val({field(relay_headers.PRESENT)})"
+        yield f"http-response set-var(txn.present) res.hdr_val({field(relay_headers.IN_FLIGHT)})"
         yield f"http-response set-var(txn.refused) res.fhdr({REFUSED}),bytes(0,24),hex"
         yield from self._trailers_only()
         yield "# Requests that chose at the same moment may have passed the limit together. The weights then decide."

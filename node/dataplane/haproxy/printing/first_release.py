@@ -26,7 +26,7 @@ RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProx
 DESCRIPTORS_PER_CONNECTION = 8  # two listeners, each with a connection onward, and as many again for a second hop
 SPARE_DESCRIPTORS = 4096
 STAYS_HERE_PORT = 1
-_PREFIX, _RELAY, _CLUSTER, _FROM, _TO, _COST, _PRESENT, _REFUSED = (
+_PREFIX, _RELAY, _CLUSTER, _FROM, _TO, _COST, _IN_FLIGHT, _REFUSED = (
     getattr(relay_headers, name).decode().lower()
     for name in ("PREFIX", "RELAY", "CLUSTER", "FROM", "TO", "COST", "PRESENT", "REFUSED")
 )
@@ -254,8 +254,8 @@ class _Writer:
         yield from self._to_backends()
         yield f"http-response del-header {_PREFIX} -m beg unless {{ srv_name {layout.DETOUR_SERVER} }}"
         if len(config.dataplane.all_instances) == 1:
-            present = f"be_conn({layout.LOCAL})"
-            yield f"http-response set-header {_PRESENT} %[{present},sub(1)] if {{ be_name {layout.LOCAL} }}"
+            in_flight = f"be_conn({layout.LOCAL})"
+            yield f"http-response set-header {_IN_FLIGHT} %[{in_flight},sub(1)] if {{ be_name {layout.LOCAL} }}"
 
     def _trust(self) -> Lines:
         yield f"http-request set-var(txn.from) req.fhdr({_FROM}),url_dec,hex"

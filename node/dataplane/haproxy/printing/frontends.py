@@ -8,7 +8,16 @@ from node.config.services import DEFAULT
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.layout import Acl, Count
 from node.dataplane.haproxy.printing import choice, matching
-from node.dataplane.haproxy.printing.words import LOG, PREFIX, STAY_HERE, STAYS_HERE_PORT, Lines, Site, field, found
+from node.dataplane.haproxy.printing.words import (
+    LOG,
+    PREFIX,
+    STAY_HERE,
+    STAYS_HERE_PORT,
+    InstanceConfig,
+    Lines,
+    field,
+    found,
+)
 from node.dataplane.haproxy.syntax import word
 from node.peer import relay_headers
 from node.peer.relay_headers import encode_name
@@ -24,7 +33,7 @@ def _bind(address: HostPort) -> str:
     return f"bind {address}" + " v4v6" * (address.is_wildcard and ":" in address.host)
 
 
-def users(site: Site) -> Lines:
+def users(site: InstanceConfig) -> Lines:
     config, tls = site.config, ""
     if config.listen_tls:
         certificates = (word(each.cert) for each in (config.listen_tls, *config.listen_tls.others))
@@ -67,7 +76,7 @@ def users(site: Site) -> Lines:
     yield f"http-after-response del-header {PREFIX} -m beg"
 
 
-def _classify(site: Site) -> Lines:
+def _classify(site: InstanceConfig) -> Lines:
     yield from matching.plain_path(site)
     yield from matching.services(site)
     yield from matching.role(site)
@@ -75,7 +84,7 @@ def _classify(site: Site) -> Lines:
     yield from matching.keys(site)
 
 
-def _forwarding(site: Site) -> Lines:
+def _forwarding(site: InstanceConfig) -> Lines:
     config = site.config
     yield '# CGI and WSGI read "_" as "-", so those spellings would forge the fields that name the client.'
     forged = "forwarded$|x[-_]forwarded[-_]"
@@ -91,7 +100,7 @@ def _forwarding(site: Site) -> Lines:
     yield f'http-request add-header via "1.1 {site.name}"'
 
 
-def relay(site: Site) -> Lines:
+def relay(site: InstanceConfig) -> Lines:
     config, tls = site.config, ""
     if config.tls:
         tls = f" ssl crt {word(config.tls.cert)} ca-file {word(site.ca_file)} verify required"
@@ -126,11 +135,11 @@ def relay(site: Site) -> Lines:
     yield from site.use_backend()
     yield f"http-response del-header {PREFIX} -m beg unless {{ srv_name {layout.DETOUR_SERVER} }}"
     for service in site.services if len(config.dataplane.all_instances) == 1 else ():
-        local, present = layout.section(layout.LOCAL, service), field(relay_headers.PRESENT)
-        yield f"http-response set-header {present} %[be_conn({local}),sub(1)] if {{ be_name {local} }}"
+        local, in_flight = layout.section(layout.LOCAL, service), field(relay_headers.IN_FLIGHT)
+        yield f"http-response set-header {in_flight} %[be_conn({local}),sub(1)] if {{ be_name {local} }}"
 
 
-def _addressing(site: Site) -> Lines:
+def _addressing(site: InstanceConfig) -> Lines:
     """Host and path count for nothing here: the entry site has chosen the service, and perhaps by other rules."""
     config, version = site.config, f"req.fhdr({field(relay_headers.RELAY)},1) -m str"
     for service, each in site.services.items():
@@ -149,7 +158,7 @@ def _addressing(site: Site) -> Lines:
     yield f"http-request deny {error} unless {found('txn.service')} this-cluster this-site one-sender"
 
 
-def _trust(site: Site) -> Lines:
+def _trust(site: InstanceConfig) -> Lines:
     yield f"http-request set-var(txn.from) req.fhdr({field(relay_headers.FROM)}),url_dec,hex"
     yield "acl named var(txn.from) -m len gt 0"
     details = "this site does not serve the sender"
@@ -175,7 +184,7 @@ def _trust(site: Site) -> Lines:
     yield f"{refuse} if denied || !as-printed !allowed || as-printed !printed-allowed || as-printed printed-denied"
 
 
-def home(site: Site) -> Lines:
+def home(site: InstanceConfig) -> Lines:
     yield "# Own requests that no peer took."
     yield site.inner_bind(layout.HOME_SUFFIX)
     yield from (*LOG, _QUIET, *_DROP_RELAY_FIELDS, STAY_HERE)
@@ -186,7 +195,7 @@ def home(site: Site) -> Lines:
     yield from site.use_backend()
 
 
-def detour(site: Site) -> Lines:
+def detour(site: InstanceConfig) -> Lines:
     yield "# Requests for which no backend is up. The port in the PROXY header says whether they may move."
     yield f"{site.inner_bind(layout.DETOUR_SUFFIX)} accept-proxy"
     yield f"http-request deny deny_status 503 unless {{ dst_port gt {STAYS_HERE_PORT} }}"

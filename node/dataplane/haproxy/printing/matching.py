@@ -5,7 +5,7 @@ from urllib.parse import unquote_to_bytes
 from node.config.http import Affinity
 from node.config.services import DEFAULT, match_rules
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.printing.words import PINNED, UPGRADE, WAITS, Lines, Site, found, when
+from node.dataplane.haproxy.printing.words import PINNED, UPGRADE, WAITS, InstanceConfig, Lines, found, when
 from node.dataplane.haproxy.syntax import sample_argument, word
 
 MAX_DOT_SEGMENTS = 16
@@ -21,7 +21,7 @@ def _substitute(pattern: str, replacement: str, flags: str = "") -> str:
     return f"regsub({sample_argument(pattern)},{sample_argument(replacement)}{flags and ','}{flags})"
 
 
-def plain_path(site: Site) -> Lines:
+def plain_path(site: InstanceConfig) -> Lines:
     """As a backend may read it, so that no other spelling leads to another service or route."""
     config = site.config
     if not any(each.prefix for each in config.services.values()) and not has_routes(site):
@@ -38,7 +38,7 @@ def plain_path(site: Site) -> Lines:
     yield f"http-request deny {error} if unreadable"
 
 
-def services(site: Site) -> Lines:
+def services(site: InstanceConfig) -> Lines:
     """For a user's request. It needs `plain_path`."""
     config = site.config
     if not config.services:
@@ -60,7 +60,7 @@ def services(site: Site) -> Lines:
     yield from site.set_base()
 
 
-def has_routes(site: Site) -> bool:
+def has_routes(site: InstanceConfig) -> bool:
     return any(route.local or route.waits for each in site.services.values() for route in each.routes)
 
 
@@ -75,7 +75,7 @@ def logins(proxies: str) -> Lines:
     yield f"http-request set-var-fmt(sess.login) {proxies} if {_LOGIN}"
 
 
-def role(site: Site) -> Lines:
+def role(site: InstanceConfig) -> Lines:
     """Sets the ACLs `pinned`, `waits` and `login`, and the section that serves the request if it stays."""
     for index, (service, config) in enumerate(site.services.items()):
         for number, route in enumerate(config.routes if has_routes(site) else (), 1):
@@ -92,7 +92,7 @@ def role(site: Site) -> Lines:
     yield f"http-request set-var(txn.role) str({layout.TUNNELS}) if waits || login || {UPGRADE}"
 
 
-def source(site: Site) -> Lines:
+def source(site: InstanceConfig) -> Lines:
     """The client of a user's request: the last hop that is no trusted proxy."""
     if any(each.affinity and each.affinity.kind == "source" for each in site.services.values()):
         yield "http-request set-var(txn.source) req.hdr(x-forwarded-for,-1)"
@@ -101,7 +101,7 @@ def source(site: Site) -> Lines:
             yield f"http-request set-var(txn.source) req.hdr(x-forwarded-for,-{hop}) if proxy"
 
 
-def keys(site: Site) -> Lines:
+def keys(site: InstanceConfig) -> Lines:
     for service, config in site.services.items():
         if config.affinity:
             key = _in_request(config.affinity)

@@ -34,7 +34,7 @@ def when(*conditions: str) -> str:
     return f" if {text}" if (text := " ".join(filter(None, conditions))) else ""
 
 
-class Site:
+class InstanceConfig:
     """One instance's view of the config."""
 
     def __init__(self, config: Config, instance: InstanceSettings, ca_file: str) -> None:
@@ -66,8 +66,8 @@ class Site:
 
     def count_home(self) -> Lines:
         for service in self.services:
-            present = f"be_conn({layout.section(layout.LOCAL, service)})"
-            yield f"http-request set-var(txn.here) {present}{when(self.only(service))}"
+            in_flight = f"be_conn({layout.section(layout.LOCAL, service)})"
+            yield f"http-request set-var(txn.here) {in_flight}{when(self.only(service))}"
 
     def sampled(self, acl: layout.Acl) -> str:
         return f"acl sampled rand({layout.WHOLE}){self.based} -m int -u {acl}"

@@ -24,7 +24,7 @@ async def rig(tmp_path, caplog):
     assert [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR] == []
     for site in made.sites:
         counters = site.read()
-        assert (counters.in_flight, counters.in_service, counters.queued) == (0, 0, 0)
+        assert (counters.open_requests, counters.in_service, counters.queued) == (0, 0, 0)
 
 
 @pytest.fixture(params=["local", "relayed"])

@@ -31,13 +31,13 @@ async def until(condition):
     return result
 
 
-def ask(target="/", method="GET", fields="", body=b"", version="1.1"):
+def ask(target="/", method="GET", headers="", body=b"", version="1.1"):
     length = f"Content-Length: {len(body)}\r\n" if body or method in ("POST", "PUT") else ""
-    return f"{method} {target} HTTP/{version}\r\nHost: shop.test\r\n{fields}{length}\r\n".encode("latin-1") + body
+    return f"{method} {target} HTTP/{version}\r\nHost: shop.test\r\n{headers}{length}\r\n".encode("latin-1") + body
 
 
-def reply(body=b"ok", status=200, fields=""):
-    return f"HTTP/1.1 {status} Whatever\r\nContent-Length: {len(body)}\r\n{fields}\r\n".encode("latin-1") + body
+def reply(body=b"ok", status=200, headers=""):
+    return f"HTTP/1.1 {status} Whatever\r\nContent-Length: {len(body)}\r\n{headers}\r\n".encode("latin-1") + body
 
 
 def chunk(data):
@@ -120,7 +120,7 @@ class Wire:
         self.messages += 1
         return Message(event) if isinstance(event, h11.Request) else None
 
-    async def answer_head(self, method="GET"):
+    async def response_head(self, method="GET"):
         self._begin(h11.CLIENT)
         self.parser.send(h11.Request(method=method, target="/", headers=[("Host", "x")]))
         interim = []
@@ -135,12 +135,12 @@ class Wire:
         message.body, message.trailers = b"".join(pieces), list(event.headers)
         return message
 
-    async def answer(self, method="GET"):
-        return await self.finish(await self.answer_head(method))
+    async def response(self, method="GET"):
+        return await self.finish(await self.response_head(method))
 
     async def exchange(self, data):
         self.send(data)
-        return await self.answer("HEAD" if data.startswith(b"HEAD") else "GET")
+        return await self.response("HEAD" if data.startswith(b"HEAD") else "GET")
 
 
 async def echo(request, wire):
@@ -314,7 +314,7 @@ class Rig:
         return self.wires[-1]
 
     async def settled(self):
-        await until(lambda: not any(site.read().in_flight or site.read().in_service for site in self.sites))
+        await until(lambda: not any(site.read().open_requests or site.read().in_service for site in self.sites))
 
     async def close(self):
         for wire in self.wires:

@@ -14,16 +14,16 @@ from tests.node.dataplane.builtin.rig import until
 GRPC = [("content-type", "application/grpc"), ("te", "trailers")]
 
 
-def head(path="/", method="GET", fields=(), host="shop.test"):
-    return [(":method", method), (":scheme", "http"), (":authority", host), (":path", path), *fields]
+def head(path="/", method="GET", headers=(), host="shop.test"):
+    return [(":method", method), (":scheme", "http"), (":authority", host), (":path", path), *headers]
 
 
-def encoded(fields):
-    return [tuple(part.encode("latin-1") for part in field) for field in fields]
+def encoded(headers):
+    return [tuple(part.encode("latin-1") for part in field) for field in headers]
 
 
-def decoded(fields):
-    return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in fields]
+def decoded(headers):
+    return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in headers]
 
 
 class Stream:
@@ -31,14 +31,14 @@ class Stream:
 
     def __init__(self, wire, stream_id):
         self.wire, self.id = wire, stream_id
-        self.fields, self.interim, self.trailers = None, [], []
+        self.headers, self.interim, self.trailers = None, [], []
         self.body = bytearray()
         self.ended = self.ended_with_head = self.held = False
         self.reset_code = None
         self.sent_bytes = self._unacknowledged = 0
 
     def all(self, name):
-        return [value for key, value in self.fields if key == name]
+        return [value for key, value in self.headers if key == name]
 
     def __getitem__(self, name):
         return ", ".join(self.all(name)) or None
@@ -48,7 +48,7 @@ class Stream:
         return int(self[":status"])
 
     async def begun(self):
-        await until(lambda: self.fields or self.reset_code is not None)
+        await until(lambda: self.headers or self.reset_code is not None)
         return self
 
     async def done(self):
@@ -65,8 +65,8 @@ class Stream:
 
     closed = True  # what `release` finds for a stream that h2 has forgotten
 
-    def send_head(self, fields, end=False):
-        self.wire.h2.send_headers(self.id, encoded(fields), end_stream=end)
+    def send_head(self, headers, end=False):
+        self.wire.h2.send_headers(self.id, encoded(headers), end_stream=end)
         self.wire.transmit()
 
     async def send(self, data, end=False):
@@ -84,8 +84,8 @@ class Stream:
             h2.end_stream(self.id)
             self.wire.transmit()
 
-    async def answer(self, body=b"ok", status=200, fields=(), trailers=()):
-        self.send_head([(":status", str(status)), *fields], end=not body and not trailers)
+    async def response(self, body=b"ok", status=200, headers=(), trailers=()):
+        self.send_head([(":status", str(status)), *headers], end=not body and not trailers)
         if body:
             await self.send(body, end=not trailers)
         if trailers:
@@ -147,7 +147,7 @@ class Wire(asyncio.Protocol):
 
     def _note(self, stream, event):
         if isinstance(event, events.RequestReceived | events.ResponseReceived):
-            stream.fields, stream.ended_with_head = decoded(event.headers), event.stream_ended is not None
+            stream.headers, stream.ended_with_head = decoded(event.headers), event.stream_ended is not None
             if self.opened:
                 self.opened(stream)
         elif isinstance(event, events.InformationalResponseReceived):
@@ -164,14 +164,14 @@ class Wire(asyncio.Protocol):
         elif isinstance(event, events.StreamReset):
             stream.reset_code = event.error_code
 
-    def open(self, fields, end=True):
+    def open(self, headers, end=True):
         stream = Stream(self, self.h2.get_next_available_stream_id())
         self.streams[stream.id] = stream
-        stream.send_head(fields, end)
+        stream.send_head(headers, end)
         return stream
 
-    async def exchange(self, fields, body=b"", trailers=()):
-        stream = self.open(fields, end=not body and not trailers)
+    async def exchange(self, headers, body=b"", trailers=()):
+        stream = self.open(headers, end=not body and not trailers)
         if body:
             await stream.send(body, end=not trailers)
         if trailers:
@@ -186,7 +186,7 @@ class Wire(asyncio.Protocol):
 async def echo(stream):
     await stream.done()
     if stream.ended:
-        await stream.answer(bytes(stream.body) or b"ok")
+        await stream.response(bytes(stream.body) or b"ok")
 
 
 async def silent(stream):

@@ -146,7 +146,7 @@ async def test_a_unix_socket_is_dialled_checked_and_missed(front, rig, socket_pa
 async def test_a_unix_socket_may_speak_http2(rig, socket_path):
     tasks = []
     server = await asyncio.get_running_loop().create_unix_server(
-        lambda: Http2Wire(lambda stream: tasks.append(asyncio.ensure_future(stream.answer(b"two")))), socket_path
+        lambda: Http2Wire(lambda stream: tasks.append(asyncio.ensure_future(stream.response(b"two")))), socket_path
     )
     site = await rig.site("a", f"unix:{socket_path}", backend={"protocol": "http2"})
     assert (await site.exchange(ask())).body == b"two"
@@ -161,14 +161,14 @@ async def test_a_full_backlog_on_a_unix_socket_is_waited_for(rig, socket_path):
         listener.setblocking(False)
         site = await rig.site("a", f"unix:{socket_path}")
         answers = asyncio.gather(*(site.exchange(POST) for _ in range(5)))
-        await until(lambda: site.read().in_flight == 5)
+        await until(lambda: site.read().open_requests == 5)
         served = 0
         while served < 5:
             with (await loop.sock_accept(listener))[0] as connection:
                 if await loop.sock_recv(connection, 1000):
                     served += 1
-                    connection.send(reply(fields="Connection: close\r\n"))
-        assert {answer.status for answer in await answers} == {200}
+                    connection.send(reply(headers="Connection: close\r\n"))
+        assert {response.status for response in await answers} == {200}
 
 
 def serving(cert, key):

@@ -7,22 +7,22 @@ from tests.node.dataplane.builtin.rig import Held, answering, ask, reply, until
 
 KEYS = [f"secret-{number}" for number in range(12)]
 ASK_BY_KIND = {
-    "header:X-Session": lambda key: ask(fields=f"X-Other: 1\r\nx-session: {key}\r\n"),
-    "cookie:id": lambda key: ask(fields=f"Cookie: a=1\r\nCookie: bid=2; id={key}; c=3\r\n"),
+    "header:X-Session": lambda key: ask(headers=f"X-Other: 1\r\nx-session: {key}\r\n"),
+    "cookie:id": lambda key: ask(headers=f"Cookie: a=1\r\nCookie: bid=2; id={key}; c=3\r\n"),
     "query:sid": lambda key: ask(f"/a?xsid=1&sid={key}&b=2"),
-    "source": lambda key: ask(fields=f"X-Forwarded-For: 192.0.2.99, 198.51.100.{KEYS.index(key)}, 127.0.0.9\r\n"),
+    "source": lambda key: ask(headers=f"X-Forwarded-For: 192.0.2.99, 198.51.100.{KEYS.index(key)}, 127.0.0.9\r\n"),
 }
 by_header = ASK_BY_KIND["header:X-Session"]
 
 
-async def backends(rig, *names, fields=""):
-    return [await rig.backend(answering(reply(name.encode(), fields=fields.format(name)))) for name in names]
+async def backends(rig, *names, headers=""):
+    return [await rig.backend(answering(reply(name.encode(), headers=headers.format(name)))) for name in names]
 
 
-async def two_sites(rig, key="header:X-Session", fields="", **config):
+async def two_sites(rig, key="header:X-Session", headers="", **config):
     config = {"affinity": {"key": key}, "trusted_proxies": ["127.0.0.0/8"], **config}
-    paris = await rig.site("paris", *await backends(rig, "p1", "p2", fields=fields), **config)
-    warsaw = await rig.site("warsaw", *await backends(rig, "w1", "w2", fields=fields), **config)
+    paris = await rig.site("paris", *await backends(rig, "p1", "p2", headers=headers), **config)
+    warsaw = await rig.site("warsaw", *await backends(rig, "w1", "w2", headers=headers), **config)
     warsaw.plan({"warsaw": 0.5, "paris": 0.5}, paris)
     return warsaw, paris
 
@@ -50,7 +50,7 @@ async def test_a_key_returns_to_its_site_and_backend_whatever_the_plan_and_on_a_
 
 async def test_a_request_without_the_key_is_routed_as_usual(rig):
     warsaw, _ = await two_sites(rig)
-    found = await places(warsaw, lambda _: ask(fields="X-Session:\r\nX-Session-2: a\r\n"))
+    found = await places(warsaw, lambda _: ask(headers="X-Session:\r\nX-Session-2: a\r\n"))
     assert set(found.values()) == {"p1", "p2", "w1", "w2"}
     assert warsaw.metric("nearload_affinity_keys") == 0
 
@@ -94,7 +94,7 @@ async def test_a_hot_key_leaves_only_when_that_is_worth_it(rig, worth_ms, used):
         assert count > 2 or sum(bool(each.seen) for each in rig.backends) == 1
     assert sum(bool(each.seen) for each in rig.backends) == used
     held.release()
-    assert {answer.status for answer in await asyncio.gather(*answers)} == {200}
+    assert {response.status for response in await asyncio.gather(*answers)} == {200}
 
 
 async def test_keys_are_bounded_in_number_and_in_lifetime(rig):

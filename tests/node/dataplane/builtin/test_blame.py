@@ -11,7 +11,7 @@ POST = ask(method="POST", body=b"pay")
 
 @pytest.fixture(autouse=True)
 def trickle_by_count_alone(monkeypatch):
-    monkeypatch.setattr("coordinator.routing.blame.TRICKLE_MS", 0)
+    monkeypatch.setattr("coordinator.routing.outliers.TRICKLE_MS", 0)
 
 
 async def statuses(site, sent, count):
@@ -41,12 +41,12 @@ async def test_a_site_that_fails_everything_is_left_a_trickle_and_comes_back(rig
     a.plan({broken: 1.0}, b)
     backends[broken].handler = answering(reply(status=status))
     await statuses(a, POST, 45)
-    assert a.read().blamed == {broken}
+    assert a.read().ejected == {broken}
     assert await statuses(a, ask(), 70) == [200] * 70
     assert (a if broken == "a" else b).read().service.completed == 0
     backends[broken].handler = echo
     await statuses(a, POST, 120)
-    assert not a.read().blamed
+    assert not a.read().ejected
 
 
 @pytest.mark.parametrize("failure", [answering(reply(status=503)), answering(reply(status=429)), hang_up])
@@ -59,5 +59,5 @@ async def test_a_path_that_fails_at_every_backend_takes_nobody_out(rig, failure)
     for _ in range(3):
         assert 200 not in await statuses(a, ask("/bad"), 20)
         await asyncio.sleep(0.25)  # time for the check that a run of failures calls for
-        assert (a.read().health, b.read().health, a.read().blamed, a.warnings()) == (1, 1, set(), [])
+        assert (a.read().health, b.read().health, a.read().ejected, a.warnings()) == (1, 1, set(), [])
         assert await statuses(a, POST, 10) == [200] * 10

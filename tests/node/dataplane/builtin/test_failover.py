@@ -123,14 +123,14 @@ async def test_active_checks_decide_without_any_request(rig):
     assert {(check.head.method, check.head.target) for check in backend.checks} == {(b"GET", b"/up?full")}
 
 
-async def test_with_every_backend_down_the_answer_is_a_503_with_retry_after(rig):
+async def test_with_every_backend_down_the_response_is_a_503_with_retry_after(rig):
     a, b = await rig.site("a"), await rig.site("b")
     a.plan({"b": 1.0}, b)
     b.plan({"a": 1.0}, a)
     for sent in (ask(), POST) * 4:
-        answer = await a.exchange(sent)
-        assert (answer.status, answer["retry-after"]) == (503, "1")
-        assert answer["proxy-status"].startswith('"a"; error=')
+        response = await a.exchange(sent)
+        assert (response.status, response["retry-after"]) == (503, "1")
+        assert response["proxy-status"].startswith('"a"; error=')
     assert a.read().health == b.read().health == 0
 
 
@@ -190,7 +190,7 @@ async def test_a_peer_that_dies_loses_no_get_and_repeats_no_post(rig):
     answers = asyncio.gather(*(a.exchange(sent) for sent in [ask()] * gets + [POST] * 5))
     await until(lambda: len(peer.seen) == gets + 5)
     await peer.stop()
-    assert [answer.status for answer in await answers] == [200] * gets + [502] * 5
+    assert [response.status for response in await answers] == [200] * gets + [502] * 5
     assert {seen.head.method for seen in own.seen} == {b"GET"}
     assert (await a.exchange(POST)).status == 200
     assert a.read().failing == {"b"}
@@ -229,7 +229,7 @@ async def test_requests_at_a_peer_that_drains_finish_there(rig, monkeypatch):
     await asyncio.sleep(0.5)
     assert not stopping.done()
     held.release()
-    assert ([answer.status for answer in await answers], own.seen) == ([200, 200], [])
+    assert ([response.status for response in await answers], own.seen) == ([200, 200], [])
     await stopping
 
 
@@ -239,7 +239,7 @@ async def test_a_full_queue_refuses_at_once_and_the_rest_is_served_in_order(fron
     answers = []
     for number in range(5):
         answers.append(asyncio.ensure_future(site.exchange(ask(f"/{number}"))))
-        await until(lambda: site.server.read().in_flight == len(answers))
+        await until(lambda: site.server.read().open_requests == len(answers))
     await until(lambda: len(site.backend.seen) == 2)
     for _ in range(5):
         refusal = await site.exchange(POST)
@@ -250,7 +250,7 @@ async def test_a_full_queue_refuses_at_once_and_the_rest_is_served_in_order(fron
     assert site.backend.seen[2].head.target == b"/2"
     held.release()
     answers = await asyncio.gather(*answers)
-    assert [answer.status for answer in answers] == [200] * 5
+    assert [response.status for response in answers] == [200] * 5
     assert float(answers[4]["server-timing"].rpartition("=")[2]) > 0
 
 
@@ -259,10 +259,10 @@ async def test_a_request_that_waits_too_long_goes_to_a_peer_or_gets_a_503(rig):
     a = await rig.site("a", own, backend={"concurrency": 1})
 
     async def after_a_long_wait():
-        answer = asyncio.ensure_future(a.exchange(POST))
+        response = asyncio.ensure_future(a.exchange(POST))
         await until(lambda: a.read().queued)
         await rig.pass_time(6)
-        return await answer
+        return await response
 
     (await a.connect()).send(ask())
     await until(lambda: own.seen)
@@ -284,7 +284,7 @@ async def test_under_lasting_overload_refusals_are_quick_and_the_backend_stays_b
     idle_moments.clear()
     wires = [await site.connect() for _ in range(300)]
     answers = await asyncio.gather(*(wire.exchange(ask()) for wire in wires))
-    at_once = [answer for answer in answers if "is full" in (answer["proxy-status"] or "")]
+    at_once = [response for response in answers if "is full" in (response["proxy-status"] or "")]
     assert 200 < len(at_once) < 298
     assert sum(idle_moments) <= 3
 
@@ -325,11 +325,11 @@ async def test_a_burst_dials_a_few_at_a_time_and_shares_the_connections_that_fal
     monkeypatch.setattr("node.dataplane.builtin.upstream.pool.MAX_DIALS", 2)
     site = await rig.front(None, relayed=True, tls=True)
     wires = [await site.connect() for _ in range(200)]
-    assert {answer.body for answer in await asyncio.gather(*(wire.exchange(POST) for wire in wires))} == {b"pay"}
+    assert {response.body for response in await asyncio.gather(*(wire.exchange(POST) for wire in wires))} == {b"pay"}
     assert site.server.metric("nearload_connections", listener="relay") < 150
 
     down = await rig.site("down", backend={"concurrency": 100})
-    assert {answer.status for answer in await asyncio.gather(*(down.exchange(POST) for _ in range(50)))} == {503}
+    assert {response.status for response in await asyncio.gather(*(down.exchange(POST) for _ in range(50)))} == {503}
 
 
 async def test_a_dial_that_times_out_fails_the_request_unless_other_connections_still_serve(rig, monkeypatch):
@@ -353,5 +353,5 @@ async def test_a_dial_that_times_out_fails_the_request_unless_other_connections_
 
     site.backend.handler = steady
     site.change(timeouts={"connect_s": 0.8})
-    assert {answer.status for answer in await asyncio.gather(*(site.exchange(ask()) for _ in range(60)))} == {200}
+    assert {response.status for response in await asyncio.gather(*(site.exchange(ask()) for _ in range(60)))} == {200}
     assert site.backend.accepted == 1

@@ -31,16 +31,16 @@ async def test_any_method_passes(front):
 
 async def test_compressed_bodies_are_never_inflated(front):
     packed = gzip.compress(b"a" * 1_000_000)
-    site = await front(answering(reply(packed, fields="Content-Encoding: gzip\r\n")))
-    answer = await site.exchange(ask(method="POST", fields="Content-Encoding: gzip\r\n", body=packed))
-    assert (answer.body, answer["content-encoding"]) == (packed, "gzip")
+    site = await front(answering(reply(packed, headers="Content-Encoding: gzip\r\n")))
+    response = await site.exchange(ask(method="POST", headers="Content-Encoding: gzip\r\n", body=packed))
+    assert (response.body, response["content-encoding"]) == (packed, "gzip")
     assert (site.backend.seen[0].body, site.backend.seen[0]["content-encoding"]) == (packed, "gzip")
 
 
 async def test_cookies_keep_their_lines_and_stay_with_their_client(front):
     cookies = ["z=1; Expires=Wed, 21 Oct 2037 07:28:00 GMT", "a=2", "m=\xe9"]
-    site = await front(answering(reply(fields="".join(f"Set-Cookie: {each}\r\n" for each in cookies))))
-    assert (await site.exchange(ask(fields="Cookie: mine=1\r\n"))).all("set-cookie") == cookies
+    site = await front(answering(reply(headers="".join(f"Set-Cookie: {each}\r\n" for each in cookies))))
+    assert (await site.exchange(ask(headers="Cookie: mine=1\r\n"))).all("set-cookie") == cookies
     site.backend.handler = echo
     assert (await site.exchange(ask()))["set-cookie"] is None
     assert site.backend.seen[1]["cookie"] is None
@@ -48,7 +48,7 @@ async def test_cookies_keep_their_lines_and_stay_with_their_client(front):
 
 async def test_only_the_forwarding_fields_are_added(front):
     site = await front()
-    answer = await site.exchange(ask(method="POST", fields="x-MiXed: a\r\nEmpty:\r\nx-MiXed: b\r\n", body=b"1"))
+    response = await site.exchange(ask(method="POST", headers="x-MiXed: a\r\nEmpty:\r\nx-MiXed: b\r\n", body=b"1"))
     seen = site.backend.seen[0]
     assert seen.head.headers.raw_items()[:4] == [
         (b"Host", b"shop.test"),
@@ -58,23 +58,23 @@ async def test_only_the_forwarding_fields_are_added(front):
     ]
     added = {b"content-length", b"via", b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host"}
     assert {name for name, _ in list(seen.head.headers)[4:]} == added
-    assert [name for name, _ in answer.head.headers] == [b"content-length", b"server-timing"]
-    assert answer.head.reason == b"Whatever"
+    assert [name for name, _ in response.head.headers] == [b"content-length", b"server-timing"]
+    assert response.head.reason == b"Whatever"
 
 
 async def test_hop_by_hop_fields_are_dropped_both_ways(front):
     hop = "Connection: X-Secret,\tkeep-alive\r\nX-Secret: 1\r\nKeep-Alive: timeout=5\r\nProxy-Connection: a\r\n"
-    site = await front(answering(reply(fields=hop + "Proxy-Authenticate: Basic\r\nUpgrade: h2\r\n")))
-    answer = await site.exchange(ask(fields=hop + "TE: trailers\r\nProxy-Authorization: Basic eA==\r\n"))
-    for message in (answer, site.backend.seen[0]):
+    site = await front(answering(reply(headers=hop + "Proxy-Authenticate: Basic\r\nUpgrade: h2\r\n")))
+    response = await site.exchange(ask(headers=hop + "TE: trailers\r\nProxy-Authorization: Basic eA==\r\n"))
+    for message in (response, site.backend.seen[0]):
         assert not [name for name, _ in message.head.headers if re.search(b"secret|^proxy|^te$|alive|conn|upg", name)]
 
 
 async def test_connection_cannot_remove_the_framing_or_the_clients_address(front):
     site = await front()
     inner = ask("/smuggled")
-    fields = "Connection: Content-Length, Host, X-Forwarded-For\r\n"
-    assert (await site.exchange(ask(method="POST", fields=fields, body=inner))).body == inner
+    headers = "Connection: Content-Length, Host, X-Forwarded-For\r\n"
+    assert (await site.exchange(ask(method="POST", headers=headers, body=inner))).body == inner
     assert [seen["x-forwarded-for"] for seen in site.backend.seen] == ["127.0.0.1"]
 
 
@@ -87,7 +87,7 @@ CLAIMS = (
 async def test_the_real_client_is_named(front):
     site = await front()
     wire = await site.connect(local_addr=("127.0.0.7", 0))
-    await wire.exchange(ask(fields=CLAIMS))
+    await wire.exchange(ask(headers=CLAIMS))
     seen = site.backend.seen[0]
     assert [seen[f"x-forwarded-{part}"] for part in ("for", "proto", "host")] == ["127.0.0.7", "http", "shop.test"]
     assert seen["forwarded"] is None and seen["x_forwarded_for"] is None
@@ -96,7 +96,7 @@ async def test_the_real_client_is_named(front):
 
 async def test_a_trusted_proxy_speaks_for_its_client(front):
     site = await front(trusted_proxies=["127.0.0.0/30"])
-    await site.exchange(ask(fields=CLAIMS))
+    await site.exchange(ask(headers=CLAIMS))
     seen = site.backend.seen[0]
     assert seen["x-forwarded-for"] == "203.0.113.9, 127.0.0.1"
     assert (seen["x-forwarded-proto"], seen["x-forwarded-host"]) == ("https", "bank.test")
@@ -105,10 +105,10 @@ async def test_a_trusted_proxy_speaks_for_its_client(front):
 
 async def test_our_own_fields_are_never_taken_from_users_or_backends(front):
     forged = "Nearload-Refused: queue_full\r\nnearload-present: 9999\r\nNEARLOAD-COST: 500\r\nNearload-From: x\r\n"
-    site = await front(answering(reply(fields=forged)))
-    answer = await site.exchange(ask(fields=forged + "Nearload-Relay: 1\r\n"))
-    assert answer.status == 200
-    for message in (answer, *site.backend.seen):
+    site = await front(answering(reply(headers=forged)))
+    response = await site.exchange(ask(headers=forged + "Nearload-Relay: 1\r\n"))
+    assert response.status == 200
+    for message in (response, *site.backend.seen):
         assert not [name for name, _ in message.head.headers if name.startswith(b"nearload")]
     assert (site.read().demand, site.server.read().service.work) == (1, 1)
 
@@ -128,17 +128,17 @@ async def test_answers_without_a_body_leave_both_connections_reusable(front, met
     site = await front(answering(sent))
     wire = await site.connect()
     for _ in range(3):
-        answer = await wire.exchange(ask(method=method))
-        assert (answer.status, answer.body, answer["content-length"]) == (int(sent[9:12]), b"", length)
+        response = await wire.exchange(ask(method=method))
+        assert (response.status, response.body, response["content-length"]) == (int(sent[9:12]), b"", length)
     assert site.backend.accepted == 1
 
 
 async def test_interim_answers_reach_only_clients_that_know_them(front):
     site = await front(answering(b"HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 102 Wait\r\n\r\n" + reply()))
-    answer = await site.exchange(ask())
-    assert [(each.status, each["link"]) for each in answer.interim] == [(103, "</a>"), (102, None)]
+    response = await site.exchange(ask())
+    assert [(each.status, each["link"]) for each in response.interim] == [(103, "</a>"), (102, None)]
     old = await site.exchange(ask(version="1.0"))
-    assert (answer.body, old.body, old.interim) == (b"ok", b"ok", [])
+    assert (response.body, old.body, old.interim) == (b"ok", b"ok", [])
 
 
 async def test_an_http_1_0_client(front):
@@ -148,8 +148,8 @@ async def test_an_http_1_0_client(front):
         assert (await wire.exchange(b"GET / HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n"))["connection"] == "keep-alive"
     assert site.backend.seen[0]["host"] == str(site.config.listen)
     site.backend.handler = answering(CHUNKED_HEAD + chunk(b"one") + chunk(b"two") + chunk(b""))
-    answer = await wire.exchange(ask(version="1.0", fields="Connection: keep-alive\r\n"))
-    assert (answer.body, answer["transfer-encoding"], answer["connection"]) == (b"onetwo", None, "close")
+    response = await wire.exchange(ask(version="1.0", headers="Connection: keep-alive\r\n"))
+    assert (response.body, response["transfer-encoding"], response["connection"]) == (b"onetwo", None, "close")
 
 
 async def test_an_http_1_0_backend_that_ends_its_body_by_closing(front):
@@ -162,8 +162,8 @@ async def test_an_http_1_0_backend_that_ends_its_body_by_closing(front):
 async def test_trailers_pass_both_ways_without_what_could_mislead(front):
     tail = chunk(b"data") + b"0\r\nChecksum: 7\r\nNearload-Cost: 9\r\nConnection: close\r\n\r\n"
     site = await front(answering(CHUNKED_HEAD + tail))
-    answer = await site.exchange(ask(method="PATCH", fields="Transfer-Encoding: Chunked\r\n") + tail)
-    for message in (answer, site.backend.seen[0]):
+    response = await site.exchange(ask(method="PATCH", headers="Transfer-Encoding: Chunked\r\n") + tail)
+    for message in (response, site.backend.seen[0]):
         assert (message.body, message.trailers, message["checksum"]) == (b"data", [(b"checksum", b"7")], None)
 
 
@@ -171,18 +171,18 @@ async def test_pipelined_requests_are_answered_in_order(front):
     site = await front()
     wire = await site.connect()
     bodies = [b"%d" % number * 200 for number in range(300)]
-    wire.send(b"\r\n".join(ask(method="POST", body=body) for body in bodies) + ask(fields="Connection: close\r\n"))
+    wire.send(b"\r\n".join(ask(method="POST", body=body) for body in bodies) + ask(headers="Connection: close\r\n"))
     wire.send(ask("/after-close"))
-    assert [(await wire.answer()).body for _ in range(301)] == [*bodies, b"ok"]
+    assert [(await wire.response()).body for _ in range(301)] == [*bodies, b"ok"]
     assert await wire.rest() == b""
     assert len(site.backend.seen) == 301
 
 
 async def test_a_large_cookie_passes(front):
     site = await front()
-    assert (await site.exchange(ask(fields=f"Cookie: {'c' * 12_288}\r\n"))).status == 200
-    nearly_the_limit = "c" * (65_536 - len(ask(fields="Cookie: \r\n")))
-    assert (await site.exchange(ask(fields=f"Cookie: {nearly_the_limit}\r\n"))).status == 200
+    assert (await site.exchange(ask(headers=f"Cookie: {'c' * 12_288}\r\n"))).status == 200
+    nearly_the_limit = "c" * (65_536 - len(ask(headers="Cookie: \r\n")))
+    assert (await site.exchange(ask(headers=f"Cookie: {nearly_the_limit}\r\n"))).status == 200
     assert [len(seen["cookie"]) for seen in site.backend.seen] == [12_288, len(nearly_the_limit)]
 
 
@@ -191,7 +191,7 @@ async def test_an_h2c_offer_is_served_as_plain_http(front):
     wire = await site.connect()
     offer = "Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAMAAABk\r\n"
     for body in (b"small", b"b" * 400_000):
-        assert (await wire.exchange(ask(method="POST", fields=offer, body=body))).body == body
+        assert (await wire.exchange(ask(method="POST", headers=offer, body=body))).body == body
     assert not any(seen["upgrade"] or seen["http2-settings"] for seen in site.backend.seen)
 
 
@@ -207,7 +207,7 @@ async def test_the_target_never_decides_what_is_dialled(front, rig):
 
 
 async def test_server_timing_names_the_site_and_can_be_turned_off(front):
-    site = await front(answering(reply(fields="Server-Timing: db;dur=3\r\n")))
+    site = await front(answering(reply(headers="Server-Timing: db;dur=3\r\n")))
     theirs, ours = (await site.exchange(ask())).all("server-timing")
     assert theirs == "db;dur=3"
     assert re.fullmatch(rf'site;desc="{site.server.name}", travel;dur=[\d.]+, wait;dur=0.0', ours)
@@ -215,7 +215,7 @@ async def test_server_timing_names_the_site_and_can_be_turned_off(front):
     assert (await site.exchange(ask())).all("server-timing") == [theirs]
 
 
-async def test_bytes_after_an_answer_never_reach_another_client(front):
+async def test_bytes_after_an_response_never_reach_another_client(front):
     site = await front(answering(reply(b"first") + reply(b"poison")))
     assert (await site.exchange(ask())).body == b"first"
     site.backend.handler = echo
@@ -226,19 +226,19 @@ async def test_bytes_after_an_answer_never_reach_another_client(front):
     "sent",
     [
         b"SSH-2.0-OpenSSH\r\n",
-        reply(fields="Content-Length: 3\r\n"),
-        reply(fields="Transfer-Encoding: chunked\r\n"),
-        reply(fields="Bad Name: 1\r\n"),
-        reply(fields=f"Big: {'x' * 70_000}\r\n"),
+        reply(headers="Content-Length: 3\r\n"),
+        reply(headers="Transfer-Encoding: chunked\r\n"),
+        reply(headers="Bad Name: 1\r\n"),
+        reply(headers=f"Big: {'x' * 70_000}\r\n"),
         CHUNKED_HEAD + b"zz\r\n",
         b"HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n",
     ],
     ids=["not-http", "two-lengths", "length-and-chunks", "bad-name", "too-large", "bad-chunk", "unasked-101"],
 )
-async def test_a_malformed_answer_becomes_a_502(front, sent):
-    answer = await (await front(answering(sent))).exchange(ask())
-    assert answer.status == 502
-    assert re.search("error=http_(protocol_error|response_header_section_size)", answer["proxy-status"])
+async def test_a_malformed_response_becomes_a_502(front, sent):
+    response = await (await front(answering(sent))).exchange(ask())
+    assert response.status == 502
+    assert re.search("error=http_(protocol_error|response_header_section_size)", response["proxy-status"])
 
 
 @pytest.mark.parametrize("version", ["1.1", "1.0"])
@@ -251,9 +251,9 @@ async def test_a_backend_that_dies_mid_body_never_looks_like_a_clean_end(front, 
     site = await front(answering(start))
     wire = await site.connect()
     wire.send(ask(version=version))
-    answer = await wire.answer_head()
+    response = await wire.response_head()
     (backend_wire,) = site.backend.wires
     backend_wire.reset() if start.startswith(b"HTTP/1.0") else backend_wire.writer.close()
     with pytest.raises((ConnectionError, h11.RemoteProtocolError)):
-        await wire.finish(answer)
+        await wire.finish(response)
     assert site.metric("nearload_errors_total", reason="http_response_incomplete") == 1

@@ -9,19 +9,19 @@ from itertools import pairwise
 import h11
 from hypothesis import given
 from hypothesis import strategies as st
+from node.dataplane.builtin.http.http1.headers import HeaderReader
 
 from node.dataplane.builtin.faults import FaultError
 from node.dataplane.builtin.http.heads import HELD_IN_REQUESTS
 from node.dataplane.builtin.http.http1.bodies import ChunkedBody, in_chunks
-from node.dataplane.builtin.http.http1.fields import FieldReader
 from node.dataplane.builtin.http.http1.heads import (
     END_OF_HEAD,
-    format_answer,
     format_request,
-    parse_answer,
+    format_response,
     parse_request,
+    parse_response,
 )
-from node.dataplane.builtin.proxy.rewrite import onward_fields
+from node.dataplane.builtin.proxy.rewrite import onward_headers
 from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, ask, chunk, reply, until
 
 CHUNKS = b"3;ext=1\r\nabc\r\n00A\r\n\r\n0\r\n\r\nxyz\r\n0\r\nSum: 1\r\n\r\n"
@@ -90,8 +90,8 @@ def test_damaged_chunks_are_judged_alike_whole_or_in_pieces_and_as_h11_reads_the
 
 
 def framing(message):
-    fields = dict(message.headers)
-    return -1 if b"transfer-encoding" in fields else int(fields.get(b"content-length", 0))
+    headers = dict(message.headers)
+    return -1 if b"transfer-encoding" in headers else int(headers.get(b"content-length", 0))
 
 
 def test_a_damaged_head_is_refused_or_passed_on_with_the_framing_that_we_use():
@@ -100,17 +100,17 @@ def test_a_damaged_head_is_refused_or_passed_on_with_the_framing_that_we_use():
     for _ in range(6000):
         with contextlib.suppress(FaultError):
             head = parse_request(damaged(rng, request).partition(END_OF_HEAD)[0], 100)
-            written = format_request(head, onward_fields(head, b"a", b""))
+            written = format_request(head, onward_headers(head, b"a", b""))
             assert written.count(b"\r") == written.count(b"\n") == written.count(b"\r\n"), written
             if head.target.isascii():  # h11 is stricter here than most backends
                 events, rest = h11_events(h11.SERVER, written)
                 assert (framing(events[0]), rest) == (head.length, b""), written
                 accepted += 1
         with contextlib.suppress(FaultError):
-            sent = damaged(rng, reply(b"12345", fields="Empty:\r\nEtag: x\r\n"))
-            answer = parse_answer(sent.partition(END_OF_HEAD)[0], b"GET")
-            events, rest = h11_events(h11.CLIENT, format_answer(answer, answer.length < 0, b""))
-            assert (framing(events[0]), rest) == (max(answer.length, -1), b""), sent
+            sent = damaged(rng, reply(b"12345", headers="Empty:\r\nEtag: x\r\n"))
+            response = parse_response(sent.partition(END_OF_HEAD)[0], b"GET")
+            events, rest = h11_events(h11.CLIENT, format_response(response, response.length < 0, b""))
+            assert (framing(events[0]), rest) == (max(response.length, -1), b""), sent
     assert accepted > 500
 
 
@@ -129,7 +129,7 @@ def test_a_head_is_judged_alike_whatever_lines_are_remembered(monkeypatch):
     warm = [outcome(each) for each in heads * 2]
     monkeypatch.setattr("node.dataplane.builtin.http.http1.fields.MAX_REMEMBERED_LINE_BYTES", -1)
     monkeypatch.setattr(
-        "node.dataplane.builtin.http.http1.heads._read_request_fields", FieldReader(HELD_IN_REQUESTS).read
+        "node.dataplane.builtin.http.http1.heads._read_request_fields", HeaderReader(HELD_IN_REQUESTS).read
     )
     assert warm == [outcome(each) for each in heads] * 2
 
@@ -140,7 +140,7 @@ async def test_requests_split_at_every_boundary(front):
     splits = [[REQUESTS[:at], REQUESTS[at:]] for at in range(1, len(REQUESTS))]
     for pieces in [*splits, [bytes([byte]) for byte in REQUESTS]]:
         await wire.send_slowly(*pieces)
-        assert [(await wire.answer()).body for _ in range(2)] == [b"a\r\n\r\n", DATA], pieces
+        assert [(await wire.response()).body for _ in range(2)] == [b"a\r\n\r\n", DATA], pieces
         assert site.backend.seen[-1].trailers == [(b"sum", b"1")]
 
 

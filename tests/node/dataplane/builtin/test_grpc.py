@@ -131,12 +131,12 @@ async def test_the_server_learns_that_a_call_is_over(ends, rig, how):
 async def test_the_wait_in_the_queue_comes_off_the_deadline_which_we_enforce(front2, http2, rig):
     site = await front2(rig_http2.silent, backend={"concurrency": 1}, timeouts={"queue_s": 1000})
     wire = await http2.connect(site)
-    first = wire.open(head(method="POST", fields=[*GRPC, ("grpc-timeout", "100S")]))
+    first = wire.open(head(method="POST", headers=[*GRPC, ("grpc-timeout", "100S")]))
     await until(lambda: site.backend.seen)
-    wire.open(head(method="POST", fields=[*GRPC, ("grpc-timeout", "5M")]))
+    wire.open(head(method="POST", headers=[*GRPC, ("grpc-timeout", "5M")]))
     await until(lambda: site.server.read().queued)
     await rig.pass_time(70)  # beyond idle_s
-    assert site.read().in_flight == 2
+    assert site.read().open_requests == 2
     await rig.pass_time(31)
     assert (await first.done())["grpc-status"] == "4"
     await until(lambda: len(site.backend.seen) == 2)
@@ -205,10 +205,10 @@ async def test_what_fails_its_calls_at_once_loses_its_share(rig, grpcio, code, w
 async def test_an_idle_stream_is_no_load_and_outlasts_the_idle_limit(ends, rig):
     client, site, server = await ends(backend={"concurrency": 2})
     talking, watching = client.both(), client.down(b"hold")
-    await until(lambda: server.held.is_set() and site.server.read().in_flight == 2)
+    await until(lambda: server.held.is_set() and site.server.read().open_requests == 2)
     await watching.read()
     await rig.pass_time(70)
-    assert (site.server.read().in_service, site.read().in_flight) == (0, 2)
+    assert (site.server.read().in_service, site.read().open_requests) == (0, 2)
     await talking.write(b"still here")
     assert await talking.read() == b"STILL HERE"
     await talking.done_writing()

@@ -92,7 +92,7 @@ async def test_a_check_names_its_host_and_skips_interim_answers(rig, http2, prot
 
     async def strict2(stream):
         stream.send_head([(":status", "103")])
-        await stream.answer(status=200 if stream[":authority"] == "app.example" else 400)
+        await stream.response(status=200 if stream[":authority"] == "app.example" else 400)
 
     backend = await (http2.backend(strict2) if protocol == "http2" else rig.backend(strict))
     health = {**CHECKED["health"], "timeout_s": 20}
@@ -119,11 +119,11 @@ async def test_nobody_is_blamed_for_our_lack_of_files_and_a_request_waits_for_on
         while not refused.done():
             await rig.pass_time(0.3)
             await asyncio.sleep(0.02)
-        assert {answer.status for answer in await refused} == {503}
-        assert any("limit on open files" in answer["proxy-status"] for answer in await refused)
+        assert {response.status for response in await refused} == {503}
+        assert any("limit on open files" in response["proxy-status"] for response in await refused)
         assert [warning for warning in site.warnings() + site.server.warnings() if site.backend.url in warning] == []
-        assert (site.server.read().health, site.read().failing, site.read().blamed) == (1, set(), set())
+        assert (site.server.read().health, site.read().failing, site.read().ejected) == (1, set(), set())
         site.change(timeouts={"queue_s": 20})
         waiting = asyncio.ensure_future(site.exchange(ask()))
-        await until(lambda: site.read().in_flight)
+        await until(lambda: site.read().open_requests)
     assert (await waiting).status == 200

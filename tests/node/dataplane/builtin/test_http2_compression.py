@@ -17,9 +17,9 @@ def test_they_agree_with_hpack_through_evictions_and_resizes():
             for encoder, _ in pairs:
                 encoder.header_table_size = size
         heads = [rng.sample(pool, rng.randint(1, 2)) for _ in range(2)]
-        for fields in heads * 3:
+        for headers in heads * 3:
             for encoder, decoder in pairs:
-                assert decoder.decode(encoder.encode(fields), raw=True) == fields
+                assert decoder.decode(encoder.encode(headers), raw=True) == headers
 
 
 def test_secrets_are_never_compressed():

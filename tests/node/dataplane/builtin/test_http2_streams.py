@@ -32,7 +32,7 @@ async def test_a_stalled_stream_holds_its_sender_back_and_no_other_stream(front2
         if stream[":path"] == "/up":
             stream.held = True
         else:
-            await (stream.answer(LARGE) if stream[":path"] == "/down" else echo(stream))
+            await (stream.response(LARGE) if stream[":path"] == "/down" else echo(stream))
 
     site = await front2(handler)
     wire = await http2.connect(site)
@@ -60,7 +60,7 @@ async def test_streams_share_a_connection_that_is_read_slowly(rig, http2):
     streams = [wire.open(head()) for _ in range(24)]
     await until(lambda: len(site.backend.seen) == 24)
     await asyncio.sleep(0.3)
-    assert site.read().in_flight > 8
+    assert site.read().open_requests > 8
     wire.transport.resume_reading()
     assert all([(await stream.done()).body == body for stream in streams])
 
@@ -77,7 +77,7 @@ async def test_one_connections_settings_are_not_anothers(rig, http2):
     assert (await streams[0].done()).body == LARGE[:5000]
 
 
-async def test_the_end_of_an_answer_that_is_never_taken_is_dropped(rig, http2):
+async def test_the_end_of_an_response_that_is_never_taken_is_dropped(rig, http2):
     site = await rig.front(answering(reply(LARGE[:70_000])), relayed=False)
     stream = (await http2.connect(site)).open(head())
     stream.held = True
@@ -133,7 +133,7 @@ async def test_after_a_backends_goaway_its_streams_finish_and_the_rest_move(fron
     site.backend.handler = echo
     first.wire.go_away(first.id)
     assert (await answers[1]).body == b"pay" and len(site.backend.wires) == 2
-    await first.answer(b"finished")
+    await first.response(b"finished")
     assert (await answers[0]).body == b"finished"
     await until(lambda: first.wire.lost)
 
@@ -155,7 +155,7 @@ async def test_a_full_connection_to_a_backend_gets_a_second(rig, http2):
     await until(lambda: len(backend.seen) == 7)
     assert [len(each.streams) for each in backend.wires] == [3, 3, 1]
     for stream in backend.seen:
-        await stream.answer()
+        await stream.response()
     assert [(await stream.done()).status for stream in streams] == [200] * 7
 
 
@@ -179,7 +179,7 @@ async def test_stopping_sends_goaway_and_finishes_the_open_streams(front2, http2
     await until(lambda: len(wire.goaways) == 2)
     assert [(each.last_stream_id, each.error_code) for each in wire.goaways] == [(LAST_STREAM_ID, 0), (stream.id, 0)]
     assert (await wire.exchange(head())).reset_code == ErrorCodes.REFUSED_STREAM
-    await site.backend.seen[0].answer(LARGE[:300_000])
+    await site.backend.seen[0].response(LARGE[:300_000])
     assert (await stream.done()).body == LARGE[:300_000]
     await stopping
 
@@ -189,7 +189,7 @@ async def test_a_clients_goaway_lets_its_streams_finish(front2, http2):
     wire = await http2.connect(site)
     stream = wire.open(head())
     wire.go_away(0)
-    await (await until(lambda: site.backend.seen))[0].answer()
+    await (await until(lambda: site.backend.seen))[0].response()
     assert (await stream.done()).body == b"ok"
 
 
@@ -220,7 +220,7 @@ async def test_streams_beyond_the_limits_are_refused_one_by_one(rig, http2):
     assert "limits.connections" in (await second.exchange(head()))["proxy-status"]
     await until(lambda: len(backend.seen) == 4)
     for stream in backend.seen:
-        await stream.answer()
+        await stream.response()
     assert [(await stream.done()).status for stream in streams] == [200] * 4
 
 
@@ -316,8 +316,8 @@ async def test_a_head_that_is_never_finished_times_out(rig, http2):
 
 async def test_frames_split_at_every_byte_and_damaged_frames_leave_the_forwarder_whole(rig, http2):
     site = await rig.front(None, relayed=False)
-    fields = b"\x83\x86\x84\x01\x01a"  # POST, http, / and an authority
-    request = HeadersFrame(1, fields, flags=["END_HEADERS"]), DataFrame(1, b"abc", flags=["END_STREAM"])
+    headers = b"\x83\x86\x84\x01\x01a"  # POST, http, / and an authority
+    request = HeadersFrame(1, headers, flags=["END_HEADERS"]), DataFrame(1, b"abc", flags=["END_STREAM"])
     opening = PREFACE + frames(SettingsFrame(0))
     wire = await site.connect()
     await wire.send_slowly(*(bytes([byte]) for byte in opening + frames(*request)))
@@ -325,7 +325,7 @@ async def test_frames_split_at_every_byte_and_damaged_frames_leave_the_forwarder
 
     rng = random.Random(4)
     for _ in range(300):
-        data = bytearray(frames(*request, HeadersFrame(3, fields, flags=["END_HEADERS"]), DataFrame(3, b"x")))
+        data = bytearray(frames(*request, HeadersFrame(3, headers, flags=["END_HEADERS"]), DataFrame(3, b"x")))
         for _ in range(rng.randint(1, 3)):
             data[rng.randrange(len(data))] = rng.choice([rng.randrange(10), rng.randrange(256)])
         wire = await site.connect()

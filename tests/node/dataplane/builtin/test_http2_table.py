@@ -29,10 +29,10 @@ async def test_target_and_host_arrive_byte_for_byte(front, http2):
 
 
 async def test_only_the_forwarding_fields_are_added_and_no_claim_is_believed(front, http2):
-    site = await front(answering(reply(fields="Keep-Alive: 5\r\nNearload-Refused: queue_full\r\nX-MiXed: a \r\n")))
+    site = await front(answering(reply(headers="Keep-Alive: 5\r\nNearload-Refused: queue_full\r\nX-MiXed: a \r\n")))
     claims = [(name, "forged") for name in ("x-forwarded-for", "x_forwarded_for", "forwarded", "nearload-cost")]
-    fields = [("content-length", "1"), ("te", "trailers"), ("proxy-authorization", "x"), ("empty", ""), *claims]
-    answer = await (await http2.connect(site)).exchange(head(method="POST", fields=fields), b"1")
+    headers = [("content-length", "1"), ("te", "trailers"), ("proxy-authorization", "x"), ("empty", ""), *claims]
+    response = await (await http2.connect(site)).exchange(head(method="POST", headers=headers), b"1")
     assert {name.decode(): value.decode() for name, value in site.backend.seen[0].head.headers} == {
         "host": "shop.test",
         "empty": "",
@@ -42,16 +42,16 @@ async def test_only_the_forwarding_fields_are_added_and_no_claim_is_believed(fro
         "x-forwarded-proto": "http",
         "x-forwarded-host": "shop.test",
     }
-    assert [name for name, _ in answer.fields] == [":status", "x-mixed", "server-timing", "content-length"]
-    assert answer["x-mixed"] == "a"
+    assert [name for name, _ in response.headers] == [":status", "x-mixed", "server-timing", "content-length"]
+    assert response["x-mixed"] == "a"
 
 
 async def test_cookies_are_joined_on_the_way_in_and_keep_their_lines_on_the_way_out(front, http2):
     cookies = ["z=1; Expires=Wed, 21 Oct 2037 07:28:00 GMT", "a=2", "m=\xe9"]
-    site = await front(answering(reply(fields="".join(f"Set-Cookie: {each}\r\n" for each in cookies))))
+    site = await front(answering(reply(headers="".join(f"Set-Cookie: {each}\r\n" for each in cookies))))
     wire = await http2.connect(site)
     crumbs = [("cookie", "a=1"), ("accept", "*/*"), ("cookie", "b=" + "c" * 12_288)]
-    assert (await wire.exchange(head(fields=crumbs))).all("set-cookie") == cookies
+    assert (await wire.exchange(head(headers=crumbs))).all("set-cookie") == cookies
     assert site.backend.seen[0].all("cookie") == ["a=1; b=" + "c" * 12_288]
     site.backend.handler = echo
     assert ((await wire.exchange(head()))["set-cookie"], site.backend.seen[1]["cookie"]) == (None, None)
@@ -61,9 +61,9 @@ async def test_bodies_pass_unchanged_with_or_without_a_length(front, http2):
     site = await front()
     wire = await http2.connect(site)
     for body in (gzip.compress(b"a" * 1_000_000), BLOCK):
-        for fields in ([], [("content-length", str(len(body)))]):
-            answer = await wire.exchange(head(method="PUT", fields=[("content-encoding", "gzip"), *fields]), body)
-            assert answer.body == body
+        for headers in ([], [("content-length", str(len(body)))]):
+            response = await wire.exchange(head(method="PUT", headers=[("content-encoding", "gzip"), *headers]), body)
+            assert response.body == body
     await wire.exchange(head(method="POST"))
     assert site.backend.seen[-1]["content-length"] == "0"
 
@@ -81,18 +81,18 @@ async def test_bodies_pass_unchanged_with_or_without_a_length(front, http2):
 async def test_answers_of_every_framing_end_their_stream(front, http2, method, sent, length, body):
     wire = await http2.connect(await front(answering(sent, close=bool(body))))
     for _ in range(2):
-        answer = await wire.exchange(head(method=method))
-        assert (answer.status, answer["content-length"], answer.body) == (int(sent[9:12]), length, body)
-        assert answer.ended
+        response = await wire.exchange(head(method=method))
+        assert (response.status, response["content-length"], response.body) == (int(sent[9:12]), length, body)
+        assert response.ended
 
 
 async def test_interim_answers_and_trailers_pass_without_what_could_mislead(front, http2):
     tail = chunk(b"data") + b"0\r\nChecksum: 7\r\nNearload-Cost: 9\r\nConnection: close\r\n\r\n"
     site = await front(answering(b"HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\n" + CHUNKED_HEAD + tail))
     trailers = [("checksum", "8"), ("x-forwarded-for", "forged"), ("transfer-encoding", "x")]
-    answer = await (await http2.connect(site)).exchange(head(method="PATCH"), b"sent", trailers)
-    assert answer.interim == [{":status": "103", "link": "</a>"}]
-    assert (answer.body, answer.trailers) == (b"data", [("checksum", "7")])
+    response = await (await http2.connect(site)).exchange(head(method="PATCH"), b"sent", trailers)
+    assert response.interim == [{":status": "103", "link": "</a>"}]
+    assert (response.body, response.trailers) == (b"data", [("checksum", "7")])
     assert (site.backend.seen[0].body, site.backend.seen[0].trailers) == (b"sent", [(b"checksum", b"8")])
 
 
@@ -108,34 +108,34 @@ REFUSED = [
     (head(host="a b"), 400),
     (head(host="a:b"), 400),
     (head(host="user@a"), 400),
-    (head(fields=[("host", "other.test")]), 400),
-    (head(fields=[("host", "shop.test")] * 2), 400),
+    (head(headers=[("host", "other.test")]), 400),
+    (head(headers=[("host", "shop.test")] * 2), 400),
     ([field for field in head() if field[0] != ":authority"], 400),
     ([(":scheme", "http://elsewhere.test/?"), *head()[:1], *head()[2:]], 400),
     ([(":path", "/first"), *head()], 400),
     ([("accept", "*/*"), *head()], 400),
-    (head(fields=[(":status", "200")]), 400),
-    *((head(fields=[("a", f"b{bad}c")]), 400) for bad in (SMUGGLED, "\n", "\r", "\x00", "\x0b")),
-    *((head(fields=[(name, "1")]), 400) for name in ("a: b\r\nc", "a b", "a:b", "", "Upper", "Content-Length")),
-    (head(fields=[("cookie", "a" + SMUGGLED)]), 400),
-    (head(fields=[("via", "a" + SMUGGLED)]), 400),
-    *((head(fields=[(name, "chunked")]), 400) for name in ("transfer-encoding", "connection", "upgrade", "te")),
-    *((head(method="POST", fields=[("content-length", each)]), 400) for each in ("5", "-1", "+0", "0, 0", "9" * 30)),
-    (head(method="POST", fields=[("content-length", "0")] * 2), 400),
+    (head(headers=[(":status", "200")]), 400),
+    *((head(headers=[("a", f"b{bad}c")]), 400) for bad in (SMUGGLED, "\n", "\r", "\x00", "\x0b")),
+    *((head(headers=[(name, "1")]), 400) for name in ("a: b\r\nc", "a b", "a:b", "", "Upper", "Content-Length")),
+    (head(headers=[("cookie", "a" + SMUGGLED)]), 400),
+    (head(headers=[("via", "a" + SMUGGLED)]), 400),
+    *((head(headers=[(name, "chunked")]), 400) for name in ("transfer-encoding", "connection", "upgrade", "te")),
+    *((head(method="POST", headers=[("content-length", each)]), 400) for each in ("5", "-1", "+0", "0, 0", "9" * 30)),
+    (head(method="POST", headers=[("content-length", "0")] * 2), 400),
     ([(":method", "CONNECT"), (":authority", "127.0.0.1:9")], 501),
     (head("/" + "a" * 16_384), 414),
-    (head(fields=[("cookie", "a" * 65_536)]), 431),
-    (head(fields=[("a", "")] * 2100), 431),
+    (head(headers=[("cookie", "a" * 65_536)]), 431),
+    (head(headers=[("a", "")] * 2100), 431),
 ]
 
 
 async def test_what_could_smuggle_is_refused_and_the_connection_serves_on(front, http2):
     site = await front()
     wire = await http2.connect(site)
-    for fields, status in REFUSED:
-        answer = await wire.exchange(fields)
-        assert answer.status == status, fields
-        assert answer["proxy-status"].startswith('"warsaw"; error=http_request_')
+    for headers, status in REFUSED:
+        response = await wire.exchange(headers)
+        assert response.status == status, headers
+        assert response["proxy-status"].startswith('"warsaw"; error=http_request_')
     assert site.backend.accepted == 0
     assert (await wire.exchange(head())).status == 200
 
@@ -145,7 +145,7 @@ async def test_what_could_smuggle_is_refused_and_the_connection_serves_on(front,
 async def test_a_body_that_is_not_as_long_as_it_says_smuggles_nothing(front, http2, rig, length, trailers):
     site = await front(silent)
     wire = await http2.connect(site)
-    stream = wire.open(head(method="POST", fields=[("content-length", str(length))]), end=False)
+    stream = wire.open(head(method="POST", headers=[("content-length", str(length))]), end=False)
     await until(lambda: site.backend.seen)
     wire.h2.send_data(stream.id, b"abc" + ask("/smuggled"), end_stream=not trailers)
     stream.send_head(trailers, end=True) if trailers else wire.transmit()
@@ -156,13 +156,13 @@ async def test_a_body_that_is_not_as_long_as_it_says_smuggles_nothing(front, htt
 
 async def test_a_trailer_cannot_smuggle_either(front, http2):
     site = await front()
-    answer = await (await http2.connect(site)).exchange(head(method="POST"), b"a", [("a", "b" + SMUGGLED)])
-    assert answer.status == 400
+    response = await (await http2.connect(site)).exchange(head(method="POST"), b"a", [("a", "b" + SMUGGLED)])
+    assert response.status == 400
     assert all(seen.head.target == b"/" and not seen.body for seen in site.backend.seen)
 
 
 async def test_a_client_that_waits_for_100_gets_one(front, http2):
-    stream = (await http2.connect(await front())).open(head(method="PUT", fields=[("expect", "100-continue")]), False)
+    stream = (await http2.connect(await front())).open(head(method="PUT", headers=[("expect", "100-continue")]), False)
     await until(lambda: stream.interim)
     await stream.send(b"data", end=True)
     assert ((await stream.done()).body, stream.interim) == (b"data", [{":status": "100"}])
@@ -243,13 +243,13 @@ async def test_an_http_1_client_reaches_an_http_2_backend(front2, version):
     async def handler(stream):
         await stream.done()
         stream.send_head([(":status", "103"), ("link", "</a>")])
-        await stream.answer(bytes(stream.body), 201, [("set-cookie", "a=1"), ("set-cookie", "b=2")], [("sum", "7")])
+        await stream.response(bytes(stream.body), 201, [("set-cookie", "a=1"), ("set-cookie", "b=2")], [("sum", "7")])
 
     site = await front2(handler)
-    fields = "X-MiXed: a\r\nConnection: X-Secret\r\nX-Secret: 1\r\nKeep-Alive: 5\r\nTE: gzip\r\n"
-    answer = await site.exchange(ask("/a%2Fb?q=%27", "PUT", fields, BLOCK, version))
-    assert (answer.status, answer.body, answer.all("set-cookie")) == (201, BLOCK, ["a=1", "b=2"])
-    assert (answer.trailers, len(answer.interim)) == (([(b"sum", b"7")], 1) if version == "1.1" else ([], 0))
+    headers = "X-MiXed: a\r\nConnection: X-Secret\r\nX-Secret: 1\r\nKeep-Alive: 5\r\nTE: gzip\r\n"
+    response = await site.exchange(ask("/a%2Fb?q=%27", "PUT", headers, BLOCK, version))
+    assert (response.status, response.body, response.all("set-cookie")) == (201, BLOCK, ["a=1", "b=2"])
+    assert (response.trailers, len(response.interim)) == (([(b"sum", b"7")], 1) if version == "1.1" else ([], 0))
     seen = site.backend.seen[0]
     assert [seen[name] for name in (":path", ":authority", "x-mixed", "te", "content-length")] == [
         *("/a%2Fb?q=%27", "shop.test", "a", "trailers", str(len(BLOCK)))
@@ -259,8 +259,8 @@ async def test_an_http_1_client_reaches_an_http_2_backend(front2, version):
 
 async def test_chunks_and_trailers_reach_an_http_2_backend_over_one_connection(front2):
     site = await front2()
-    sent = ask(method="PATCH", fields="Transfer-Encoding: chunked\r\n") + chunk(b"data") + b"0\r\nSum: 1\r\n\r\n"
-    assert {answer.body for answer in await asyncio.gather(*(site.exchange(sent) for _ in range(50)))} == {b"data"}
+    sent = ask(method="PATCH", headers="Transfer-Encoding: chunked\r\n") + chunk(b"data") + b"0\r\nSum: 1\r\n\r\n"
+    assert {response.body for response in await asyncio.gather(*(site.exchange(sent) for _ in range(50)))} == {b"data"}
     assert (site.backend.seen[0].trailers, len(site.backend.wires)) == ([("sum", "1")], 1)
 
 
@@ -268,12 +268,12 @@ async def test_chunks_and_trailers_reach_an_http_2_backend_over_one_connection(f
     ("method", "status", "stated", "length"),
     [("HEAD", 200, "50", "50"), ("GET", 304, "50", "50"), ("GET", 204, None, None), ("GET", 200, None, "0")],
 )
-async def test_an_http_2_answer_without_a_body_is_framed_for_http_1(front2, method, status, stated, length):
-    site = await front2(lambda stream: stream.answer(b"", status, [("content-length", stated)] * bool(stated)))
+async def test_an_http_2_response_without_a_body_is_framed_for_http_1(front2, method, status, stated, length):
+    site = await front2(lambda stream: stream.response(b"", status, [("content-length", stated)] * bool(stated)))
     wire = await site.connect()
     for _ in range(2):
-        answer = await wire.exchange(ask(method=method))
-        assert (answer.status, answer.body, answer["content-length"]) == (status, b"", length)
+        response = await wire.exchange(ask(method=method))
+        assert (response.status, response.body, response["content-length"]) == (status, b"", length)
 
 
 @pytest.mark.parametrize(
@@ -288,32 +288,32 @@ async def test_an_http_2_answer_without_a_body_is_framed_for_http_1(front2, meth
     ],
     ids=["value", "name", "status", "length", "short", "too-large"],
 )
-async def test_a_malformed_http_2_answer_is_a_502_and_spares_the_other_streams(front2, status, fields):
+async def test_a_malformed_http_2_response_is_a_502_and_spares_the_other_streams(front2, status, headers):
     async def handler(stream):
         if stream[":path"] == "/bad":
-            stream.send_head([(":status", status), *fields], end=True)
+            stream.send_head([(":status", status), *headers], end=True)
 
     site = await front2(handler)
     other = asyncio.ensure_future(site.exchange(ask()))
     await until(lambda: site.backend.seen)
     assert (await site.exchange(ask("/bad"))).status == 502
-    await site.backend.seen[0].answer()
+    await site.backend.seen[0].response()
     assert (await other).body == b"ok"
 
 
 @pytest.mark.parametrize("how", ["reset", "disconnect", "short"])
-async def test_an_http_2_answer_that_breaks_off_never_looks_complete(front2, how):
+async def test_an_http_2_response_that_breaks_off_never_looks_complete(front2, how):
     site = await front2(rig_http2.silent)
     wire = await site.connect()
     wire.send(ask())
     (stream,) = await until(lambda: site.backend.seen)
     stream.send_head([(":status", "200"), *[("content-length", "9")] * (how == "short")])
-    answer = await wire.answer_head()
+    response = await wire.response_head()
     await stream.send(b"half", end=how == "short")
     if how != "short":
         stream.reset(ErrorCodes.NO_ERROR) if how == "reset" else stream.wire.transport.close()
     with pytest.raises((ConnectionError, h11.RemoteProtocolError)):
-        await wire.finish(answer)
+        await wire.finish(response)
 
 
 async def test_tls_chooses_the_version_on_both_sides(rig, http2, monkeypatch):
@@ -349,8 +349,8 @@ async def test_a_backend_of_the_wrong_version_is_named_and_a_reload_mends_it(rig
 
     async with await asyncio.start_server(greet, "127.0.0.1", port := rig.ports.take()):
         site = await rig.site("a", f"http://127.0.0.1:{port}", backend={"protocol": "http2"})
-        answer = await site.exchange(ask())
-    assert answer.status == 502 and "backend.protocol" in answer["proxy-status"]
+        response = await site.exchange(ask())
+    assert response.status == 502 and "backend.protocol" in response["proxy-status"]
     await rig.backend(port=port)
     site.change(backend={"protocol": "http1"})
     assert (await site.exchange(ask())).status == 200
@@ -359,5 +359,5 @@ async def test_a_backend_of_the_wrong_version_is_named_and_a_reload_mends_it(rig
 async def test_a_websocket_reaches_an_http_2_backend_over_http_1(front):
     switching = b"HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nhello"
     wire = await (await front(answering(switching), backend={"protocol": "http2"})).connect()
-    wire.send(ask(fields="Connection: Upgrade\r\nUpgrade: websocket\r\n"))
+    wire.send(ask(headers="Connection: Upgrade\r\nUpgrade: websocket\r\n"))
     assert (await wire.read_until(b"hello")).startswith(b"HTTP/1.1 101")

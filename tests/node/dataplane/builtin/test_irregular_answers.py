@@ -4,7 +4,7 @@ import random
 
 from node.dataplane.builtin.faults import FaultError
 from node.dataplane.builtin.http.http1.bodies import ChunkedBody
-from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, parse_answer
+from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, parse_response
 from node.dataplane.builtin.http.http1.irregular import regular_head
 from tests.node.dataplane.builtin.rig import ask, reply
 from tests.node.dataplane.builtin.rig_http2 import head
@@ -38,7 +38,7 @@ AMBIGUOUS = [
 ]
 
 
-async def test_an_irregular_answer_is_passed_on_regular_however_it_is_split(front, http2):
+async def test_an_irregular_response_is_passed_on_regular_however_it_is_split(front, http2):
     async def handler(request, wire):
         index, at = map(int, request.head.target[1:].split(b"/"))
         await wire.send_slowly(IRREGULAR[index][:at], IRREGULAR[index][at:])
@@ -47,18 +47,18 @@ async def test_an_irregular_answer_is_passed_on_regular_however_it_is_split(fron
     wire, wire2 = await site.connect(), await http2.connect(site)
     for index, sent in enumerate(IRREGULAR):
         for at in (at for at in range(len(sent)) if at == 0 or b"\n" in sent[at - 1 : at + 2]):
-            answer = await wire.exchange(ask(f"/{index}/{at}"))
-            assert (answer["x"], answer.body) == ("a b", BODY), (sent, at)
+            response = await wire.exchange(ask(f"/{index}/{at}"))
+            assert (response["x"], response.body) == ("a b", BODY), (sent, at)
         raw = await site.connect()
-        raw.send(ask(f"/{index}/0", fields="Connection: close\r\n"))
+        raw.send(ask(f"/{index}/0", headers="Connection: close\r\n"))
         passed = (await raw.rest()).split(b"200 OK")[1]
         assert passed.count(b"\n") == passed.count(b"\r\n") and b" :" not in passed and b" \r" not in passed
         assert passed.count(b"Content-Length: 6\r\n") + passed.count(b"chunked") == 1
         assert (await wire2.exchange(head(f"/{index}/0"))).body == BODY
-    assert (answer.trailers, site.backend.accepted) == ([(b"sum", b"1")], 1)
+    assert (response.trailers, site.backend.accepted) == ([(b"sum", b"1")], 1)
 
 
-async def test_an_answer_with_two_readings_is_a_502(front):
+async def test_an_response_with_two_readings_is_a_502(front):
     async def handler(request, wire):
         wire.send(AMBIGUOUS[int(request.head.target[1:])] if request.head.method == b"GET" else reply(b""))
 
@@ -68,31 +68,31 @@ async def test_an_answer_with_two_readings_is_a_502(front):
 
 async def test_a_backend_of_http2_may_state_its_length_twice(front2):
     async def handler(stream):
-        await stream.answer(b"ok", fields=[("content-length", "2")] * 2)
+        await stream.response(b"ok", headers=[("content-length", "2")] * 2)
 
-    answer = await (await front2(handler)).exchange(ask())
-    assert (answer.all("content-length"), answer.body) == (["2"], b"ok")
+    response = await (await front2(handler)).exchange(ask())
+    assert (response.all("content-length"), response.body) == (["2"], b"ok")
 
 
 def test_a_head_that_is_accepted_as_it_is_means_the_same_when_made_regular():
-    def meaning(answer):
-        return answer.status_line, answer.lines, answer.held, answer.length
+    def meaning(response):
+        return response.status_line, response.lines, response.held, response.length
 
     rng, accepted = random.Random(4), 0
     for _ in range(4000):
-        sent = damaged(rng, reply(BODY, fields="Empty:\r\nEtag: x\r\n")) + END_OF_HEAD
+        sent = damaged(rng, reply(BODY, headers="Empty:\r\nEtag: x\r\n")) + END_OF_HEAD
         start, _, rest = sent.partition(END_OF_HEAD)
         try:
-            plain = parse_answer(start, b"GET")
+            plain = parse_response(start, b"GET")
         except FaultError:
             continue
         regular, after = regular_head(sent, 1000)
-        assert (meaning(parse_answer(regular, b"GET")), after) == (meaning(plain), rest), sent
+        assert (meaning(parse_response(regular, b"GET")), after) == (meaning(plain), rest), sent
         accepted += 1
     assert accepted > 300
 
 
-def test_damaged_chunks_of_an_answer_are_judged_alike_whole_or_byte_by_byte():
+def test_damaged_chunks_of_an_response_are_judged_alike_whole_or_byte_by_byte():
     def decode(pieces):
         body, out = ChunkedBody(lenient=True), b""
         try:

@@ -98,7 +98,7 @@ async def test_a_handshake_that_never_ends_is_cut_after_header_s(rig, tmp_path):
 
 
 @pytest.mark.parametrize("pause_s", [36, 61])
-async def test_only_idle_s_limits_a_tls_client_that_pauses_in_its_last_answer(rig, tmp_path, monkeypatch, pause_s):
+async def test_only_idle_s_limits_a_tls_client_that_pauses_in_its_last_response(rig, tmp_path, monkeypatch, pause_s):
     loop, timers, body = asyncio.get_running_loop(), [], b"x" * 60_000
 
     def call_later(delay, *arguments, real=loop.call_later, **options):
@@ -117,7 +117,7 @@ async def test_only_idle_s_limits_a_tls_client_that_pauses_in_its_last_answer(ri
             (accepted,) = await until(lambda: site._users.connections)
             accepted.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2048)
             monkeypatch.setattr(loop, "call_later", call_later)
-            client.sendall(ask(fields="Connection: close\r\n"))
+            client.sendall(ask(headers="Connection: close\r\n"))
             await until(lambda: accepted.closing_at)
             # The TLS layer keeps its own time, so its timers that the pause outlasts are fired here.
             of_tls = [each for each in timers if "SSLProtocol" in repr(each[1])]
@@ -142,8 +142,8 @@ async def test_a_stop_serves_connections_that_have_not_sent_their_first_request(
     for wire in (accepted, await rig.connect((), sock=in_backlog)):
         if tls:
             await wire.writer.start_tls(unverified())
-        answer = await wire.exchange(ask())
-        assert (answer.status, answer["connection"]) == (200, "close")
+        response = await wire.exchange(ask())
+        assert (response.status, response["connection"]) == (200, "close")
     await rig.pass_time(10)
     await silent.closed()
     await stopping
@@ -162,16 +162,16 @@ async def test_clients_beyond_the_files_wait_and_idle_ones_make_way(front, rig, 
     while not answers.done():
         await rig.pass_time(0.1)
         await asyncio.sleep(0.01)
-    assert {answer.status for answer in await answers} == {200}
+    assert {response.status for response in await answers} == {200}
 
 
 async def test_a_daemon_with_1024_files_serves_1100_clients(rig, monkeypatch):
     async def client():
         wire = await rig.connect(address)
-        answer = await wire.exchange(ask(method="POST"))
-        if answer["connection"] == "close":
+        response = await wire.exchange(ask(method="POST"))
+        if response["connection"] == "close":
             wire.writer.close()
-        return answer.status
+        return response.status
 
     allow_many_sockets()
     held = Held()

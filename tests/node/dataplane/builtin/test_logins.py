@@ -26,14 +26,14 @@ async def windows(request, wire):
         await wire.finish(request)
 
 
-async def log_in(wire, user, scheme="NTLM", fields="", **options):
-    challenge = await wire.exchange(ask(fields=f"authorization: {scheme} hello\r\n{fields}", **options))
+async def log_in(wire, user, scheme="NTLM", headers="", **options):
+    challenge = await wire.exchange(ask(headers=f"authorization: {scheme} hello\r\n{headers}", **options))
     assert challenge["www-authenticate"] == f"{scheme} puzzle"
-    return (await wire.exchange(ask(fields=f"Authorization: {scheme} {user}\r\n{fields}", **options))).body
+    return (await wire.exchange(ask(headers=f"Authorization: {scheme} {user}\r\n{headers}", **options))).body
 
 
 async def strangers(site):
-    return {answer.status for answer in await asyncio.gather(*(site.exchange(ask()) for _ in range(6)))}
+    return {response.status for response in await asyncio.gather(*(site.exchange(ask()) for _ in range(6)))}
 
 
 @pytest.mark.parametrize("scheme", ["NTLM", "negotiate"])
@@ -66,9 +66,9 @@ async def test_a_login_stays_where_it_began_whatever_the_router_says(rig):
 
 async def test_a_login_works_with_a_large_body_that_is_challenged_early(front):
     wire = await (await front(windows)).connect()
-    sent = ask(method="POST", fields="Authorization: NTLM hello\r\n", body=b"x" * 400_000)
+    sent = ask(method="POST", headers="Authorization: NTLM hello\r\n", body=b"x" * 400_000)
     assert (await wire.exchange(sent))["connection"] is None
-    assert (await wire.exchange(ask(method="POST", fields="Authorization: NTLM ann\r\n", body=b"x"))).body == b"ann"
+    assert (await wire.exchange(ask(method="POST", headers="Authorization: NTLM ann\r\n", body=b"x"))).body == b"ann"
 
 
 async def test_a_client_logs_in_again_when_its_backend_has_closed_or_left(front, rig):
@@ -85,14 +85,14 @@ async def test_a_client_logs_in_again_when_its_backend_has_closed_or_left(front,
 
 
 @pytest.mark.parametrize(("trusted", "fields"), [(["127.0.0.1"], ""), ([], "X-Forwarded-For: 192.0.2.1\r\n")])
-async def test_a_proxy_in_front_can_log_in_but_its_next_request_may_be_anybodys(front, trusted, fields):
+async def test_a_proxy_in_front_can_log_in_but_its_next_request_may_be_anybodys(front, trusted, headers):
     site = await front(windows, trusted_proxies=trusted)
     proxy = await site.connect()
-    assert await log_in(proxy, "ann", fields=fields) == b"ann"
-    assert (await proxy.exchange(ask(fields=fields))).status == 401
-    await proxy.exchange(ask(fields=f"Authorization: NTLM hello\r\n{fields}"))
-    assert (await proxy.exchange(ask(fields=fields))).status == 401
-    assert (await proxy.exchange(ask(fields=f"Authorization: NTLM bob\r\n{fields}"))).body == b"bob"
+    assert await log_in(proxy, "ann", headers=headers) == b"ann"
+    assert (await proxy.exchange(ask(headers=headers))).status == 401
+    await proxy.exchange(ask(headers=f"Authorization: NTLM hello\r\n{headers}"))
+    assert (await proxy.exchange(ask(headers=headers))).status == 401
+    assert (await proxy.exchange(ask(headers=f"Authorization: NTLM bob\r\n{headers}"))).body == b"bob"
     await until(lambda: not any(getattr(wire, "user", None) for wire in site.backend.wires))
 
 
@@ -109,9 +109,9 @@ async def test_http2_is_told_to_use_http1_unless_one_step_is_enough(front, http2
     site = await front(windows)
     wire = await http2.connect(site)
     for credentials in ("NTLM hello", "Negotiate hello"):
-        stream = await wire.exchange(head(fields=[("authorization", credentials)]))
-        assert (stream.fields, stream.reset_code) == (None, ErrorCodes.HTTP_1_1_REQUIRED)
-    assert (await wire.exchange(head(fields=[("authorization", "Negotiate ticket-ann")]))).body == b"ticket-ann"
+        stream = await wire.exchange(head(headers=[("authorization", credentials)]))
+        assert (stream.headers, stream.reset_code) == (None, ErrorCodes.HTTP_1_1_REQUIRED)
+    assert (await wire.exchange(head(headers=[("authorization", "Negotiate ticket-ann")]))).body == b"ticket-ann"
     assert (await wire.exchange(head())).status == 401
     assert await strangers(site) == {401}
 
@@ -124,7 +124,7 @@ async def test_a_backend_of_http2_is_logged_in_over_http1(front):
 async def test_other_schemes_share_connections(front):
     site = await front()
     for scheme in ("Basic", "Bearer", "NTLMish"):
-        await site.exchange(ask(fields=f"Authorization: {scheme} eA==\r\n"))
+        await site.exchange(ask(headers=f"Authorization: {scheme} eA==\r\n"))
     assert site.backend.accepted == 1
 
 

@@ -86,7 +86,7 @@ async def test_the_header_names_the_client_however_it_is_split(front):
         for pieces in ([header + ask()], [bytes([byte]) for byte in header] + [ask()]):
             wire = await site.connect()
             await wire.send_slowly(*pieces)
-            assert ((await wire.answer()).status, site.backend.seen[-1]["x-forwarded-for"]) == (200, client)
+            assert ((await wire.response()).status, site.backend.seen[-1]["x-forwarded-for"]) == (200, client)
     # The client is not trusted for coming through a balancer that is.
     await site.exchange(v2("192.0.2.1") + b"GET / HTTP/1.0\r\nX-Forwarded-For: 10.0.0.1\r\n\r\n")
     assert (site.backend.seen[-1]["x-forwarded-for"], site.backend.seen[-1]["host"]) == ("192.0.2.1", "192.0.2.80:443")

@@ -61,14 +61,14 @@ def urls(tmp_path_factory):
                 yield {"direct": direct, **{site.name: site.url for site in cluster}, "cluster": cluster}
 
 
-def observed(answer):
-    fields = [(name, value) for name, value in answer.raw.headers.items() if name.lower() not in PER_HOP]
-    body = answer.raw.read()
-    if (answer.headers.get("Content-Type") == "application/json" and b"Host" in body) or body[:2] == b"\x1f\x8b":
+def observed(response):
+    headers = [(name, value) for name, value in response.raw.headers.items() if name.lower() not in PER_HOP]
+    body = response.raw.read()
+    if (response.headers.get("Content-Type") == "application/json" and b"Host" in body) or body[:2] == b"\x1f\x8b":
         body = json.loads(gzip.decompress(body) if body[:2] == b"\x1f\x8b" else body)
         body["headers"] = {name: value for name, value in body["headers"].items() if name not in ADDED}
-        fields = [field for field in fields if field[0] != "Content-Length"]
-    return answer.status_code, answer.reason, sorted(fields), body
+        headers = [field for field in headers if field[0] != "Content-Length"]
+    return response.status_code, response.reason, sorted(headers), body
 
 
 @pytest.mark.parametrize("way", ["local", "relayed"])

@@ -54,10 +54,10 @@ async def test_ambiguous_requests_are_refused_and_nothing_after_them_is_read(fro
     site = await front()
     for sent, status in REFUSED.items():
         wire = await site.connect()
-        answer = await wire.exchange(sent + ask("/smuggled"))
-        assert (answer.status, answer["connection"], await wire.rest()) == (status, "close", b""), sent
-        assert answer["proxy-status"].startswith('"warsaw"; error=http_request_error; details="')
-        assert answer["date"].endswith(" GMT")
+        response = await wire.exchange(sent + ask("/smuggled"))
+        assert (response.status, response["connection"], await wire.rest()) == (status, "close", b""), sent
+        assert response["proxy-status"].startswith('"warsaw"; error=http_request_error; details="')
+        assert response["date"].endswith(" GMT")
     assert site.backend.accepted == 0
     assert site.metric("nearload_errors_total") == site.metric("nearload_requests_total") == len(REFUSED)
 
@@ -85,7 +85,7 @@ async def test_a_bad_chunk_later_on_leaves_the_backend_with_a_broken_request(fro
         (b"GET /" + b"a" * 16_384, 414),
         (ask("/" + "a" * 16_384), 414),
         (POST + b"Cookie: " + b"a" * 65_536, 431),
-        (ask(fields="A: b\r\n" * 11_000), 431),
+        (ask(headers="A: b\r\n" * 11_000), 431),
         (b"\x16\x03\x01\x02\x00", 400),
         (b"GET / HTTP/1.1\nHost: a\n\n", 400),
         (CHUNKED + b"1;" + b"a" * 5000, 400),
@@ -141,6 +141,6 @@ async def test_connections_beyond_the_limit_are_told_so(rig):
 async def test_a_site_that_is_its_own_backend_notices(rig):
     address = rig.ports.address()
     site = await rig.site("a", f"http://{address}", listen=address)
-    answer = await site.exchange(ask())
-    assert (answer.status, site.read().arrivals) == (502, 4)
-    assert "proxy_loop_detected" in answer["proxy-status"]
+    response = await site.exchange(ask())
+    assert (response.status, site.read().arrivals) == (502, 4)
+    assert "proxy_loop_detected" in response["proxy-status"]

@@ -15,8 +15,8 @@ POST = ask(method="POST", body=b"pay")
 
 
 def relayed(sender="a", to="b", cluster="nearload", version="1"):
-    fields = {"Relay": version, "Cluster": cluster, "From": sender, "To": to}
-    return ask(fields="".join(f"Nearload-{key}: {value}\r\n" for key, value in fields.items() if value))
+    headers = {"Relay": version, "Cluster": cluster, "From": sender, "To": to}
+    return ask(headers="".join(f"Nearload-{key}: {value}\r\n" for key, value in headers.items() if value))
 
 
 async def pair(rig, handler=None, *, tls=False, entry=None, **server):
@@ -32,10 +32,10 @@ async def test_only_a_relay_meant_for_this_site_runs(rig):
     _, b = await pair(rig)
     wire = await rig.connect(b.config.relay_listen)
     for sent in (ask(), relayed(to="c"), relayed(cluster="other"), relayed(version="2"), relayed(sender="")):
-        answer = await wire.exchange(sent)
-        assert (answer.status, answer["nearload-refused"]) == (421, "misdirected")
-    answer = await wire.exchange(relayed())
-    assert (answer.status, answer["nearload-present"], len(b.backend.seen)) == (200, "0", 1)
+        response = await wire.exchange(sent)
+        assert (response.status, response["nearload-refused"]) == (421, "misdirected")
+    response = await wire.exchange(relayed())
+    assert (response.status, response["nearload-present"], len(b.backend.seen)) == (200, "0", 1)
     assert b.read().arrivals == 0
 
 
@@ -96,10 +96,10 @@ async def test_a_request_is_not_handed_to_another_member_at_the_peers_address(ri
 @pytest.mark.parametrize("banned_by", ["a", "b"])
 async def test_a_ban_acts_on_open_connections(rig, tls, banned_by):
     a, b = await pair(rig, silent, tls=tls)
-    in_flight = asyncio.ensure_future(a.exchange(ask()))
+    open_requests = asyncio.ensure_future(a.exchange(ask()))
     await until(lambda: b.backend.seen)
     a.change(trust={"banned": ["b"]}) if banned_by == "a" else b.change(trust={"banned": ["a"]})
-    assert (await in_flight).status == (await a.exchange(ask())).status == 200
+    assert (await open_requests).status == (await a.exchange(ask())).status == 200
     assert (len(a.backend.seen), len(b.backend.seen)) == (2, 1)
 
 
@@ -115,9 +115,9 @@ async def test_replacing_the_ca_fails_no_request_and_ends_the_old_connections(ri
             assert (await a.exchange(POST)).status == 200
     assert a.backend.seen == []
     async with asyncio.timeout(20):
-        while (answer := await old.exchange(relayed())).status == 200:
+        while (response := await old.exchange(relayed())).status == 200:
             await asyncio.sleep(0.05)
-    assert (answer["nearload-refused"], answer["connection"]) == ("reconnect", "close")
+    assert (response["nearload-refused"], response["connection"]) == ("reconnect", "close")
 
 
 async def test_the_cap_on_foreign_load_stops_a_flood(rig):
@@ -144,10 +144,10 @@ async def test_the_cost_header_counts_only_from_a_trusted_proxy(rig):
     a, b = await pair(rig, entry={"cost_header": "X-Cost", "trusted_proxies": ["127.0.0.1"]})
     for text, cost in (("4", 4), ("1e9", 1000), ("0", 0.001), ("nan", 1), ("-2", 1), ("inf", 1), ("lots", 1)):
         before = a.read().demand
-        await a.exchange(ask(fields=f"x-cost: {text}\r\n"))
+        await a.exchange(ask(headers=f"x-cost: {text}\r\n"))
         assert a.read().demand - before == pytest.approx(cost)
     before = a.read().demand
-    await (await a.connect(local_addr=("127.0.0.9", 0))).exchange(ask(fields="X-Cost: 50\r\n"))
+    await (await a.connect(local_addr=("127.0.0.9", 0))).exchange(ask(headers="X-Cost: 50\r\n"))
     assert a.read().demand == pytest.approx(before + 1) == b.read().service.work
     assert not any(seen["x-cost"] for seen in b.backend.seen)
 
@@ -172,10 +172,10 @@ async def test_the_first_good_replica_answers_and_the_others_run_to_their_end(ri
     slow, good = Held(), Held()
     site, backends = await replicated(rig, slow, answering(reply(status=500)), hang_up, good)
     wire = await site.connect()
-    answer = asyncio.ensure_future(wire.exchange(ask(method="PUT", body=b"value")))
+    response = asyncio.ensure_future(wire.exchange(ask(method="PUT", body=b"value")))
     await until(lambda: all(backend.seen for backend in backends) and backends[1].seen[0].body)
     good.release()
-    assert ((await answer).body, site.read().demand, site.read().in_service) == (b"value", 4, 1)
+    assert ((await response).body, site.read().demand, site.read().in_service) == (b"value", 4, 1)
     slow.release()
     await until(lambda: site.read().service.completed)
     assert [[seen.body for seen in backend.seen] for backend in backends] == [[b"value"]] * 4
@@ -199,7 +199,7 @@ async def test_too_few_sites_for_the_replicas_still_serve(rig):
     assert ((await site.exchange(ask())).status, site.read().demand) == (200, 1)
 
 
-async def test_the_router_hears_what_each_answer_of_a_peer_says_of_its_queue(rig, monkeypatch):
+async def test_the_router_hears_what_each_response_of_a_peer_says_of_its_queue(rig, monkeypatch):
     heard = []
     monkeypatch.setattr("coordinator.routing.router.Router.hear", lambda _, *call: heard.append(call))
     a, b = await pair(rig, Held())
@@ -211,4 +211,4 @@ async def test_the_router_hears_what_each_answer_of_a_peer_says_of_its_queue(rig
     b.backend.handler = answering(reply())
     await until(lambda: b.read().in_service == 1)
     await a.exchange(ask())
-    assert [(trip.view.name, present) for trip, _, present in heard] == [("b", 1)]
+    assert [(trip.view.name, in_flight) for trip, _, in_flight in heard] == [("b", 1)]

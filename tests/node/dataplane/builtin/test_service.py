@@ -33,29 +33,29 @@ async def test_stopping_finishes_requests_in_flight_and_takes_no_more(rig):
     with pytest.raises(ConnectionRefusedError):
         await site.connect()
     held.release()
-    assert [(answer.status, answer["connection"]) for answer in await answers] == [(200, "close")] * 2
+    assert [(response.status, response["connection"]) for response in await answers] == [(200, "close")] * 2
     await stopping
     await until(lambda: not site.backend.wires)
 
 
 async def test_stopping_cuts_what_outlasts_the_drain_timeout(front):
     site = await front(silent)
-    answer = asyncio.ensure_future(site.exchange(ask()))
+    response = asyncio.ensure_future(site.exchange(ask()))
     await until(lambda: site.backend.seen)
     await site.stop()
     with pytest.raises(ConnectionResetError):
-        await answer
+        await response
 
 
 async def test_a_reload_moves_to_new_backends_and_lets_requests_finish(rig):
     held = Held()
     site = await rig.front(held, relayed=False)
-    in_flight = asyncio.ensure_future(site.exchange(ask()))
+    open_requests = asyncio.ensure_future(site.exchange(ask()))
     await until(lambda: site.backend.seen)
     site.change(backend={"urls": [(await rig.backend(answering(reply(b"new")))).url]}, routing="adaptive")
     assert (await site.exchange(ask())).body == b"new"
     held.release()
-    assert (await in_flight).body == b"ok"
+    assert (await open_requests).body == b"ok"
     await until(lambda: not site.backend.wires)
 
 
@@ -86,7 +86,7 @@ async def test_tls_for_users_with_a_certificate_that_is_renewed_by_a_reload(rig)
     second = await site.connect(**options)
     assert first.writer.get_extra_info("peercert") != second.writer.get_extra_info("peercert")
     body = b"x" * 3_000_000
-    assert (await second.exchange(ask(method="POST", fields="Connection: close\r\n", body=body))).body == body
+    assert (await second.exchange(ask(method="POST", headers="Connection: close\r\n", body=body))).body == body
     assert (await first.exchange(b"nonsense\r\n\r\n")).status == 400
     files.key.write_text("not a key")
     with pytest.raises(UserError, match="listen_tls: cannot load"):
@@ -107,8 +107,8 @@ async def test_an_https_backend_is_verified(rig, monkeypatch):
     url = f"https://{server_name('app')}:{backend.port}"
     assert (await (await rig.site("a", url, backend={"ca": files.ca})).exchange(ask())).body == body
     for site in (await rig.site("unknown-ca", url), await rig.site("other-name", backend, backend={"ca": files.ca})):
-        answer = await site.exchange(ask())
-        assert answer.status == 502 and "error=tls_certificate_error" in answer["proxy-status"]
+        response = await site.exchange(ask())
+        assert response.status == 502 and "error=tls_certificate_error" in response["proxy-status"]
     assert len(backend.seen) == 1
 
 

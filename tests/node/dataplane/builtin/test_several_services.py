@@ -23,8 +23,8 @@ MATCHES = [
 ]
 
 
-def to(host, target="/", fields=""):
-    return ask(target, fields=fields).replace(b"shop.test", host.encode())
+def to(host, target="/", headers=""):
+    return ask(target, headers=headers).replace(b"shop.test", host.encode())
 
 
 async def named(rig, name):
@@ -55,8 +55,8 @@ async def test_without_a_top_level_backend_what_matches_nothing_gets_404(rig):
     site = await hosting(rig, "warsaw", {"chat": RULES["chat"]}, access_log=str(rig.folder / "log"))
     del site.values["backend"]
     site.change()
-    answer = await site.exchange(to("other"))
-    assert (answer.status, "destination_not_found" in answer["proxy-status"]) == (404, True)
+    response = await site.exchange(to("other"))
+    assert (response.status, "destination_not_found" in response["proxy-status"]) == (404, True)
     assert (await site.exchange(to("chat.test"))).body == b"chat"
     await rig.pass_time(0)
     lines = await until(lambda: (lines := (rig.folder / "log").read_text().splitlines())[1:] and lines)
@@ -70,9 +70,9 @@ async def test_no_field_leads_a_request_to_another_services_backend(rig):
     common = "Nearload-Cluster: nearload\r\nNearload-From: paris\r\nNearload-To: warsaw\r\n"
 
     async def relay(version, *services, host="chat.test"):
-        fields = f"{common}Nearload-Relay: {version}\r\n" + "".join(f"Nearload-Service: {s}\r\n" for s in services)
-        answer = await (await rig.connect(site.config.relay_listen)).exchange(to(host, fields=fields))
-        return answer.body.decode() if answer.status == 200 else (answer.status, answer["nearload-refused"])
+        headers = f"{common}Nearload-Relay: {version}\r\n" + "".join(f"Nearload-Service: {s}\r\n" for s in services)
+        response = await (await rig.connect(site.config.relay_listen)).exchange(to(host, headers=headers))
+        return response.body.decode() if response.status == 200 else (response.status, response["nearload-refused"])
 
     assert await relay(2, "chat", host="other") == "chat"
     assert [await relay(1), await relay(1, "chat")] == ["default", "default"]
@@ -80,7 +80,7 @@ async def test_no_field_leads_a_request_to_another_services_backend(rig):
         assert await relay(*wrong) == (421, "misdirected"), wrong
     assert await relay(2, "closed") == (403, "untrusted")
     forged = f"{common}Nearload-Relay: 2\r\nNearload-Service: chat\r\n"
-    assert (await site.exchange(to("other", fields=forged))).body == b"default"
+    assert (await site.exchange(to("other", headers=forged))).body == b"default"
     assert [len(site.backends[name].seen) for name in ("chat", "closed")] == [1, 0]
 
 
@@ -114,7 +114,7 @@ async def test_a_flood_takes_no_slot_and_no_retry_from_another_service(rig):
     assert [(await site.exchange(ask())).body for _ in range(2)] == [b"good", b"good"]
     assert flaky.seen
     held.release()
-    assert [(await wire.answer()).status for wire in wires] == [200] * 3
+    assert [(await wire.response()).status for wire in wires] == [200] * 3
 
 
 async def test_a_service_that_is_removed_ends_its_requests_and_then_its_connections(rig):
@@ -129,6 +129,6 @@ async def test_a_service_that_is_removed_ends_its_requests_and_then_its_connecti
     await rig.pass_time(0)
     assert (await site.exchange(ask("/new"))).body == b"default"
     held.release()
-    assert (await wire.answer()).body == b"ok"
+    assert (await wire.response()).body == b"ok"
     await rig.pass_time(0)
     await until(lambda: not backend.wires)

@@ -17,7 +17,7 @@ from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, Held, answering, ask,
 
 BLOCK = random.Random(1).randbytes(1 << 20)
 BLOCKS = 96
-WEBSOCKET = ask(fields="Connection: keep-alive, Upgrade\r\nUpgrade: WebSocket\r\n")
+WEBSOCKET = ask(headers="Connection: keep-alive, Upgrade\r\nUpgrade: WebSocket\r\n")
 SWITCHING = b"HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
 
 
@@ -25,7 +25,7 @@ async def test_each_event_is_seen_before_the_next_is_sent(front):
     site = await front(answering(CHUNKED_HEAD))
     wire = await site.connect()
     wire.send(ask())
-    await wire.answer_head()
+    await wire.response_head()
     (source,) = site.backend.wires
     for event in (b"data: 1\n\n", b"data: 2\n\n"):
         source.send(chunk(event))
@@ -40,19 +40,19 @@ async def test_both_bodies_can_flow_at_once(front):
         wire.send(chunk(b""))
 
     wire = await (await front(duplex)).connect()
-    wire.send(ask(method="PATCH", fields="Transfer-Encoding: chunked\r\n"))
-    answer = await wire.answer_head()
+    wire.send(ask(method="PATCH", headers="Transfer-Encoding: chunked\r\n"))
+    response = await wire.response_head()
     wire.send(chunk(b"ping"))
     assert (await wire.event()).data == b"PING"
     wire.send(chunk(b"last") + chunk(b""))
-    assert (await wire.finish(answer)).body == b"LAST"
+    assert (await wire.finish(response)).body == b"LAST"
 
 
 async def test_the_idle_limit_spares_a_slow_stream_and_ends_a_silent_backend(front, rig):
     slow, mute = await front(answering(CHUNKED_HEAD)), await front(silent)
     wire, unanswered = await slow.connect(), asyncio.ensure_future(mute.exchange(ask()))
     wire.send(ask())
-    await wire.answer_head()
+    await wire.response_head()
     await until(lambda: mute.backend.seen)
     (source,) = slow.backend.wires
     for _ in range(17):
@@ -61,9 +61,9 @@ async def test_the_idle_limit_spares_a_slow_stream_and_ends_a_silent_backend(fro
         assert (await wire.event()).data == b"."
     source.send(chunk(b""))
     assert isinstance(await wire.event(), h11.EndOfMessage)
-    answer = await unanswered
-    assert (answer.status, len(mute.backend.seen)) == (504, 1)
-    assert "error=http_response_timeout" in answer["proxy-status"]
+    response = await unanswered
+    assert (response.status, len(mute.backend.seen)) == (504, 1)
+    assert "error=http_response_timeout" in response["proxy-status"]
 
 
 class Flood:
@@ -106,13 +106,13 @@ async def test_a_slow_side_holds_the_other_back(rig, relayed, tls, whole):
         await down.send(wire)
 
     wire = await (await rig.front(handler, relayed, tls)).connect()
-    wire.send(ask(method="PATCH", fields=f"Content-Length: {BLOCKS << 20}\r\n"))
+    wire.send(ask(method="PATCH", headers=f"Content-Length: {BLOCKS << 20}\r\n"))
     sending = asyncio.ensure_future(up.send(wire))
     await up.held_back()
     go.set()
     await sending
     await down.held_back()
-    await wire.answer_head()
+    await wire.response_head()
     assert [await checksum(wire), *received] == [whole, whole]
 
 
@@ -133,10 +133,10 @@ async def test_a_client_that_waits_for_100_gets_exactly_one(front, backend_says)
         await echo(request, wire)
 
     wire = await (await front(handler)).connect()
-    wire.send(ask(method="PUT", fields="Expect: 100-continue\r\n", body=b"data")[:-4])
+    wire.send(ask(method="PUT", headers="Expect: 100-continue\r\n", body=b"data")[:-4])
     assert await wire.read_until(b"\r\n\r\n") == b"HTTP/1.1 100 Continue\r\n\r\n"
-    answer = await wire.exchange(b"data")
-    assert (answer.body, answer.interim) == (b"data", [])
+    response = await wire.exchange(b"data")
+    assert (response.body, response.interim) == (b"data", [])
 
 
 @pytest.mark.parametrize("waits", [True, False], ids=["expect", "uploading"])
@@ -151,11 +151,11 @@ async def test_an_early_413_arrives_though_the_backend_closes_on_the_upload(fron
         with socket.create_server(("127.0.0.1", 0)) as listener:
             threading.Thread(target=refuse_one, args=(listener,), daemon=True).start()
             wire = await (await front(f"http://127.0.0.1:{listener.getsockname()[1]}")).connect()
-            sent = ask(method="POST", fields="Expect: 100-continue\r\n" * waits, body=BLOCK * 16)
+            sent = ask(method="POST", headers="Expect: 100-continue\r\n" * waits, body=BLOCK * 16)
             wire.send(sent[: -len(BLOCK) * 16] if waits else sent)
             await wire.writer.drain()
-            answer = await wire.answer()
-        assert (answer.status, answer.body, answer["connection"]) == (413, b"too large", "close")
+            response = await wire.response()
+        assert (response.status, response.body, response["connection"]) == (413, b"too large", "close")
 
 
 async def test_a_websocket_is_tunnelled_and_holds_no_slot(front, rig):
@@ -201,8 +201,8 @@ async def test_a_tunnel_keeps_early_bytes_and_ends_when_idle(front, rig):
 async def test_a_declined_upgrade_opens_no_tunnel(front):
     site = await front(answering(reply(status=403)))
     wire = await site.connect()
-    wire.send(WEBSOCKET + ask(fields="X-Forwarded-For: 203.0.113.9\r\n"))
-    assert [(await wire.answer()).status for _ in range(2)] == [403, 403]
+    wire.send(WEBSOCKET + ask(headers="X-Forwarded-For: 203.0.113.9\r\n"))
+    assert [(await wire.response()).status for _ in range(2)] == [403, 403]
     assert site.backend.seen[1]["x-forwarded-for"] == "127.0.0.1"
 
 
@@ -232,7 +232,7 @@ async def test_a_client_that_half_closes_gets_its_answers(front, monkeypatch):
     wire.writer.write_eof()
     await until(lambda: site.backend.seen)
     held.release()
-    assert [(await wire.answer()).status for _ in range(2)] == [200, 200]
+    assert [(await wire.response()).status for _ in range(2)] == [200, 200]
     assert await wire.rest() == b""
 
 
@@ -248,9 +248,9 @@ async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig):
     site = await rig.site("a", await rig.backend(handler), backend={"concurrency": 1}, timeouts={"queue_s": 1000})
     for sent in (ask("/events"), ask("/large"), ask(method="POST", body=b"abc")[:-1]):
         (await site.connect()).send(sent)
-    await until(lambda: site.read().in_flight == 3)
+    await until(lambda: site.read().open_requests == 3)
     while site.read().in_service:
         await rig.pass_time(STALL_S / 4)
         await asyncio.sleep(0.01)
     assert (await site.exchange(ask())).status == 200
-    assert (site.read().in_flight, site.read().service.completed) == (3, 1)
+    assert (site.read().open_requests, site.read().service.completed) == (3, 1)

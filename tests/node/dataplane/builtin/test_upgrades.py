@@ -6,8 +6,8 @@ from tests.node.dataplane.builtin.rig import ask, chunk, echo, reply, until
 from tests.node.dataplane.builtin.rig_http2 import head
 
 
-def offer(protocols, method="GET", fields="", body=b""):
-    return ask("/", method, f"Connection: Upgrade\r\nUpgrade: {protocols}\r\n{fields}", body)
+def offer(protocols, method="GET", headers="", body=b""):
+    return ask("/", method, f"Connection: Upgrade\r\nUpgrade: {protocols}\r\n{headers}", body)
 
 
 def switching(protocol):
@@ -61,7 +61,7 @@ async def test_what_would_carry_more_http_is_never_offered_or_accepted(front):
 
     site.backend.handler = switch_anyway
     for choice in ("h2c", "tcp, h2c"):
-        assert (await site.exchange(offer("tcp, h2c", fields=f"X-Choice: {choice}\r\n"))).status == 502
+        assert (await site.exchange(offer("tcp, h2c", headers=f"X-Choice: {choice}\r\n"))).status == 502
 
 
 async def test_a_declined_offer_with_a_body_leaves_the_connections_usable(front):
@@ -112,17 +112,17 @@ async def test_a_new_backend_gets_lasting_requests_until_it_has_as_many(front, r
     assert (len(site.backend.seen), len(added.seen)) == (60, 60)
     for wire in first[:10]:
         wire.reset()
-    await until(lambda: site.server.read().in_flight == 110)
+    await until(lambda: site.server.read().open_requests == 110)
     await open_some(10)
     assert (len(site.backend.seen), len(added.seen)) == (70, 60)
 
 
 async def test_a_426_keeps_its_upgrade_field_where_the_version_has_one(front, http2):
     async def insist(request, wire):
-        wire.send(reply(status=426, fields="Connection: Upgrade\r\nUpgrade: websocket\r\n"))
+        wire.send(reply(status=426, headers="Connection: Upgrade\r\nUpgrade: websocket\r\n"))
 
     site = await front(insist)
-    answer = await site.exchange(ask())
-    assert (answer.status, answer["upgrade"], answer["connection"]) == (426, "websocket", "Upgrade")
+    response = await site.exchange(ask())
+    assert (response.status, response["upgrade"], response["connection"]) == (426, "websocket", "Upgrade")
     stream = await (await http2.connect(site)).exchange(head())
     assert (stream.status, stream["upgrade"], stream["connection"]) == (426, None, None)

@@ -50,7 +50,7 @@ def test_without_a_daemon_the_last_caps_spread_a_group_as_the_model_does_and_hol
         # HAProxy's figures are rounded, which decides a near tie.
         best = caps.choose("a", "a", expected)
         chosen_ms, best_ms = (
-            caps.tariffs[s].at(expected[s]) - (caps.margin_ms if s == "a" else 0) for s in (place, best)
+            caps.cost_curves[s].at(expected[s]) - (caps.margin_ms if s == "a" else 0) for s in (place, best)
         )
         assert place == best or abs(chosen_ms - best_ms) < 5
         expected[place] += 1
@@ -103,14 +103,14 @@ def test_a_site_that_fails_fast_is_blamed_and_cleared(rig, culprit, status):
     a.steer({a: 0.5, b: 0.5} if culprit == "b" else {a: 1, b: 0}, limit=None)
     backend = {"a": a, "b": b}[culprit].backend
     backend.status = status
-    assert traffic(a, lambda: a.plane.read().blamed) <= 150
-    assert a.plane.read().blamed == {culprit}
+    assert traffic(a, lambda: a.plane.read().ejected) <= 150
+    assert a.plane.read().ejected == {culprit}
     a.await_polls()
     before = backend.received["GET"]
     a.shares(60)
     assert backend.received["GET"] - before <= 3
     backend.status = 200
-    traffic(a, lambda: not a.plane.read().blamed)
+    traffic(a, lambda: not a.plane.read().ejected)
 
 
 def test_what_fails_everywhere_blames_nobody(rig):
@@ -121,7 +121,7 @@ def test_what_fails_everywhere_blames_nobody(rig):
 
     def done():
         counters = a.plane.read()
-        assert (counters.blamed, counters.failing, counters.health) == (set(), set(), 1)
+        assert (counters.ejected, counters.failing, counters.health) == (set(), set(), 1)
         return counters.arrivals >= 250
 
     traffic(a, done, lambda: {"X-Status": str(next(statuses))})

@@ -5,29 +5,29 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 from nearload.lab.rig.processes import wait_until
-from node.dataplane.haproxy.dials import WINDOW, Dials
-from node.dataplane.haproxy.stats import Row
+from node.dataplane.haproxy.dials import WINDOW, HandshakeLimiter
+from node.dataplane.haproxy.stats import StatsRow
 
 
 def row(**figures):
     names = ["connect", "ssl_sess", "ssl_reused_sess", "ssl_failed_handshake", "scur", "srv_icur", "slim"]
-    return Row(
+    return StatsRow(
         {name: index for index, name in enumerate(names)}, ",".join(str(figures.get(name, "")) for name in names)
     )
 
 
 def test_a_handshake_may_begin_as_another_ends_and_a_calm_peer_gets_headroom():
-    dials = Dials(timeout_s=1e9)
+    dials = HandshakeLimiter(timeout_s=1e9)
     assert dials.limit(row(connect=32, scur=32, slim=32), 0.0) == 32
     assert dials.limit(row(connect=32, ssl_sess=10, scur=32, slim=32), 0.1) == 42
     assert dials.limit(row(connect=42, ssl_sess=42, scur=42, slim=42), 0.2) == 74
     assert dials.limit(row(connect=50, ssl_sess=50, scur=20, srv_icur=30, slim=74), 3.0) == 132
     assert dials.limit(row(connect=40, scur=40, slim=32), 3.1) == 40, "after a reload"
-    assert Dials(2).limit(row(connect=5, scur=5, slim=32), 0.0) == 32, "a burst earns no headroom"
+    assert HandshakeLimiter(2).limit(row(connect=5, scur=5, slim=32), 0.0) == 32, "a burst earns no headroom"
 
 
 def test_dials_that_never_reach_a_handshake_do_not_close_the_window_for_good():
-    dials = Dials(timeout_s=2)
+    dials = HandshakeLimiter(timeout_s=2)
     assert [dials.limit(row(connect=32, scur=32, slim=32), now) for now in (0, 10)] == [32, 64]
 
 

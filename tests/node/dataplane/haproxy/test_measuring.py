@@ -76,14 +76,16 @@ def test_own_and_relayed_requests_share_one_limit_and_one_bounded_queue(rig):
     b.steer({a: 1})
     with ThreadPoolExecutor(4) as pool:
         held = [pool.submit(fetch, f"{site.url}/hold", timeout=60) for site in (a, a, b, b)]
-        wait_until(lambda: (a.plane.read().in_service, a.plane.read().queued, a.plane.read().in_flight) == (2, 2, 4))
-        wait_until(lambda: (b.plane.read().in_service, b.plane.read().in_flight) == (0, 2))
+        wait_until(
+            lambda: (a.plane.read().in_service, a.plane.read().queued, a.plane.read().open_requests) == (2, 2, 4)
+        )
+        wait_until(lambda: (b.plane.read().in_service, b.plane.read().open_requests) == (0, 2))
         for site in (a, b):
             assert "connection_limit_reached" in fetch(site.url).headers["Proxy-Status"]
         a.backend.release.set()
         assert [answer.result().status for answer in held] == [200] * 4
     wait_until(
-        lambda: (a.plane.read().service.completed, a.plane.read().arrivals, a.plane.read().in_flight) == (4, 3, 0)
+        lambda: (a.plane.read().service.completed, a.plane.read().arrivals, a.plane.read().open_requests) == (4, 3, 0)
     )
 
 
@@ -96,8 +98,8 @@ def test_an_idle_websocket_holds_no_slot_here_or_across_a_relay(rig):
             tunnel.sendall(WEBSOCKET)
             assert tunnel.recv(1000).startswith(b"HTTP/1.1 101")
         assert a.shares(2) == {"a": 2}
-        wait_until(lambda: (a.plane.read().in_flight, a.plane.read().in_service) == (2, 0))
-    wait_until(lambda: (a.plane.read().in_flight, a.plane.read().service.completed) == (0, 2))
+        wait_until(lambda: (a.plane.read().open_requests, a.plane.read().in_service) == (2, 0))
+    wait_until(lambda: (a.plane.read().open_requests, a.plane.read().service.completed) == (0, 2))
 
 
 def test_as_first_released_a_backend_that_answers_503_goes_out_and_ramps_back_but_a_500_ejects_nobody(rig):

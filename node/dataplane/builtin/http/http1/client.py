@@ -6,18 +6,18 @@ from collections.abc import Callable
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Connection, Runtime
-from node.dataplane.builtin.http.heads import STREAMED, AnswerHead, RequestHead
+from node.dataplane.builtin.http.heads import STREAMED, RequestHead, ResponseHead
 from node.dataplane.builtin.http.http1.bodies import Body, body_of, in_chunks
 from node.dataplane.builtin.http.http1.heads import (
     END_OF_HEAD,
-    check_unfinished_answer,
+    check_unfinished_response,
     format_request,
-    parse_answer,
+    parse_response,
     switches_as_offered,
 )
 from node.dataplane.builtin.http.http1.irregular import regular_head
-from node.dataplane.builtin.http.logins import login_continues
-from node.dataplane.builtin.http.streams import AnswerReceiver
+from node.dataplane.builtin.http.logins import auth_continues
+from node.dataplane.builtin.http.streams import ResponseReceiver
 
 FLUSH_S = 5.0
 MAX_SALVAGED_BYTES = 65_536
@@ -29,10 +29,10 @@ class Http1Client(Connection):
 
     __slots__ = (
         *("_body", "_head", "_held_back", "_receiver", "_release", "_reserved", "_sent_all", "_to_peer", "_tunnel"),
-        *("_unread", "answer", "idle_since", "origin", "reused"),
+        *("_unread", "response", "idle_since", "origin", "reused"),
     )
     _head: RequestHead
-    answer: AnswerHead
+    response: ResponseHead
     """The latest final one."""
 
     def __init__(self, runtime: Runtime, release: Callable[["Http1Client", float], None], to_peer: bool) -> None:
@@ -40,7 +40,7 @@ class Http1Client(Connection):
         super().__init__(runtime)
         self._release = release
         self._to_peer = to_peer
-        self._receiver: AnswerReceiver | None = None
+        self._receiver: ResponseReceiver | None = None
         self._body: Body | None = None
         """Reads the answer's body, from its head to its end."""
         self._unread = b""
@@ -71,12 +71,12 @@ class Http1Client(Connection):
         return self.transport.can_write_eof()
 
     def send_request(
-        self, receiver: AnswerReceiver, head: RequestHead, fields: bytes, data: bytes, end: bytes | None, now: float
+        self, receiver: ResponseReceiver, head: RequestHead, headers: bytes, data: bytes, end: bytes | None, now: float
     ) -> None:
         self._receiver = receiver
         self._head = head
         self._sent_all = end is not None
-        self.write_soon(format_request(head, fields, in_chunks(data, end) if head.length == STREAMED else data))
+        self.write_soon(format_request(head, headers, in_chunks(data, end) if head.length == STREAMED else data))
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
         self._sent_all = end is not None
@@ -122,28 +122,28 @@ class Http1Client(Connection):
                 data = body.feed(data)
                 if body.end is not None:
                     self._finish(not body.rest, now)
-                receiver.answer_body(data, body.end, now)
+                receiver.response_body(data, body.end, now)
                 return
-            answer = self._read_head(receiver, data, now)
-            if answer is None:
+            response = self._read_head(receiver, data, now)
+            if response is None:
                 return
-            self.answer = answer
+            self.response = response
             data, self._unread = self._unread, b""
-            if answer.length == len(data) and answer.status != 101:
+            if response.length == len(data) and response.status != 101:
                 self._finish(True, now)
-                receiver.answer_head(answer, data, b"", now)
+                receiver.response_head(response, data, b"", now)
                 return
-            self._tunnel = answer.status == 101
-            self._body = body = Body() if self._tunnel else body_of(answer.length, lenient=True)
+            self._tunnel = response.status == 101
+            self._body = body = Body() if self._tunnel else body_of(response.length, lenient=True)
             data = body.feed(data)
         except FaultError as error:
             self._fail(Fault.BAD_ANSWER if error.fault is Fault.BAD_CHUNK else error.fault, now)
             return
         if body.end is not None:
             self._finish(not body.rest, now)
-        receiver.answer_head(answer, data, body.end, now)
+        receiver.response_head(response, data, body.end, now)
 
-    def _read_head(self, receiver: AnswerReceiver, data: bytes, now: float) -> AnswerHead | None:
+    def _read_head(self, receiver: ResponseReceiver, data: bytes, now: float) -> ResponseHead | None:
         """The final head, once it is whole. What follows it is left in `_unread`."""
         data = self._unread + data
         max_bytes = self.runtime.limits.header_bytes + (PEER_HEAD_ROOM_BYTES if self._to_peer else 0)
@@ -151,39 +151,39 @@ class Http1Client(Connection):
         while True:
             end = data.find(END_OF_HEAD, 0, max_bytes)
             try:
-                answer = parse_answer(data[:end], self._head.method) if end >= 0 else None
+                response = parse_response(data[:end], self._head.method) if end >= 0 else None
             except FaultError:
-                answer = None
-            if answer is not None:
+                response = None
+            if response is not None:
                 rest = data[end + 4 :]
             elif (regular := regular_head(data, max_bytes)) is not None:
-                answer, rest = parse_answer(regular[0], self._head.method), regular[1]
+                response, rest = parse_response(regular[0], self._head.method), regular[1]
             else:
                 self._unread = data
-                check_unfinished_answer(data, max_bytes)
+                check_unfinished_response(data, max_bytes)
                 return None
-            if answer.status < 200:
-                if answer.status != 101:
+            if response.status < 200:
+                if response.status != 101:
                     self._unread = data = rest
-                    receiver.interim(answer, now)
+                    receiver.interim(response, now)
                     continue
-                if not switches_as_offered(answer, self._head):
+                if not switches_as_offered(response, self._head):
                     raise FaultError(Fault.BAD_ANSWER)
-            if not self._sent_all and self._needs_whole_request(answer):
+            if not self._sent_all and self._needs_whole_request(response):
                 self._unread, self._held_back = data, True
                 self.set_reading(False)
                 return None
             self._unread = rest
-            return answer
+            return response
 
-    def _needs_whole_request(self, answer: AnswerHead) -> bool:
+    def _needs_whole_request(self, response: ResponseHead) -> bool:
         """An early answer ends the connections on its way, and a tunnel or the next step of a login needs them."""
-        return answer.status == 101 or (self._reserved and answer.keep_alive and login_continues(answer))
+        return response.status == 101 or (self._reserved and response.keep_alive and auth_continues(response))
 
     def _finish(self, nothing_follows: bool, now: float) -> None:
         self._receiver = self._body = None
         in_step = nothing_follows and self._sent_all and not (self._head.length and self._body_in_doubt())
-        if in_step and self.answer.keep_alive:
+        if in_step and self.response.keep_alive:
             if not self.reading:
                 self.set_reading(True)
             self._release(self, now)
@@ -194,7 +194,7 @@ class Http1Client(Connection):
         """A backend that refused a request before its body may or may not take that body for the next request."""
         if self._reserved:
             return False  # it could mislead no other client
-        return self.transport.get_write_buffer_size() > 0 or (self.answer.status >= 300 and not self._to_peer)
+        return self.transport.get_write_buffer_size() > 0 or (self.response.status >= 300 and not self._to_peer)
 
     def _fail(self, fault: Fault, now: float) -> None:
         receiver = self._receiver
@@ -219,7 +219,7 @@ class Http1Client(Connection):
             self._fail(Fault.STALE if self.reused else Fault.CLOSED, now)
         elif clean and type(self._body) is Body:
             self.close()
-            receiver.answer_body(b"", b"", now)
+            receiver.response_body(b"", b"", now)
         else:
             self._fail(Fault.INCOMPLETE, now)
 

@@ -13,12 +13,12 @@ from node.dataplane.builtin.http.heads import (
     TOKEN_CHARACTER,
     UNTIL_CLOSE,
     UNUSABLE_HOST,
-    AnswerHead,
     Head,
     RequestHead,
+    ResponseHead,
     content_length,
 )
-from node.dataplane.builtin.http.http1.fields import FieldReader
+from node.dataplane.builtin.http.http1.headers import HeaderReader
 from node.dataplane.builtin.http.logins import AUTHORIZATION
 
 END_OF_HEAD = b"\r\n\r\n"
@@ -32,11 +32,11 @@ _PROTOCOL = re.compile(rb"%b+(?:/%b+)?" % (TOKEN_CHARACTER, TOKEN_CHARACTER))
 _STILL_HTTP = re.compile(rb"(?:h[23]c?|http|tls)(?:[/-].*)?", re.IGNORECASE)
 _CHUNKED = b"Transfer-Encoding: chunked\r\n"
 # Looking up a member of an Enum takes as long as a call, and every message passes these along.
-_MALFORMED, _BAD_ANSWER = Fault.MALFORMED, Fault.BAD_ANSWER
+_MALFORMED, _BAD_RESPONSE = Fault.MALFORMED, Fault.BAD_ANSWER
 
 
-_read_request_fields = FieldReader(HELD_IN_REQUESTS).read
-_read_answer_fields = FieldReader(HELD_IN_ANSWERS).read
+_read_request_headers = HeaderReader(HELD_IN_REQUESTS).read
+_read_response_headers = HeaderReader(HELD_IN_ANSWERS).read
 
 
 def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
@@ -55,7 +55,7 @@ def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
         head.keep_alive = modern = True
     if len(target) > max_target_bytes:
         raise FaultError(Fault.TARGET_TOO_LONG)
-    held = _read_request_fields(head, lines, _MALFORMED)
+    held = _read_request_headers(head, lines, _MALFORMED)
     head.host = host = held.get(b"host")
     if host == UNUSABLE_HOST or (host is None and modern):
         raise FaultError(Fault.BAD_HOST)
@@ -79,8 +79,8 @@ def _protocols(value: bytes) -> list[bytes]:
     return [each.strip() for each in value.split(b",")]
 
 
-def switches_as_offered(answer: AnswerHead, head: RequestHead) -> bool:
-    chosen = _protocols(answer.held.get(b"upgrade", b"").lower())
+def switches_as_offered(response: ResponseHead, head: RequestHead) -> bool:
+    chosen = _protocols(response.held.get(b"upgrade", b"").lower())
     return bool(head.upgrade) and set(chosen) <= set(_protocols(head.upgrade.lower()))
 
 
@@ -121,32 +121,32 @@ def _apply_connection(head: Head, modern: bool) -> list[bytes]:
     return options
 
 
-def parse_answer(data: bytes, method: bytes) -> AnswerHead:
+def parse_response(data: bytes, method: bytes) -> ResponseHead:
     """`data` is what came before the first END_OF_HEAD. Raises FaultError."""
     lines = data.split(b"\r\n")
-    answer = AnswerHead()
-    answer.keep_alive, status, answer.status_line = _read_status_line(lines.pop(0))
-    answer.status = status
-    held = _read_answer_fields(answer, lines, _BAD_ANSWER)
+    response = ResponseHead()
+    response.keep_alive, status, response.status_line = _read_status_line(lines.pop(0))
+    response.status = status
+    held = _read_response_headers(response, lines, _BAD_RESPONSE)
     connection = held.get(b"connection")
     if connection == b"keep-alive":
-        answer.keep_alive = True
+        response.keep_alive = True
     elif connection is not None:
-        _apply_connection(answer, answer.keep_alive)
+        _apply_connection(response, response.keep_alive)
     if b"transfer-encoding" in held:
         if held[b"transfer-encoding"].lower() != b"chunked" or b"content-length" in held:
             raise FaultError(Fault.BAD_ANSWER)
-        answer.length = STREAMED
+        response.length = STREAMED
     elif b"content-length" in held:
-        answer.length = content_length(held[b"content-length"], _BAD_ANSWER)
+        response.length = content_length(held[b"content-length"], _BAD_RESPONSE)
     else:
-        answer.length = UNTIL_CLOSE
+        response.length = UNTIL_CLOSE
     if status < 200 or status == 204:
         held.pop(b"content-length", None)
-        answer.length = 0
+        response.length = 0
     elif status == 304 or method == b"HEAD":
-        answer.length = 0
-    return answer
+        response.length = 0
+    return response
 
 
 @lru_cache(maxsize=256)
@@ -161,7 +161,7 @@ def _read_status_line(line: bytes) -> tuple[bool, int, bytes]:
 def parse_trailers(block: bytes) -> bytes:
     """The lines that pass, of what came before the first END_OF_HEAD. Raises FaultError."""
     trailers = Head()
-    _read_request_fields(trailers, block.split(b"\r\n"), Fault.BAD_CHUNK)
+    _read_request_headers(trailers, block.split(b"\r\n"), Fault.BAD_CHUNK)
     return trailers.lines
 
 
@@ -177,20 +177,20 @@ def check_unfinished_request(start: bytes, max_target_bytes: int, max_head_bytes
         raise FaultError(Fault.HEAD_TOO_LARGE)
 
 
-def check_unfinished_answer(start: bytes, max_head_bytes: int) -> None:
+def check_unfinished_response(start: bytes, max_head_bytes: int) -> None:
     if not b"HTTP/1.".startswith(start[:7]):
         raise FaultError(Fault.BAD_ANSWER)
     if len(start) >= max_head_bytes:
         raise FaultError(Fault.ANSWER_TOO_LARGE)
 
 
-def format_request(head: RequestHead, fields: bytes, body: bytes = b"") -> bytes:
+def format_request(head: RequestHead, headers: bytes, body: bytes = b"") -> bytes:
     if head.length == STREAMED:
         framing = _CHUNKED
     else:
         framing = b"Content-Length: %d\r\n" % head.length if b"content-length" in head.held else b""
     if head.upgrade:
-        framing += upgrade_fields(head.upgrade)
+        framing += upgrade_headers(head.upgrade)
     host = head.host or b""
     return b"".join(
         (
@@ -202,19 +202,21 @@ def format_request(head: RequestHead, fields: bytes, body: bytes = b"") -> bytes
             b"\r\n",
             head.lines,
             framing,
-            fields,
+            headers,
             b"\r\n",
             body,
         )
     )
 
 
-def format_answer(answer: AnswerHead, chunked: bool, fields: bytes, body: bytes = b"") -> bytes:
-    length = answer.held.get(b"content-length")
+def format_response(response: ResponseHead, chunked: bool, headers: bytes, body: bytes = b"") -> bytes:
+    length = response.held.get(b"content-length")
     if length is None:
-        return b"".join((answer.status_line, answer.lines, _CHUNKED if chunked else b"", fields, b"\r\n", body))
-    return b"".join((answer.status_line, answer.lines, b"Content-Length: ", length, b"\r\n", fields, b"\r\n", body))
+        return b"".join((response.status_line, response.lines, _CHUNKED if chunked else b"", headers, b"\r\n", body))
+    return b"".join(
+        (response.status_line, response.lines, b"Content-Length: ", length, b"\r\n", headers, b"\r\n", body)
+    )
 
 
-def upgrade_fields(protocol: bytes) -> bytes:
+def upgrade_headers(protocol: bytes) -> bytes:
     return b"Connection: Upgrade\r\nUpgrade: %b\r\n" % protocol

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.accepted import Accepted, Port
 from node.dataplane.builtin.http.ends import own_ends
-from node.dataplane.builtin.http.heads import STREAMED, AnswerHead, make_request
+from node.dataplane.builtin.http.heads import STREAMED, ResponseHead, make_request
 from node.dataplane.builtin.http.http1.bodies import Body, body_of, in_chunks
 from node.dataplane.builtin.http.http1.heads import (
     END_OF_HEAD,
     check_unfinished_request,
-    format_answer,
+    format_response,
     parse_request,
-    upgrade_fields,
+    upgrade_headers,
 )
 from node.dataplane.builtin.http.proxy_header import Ends
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Client, RequestReceiver
@@ -204,38 +204,38 @@ class Http1Server(Accepted):
 
     # As a Downstream.
 
-    def send_interim(self, answer: AnswerHead) -> None:
+    def send_interim(self, response: ResponseHead) -> None:
         if self._head.version == b"1.1":
-            self.write(format_answer(answer, False, b""))
+            self.write(format_response(response, False, b""))
 
-    def send_answer(self, answer: AnswerHead, fields: bytes, data: bytes, end: bytes | None, now: float) -> None:
+    def send_response(self, response: ResponseHead, headers: bytes, data: bytes, end: bytes | None, now: float) -> None:
         head = self._head
         modern = head.version == b"1.1"
-        self._chunked = chunked = modern and answer.length < 0
-        if b"upgrade" in answer.held and answer.status in (101, 426):
-            fields += upgrade_fields(answer.held[b"upgrade"])
-            if answer.status == 101:
-                self._open_tunnel(answer, fields, data, now)
+        self._chunked = chunked = modern and response.length < 0
+        if b"upgrade" in response.held and response.status in (101, 426):
+            headers += upgrade_headers(response.held[b"upgrade"])
+            if response.status == 101:
+                self._open_tunnel(response, headers, data, now)
                 return
         if not (modern and head.keep_alive and self._body is None and not self.port.shedding):
-            fields += self._connection_field(answer, modern)
+            headers += self._connection_header(response, modern)
         if chunked:
             data = in_chunks(data, end)
         elif head.method == b"HEAD":
             data = b""
         if end is None:
             self.active_at = now
-            self.write(format_answer(answer, chunked, fields, data))
+            self.write(format_response(response, chunked, headers, data))
         else:
-            self.write_soon(format_answer(answer, chunked, fields, data))
+            self.write_soon(format_response(response, chunked, headers, data))
             self._finish(now)
 
-    def _connection_field(self, answer: AnswerHead, modern: bool) -> bytes:
+    def _connection_header(self, response: ResponseHead, modern: bool) -> bytes:
         """Decide whether the connection stays open, in the cases that are not plain."""
         # Both bodies flow at once in a streaming call. A peer that has not finished its own by the end closes the
         # connection itself, so what is left to read is short. That saves a handshake over a long distance.
-        duplex = self.port.for_peers and answer.length == STREAMED and answer.status < 300
-        delimited = modern or answer.length >= 0
+        duplex = self.port.for_peers and response.length == STREAMED and response.status < 300
+        delimited = modern or response.length >= 0
         makes_way = self.runtime.stopping or (self.port.shedding and not self.client.logins)
         if makes_way or not delimited or (self._body is not None and not duplex):
             self.retire()
@@ -243,12 +243,12 @@ class Http1Server(Accepted):
             return b"Connection: close\r\n"
         return b"" if modern else b"Connection: keep-alive\r\n"
 
-    def _open_tunnel(self, answer: AnswerHead, fields: bytes, data: bytes, now: float) -> None:
+    def _open_tunnel(self, response: ResponseHead, headers: bytes, data: bytes, now: float) -> None:
         self.retire()
         self._tunnel = True
         self._body = Body()
         self.active_at = now
-        self.write(format_answer(answer, False, fields, data))
+        self.write(format_response(response, False, headers, data))
         if self.eof_at and self._receiver is not None:
             early, self._buffer = self._buffer, b""
             self._receiver.request_body(early, b"", now)

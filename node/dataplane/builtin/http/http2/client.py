@@ -8,12 +8,12 @@ from h2.settings import SettingCodes
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Runtime
-from node.dataplane.builtin.http.heads import AnswerHead, RequestHead
+from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
 from node.dataplane.builtin.http.http2.compression import Field
-from node.dataplane.builtin.http.http2.heads import format_request, parse_answer
+from node.dataplane.builtin.http.http2.heads import format_request, parse_response
 from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_UNSENT_BYTES, Session
 from node.dataplane.builtin.http.http2.stream import Stream
-from node.dataplane.builtin.http.streams import AnswerReceiver
+from node.dataplane.builtin.http.streams import ResponseReceiver
 
 MAX_STREAMS = 1000  # on one connection, if the backend allows as many
 FIRST_WINDOW_BYTES = 8192  # a backend is near, so a small window costs little time
@@ -27,7 +27,7 @@ _FAULT_OF_RESET: dict[int, Fault] = {
 class ClientStream(Stream):
     """An `Upstream`."""
 
-    __slots__ = ("_answer", "_answered", "_connection", "_interims", "_lost", "_method", "_opened_at", "_receiver")
+    __slots__ = ("_answered", "_connection", "_interims", "_lost", "_method", "_opened_at", "_receiver", "_response")
     can_half_close = True
 
     def __init__(self, connection: "Http2Client", stream_id: int, now: float) -> None:
@@ -35,20 +35,20 @@ class ClientStream(Stream):
         self._connection = connection
         self._opened_at = now
         self._method = b""
-        self._receiver: AnswerReceiver | None = None
-        self._interims: list[AnswerHead] = []
-        self._answer: AnswerHead | None = None
+        self._receiver: ResponseReceiver | None = None
+        self._interims: list[ResponseHead] = []
+        self._response: ResponseHead | None = None
         """The final head, from its arrival until it is delivered."""
         self._answered = False
         self._lost: Fault | None = None
         """Why no more will arrive."""
 
     def send_request(
-        self, receiver: AnswerReceiver, head: RequestHead, fields: bytes, data: bytes, end: bytes | None, now: float
+        self, receiver: ResponseReceiver, head: RequestHead, headers: bytes, data: bytes, end: bytes | None, now: float
     ) -> None:
         self._receiver = receiver
         self._method = head.method
-        self.send_head(format_request(head, self._connection.scheme, fields), data, end, now)
+        self.send_head(format_request(head, self._connection.scheme, headers), data, end, now)
 
     def cancel(self, now: float) -> None:
         self._receiver = None
@@ -57,21 +57,21 @@ class ClientStream(Stream):
         self.send_reset(ErrorCodes.CANCEL, now)
         self._connection.settle(now)
 
-    def head_arrived(self, fields: list[Field], ended: bool) -> None:
+    def head_arrived(self, headers: list[Field], ended: bool) -> None:
         try:
-            answer = parse_answer(fields, ended, self._method, self.carrier.runtime.limits.header_bytes)
+            response = parse_response(headers, ended, self._method, self.carrier.runtime.limits.header_bytes)
         except FaultError as error:
             self.fault = error.fault
             return
-        if answer.status < 200:
-            self._interims.append(answer)
+        if response.status < 200:
+            self._interims.append(response)
         else:
-            self._answer, self.expected = answer, answer.length
+            self._response, self.expected = response, response.length
 
     def reset_arrived(self, code: int, now: float) -> None:
         fault = _FAULT_OF_RESET.get(code, Fault.RESET)
         # A backend that has begun to answer has seen the request, whatever it says.
-        self.lose(Fault.RESET if fault is Fault.REFUSED_STREAM and (self._answered or self._answer) else fault, now)
+        self.lose(Fault.RESET if fault is Fault.REFUSED_STREAM and (self._answered or self._response) else fault, now)
 
     def lose(self, fault: Fault, now: float) -> None:
         self._lost = fault
@@ -92,22 +92,22 @@ class ClientStream(Stream):
         if self.fault is not None:
             self._fail(receiver, self.fault if self.fault.status >= 500 else Fault.BAD_ANSWER, now)
             return
-        answer, self._answer = self._answer, None
+        response, self._response = self._response, None
         data, end = self.take_arrived()
         if end is not None:
             self._receiver = None
             self.send_reset(ErrorCodes.CANCEL, now)  # if it is still open: the answer came before the request's end
-        if answer is not None:
+        if response is not None:
             self._answered = True
-            receiver.answer_head(answer, data, end, now)
+            receiver.response_head(response, data, end, now)
         elif data or end is not None:
-            receiver.answer_body(data, end, now)
+            receiver.response_body(data, end, now)
         if self._receiver is not None and self._lost is not None:
             self._fail(receiver, self._lost, now)
         self.widen_window()
         self.flush(now)
 
-    def _fail(self, receiver: AnswerReceiver, fault: Fault, now: float) -> None:
+    def _fail(self, receiver: ResponseReceiver, fault: Fault, now: float) -> None:
         self._receiver = None
         self.send_reset(ErrorCodes.PROTOCOL_ERROR, now)
         receiver.upstream_failed(fault, now)

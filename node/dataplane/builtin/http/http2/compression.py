@@ -24,18 +24,18 @@ class Decoder(hpack.Decoder):
         self._blocks: dict[bytes, list[Field]] = {}
 
     def decode(self, data: bytes, raw: bool = True) -> Any:
-        if (fields := self._blocks.get(data)) is not None:
-            return fields
+        if (headers := self._blocks.get(data)) is not None:
+            return headers
         table, entries = self.header_table, self.header_table.dynamic_entries
         count, newest, room = len(entries), entries[0] if entries else None, table.maxsize
         decoded: Any = super().decode(data, True)
-        fields = [(DISGUISED_LENGTH, field[1]) if field[0] == b"content-length" else field for field in decoded]
+        headers = [(DISGUISED_LENGTH, field[1]) if field[0] == b"content-length" else field for field in decoded]
         unchanged = (count, room) == (len(entries), table.maxsize) and (not entries or entries[0] is newest)
         if not unchanged or len(self._blocks) >= MAX_REMEMBERED_BLOCKS:
             self._blocks.clear()
         if unchanged and len(data) <= MAX_REMEMBERED_BLOCK_BYTES:
-            self._blocks[data] = fields
-        return fields
+            self._blocks[data] = headers
+        return headers
 
 
 class Encoder(hpack.Encoder):

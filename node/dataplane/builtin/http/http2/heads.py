@@ -18,12 +18,12 @@ from node.dataplane.builtin.http.heads import (
     STREAMED,
     TARGET_CHARACTER,
     TOKEN_CHARACTER,
-    AnswerHead,
     RequestHead,
+    ResponseHead,
     content_length,
     hold,
-    make_answer,
     make_request,
+    make_response,
     without_repeats,
 )
 from node.dataplane.builtin.http.http2.compression import DISGUISED_LENGTH, Field
@@ -41,7 +41,7 @@ _OF_HTTP1_ONLY = frozenset({b"connection", b"keep-alive", b"proxy-connection", b
 
 
 def _sort(
-    fields: Iterable[Field], pseudo_names: frozenset[bytes], held_names: frozenset[bytes], max_bytes: int
+    headers: Iterable[Field], pseudo_names: frozenset[bytes], held_names: frozenset[bytes], max_bytes: int
 ) -> tuple[dict[bytes, bytes], bytes, dict[bytes, bytes]]:
     """The pseudo-headers, the lines that pass and the held fields. Raises FaultError as for a request."""
     pseudo: dict[bytes, bytes] = {}
@@ -50,7 +50,7 @@ def _sort(
     values: list[bytes] = []
     pieces: list[bytes] = []
     cookies: list[bytes] = []
-    for name, value in fields:
+    for name, value in headers:
         values.append(value)
         if name in pseudo_names and name not in pseudo and not names:
             pseudo[name] = value
@@ -74,9 +74,9 @@ def _sort(
     return pseudo, b"".join(pieces), held
 
 
-def parse_request(fields: Iterable[Field], ended: bool, max_target_bytes: int, max_bytes: int) -> RequestHead:
+def parse_request(headers: Iterable[Field], ended: bool, max_target_bytes: int, max_bytes: int) -> RequestHead:
     """`ended` says that no body follows. Raises FaultError."""
-    pseudo, lines, held = _sort(fields, _OF_REQUESTS, HELD_IN_REQUESTS, max_bytes)
+    pseudo, lines, held = _sort(headers, _OF_REQUESTS, HELD_IN_REQUESTS, max_bytes)
     method, target = pseudo.get(b":method", b""), pseudo.get(b":path", b"")
     if method == b"CONNECT":
         raise FaultError(Fault.CONNECT)
@@ -104,9 +104,9 @@ def parse_request(fields: Iterable[Field], ended: bool, max_target_bytes: int, m
     return head
 
 
-def parse_answer(fields: Iterable[Field], ended: bool, method: bytes, max_bytes: int) -> AnswerHead:
+def parse_response(headers: Iterable[Field], ended: bool, method: bytes, max_bytes: int) -> ResponseHead:
     try:
-        pseudo, lines, held = _sort(fields, _OF_ANSWERS, HELD_IN_ANSWERS, max_bytes)
+        pseudo, lines, held = _sort(headers, _OF_ANSWERS, HELD_IN_ANSWERS, max_bytes)
     except FaultError as error:
         raise FaultError(Fault.ANSWER_TOO_LARGE if error.fault is Fault.HEAD_TOO_LARGE else Fault.BAD_ANSWER) from None
     code = pseudo.get(b":status", b"")
@@ -116,46 +116,46 @@ def parse_answer(fields: Iterable[Field], ended: bool, method: bytes, max_bytes:
     stated = without_repeats(held[b"content-length"]) if b"content-length" in held else None
     length = STREAMED if stated is None else content_length(stated, Fault.BAD_ANSWER)
     if status < 200 or status in (204, 304) or method == b"HEAD":
-        answer = make_answer(status, lines)
-        answer.held = {} if stated is None or status < 200 or status == 204 else {b"content-length": stated}
-        return answer
+        response = make_response(status, lines)
+        response.held = {} if stated is None or status < 200 or status == 204 else {b"content-length": stated}
+        return response
     if ended:
         if length > 0:
             raise FaultError(Fault.BAD_ANSWER)
         length = 0
     elif stated is not None and (grpc.is_call(lines) or b"\ntrailer:" in b"\n" + lines):
         length = STREAMED  # in HTTP/1, and so on a relay, only a body without a stated length can have trailers
-    return make_answer(status, lines, length)
+    return make_response(status, lines, length)
 
 
-def parse_trailers(fields: Iterable[Field], max_bytes: int) -> bytes:
-    return _sort(fields, frozenset(), HELD_IN_REQUESTS, max_bytes)[1]
+def parse_trailers(headers: Iterable[Field], max_bytes: int) -> bytes:
+    return _sort(headers, frozenset(), HELD_IN_REQUESTS, max_bytes)[1]
 
 
-def names_grpc(fields: Sequence[Field]) -> bool:
+def names_grpc(headers: Sequence[Field]) -> bool:
     """Whether a request that could not be read was meant as a gRPC call."""
-    return any(name == b"content-type" and grpc.is_call(b"content-type: %b\r\n" % value) for name, value in fields)
+    return any(name == b"content-type" and grpc.is_call(b"content-type: %b\r\n" % value) for name, value in headers)
 
 
-def format_request(head: RequestHead, scheme: bytes, fields: bytes) -> list[Field]:
+def format_request(head: RequestHead, scheme: bytes, headers: bytes) -> list[Field]:
     listed = [(b":method", head.method), (b":scheme", scheme), (b":path", head.target)]
     listed.append((b":authority", head.host) if head.host else (b"host", b""))
     if head.length >= 0 and b"content-length" in head.held:
         listed.append((b"content-length", b"%d" % head.length))
     # gRPC servers insist on this field. It concerns one hop, and we do take trailers.
-    return [*listed, *format_fields(head.lines + fields), (b"te", b"trailers")]
+    return [*listed, *format_headers(head.lines + headers), (b"te", b"trailers")]
 
 
-def format_answer(answer: AnswerHead, fields: bytes) -> list[Field]:
-    listed = [(b":status", b"%d" % answer.status), *format_fields(answer.lines + fields)]
-    length = answer.held.get(b"content-length")
+def format_response(response: ResponseHead, headers: bytes) -> list[Field]:
+    listed = [(b":status", b"%d" % response.status), *format_headers(response.lines + headers)]
+    length = response.held.get(b"content-length")
     # An answer of trailers only gained its length for HTTP/1. A gRPC client would show that as metadata.
-    if length is not None and not (length == b"0" and grpc.is_call(answer.lines)):
+    if length is not None and not (length == b"0" and grpc.is_call(response.lines)):
         listed.append((b"content-length", length))
     return listed
 
 
-def format_fields(lines: bytes) -> list[Field]:
+def format_headers(lines: bytes) -> list[Field]:
     listed: list[Field] = []
     for line in lines.splitlines():
         name, _, value = line.partition(b":")

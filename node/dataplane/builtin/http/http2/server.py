@@ -8,12 +8,12 @@ from h2.settings import SettingCodes
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.accepted import STOP_GRACE_S, Accepted, Port
-from node.dataplane.builtin.http.heads import AnswerHead, RequestHead
+from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
 from node.dataplane.builtin.http.http2.compression import Field
-from node.dataplane.builtin.http.http2.heads import format_answer, names_grpc, parse_request
+from node.dataplane.builtin.http.http2.heads import format_response, names_grpc, parse_request
 from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_UNSENT_BYTES, Session
 from node.dataplane.builtin.http.http2.stream import Stream
-from node.dataplane.builtin.http.logins import AUTHORIZATION, login_continues
+from node.dataplane.builtin.http.logins import AUTHORIZATION, auth_continues
 from node.dataplane.builtin.http.streams import Client, RequestReceiver
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
@@ -33,17 +33,17 @@ class ServerStream(Stream):
         self._receiver: RequestReceiver | None = None
         self._opened = self._is_grpc = self._bodiless = self._logs_in = False
 
-    def read_head(self, fields: list[Field], ended: bool) -> None:
+    def read_head(self, headers: list[Field], ended: bool) -> None:
         limits = self.carrier.runtime.limits
-        self._bodiless = (b":method", b"HEAD") in fields
+        self._bodiless = (b":method", b"HEAD") in headers
         try:
             # A stream may need a connection to the next hop, as a connection of HTTP/1 does.
             if self._connection.port.http2_streams > limits.connections:
                 raise FaultError(Fault.TOO_MANY_CLIENTS)
-            self._head = parse_request(fields, ended, limits.target_bytes, limits.header_bytes)
+            self._head = parse_request(headers, ended, limits.target_bytes, limits.header_bytes)
             self.expected = self._head.length
         except FaultError as error:
-            self.fault, self._is_grpc = error.fault, names_grpc(fields)
+            self.fault, self._is_grpc = error.fault, names_grpc(headers)
 
     def deliver(self, now: float) -> None:
         if self.closed:
@@ -100,19 +100,19 @@ class ServerStream(Stream):
         if self._receiver is None and now - self.active_at > self.carrier.runtime.timeouts.idle_s:
             self.send_reset(ErrorCodes.CANCEL, now)
 
-    def send_interim(self, answer: AnswerHead) -> None:
+    def send_interim(self, response: ResponseHead) -> None:
         if not self.closed and not self.carrier.blocked:
-            self.carrier.h2.send_headers(self.id, format_answer(answer, b""))
+            self.carrier.h2.send_headers(self.id, format_response(response, b""))
             self.carrier.transmit()
 
-    def send_answer(self, answer: AnswerHead, fields: bytes, data: bytes, end: bytes | None, now: float) -> None:
+    def send_response(self, response: ResponseHead, headers: bytes, data: bytes, end: bytes | None, now: float) -> None:
         if end is not None:
             self._receiver = None
-        if self._logs_in and login_continues(answer):
+        if self._logs_in and auth_continues(response):
             self.send_reset(ErrorCodes.HTTP_1_1_REQUIRED, now)
             self.abandon(now)
         else:
-            self.send_head(format_answer(answer, fields), b"" if self._bodiless else data, end, now)
+            self.send_head(format_response(response, headers), b"" if self._bodiless else data, end, now)
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
         if end is not None:
@@ -171,7 +171,7 @@ class Http2Server(Accepted, Session[ServerStream]):
         self.eof_at = self.clock()
         self.write(b"")
 
-    def stream_opened(self, stream_id: int, fields: list[Field], ended: bool, now: float) -> None:
+    def stream_opened(self, stream_id: int, headers: list[Field], ended: bool, now: float) -> None:
         if len(self.streams) >= self._max_streams or stream_id > self._last_stream_id:
             self.h2.reset_stream(stream_id, ErrorCodes.REFUSED_STREAM)
             del self.h2.streams[stream_id]
@@ -180,7 +180,7 @@ class Http2Server(Accepted, Session[ServerStream]):
         self.served = True
         self.port.http2_streams += 1
         self.streams[stream_id] = stream = ServerStream(self, stream_id, now)
-        stream.read_head(fields, ended)
+        stream.read_head(headers, ended)
         self.touch(stream)
 
     def stream_reset(self, now: float) -> None:

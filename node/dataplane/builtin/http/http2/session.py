@@ -36,7 +36,7 @@ _MIN_GOAWAY_BYTES = 8
 AnyStream = TypeVar("AnyStream", bound=Stream)
 
 
-class Machine(H2Connection):
+class H2StateMachine(H2Connection):
     """h2 would count all open streams for each new one, and remember 65,536 closed ones. The session does neither."""
 
     @property
@@ -78,7 +78,7 @@ class Session(Connection, Generic[AnyStream]):
     def begin(self, client_side: bool, settings: dict[SettingCodes, int]) -> None:
         """Send our preface."""
         max_head_bytes = self.runtime.limits.header_bytes
-        self.h2: H2Connection = Machine(_CONFIGS[client_side])
+        self.h2: H2Connection = H2StateMachine(_CONFIGS[client_side])
         self.h2.local_settings = _shared_settings(
             client_side, *settings.items(), (SettingCodes.MAX_HEADER_LIST_SIZE, max_head_bytes)
         )
@@ -100,7 +100,7 @@ class Session(Connection, Generic[AnyStream]):
 
     # What each role adds.
 
-    def stream_opened(self, stream_id: int, fields: list[Field], ended: bool, now: float) -> None:
+    def stream_opened(self, stream_id: int, headers: list[Field], ended: bool, now: float) -> None:
         raise ProtocolError("a server may not open streams")
 
     def stream_reset(self, now: float) -> None:

@@ -7,7 +7,7 @@ from h2.connection import H2Connection
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.http2.compression import Field
-from node.dataplane.builtin.http.http2.heads import format_fields, parse_trailers
+from node.dataplane.builtin.http.http2.heads import format_headers, parse_trailers
 
 # What a stream's window lets in stays in memory if its receiver stalls. So windows grow only while streams are few.
 SHARED_WINDOWS_BYTES = 8 << 20
@@ -60,7 +60,7 @@ class Stream:
         """It was blocked, and has sent all that it held."""
         raise NotImplementedError
 
-    def head_arrived(self, fields: list[Field], ended: bool) -> None: ...
+    def head_arrived(self, headers: list[Field], ended: bool) -> None: ...
 
     def reset_arrived(self, code: int, now: float) -> None:
         self.mark_closed(now)
@@ -82,9 +82,9 @@ class Stream:
             self.expected -= len(data)
         self._arrived.append(data)
 
-    def trailers_arrived(self, fields: list[Field]) -> None:
+    def trailers_arrived(self, headers: list[Field]) -> None:
         try:
-            self._trailers = parse_trailers(fields, MAX_TRAILER_BYTES)
+            self._trailers = parse_trailers(headers, MAX_TRAILER_BYTES)
         except FaultError as error:
             self.fault = error.fault
 
@@ -118,11 +118,11 @@ class Stream:
 
     # Sending.
 
-    def send_head(self, fields: list[Field], data: bytes, end: bytes | None, now: float) -> None:
+    def send_head(self, headers: list[Field], data: bytes, end: bytes | None, now: float) -> None:
         if self.closed:
             return
         only_head = end == b"" and not data
-        self.carrier.h2.send_headers(self.id, fields, end_stream=only_head)
+        self.carrier.h2.send_headers(self.id, headers, end_stream=only_head)
         if only_head:
             self.all_sent(now)
             self.carrier.transmit()
@@ -159,7 +159,7 @@ class Stream:
             self._set_blocked(bool(self._unsent), to_the_back=size > 0)
         if end is not None and not self._unsent:
             if end:
-                h2.send_headers(self.id, format_fields(end), end_stream=True)
+                h2.send_headers(self.id, format_headers(end), end_stream=True)
             elif not ends_with_data:
                 h2.end_stream(self.id)
             self.all_sent(now)

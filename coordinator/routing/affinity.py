@@ -8,7 +8,7 @@ Backend = TypeVar("Backend")
 FORGOTTEN_AT_ONCE = 1000
 
 
-class Place(Generic[Backend]):
+class AffinityEntry(Generic[Backend]):
     """The two are apart, because a key that this site sends to a peer may also be relayed here by another."""
 
     __slots__ = ("backend", "seen_ms", "site")
@@ -21,21 +21,21 @@ class Place(Generic[Backend]):
         self.seen_ms = 0.0
 
 
-class Places(Generic[Backend]):
+class AffinityTable(Generic[Backend]):
     def __init__(self, max_keys: int, idle_ms: float) -> None:
         self.max_keys, self.idle_ms = max_keys, idle_ms
         self.evicted = 0
         """The keys that were forgotten for lack of room."""
-        self._by_key: OrderedDict[Hashable, Place[Backend]] = OrderedDict()
+        self._by_key: OrderedDict[Hashable, AffinityEntry[Backend]] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self._by_key)
 
-    def of(self, key: Hashable, now_ms: float) -> Place[Backend]:
+    def of(self, key: Hashable, now_ms: float) -> AffinityEntry[Backend]:
         """A new key gets an empty place, for the caller to fill."""
         place = self._by_key.pop(key, None)
         if place is None or now_ms - place.seen_ms > self.idle_ms:
-            place = Place()
+            place = AffinityEntry()
             if len(self._by_key) >= self.max_keys:
                 self._by_key.popitem(last=False)
                 self.evicted += 1

@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from coordinator.routing.blame import Jury
+from coordinator.routing.outliers import OutlierDetector
 
 pytestmark = pytest.mark.parametrize("seed", range(5))
 
@@ -13,7 +13,7 @@ class Traffic:
 
     def __init__(self, seed, targets="ab"):
         self.rng, self.targets, self.verdicts = random.Random(seed), targets, []
-        self.jury = Jury(self.rng, self.verdicts.append)
+        self.outliers = OutlierDetector(self.rng, self.verdicts.append)
         self.now_ms = self.count = 0
 
     def run(self, seconds, fails, per_second=30):
@@ -21,12 +21,12 @@ class Traffic:
         for _ in range(round(seconds * per_second)):
             self.now_ms += 1000 / per_second
             self.count += 1
-            trial = self.jury.next_trial(self.now_ms)
-            others = [each for each in self.targets if each not in {*self.jury.blamed, trial and trial.suspect}]
-            trial = trial if others else None
-            target = trial.suspect if trial and trial.at_suspect else (others or "a")[self.count % max(1, len(others))]
-            self.jury.record(target, fails(target), trial, self.now_ms)
-            self.jury.sweep(self.now_ms)
+            probe = self.outliers.next_probe(self.now_ms)
+            others = [each for each in self.targets if each not in {*self.outliers.ejected, probe and probe.suspect}]
+            probe = probe if others else None
+            target = probe.suspect if probe and probe.at_suspect else (others or "a")[self.count % max(1, len(others))]
+            self.outliers.record(target, fails(target), probe, self.now_ms)
+            self.outliers.sweep(self.now_ms)
             sent[target] += 1
         return sent
 
@@ -35,10 +35,10 @@ class Traffic:
 def test_a_target_that_fails_is_left_a_trickle_within_three_seconds_and_recovers(seed, targets):
     traffic = Traffic(seed, targets)
     traffic.run(3, lambda target: target == "b")
-    assert traffic.jury.blamed == {"b"}
+    assert traffic.outliers.ejected == {"b"}
     assert 0 < traffic.run(100, lambda target: target == "b")["b"] < 100
     traffic.run(4, lambda _: False)
-    assert traffic.verdicts == ["b", "b"] and not traffic.jury.blamed
+    assert traffic.verdicts == ["b", "b"] and not traffic.outliers.ejected
 
 
 def test_a_target_that_fails_half_stands_out_from_errors_that_all_have(seed):

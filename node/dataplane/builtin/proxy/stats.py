@@ -12,14 +12,14 @@ from node.dataplane.builtin.faults import Fault
 _CODES = ("none", "1xx", "2xx", "3xx", "4xx", "5xx")
 
 
-class Tally:
+class RequestStats:
     def __init__(self) -> None:
         self.arrivals = 0
         self.demand = 0.0
         self.pinned = 0.0
         self.sent: defaultdict[str, float] = defaultdict(float)
         self.rejected = 0.0
-        self.in_flight = 0
+        self.open_requests = 0
         self.tunnels = 0
         self.latency_s = 0.0
         self.retries = 0

@@ -19,7 +19,7 @@ class Entrant(Protocol):
     def fail(self, fault: Fault, now: float) -> None: ...
 
 
-class Gate:
+class ConcurrencyLimiter:
     def __init__(self, config: Config) -> None:
         self.in_service = 0
         self.waiting: OrderedDict[Entrant, None] = OrderedDict()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from itertools import accumulate
 
-from coordinator.routing.caps import Tariff
+from coordinator.routing.caps import CostCurve
 from node.dataplane.haproxy.layout import LOAD_STEPS, NEVER_NS, WHOLE
 
 NS_PER_MS = 1_000_000
@@ -12,15 +12,15 @@ NS_PER_MS = 1_000_000
 ID, SERVER, FLOOR = 1, 2, 3
 CAPS = _, _, WALL = 4, 6, 8
 """The last is the limit on handshakes."""
-TICKET_KEY, TICKET_NUMBER, TICKET_FORCES = 3, 4, 5
+FORCED_PICK_KEY, FORCED_PICK_NUMBER, FORCED_PICK_FORCES = 3, 4, 5
 _DIGITS = 3
 _WALL_NS = 4 * NEVER_NS
 
 
-def tariff_entry(number: int, server: str, tariff: Tariff, most: int | None = None) -> str:
+def cost_curve_entry(number: int, server: str, cost_curve: CostCurve, most: int | None = None) -> str:
     """From `most` requests on, any other site is better. Rounding spares the commands that would change nothing."""
-    parts = [_rounded(tariff.floor_ms * NS_PER_MS)]
-    for cap, slope_ms in (*tariff.caps, (0.0, 0.0), (0.0, 0.0))[:2]:
+    parts = [_rounded(cost_curve.floor_ms * NS_PER_MS)]
+    for cap, slope_ms in (*cost_curve.caps, (0.0, 0.0), (0.0, 0.0))[:2]:
         parts += (round(cap * LOAD_STEPS), _rounded(slope_ms * NS_PER_MS / LOAD_STEPS))
     if most:
         parts += (most * LOAD_STEPS - 1, _WALL_NS)
@@ -39,10 +39,10 @@ def share_entries(base: int, shares: Mapping[int, float]) -> dict[str, str]:
     return {f"{low}:{end - 1}": str(number) for low, end, number in ranges if low < end}
 
 
-def ticket_entry(first: int, ticket: int, number: int, server: str, forces: bool) -> tuple[str, str]:
+def forced_pick_entry(first: int, forced_pick: int, number: int, server: str, forces: bool) -> tuple[str, str]:
     """Every ticket's range holds `first`, and HAProxy finds the oldest. It deletes that by the key in its value."""
-    key = f"{first}:{first + ticket}"
-    return key, "/".join(map(str, (number, server, key, ticket, int(forces))))
+    key = f"{first}:{first + forced_pick}"
+    return key, "/".join(map(str, (number, server, key, forced_pick, int(forces))))
 
 
 def _rounded(ns: float) -> int:

@@ -7,7 +7,7 @@ once, so trials end by themselves when nobody writes any more.
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
-from coordinator.routing.blame import Jury, Name, Trial
+from coordinator.routing.outliers import Name, OutlierDetector, PairedProbe
 
 MAX_UNUSED = 16
 MAX_CREDIT = 64
@@ -16,36 +16,38 @@ MAX_OPEN = 256
 """Beyond so many, the oldest is taken for lost."""
 
 
-class Ticket(NamedTuple, Generic[Name]):
+class ForcedPick(NamedTuple, Generic[Name]):
     target: Name
-    trial: Trial[Name]
+    probe: PairedProbe[Name]
 
 
-class Tickets(Generic[Name]):
-    def __init__(self, jury: Jury[Name]) -> None:
-        self.jury = jury
-        self._open: dict[int, Ticket[Name]] = {}
+class ForcedPicks(Generic[Name]):
+    def __init__(self, outliers: OutlierDetector[Name]) -> None:
+        self.outliers = outliers
+        self._open: dict[int, ForcedPick[Name]] = {}
         self._number = self._credit = 0
 
     def write(
-        self, requests: int, unused: int, now_ms: float, target_of: Callable[[Trial[Name]], Name | None]
+        self, requests: int, unused: int, now_ms: float, target_of: Callable[[PairedProbe[Name]], Name | None]
     ) -> dict[int, Name]:
         """New tickets by their numbers, now that so many more requests have come, and `unused` tickets are left."""
         written: dict[int, Name] = {}
-        self._credit = min(MAX_CREDIT, self._credit + requests) if self.jury.cases else 0
+        self._credit = min(MAX_CREDIT, self._credit + requests) if self.outliers.cases else 0
         while self._credit > 0 and unused + len(written) < MAX_UNUSED:
             self._credit -= 1
-            if (first := self.jury.next_trial(now_ms)) and (second := self.jury.next_trial(now_ms)):
+            if (first := self.outliers.next_probe(now_ms)) and (second := self.outliers.next_probe(now_ms)):
                 self._credit -= 1
-                pair = [Ticket(name, trial) for trial in (first, second) if (name := target_of(trial)) is not None]
-                for ticket in pair if len(pair) == 2 else ():
+                pair = [ForcedPick(name, probe) for probe in (first, second) if (name := target_of(probe)) is not None]
+                for forced_pick in pair if len(pair) == 2 else ():
                     self._number += 1
-                    self._open[self._number], written[self._number] = ticket, ticket.target
+                    self._open[self._number], written[self._number] = forced_pick, forced_pick.target
         while len(self._open) > MAX_OPEN:
             del self._open[next(iter(self._open))]
         return written
 
     def record(self, target: Name, failed: bool, number: int | None, now_ms: float) -> None:
         """How a request's first try ended, with the number of its ticket if it had one."""
-        ticket = self._open.pop(number, None) if number else None
-        self.jury.record(target, failed, ticket.trial if ticket and ticket.target == target else None, now_ms)
+        forced_pick = self._open.pop(number, None) if number else None
+        self.outliers.record(
+            target, failed, forced_pick.probe if forced_pick and forced_pick.target == target else None, now_ms
+        )

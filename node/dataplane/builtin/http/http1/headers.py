@@ -23,7 +23,7 @@ Sorted = tuple[bytes, bytes]
 """A held field's lower-case name and its value, or no name and the whole line of a field that passes."""
 
 
-class FieldReader:
+class HeaderReader:
     """One serves all connections."""
 
     def __init__(self, held_names: frozenset[bytes]) -> None:

@@ -14,7 +14,7 @@ USUAL_PART = 0.8
 MOST_WEIGHT = 8.0
 
 
-class Payoff:
+class RelayGain:
     """The part of the promised gain that relayed requests got, by weighted least squares."""
 
     def __init__(self) -> None:
