@@ -3,14 +3,16 @@ BIN := .venv/bin
 # The demo and the tests start many Python processes, which should not each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-system lint clean
 
 demo: .venv/has-nearload
 	$(BIN)/nearload demo
 
 test: .venv/has-test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not (docker or alone)"
-	$(BIN)/pytest -n 2 --dist loadfile -m "docker and not alone"
+	$(BIN)/pytest -n 4 --dist loadfile -m "not system"
+
+test-system: .venv/has-test .venv/has-bench
+	$(BIN)/pytest -n 2 --dist loadfile -m "system and not alone"
 	$(BIN)/pytest -m alone
 
 lint: .venv/has-test .venv/has-lint

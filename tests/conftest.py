@@ -19,6 +19,14 @@ def shared_data():
     return SHARED_DATA
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The markers `docker` and `alone` imply `system`."""
+    for item in items:
+        if item.get_closest_marker("docker") or item.get_closest_marker("alone"):
+            item.add_marker("system")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """With FORBID_SKIPS set, as in CI, a test that skips fails."""
