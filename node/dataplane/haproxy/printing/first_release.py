@@ -28,7 +28,7 @@ SPARE_DESCRIPTORS = 4096
 STAYS_HERE_PORT = 1
 _PREFIX, _RELAY, _CLUSTER, _FROM, _TO, _COST, _IN_FLIGHT, _REFUSED = (
     getattr(relay_headers, name).decode().lower()
-    for name in ("PREFIX", "RELAY", "CLUSTER", "FROM", "TO", "COST", "PRESENT", "REFUSED")
+    for name in ("PREFIX", "RELAY", "CLUSTER", "FROM", "TO", "COST", "IN_FLIGHT", "REFUSED")
 )
 _WEBSOCKET = "{ req.hdr(upgrade) -i websocket }"
 _IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"

@@ -127,7 +127,7 @@ def test_a_head_is_judged_alike_whatever_lines_are_remembered(monkeypatch):
     request = ask("/", "POST", "Empty:\r\nAccept: */*\r\nConnection: x\r\nX: 1\r\n", b"123")
     heads = [damaged(rng, request).partition(END_OF_HEAD)[0] for _ in range(6000)]
     warm = [outcome(each) for each in heads * 2]
-    monkeypatch.setattr("node.dataplane.builtin.http.http1.fields.MAX_REMEMBERED_LINE_BYTES", -1)
+    monkeypatch.setattr("node.dataplane.builtin.http.http1.headers.MAX_REMEMBERED_LINE_BYTES", -1)
     monkeypatch.setattr(
         "node.dataplane.builtin.http.http1.heads._read_request_fields", HeaderReader(HELD_IN_REQUESTS).read
     )

@@ -277,7 +277,7 @@ async def test_an_http_2_response_without_a_body_is_framed_for_http_1(front2, me
 
 
 @pytest.mark.parametrize(
-    ("status", "fields"),
+    ("status", "headers"),
     [
         ("200", [("a", "b\r\n\r\nHTTP/1.1 200 OK")]),
         ("200", [("a b", "c")]),

@@ -84,7 +84,7 @@ async def test_a_client_logs_in_again_when_its_backend_has_closed_or_left(front,
     await until(lambda: not site.backend.wires)
 
 
-@pytest.mark.parametrize(("trusted", "fields"), [(["127.0.0.1"], ""), ([], "X-Forwarded-For: 192.0.2.1\r\n")])
+@pytest.mark.parametrize(("trusted", "headers"), [(["127.0.0.1"], ""), ([], "X-Forwarded-For: 192.0.2.1\r\n")])
 async def test_a_proxy_in_front_can_log_in_but_its_next_request_may_be_anybodys(front, trusted, headers):
     site = await front(windows, trusted_proxies=trusted)
     proxy = await site.connect()
