@@ -29,6 +29,7 @@ MAX_OPEN = 2048
 PROBE_PATH = "/v1/probe"
 MAX_PROBE_BYTES = 64 * 1024
 PROBE_BYTES_PER_S = 8_000_000
+STILL_JOINING = "still trying to join"
 _HANG_UPS = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError)
 
 
@@ -105,7 +106,7 @@ class PeerApi:
             if cause := self._diagnose(error, packet.address, hung_up_before):
                 self._recent_warnings.add(f"cannot talk to {whom}: {cause}")
             elif packet.name is None and not self._site.gossip.members.living:
-                self._recent_warnings.add(f"no answer from {whom} ({type(error).__name__}); still trying to join")
+                self._recent_warnings.add(f"no response from {whom} ({type(error).__name__}); {STILL_JOINING}")
         finally:
             self._open[packet.address] -= 1
             if not self._open[packet.address]:
@@ -157,6 +158,8 @@ class PeerApi:
     def _receive(self, body: bytes, certified: str | None, dialled: str | None = None) -> bytes | None:
         reply, packets = self._site.receive(body, now_ms(), certified, dialled)
         self.send(packets)
+        if self._site.gossip.members.living:
+            self._recent_warnings.withdraw(STILL_JOINING)
         for name, sender in self._site.gossip.verifier.take_forgeries().items():
             self._recent_warnings.add(f"refused a record in the name of {name!r} that it did not sign, from {sender!r}")
         self._on_change()

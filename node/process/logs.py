@@ -127,5 +127,9 @@ class RecentWarnings:
             self._logged_ms[text] = now
             log.warning("%s", text)
 
+    def withdraw(self, phrase: str) -> None:
+        """Stop showing the warnings that contain `phrase`, because their cause is known to be gone."""
+        self._seen_ms = {text: at_ms for text, at_ms in self._seen_ms.items() if phrase not in text}
+
     def current(self) -> list[str]:
         return [text for text, at_ms in self._seen_ms.items() if now_ms() - at_ms < SHOWN_MS]

@@ -9,11 +9,11 @@ from itertools import pairwise
 import h11
 from hypothesis import given
 from hypothesis import strategies as st
-from node.dataplane.builtin.http.http1.headers import HeaderReader
 
 from node.dataplane.builtin.faults import FaultError
 from node.dataplane.builtin.http.heads import HELD_IN_REQUESTS
 from node.dataplane.builtin.http.http1.bodies import ChunkedBody, in_chunks
+from node.dataplane.builtin.http.http1.headers import HeaderReader
 from node.dataplane.builtin.http.http1.heads import (
     END_OF_HEAD,
     format_request,

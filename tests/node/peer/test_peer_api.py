@@ -1,4 +1,4 @@
-"""Two peer APIs on real sockets: a handshake that fails lets nothing through, and both ends say why."""
+"""Two peer APIs on real sockets: what gets through, and what each end's warnings say when nothing does."""
 
 import asyncio
 import random
@@ -7,7 +7,8 @@ from contextlib import AsyncExitStack
 import pytest
 import uvloop
 
-from gossip.messages import Ping
+from gossip.messages import Delta, Ping
+from nearload.lab.rig.ports import Ports
 from node.config import Config
 from node.config.fields import HostPort
 from node.control.site import ControlPlane, Packet
@@ -24,32 +25,40 @@ ROOT, OURS, SIBLING = COMPANY.root, COMPANY.ours, COMPANY.sibling
 
 
 class End:
-    def __init__(self, name, files):
-        self.name, self.received, self._warnings = name, 0, RecentWarnings()
+    """One site's peer API and control plane. `received` counts the bodies that reached the control plane."""
+
+    def __init__(self, name, files=None):
+        self.name = name
+        self.received = 0
+        self.recent_warnings = RecentWarnings()
         self.credentials = Credentials(files, name) if files else None
         config = Config.model_validate({"name": name, "insecure": True, "backend": {"urls": ["http://127.0.0.1:1"]}})
-        site = ControlPlane(config, random.Random(1), now_ms())
-        self.api = PeerApi(site, self.credentials, self._warnings, self._count)
+        self.site = ControlPlane(config, random.Random(1), now_ms())
+        self.api = PeerApi(self.site, self.credentials, self.recent_warnings, self._count)
 
     def _count(self):
         self.received += 1
 
     @property
     def warnings(self):
-        return "\n".join([*self._warnings.current(), *(self.credentials.warnings() if self.credentials else ())])
+        return "\n".join([*self.recent_warnings.current(), *(self.credentials.warnings() if self.credentials else ())])
 
-    async def call(self, other, name, times=4):
-        """Each packet after the last has ended."""
+    async def send(self, name, address, message):
+        """Send one message, and wait until its delivery has succeeded or failed."""
+        body = codec.encode(codec.Envelope("nearload", self.name, 1, name, (message,)))
+        self.api.send([Packet(name, address, body)])
+        await asyncio.wait(self.api._tasks)
+
+    async def call(self, other, name, message=None, times=4):
+        """Serve `other`, send it a message (a ping by default) under the name `name`, and close both ends."""
         async with AsyncExitStack() as stack:
             stack.push_async_callback(self.api.close, 0)
             stack.push_async_callback(other.api.close, 0)
             tls = other.credentials and other.credentials.server_context
             runner = await serve(other.api.app, "", HostPort("127.0.0.1", 0), tls)
             stack.push_async_callback(runner.cleanup)
-            body = codec.encode(codec.Envelope("nearload", self.name, 1, name, (Ping(1, 0),)))
             for _ in range(times):
-                self.api.send([Packet(name, f"127.0.0.1:{runner.addresses[0][1]}", body)])
-                await asyncio.wait(self.api._tasks)
+                await self.send(name, f"127.0.0.1:{runner.addresses[0][1]}", message or Ping(1, 0))
 
 
 def call(tmp_path, caller, callee, name="b", loop=uvloop):
@@ -97,3 +106,18 @@ def test_another_site_at_the_address_is_named_as_the_cause(tmp_path):
 def test_members_of_an_intermediate_talk_without_a_warning(tmp_path, trusted):
     a, b = call(tmp_path, (OURS, trusted), (OURS, trusted))
     assert (a.received, b.received, a.warnings, b.warnings) == (4, 4, "", "")
+
+
+@pytest.mark.parametrize("joiner_calls", [True, False])
+async def test_the_warning_about_a_silent_seed_goes_once_the_site_has_a_living_peer(joiner_calls):
+    joiner, peer = End("a"), End("b")
+    joiner.recent_warnings.add("another warning")
+    with Ports() as ports:
+        await joiner.send(None, ports.address(), Ping(1, 0))
+    assert "still trying to join" in joiner.warnings
+    if joiner_calls:
+        await joiner.call(peer, None, Delta((), wanted=("b",)), times=1)
+    else:
+        await peer.call(joiner, None, Delta((peer.site.gossip.identity.aged(now_ms()),)), times=1)
+    assert joiner.site.gossip.members.living == ["b"]
+    assert joiner.warnings == "another warning"
