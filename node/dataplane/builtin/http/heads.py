@@ -21,17 +21,17 @@ MAX_LENGTH_DIGITS = 18
 OWN_PREFIX = PREFIX.lower()
 
 # The fields that never pass as they are. Those that start with OWN_PREFIX are held too.
-HELD_IN_ANSWERS = frozenset(
+HELD_IN_RESPONSES = frozenset(
     b"connection keep-alive proxy-connection proxy-authenticate proxy-authorization te transfer-encoding upgrade "
     b"http2-settings content-length".split()
 )
 # CGI and WSGI read "_" as "-", so those spellings would forge the fields that name the client.
-HELD_IN_REQUESTS = HELD_IN_ANSWERS | frozenset(
+HELD_IN_REQUESTS = HELD_IN_RESPONSES | frozenset(
     b"host expect via forwarded x-forwarded-for x-forwarded-proto x-forwarded-host "
     b"x_forwarded_for x_forwarded_proto x_forwarded_host x-forwarded_for x-forwarded_proto x-forwarded_host "
     b"x_forwarded-for x_forwarded-proto x_forwarded-host".split()
 )
-UNUSABLE_HOST = b"\n"  # no field holds a line feed, so this can mark a Host that is repeated or malformed
+INVALID_HOST = b"\n"  # no field holds a line feed, so this can mark a Host that is repeated or malformed
 # RFC 3986's host and port. Some clients send a name in UTF-8.
 AUTHORITY = re.compile(rb"(?:\[[0-9A-Za-z:.%_~-]+\]|[0-9A-Za-z._~!$&'()*+,;=%\x80-\xff-]*)(?::[0-9]*)?")
 _PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
@@ -98,7 +98,7 @@ def hold(held: dict[bytes, bytes], name: bytes, value: bytes) -> None:
     if name not in held:
         held[name] = value.strip()
     elif name == b"host":
-        held[name] = UNUSABLE_HOST
+        held[name] = INVALID_HOST
     else:
         held[name] += b", " + value.strip()
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from node.dataplane.builtin.faults import FaultError
 from node.dataplane.builtin.http.heads import HELD_IN_REQUESTS
-from node.dataplane.builtin.http.http1.bodies import ChunkedBody, in_chunks
+from node.dataplane.builtin.http.http1.bodies import ChunkedReader, encode_chunk
 from node.dataplane.builtin.http.http1.headers import HeaderReader
 from node.dataplane.builtin.http.http1.heads import (
     END_OF_HEAD,
@@ -44,7 +44,7 @@ def damaged(rng, data):
 
 
 def decode(pieces):
-    body, out = ChunkedBody(), b""
+    body, out = ChunkedReader(), b""
     try:
         for index, piece in enumerate(pieces):
             out += body.feed(piece)
@@ -82,8 +82,8 @@ def test_damaged_chunks_are_judged_alike_whole_or_in_pieces_and_as_h11_reads_the
         assert decode([stream[start:end] for start, end in pairwise(cuts)]) == whole, stream
         if whole != "refused" and whole[1] is not None:
             accepted += 1
-            body = ChunkedBody()
-            events, rest = h11_events(h11.CLIENT, CHUNKED_HEAD + in_chunks(body.feed(stream), body.end))
+            body = ChunkedReader()
+            events, rest = h11_events(h11.CLIENT, CHUNKED_HEAD + encode_chunk(body.feed(stream), body.end))
             assert b"".join(event.data for event in events[1:-1]) == whole[0] and not rest, stream
             assert isinstance(events[-1], h11.EndOfMessage)
     assert accepted > 300
@@ -127,9 +127,9 @@ def test_a_head_is_judged_alike_whatever_lines_are_remembered(monkeypatch):
     request = ask("/", "POST", "Empty:\r\nAccept: */*\r\nConnection: x\r\nX: 1\r\n", b"123")
     heads = [damaged(rng, request).partition(END_OF_HEAD)[0] for _ in range(6000)]
     warm = [outcome(each) for each in heads * 2]
-    monkeypatch.setattr("node.dataplane.builtin.http.http1.headers.MAX_REMEMBERED_LINE_BYTES", -1)
+    monkeypatch.setattr("node.dataplane.builtin.http.http1.headers.MAX_CACHED_LINE_BYTES", -1)
     monkeypatch.setattr(
-        "node.dataplane.builtin.http.http1.heads._read_request_fields", HeaderReader(HELD_IN_REQUESTS).read
+        "node.dataplane.builtin.http.http1.heads._read_request_headers", HeaderReader(HELD_IN_REQUESTS).read
     )
     assert warm == [outcome(each) for each in heads] * 2
 

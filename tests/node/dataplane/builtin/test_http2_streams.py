@@ -10,7 +10,7 @@ from hyperframe.frame import ContinuationFrame, DataFrame, HeadersFrame, PingFra
 
 from node.config import load_config
 from node.dataplane.builtin.http.http2.server import PREFACE
-from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_CONTINUATIONS, MAX_IDLE_FRAMES
+from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_CONTINUATIONS, MAX_CONTROL_FRAMES
 from node.dataplane.haproxy.support import check_supported
 from node.errors import UserError
 from tests.node.dataplane.builtin.rig import answering, ask, reply, until
@@ -276,7 +276,7 @@ CALM = ErrorCodes.ENHANCE_YOUR_CALM
         (frames(UNFINISHED_HEAD, *[ContinuationFrame(1, bytes(16_384))] * 9), CALM),
         (frames(INFLATING_HEAD), CALM),
         (frames(SettingsFrame(0, dict.fromkeys(range(100, 133), 1))), CALM),
-        *((frames(each) * MAX_IDLE_FRAMES * 3, CALM) for each in (PingFrame(0), SettingsFrame(0), PriorityFrame(1))),
+        *((frames(each) * MAX_CONTROL_FRAMES * 3, CALM) for each in (PingFrame(0), SettingsFrame(0), PriorityFrame(1))),
         (frames(DataFrame(1, bytes(16_385)))[:9], ErrorCodes.FRAME_SIZE_ERROR),
         (frames(HeadersFrame(1, b"\xff\xff\xff", flags=["END_HEADERS"])), ErrorCodes.PROTOCOL_ERROR),
         (frames(HeadersFrame(2, b"\x82", flags=["END_HEADERS"])), ErrorCodes.PROTOCOL_ERROR),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from nearload.lab.rig.ports import accepts
 from nearload.lab.rig.processes import Process
-from node.dataplane.builtin.http import proxy_header
+from node.dataplane.builtin.http import proxy_protocol
 from tests.node.dataplane.builtin.rig import ask, until
 from tests.node.dataplane.builtin.rig_http2 import Wire as Http2Wire
 from tests.node.dataplane.builtin.rig_http2 import head
@@ -50,14 +50,14 @@ def framed(command, family, rest=b""):
 def test_a_header_is_read_whole_and_no_further(ips, ports, more):
     ends = tuple((str(getattr(ip, "ipv4_mapped", None) or ip), port) for ip, port in zip(ips, ports, strict=True))
     for header in (v1(*ips, ports), v2(*ips, ports, more)):
-        assert proxy_header.parse(header + more) == (len(header), ends)
-        assert {proxy_header.parse(header[:size]) for size in range(len(header))} == {None}
+        assert proxy_protocol.parse(header + more) == (len(header), ends)
+        assert {proxy_protocol.parse(header[:size]) for size in range(len(header))} == {None}
 
 
 def test_a_damaged_header_is_refused_or_names_addresses_and_is_judged_alike_in_pieces():
     def verdict(data):
         try:
-            return proxy_header.parse(data)
+            return proxy_protocol.parse(data)
         except ValueError:
             return "refused"
 
@@ -66,9 +66,9 @@ def test_a_damaged_header_is_refused_or_names_addresses_and_is_judged_alike_in_p
         data = damaged(rng, rng.choice([v1("192.0.2.1"), v1("2001:db8::1", "::1"), v2("192.0.2.1")])) + ask()
         whole = verdict(data)
         assert verdict(data[: rng.randrange(len(data))]) in (None, whole), data
-        if whole not in (None, "refused") and whole.ends:
+        if whole not in (None, "refused") and whole.endpoints:
             accepted += 1
-            assert whole.size <= len(data) and all(end.ip and end.port < 65536 for end in whole.ends), data
+            assert whole.size <= len(data) and all(end.ip and end.port < 65536 for end in whole.endpoints), data
     assert accepted > 50
 
 

@@ -4,8 +4,7 @@ import re
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.heads import STREAMED, UNTIL_CLOSE
-from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, parse_trailers
-from node.dataplane.builtin.http.http1.irregular import regular_head
+from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, normalise_head, parse_trailers
 
 MAX_CHUNK_LINE_BYTES = 4096
 MAX_TRAILER_BYTES = 16_384
@@ -13,7 +12,7 @@ _SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:[ \t]*;[\t -~\x80-\xff]*)?\r")
 _LENIENT_SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;[\t -~\x80-\xff]*)?\r?")
 
 
-class Body:
+class BodyReader:
     """A body that lasts until its connection closes. So does either direction of a tunnel."""
 
     __slots__ = ("end", "rest")
@@ -29,7 +28,7 @@ class Body:
         return data
 
 
-class SizedBody(Body):
+class ContentLengthReader(BodyReader):
     __slots__ = ("_left",)
 
     def __init__(self, length: int) -> None:
@@ -45,7 +44,7 @@ class SizedBody(Body):
         return data[:left]
 
 
-class ChunkedBody(Body):
+class ChunkedReader(BodyReader):
     """Decoded, so the next hop never sees the sender's framing. Extensions are dropped."""
 
     __slots__ = ("_after_data", "_in_trailers", "_left", "_lenient", "_unread")
@@ -106,7 +105,7 @@ class ChunkedBody(Body):
         if (
             self._lenient
             and not unread.startswith(b"\r\n")
-            and (head := regular_head(b"\n" + unread, MAX_TRAILER_BYTES))
+            and (head := normalise_head(b"\n" + unread, MAX_TRAILER_BYTES))
         ):
             self.end = parse_trailers(head[0][2:]) if head[0] else b""
             self.rest = head[1]
@@ -117,13 +116,13 @@ class ChunkedBody(Body):
             raise FaultError(Fault.BAD_CHUNK)
 
 
-def body_of(length: int, lenient: bool = False) -> Body:
+def body_reader(length: int, lenient: bool = False) -> BodyReader:
     """The reader for a head's `length`."""
     if length == STREAMED:
-        return ChunkedBody(lenient)
-    return Body() if length == UNTIL_CLOSE else SizedBody(length)
+        return ChunkedReader(lenient)
+    return BodyReader() if length == UNTIL_CLOSE else ContentLengthReader(length)
 
 
-def in_chunks(data: bytes, end: bytes | None) -> bytes:
+def encode_chunk(data: bytes, end: bytes | None) -> bytes:
     chunk = b"%x\r\n%b\r\n" % (len(data), data) if data else b""
     return chunk if end is None else b"%b0\r\n%b\r\n" % (chunk, end)

@@ -5,30 +5,40 @@ import os
 from collections.abc import Callable
 
 from node.dataplane.builtin.faults import Fault, FaultError
-from node.dataplane.builtin.http.connection import Connection, Runtime
+from node.dataplane.builtin.http.connection import BaseConnection, Runtime
 from node.dataplane.builtin.http.heads import STREAMED, RequestHead, ResponseHead
-from node.dataplane.builtin.http.http1.bodies import Body, body_of, in_chunks
+from node.dataplane.builtin.http.http1.bodies import BodyReader, body_reader, encode_chunk
 from node.dataplane.builtin.http.http1.heads import (
     END_OF_HEAD,
     check_unfinished_response,
     format_request,
+    normalise_head,
     parse_response,
     switches_as_offered,
 )
-from node.dataplane.builtin.http.http1.irregular import regular_head
 from node.dataplane.builtin.http.logins import auth_continues
 from node.dataplane.builtin.http.streams import ResponseReceiver
 
-FLUSH_S = 5.0
-MAX_SALVAGED_BYTES = 65_536
+FLUSH_TIMEOUT_S = 5.0
+MAX_READ_AFTER_ERROR_BYTES = 65_536
 PEER_HEAD_ROOM_BYTES = 1024  # for the fields that the peer added
 
 
-class Http1Client(Connection):
+class Http1Client(BaseConnection):
     """The connection is also the `Upstream` of its current request."""
 
     __slots__ = (
-        *("_body", "_head", "_held_back", "_receiver", "_release", "_reserved", "_sent_all", "_to_peer", "_tunnel"),
+        *(
+            "_body",
+            "_head",
+            "_response_deferred",
+            "_receiver",
+            "_release",
+            "_reserved",
+            "_sent_all",
+            "_to_peer",
+            "_tunnel",
+        ),
         *("_unread", "response", "idle_since", "origin", "reused"),
     )
     _head: RequestHead
@@ -41,11 +51,11 @@ class Http1Client(Connection):
         self._release = release
         self._to_peer = to_peer
         self._receiver: ResponseReceiver | None = None
-        self._body: Body | None = None
+        self._body: BodyReader | None = None
         """Reads the answer's body, from its head to its end."""
         self._unread = b""
         self._sent_all = self._reserved = self._tunnel = False
-        self._held_back = False
+        self._response_deferred = False
         """The answer has come, and is left unread until the request has been sent whole."""
         self.reused = False
         """It has lain idle or served before, and nothing has come since. The other end may have closed it."""
@@ -76,20 +86,20 @@ class Http1Client(Connection):
         self._receiver = receiver
         self._head = head
         self._sent_all = end is not None
-        self.write_soon(format_request(head, headers, in_chunks(data, end) if head.length == STREAMED else data))
+        self.write_soon(format_request(head, headers, encode_chunk(data, end) if head.length == STREAMED else data))
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
         self._sent_all = end is not None
-        self.write(in_chunks(data, end) if self._head.length == STREAMED and not self._tunnel else data)
+        self.write(encode_chunk(data, end) if self._head.length == STREAMED and not self._tunnel else data)
         if end is None:
             return
-        if self._held_back:
-            asyncio.get_running_loop().call_soon(self._read_on)
+        if self._response_deferred:
+            asyncio.get_running_loop().call_soon(self._read_deferred)
         elif self._tunnel and self.can_half_close and not self.transport.is_closing():
             self.transport.write_eof()
 
-    def _read_on(self) -> None:
-        self._held_back = False
+    def _read_deferred(self) -> None:
+        self._response_deferred = False
         self.set_reading(True)
         self._receive(b"", self.clock())
 
@@ -104,7 +114,7 @@ class Http1Client(Connection):
         self.unwritten = b""
         if not self.transport.is_closing():
             if self.transport.get_write_buffer_size():
-                asyncio.get_running_loop().call_later(FLUSH_S, self.transport.abort)
+                asyncio.get_running_loop().call_later(FLUSH_TIMEOUT_S, self.transport.abort)
             self.transport.close()
 
     # From the socket.
@@ -134,7 +144,7 @@ class Http1Client(Connection):
                 receiver.response_head(response, data, b"", now)
                 return
             self._tunnel = response.status == 101
-            self._body = body = Body() if self._tunnel else body_of(response.length, lenient=True)
+            self._body = body = BodyReader() if self._tunnel else body_reader(response.length, lenient=True)
             data = body.feed(data)
         except FaultError as error:
             self._fail(Fault.BAD_ANSWER if error.fault is Fault.BAD_CHUNK else error.fault, now)
@@ -156,7 +166,7 @@ class Http1Client(Connection):
                 response = None
             if response is not None:
                 rest = data[end + 4 :]
-            elif (regular := regular_head(data, max_bytes)) is not None:
+            elif (regular := normalise_head(data, max_bytes)) is not None:
                 response, rest = parse_response(regular[0], self._head.method), regular[1]
             else:
                 self._unread = data
@@ -170,7 +180,7 @@ class Http1Client(Connection):
                 if not switches_as_offered(response, self._head):
                     raise FaultError(Fault.BAD_ANSWER)
             if not self._sent_all and self._needs_whole_request(response):
-                self._unread, self._held_back = data, True
+                self._unread, self._response_deferred = data, True
                 self.set_reading(False)
                 return None
             self._unread = rest
@@ -182,7 +192,7 @@ class Http1Client(Connection):
 
     def _finish(self, nothing_follows: bool, now: float) -> None:
         self._receiver = self._body = None
-        in_step = nothing_follows and self._sent_all and not (self._head.length and self._body_in_doubt())
+        in_step = nothing_follows and self._sent_all and not (self._head.length and self._body_may_be_unread())
         if in_step and self.response.keep_alive:
             if not self.reading:
                 self.set_reading(True)
@@ -190,7 +200,7 @@ class Http1Client(Connection):
         else:
             self.close()
 
-    def _body_in_doubt(self) -> bool:
+    def _body_may_be_unread(self) -> bool:
         """A backend that refused a request before its body may or may not take that body for the next request."""
         if self._reserved:
             return False  # it could mislead no other client
@@ -208,7 +218,7 @@ class Http1Client(Connection):
     def connection_lost(self, exc: Exception | None) -> None:
         self.runtime.forget(self)
         if self._receiver is not None and exc is not None:
-            self._salvage()
+            self._read_after_error()
         self._disconnected(clean=exc is None)
 
     def _disconnected(self, clean: bool) -> None:
@@ -217,18 +227,18 @@ class Http1Client(Connection):
             return
         if self._body is None:
             self._fail(Fault.STALE if self.reused else Fault.CLOSED, now)
-        elif clean and type(self._body) is Body:
+        elif clean and type(self._body) is BodyReader:
             self.close()
             receiver.response_body(b"", b"", now)
         else:
             self._fail(Fault.INCOMPLETE, now)
 
-    def _salvage(self) -> None:
+    def _read_after_error(self) -> None:
         """A backend that refuses an upload and closes makes our next write fail while its answer is still unread."""
         try:
             if self.transport.get_extra_info("sslcontext") is not None:
                 return
-            data = os.read(self.transport.get_extra_info("socket").fileno(), MAX_SALVAGED_BYTES)
+            data = os.read(self.transport.get_extra_info("socket").fileno(), MAX_READ_AFTER_ERROR_BYTES)
         except (OSError, AttributeError):
             return
         if data:

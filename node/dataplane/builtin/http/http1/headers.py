@@ -11,15 +11,15 @@ import re
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
 from node.dataplane.builtin.faults import Fault, FaultError
-from node.dataplane.builtin.http.heads import AUTHORITY, OWN_PREFIX, UNUSABLE_HOST, Head, hold
+from node.dataplane.builtin.http.heads import AUTHORITY, INVALID_HOST, OWN_PREFIX, Head, hold
 from node.dataplane.builtin.http.logins import AUTHORIZATION, CREDENTIALS
 
-MAX_REMEMBERED_LINES = 1024
-MAX_REMEMBERED_LINE_BYTES = 256
+MAX_CACHED_LINES = 1024
+MAX_CACHED_LINE_BYTES = 256
 _PLAIN_LINE = re.compile(rb"[0-9A-Za-z-]+:[ -~]*")
-_STAND_IN = b"GET / HTTP/1.1"
+_DUMMY_REQUEST_LINE = b"GET / HTTP/1.1"
 
-Sorted = tuple[bytes, bytes]
+ClassifiedLine = tuple[bytes, bytes]
 """A held field's lower-case name and its value, or no name and the whole line of a field that passes."""
 
 
@@ -28,21 +28,21 @@ class HeaderReader:
 
     def __init__(self, held_names: frozenset[bytes]) -> None:
         self._held_names = held_names
-        self._remembered: dict[bytes, Sorted] = {}
+        self._cache: dict[bytes, ClassifiedLine] = {}
 
     def read(self, head: Head, lines: list[bytes], fault: Fault) -> dict[bytes, bytes]:
         """Fill in the head from lines that were split at CRLF, and return the held fields. Raises `fault`."""
         held: dict[bytes, bytes] = {}
         passing = []
-        remembered = self._remembered
-        judged = False
+        cache = self._cache
+        validated = False
         for line in lines:
-            if line in remembered:
-                name, text = remembered[line]
+            if line in cache:
+                name, text = cache[line]
             else:
-                if not (judged or _PLAIN_LINE.fullmatch(line)):
-                    judged = self._judge(lines, fault)
-                name, text = self._sort(line)
+                if not (validated or _PLAIN_LINE.fullmatch(line)):
+                    validated = self._validate(lines, fault)
+                name, text = self._classify(line)
             if not name:
                 passing.append(text)
             elif name in held:
@@ -52,27 +52,27 @@ class HeaderReader:
         head.lines, head.held = b"".join(passing), held
         return held
 
-    def _judge(self, lines: list[bytes], fault: Fault) -> bool:
+    def _validate(self, lines: list[bytes], fault: Fault) -> bool:
         try:
             # A parser carries state from one head to the next, so each gets its own.
-            HttpRequestParser(None).feed_data(b"\r\n".join((_STAND_IN, *lines, b"\r\n")))
+            HttpRequestParser(None).feed_data(b"\r\n".join((_DUMMY_REQUEST_LINE, *lines, b"\r\n")))
         except HttpParserUpgrade:
             pass
         except HttpParserError:
             raise FaultError(fault) from None
         return True
 
-    def _sort(self, line: bytes) -> Sorted:
+    def _classify(self, line: bytes) -> ClassifiedLine:
         name, _, value = line.partition(b":")
         key, value = name.lower(), value.strip()
         if key in self._held_names:
-            result = key, UNUSABLE_HOST if key == b"host" and not AUTHORITY.fullmatch(value) else value
+            result = key, INVALID_HOST if key == b"host" and not AUTHORITY.fullmatch(value) else value
         elif key.startswith(OWN_PREFIX) or (key == AUTHORIZATION and CREDENTIALS.match(value)):
             result = key, value
         else:
             result = b"", b"".join((name, b": ", value, b"\r\n"))
-        if len(line) <= MAX_REMEMBERED_LINE_BYTES:
-            if len(self._remembered) >= MAX_REMEMBERED_LINES:
-                self._remembered.clear()
-            self._remembered[line] = result
+        if len(line) <= MAX_CACHED_LINE_BYTES:
+            if len(self._cache) >= MAX_CACHED_LINES:
+                self._cache.clear()
+            self._cache[line] = result
         return result

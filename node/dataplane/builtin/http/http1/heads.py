@@ -6,17 +6,18 @@ from functools import lru_cache
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.heads import (
     AUTHORITY,
-    HELD_IN_ANSWERS,
     HELD_IN_REQUESTS,
+    HELD_IN_RESPONSES,
+    INVALID_HOST,
     STREAMED,
     TARGET_CHARACTER,
     TOKEN_CHARACTER,
     UNTIL_CLOSE,
-    UNUSABLE_HOST,
     Head,
     RequestHead,
     ResponseHead,
     content_length,
+    without_repeats,
 )
 from node.dataplane.builtin.http.http1.headers import HeaderReader
 from node.dataplane.builtin.http.logins import AUTHORIZATION
@@ -36,7 +37,7 @@ _MALFORMED, _BAD_RESPONSE = Fault.MALFORMED, Fault.BAD_ANSWER
 
 
 _read_request_headers = HeaderReader(HELD_IN_REQUESTS).read
-_read_response_headers = HeaderReader(HELD_IN_ANSWERS).read
+_read_response_headers = HeaderReader(HELD_IN_RESPONSES).read
 
 
 def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
@@ -47,27 +48,27 @@ def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
         raise FaultError(Fault.MALFORMED)
     head = RequestHead()
     head.method, head.target, head.version = method, target, version = line.groups()
-    head.keep_alive = modern = version == b"1.1"
-    if not modern and version != b"1.0":
+    head.keep_alive = is_http11 = version == b"1.1"
+    if not is_http11 and version != b"1.0":
         if not version.startswith(b"1."):
             raise FaultError(Fault.BAD_VERSION)
         head.version = b"1.1"  # RFC 9110, 2.5
-        head.keep_alive = modern = True
+        head.keep_alive = is_http11 = True
     if len(target) > max_target_bytes:
         raise FaultError(Fault.TARGET_TOO_LONG)
     held = _read_request_headers(head, lines, _MALFORMED)
     head.host = host = held.get(b"host")
-    if host == UNUSABLE_HOST or (host is None and modern):
+    if host == INVALID_HOST or (host is None and is_http11):
         raise FaultError(Fault.BAD_HOST)
     if target[0] != 0x2F or method == b"CONNECT":
         _read_unusual_target(head)
-    head.length = _request_length(held, modern) if b"content-length" in held or b"transfer-encoding" in held else 0
+    head.length = _request_length(held, is_http11) if b"content-length" in held or b"transfer-encoding" in held else 0
     head.upgrade = b""
-    if not modern:
+    if not is_http11:
         held.pop(b"expect", None)
     if AUTHORIZATION in held:
         head.lines += b"Authorization: %b\r\n" % held[AUTHORIZATION]
-    if b"connection" in held and b"upgrade" in _apply_connection(head, modern) and modern:
+    if b"connection" in held and b"upgrade" in _apply_connection(head, is_http11) and is_http11:
         offered = _protocols(held.get(b"upgrade", b""))
         head.upgrade = b", ".join(
             each for each in offered if _PROTOCOL.fullmatch(each) and not _STILL_HTTP.fullmatch(each)
@@ -97,18 +98,18 @@ def _read_unusual_target(head: RequestHead) -> None:
         raise FaultError(Fault.MALFORMED)
 
 
-def _request_length(held: dict[bytes, bytes], modern: bool) -> int:
+def _request_length(held: dict[bytes, bytes], is_http11: bool) -> int:
     coding = held.get(b"transfer-encoding")
     if coding is None:
         return content_length(held[b"content-length"], Fault.BAD_LENGTH)
-    if b"content-length" in held or not modern:
+    if b"content-length" in held or not is_http11:
         raise FaultError(Fault.BAD_LENGTH)
     if coding.lower() != b"chunked":
         raise FaultError(Fault.UNKNOWN_CODING if coding.lower().endswith(b"chunked") else Fault.BAD_LENGTH)
     return STREAMED
 
 
-def _apply_connection(head: Head, modern: bool) -> list[bytes]:
+def _apply_connection(head: Head, is_http11: bool) -> list[bytes]:
     """Set `keep_alive` by the Connection field, drop the fields that it names, and return its options."""
     value = head.held[b"connection"].lower()
     if value == b"keep-alive":
@@ -117,7 +118,7 @@ def _apply_connection(head: Head, modern: bool) -> list[bytes]:
     options = [option.strip() for option in value.split(b",")]
     named = set(options)
     head.lines = b"".join(line for line in head.lines.splitlines(True) if line[: line.index(b":")].lower() not in named)
-    head.keep_alive = b"close" not in named and (modern or b"keep-alive" in named)
+    head.keep_alive = b"close" not in named and (is_http11 or b"keep-alive" in named)
     return options
 
 
@@ -220,3 +221,27 @@ def format_response(response: ResponseHead, chunked: bool, headers: bytes, body:
 
 def upgrade_headers(protocol: bytes) -> bytes:
     return b"Connection: Upgrade\r\nUpgrade: %b\r\n" % protocol
+
+
+_EMPTY_LINE = re.compile(rb"\n\r?\n")
+_LINE_END = re.compile(rb"\r?\n")
+_FOLD = re.compile(rb"\r?\n[ \t]+")
+
+
+def normalise_head(data: bytes, max_bytes: int) -> tuple[bytes, bytes] | None:
+    """A head without its END_OF_HEAD, and what follows it. None if its end has not come."""
+    end = _EMPTY_LINE.search(data, 0, max_bytes)
+    if end is None:
+        return None
+    first, *rest = _LINE_END.split(data[: end.start()].removesuffix(b"\r"), 1)
+    lines, lengths = [first], []
+    for line in _LINE_END.split(_FOLD.sub(b" ", rest[0])) if rest else ():
+        name, colon, value = line.partition(b":")
+        name = name.rstrip(b" \t")
+        if name.lower() == b"content-length":
+            lengths.append(value)
+        else:
+            lines.append(name + colon + value if name else line)
+    if lengths:
+        lines.append(b"Content-Length: " + without_repeats(b",".join(lengths)))
+    return b"\r\n".join(lines), data[end.end() :]

@@ -4,10 +4,9 @@ import asyncio
 from collections.abc import Callable
 
 from node.dataplane.builtin.faults import Fault, FaultError
-from node.dataplane.builtin.http.accepted import Accepted, Port
-from node.dataplane.builtin.http.ends import own_ends
+from node.dataplane.builtin.http.connection import ListenerState, ServerConnection
 from node.dataplane.builtin.http.heads import STREAMED, ResponseHead, make_request
-from node.dataplane.builtin.http.http1.bodies import Body, body_of, in_chunks
+from node.dataplane.builtin.http.http1.bodies import BodyReader, body_reader, encode_chunk
 from node.dataplane.builtin.http.http1.heads import (
     END_OF_HEAD,
     check_unfinished_request,
@@ -15,35 +14,38 @@ from node.dataplane.builtin.http.http1.heads import (
     parse_request,
     upgrade_headers,
 )
-from node.dataplane.builtin.http.proxy_header import Ends
+from node.dataplane.builtin.http.proxy_protocol import Endpoints, socket_endpoints
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Client, RequestReceiver
 
 RELAY_HEAD_ROOM_BYTES = 8192  # for the fields that the entry site added
-REFUSED_CONNECTIONS = 128  # beyond limits.connections, that are told why; any more are reset
+MAX_REFUSED_CONNECTIONS = 128  # beyond limits.connections, that are told why; any more are reset
 _HTTP2_PREFACE_START = b"PRI * HTTP/2.0\r\n\r\n"
 _NO_REQUEST = make_request(b"GET", b"/", None, b"")  # stands in for one that could not be read
 
 
-class Http1Server(Accepted):
+class Http1Server(ServerConnection):
     """The connection is also the `Downstream` of its current request."""
 
     __slots__ = (
-        *("_advancing", "_body", "_buffer", "_chunked", "_head", "_head_at", "_paused", "_receiver", "_switch"),
-        *("_ends", "_tunnel"),
+        *("_advancing", "_body", "_buffer", "_chunked", "_head", "_head_started_at", "_paused", "_receiver", "_switch"),
+        *("_endpoints", "_tunnel"),
     )
 
     def __init__(
-        self, port: Port, ends: Ends | None, switch_to_http2: Callable[["Http1Server", bytes, float], None] | None
+        self,
+        listener: ListenerState,
+        endpoints: Endpoints | None,
+        switch_to_http2: Callable[["Http1Server", bytes, float], None] | None,
     ) -> None:
-        super().__init__(port)
-        self._ends = ends
+        super().__init__(listener)
+        self._endpoints = endpoints
         """None for those of the socket."""
         self._switch = switch_to_http2
         self._buffer = b""
         self._head = _NO_REQUEST
-        self._head_at = 0.0
+        self._head_started_at = 0.0
         """When the first byte of an unfinished head came."""
-        self._body: Body | None = None
+        self._body: BodyReader | None = None
         """Reads the request's body, until that is complete."""
         self._receiver: RequestReceiver | None = None
         self._advancing = self._paused = self._chunked = self._tunnel = False
@@ -52,14 +54,17 @@ class Http1Server(Accepted):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self.runtime.newcomers[self] = self.active_at = self.clock()
+        self.runtime.new_clients[self] = self.active_at = self.clock()
         info = transport.get_extra_info
-        tls, (client, dialled) = info("ssl_object"), self._ends or own_ends(info("peername"), info("sockname"))
+        tls, (client, dialled) = (
+            info("ssl_object"),
+            self._endpoints or socket_endpoints(info("peername"), info("sockname")),
+        )
         scheme = b"https" if tls else b"http"
         self.client = Client(client.host.encode(), scheme, str(dialled).encode(), tls, self.active_at)
-        excess = len(self.port.connections) - self.runtime.limits.connections
-        self.port.connections.add(self)
-        if excess >= REFUSED_CONNECTIONS:
+        excess = len(self.listener.connections) - self.runtime.limits.connections
+        self.listener.connections.add(self)
+        if excess >= MAX_REFUSED_CONNECTIONS:
             self.abort()
         elif excess >= 0:
             self._refuse(Fault.TOO_MANY_CLIENTS, self.active_at)
@@ -79,7 +84,7 @@ class Http1Server(Accepted):
         if receiver is not None:
             if self._tunnel:
                 receiver.request_body(b"", b"", now)
-            elif self.port.for_peers or self._body is not None:
+            elif self.listener.for_peers or self._body is not None:
                 self.abort()
         return True
 
@@ -124,7 +129,7 @@ class Http1Server(Accepted):
 
     def _begin_request(self, now: float) -> bool:
         limits, buffer = self.runtime.limits, self._buffer
-        if self.port.for_peers:
+        if self.listener.for_peers:
             max_bytes = max_target_bytes = limits.header_bytes + RELAY_HEAD_ROOM_BYTES
         else:
             max_bytes, max_target_bytes = limits.header_bytes, limits.target_bytes
@@ -132,23 +137,23 @@ class Http1Server(Accepted):
             self._buffer = buffer = _without_empty_lines(buffer)
         end = buffer.find(END_OF_HEAD, 0, max_bytes)
         if end < 0:
-            self._head_at = self._head_at or now
+            self._head_started_at = self._head_started_at or now
             if buffer:
                 check_unfinished_request(buffer[:max_bytes], max_target_bytes, max_bytes)
             return False
         self._head = head = parse_request(buffer[:end], max_target_bytes)
-        self._head_at = 0.0
+        self._head_started_at = 0.0
         self._buffer = buffer[end + 4 :]
-        self._receiver = receiver = self.port.handler.open(self, head, now)
+        self._receiver = receiver = self.listener.handler.open(self, head, now)
         if head.length:
-            self._body = body_of(head.length)
+            self._body = body_reader(head.length)
             # The part of the body that is here goes out in one write with the head, and is judged before anything runs.
             if self._buffer:
                 self._read_body(self._body, now)
         receiver.start(now)
         return True
 
-    def _read_body(self, body: Body, now: float) -> None:
+    def _read_body(self, body: BodyReader, now: float) -> None:
         data = body.feed(self._buffer)
         self._buffer = body.rest
         if body.end is not None:
@@ -170,7 +175,7 @@ class Http1Server(Accepted):
 
     def _refuse(self, fault: Fault, now: float) -> None:
         self._head = _NO_REQUEST
-        self.port.handler.refuse(self, fault, False, now)
+        self.listener.handler.refuse(self, fault, False, now)
 
     def _update_reading(self) -> None:
         """Stop reading while the next hop cannot take the body, or while pipelined requests pile up."""
@@ -186,7 +191,7 @@ class Http1Server(Accepted):
             self._note_stall()
 
     def _note_stall(self) -> None:
-        self.runtime.note_stall(self, (self.blocked or not self.reading) and self in self.port.connections)
+        self.runtime.note_stall(self, (self.blocked or not self.reading) and self in self.listener.connections)
 
     def sweep(self, now: float) -> None:
         if self._receiver is not None:
@@ -194,12 +199,12 @@ class Http1Server(Accepted):
             has_left = self.eof_at and not (self._tunnel and self._head.upgrade.lower() != b"websocket")
             if has_left and not self.blocked and now - self.active_at > HALF_CLOSE_GRACE_S:
                 self.abort()
-        elif self.sweep_ending(now):
+        elif self.sweep_closing(now):
             return
-        elif self._head_at and self._buffer:
-            if now - self._head_at > self.runtime.timeouts.header_s:
+        elif self._head_started_at and self._buffer:
+            if now - self._head_started_at > self.runtime.timeouts.header_s:
                 self._refuse(Fault.CLIENT_TIMEOUT, now)
-        elif now - (self._head_at or self.active_at) > self.patience_s():
+        elif now - (self._head_started_at or self.active_at) > self.idle_timeout_s():
             self.close(now)
 
     # As a Downstream.
@@ -210,17 +215,17 @@ class Http1Server(Accepted):
 
     def send_response(self, response: ResponseHead, headers: bytes, data: bytes, end: bytes | None, now: float) -> None:
         head = self._head
-        modern = head.version == b"1.1"
-        self._chunked = chunked = modern and response.length < 0
+        is_http11 = head.version == b"1.1"
+        self._chunked = chunked = is_http11 and response.length < 0
         if b"upgrade" in response.held and response.status in (101, 426):
             headers += upgrade_headers(response.held[b"upgrade"])
             if response.status == 101:
                 self._open_tunnel(response, headers, data, now)
                 return
-        if not (modern and head.keep_alive and self._body is None and not self.port.shedding):
-            headers += self._connection_header(response, modern)
+        if not (is_http11 and head.keep_alive and self._body is None and not self.listener.keepalive_off):
+            headers += self._connection_header(response, is_http11)
         if chunked:
-            data = in_chunks(data, end)
+            data = encode_chunk(data, end)
         elif head.method == b"HEAD":
             data = b""
         if end is None:
@@ -230,23 +235,23 @@ class Http1Server(Accepted):
             self.write_soon(format_response(response, chunked, headers, data))
             self._finish(now)
 
-    def _connection_header(self, response: ResponseHead, modern: bool) -> bytes:
+    def _connection_header(self, response: ResponseHead, is_http11: bool) -> bytes:
         """Decide whether the connection stays open, in the cases that are not plain."""
         # Both bodies flow at once in a streaming call. A peer that has not finished its own by the end closes the
         # connection itself, so what is left to read is short. That saves a handshake over a long distance.
-        duplex = self.port.for_peers and response.length == STREAMED and response.status < 300
-        delimited = modern or response.length >= 0
-        makes_way = self.runtime.stopping or (self.port.shedding and not self.client.logins)
+        duplex = self.listener.for_peers and response.length == STREAMED and response.status < 300
+        delimited = is_http11 or response.length >= 0
+        makes_way = self.runtime.stopping or (self.listener.keepalive_off and not self.client.logins)
         if makes_way or not delimited or (self._body is not None and not duplex):
             self.retire()
         if not self._head.keep_alive:
             return b"Connection: close\r\n"
-        return b"" if modern else b"Connection: keep-alive\r\n"
+        return b"" if is_http11 else b"Connection: keep-alive\r\n"
 
     def _open_tunnel(self, response: ResponseHead, headers: bytes, data: bytes, now: float) -> None:
         self.retire()
         self._tunnel = True
-        self._body = Body()
+        self._body = BodyReader()
         self.active_at = now
         self.write(format_response(response, False, headers, data))
         if self.eof_at and self._receiver is not None:
@@ -256,7 +261,7 @@ class Http1Server(Accepted):
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
         self.active_at = now
-        self.write(in_chunks(data, end) if self._chunked else data)
+        self.write(encode_chunk(data, end) if self._chunked else data)
         if end is not None:
             self._finish(now)
 

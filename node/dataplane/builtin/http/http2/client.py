@@ -9,14 +9,14 @@ from h2.settings import SettingCodes
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
-from node.dataplane.builtin.http.http2.compression import Field
+from node.dataplane.builtin.http.http2.compression import HeaderPair
 from node.dataplane.builtin.http.http2.heads import format_request, parse_response
 from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_UNSENT_BYTES, Session
 from node.dataplane.builtin.http.http2.stream import Stream
 from node.dataplane.builtin.http.streams import ResponseReceiver
 
 MAX_STREAMS = 1000  # on one connection, if the backend allows as many
-FIRST_WINDOW_BYTES = 8192  # a backend is near, so a small window costs little time
+INITIAL_WINDOW_BYTES = 8192  # a backend is near, so a small window costs little time
 SILENCE_S = 1.0  # a connection that said nothing during a whole request this long may be dead, and gets no more
 _FAULT_OF_RESET: dict[int, Fault] = {
     ErrorCodes.REFUSED_STREAM: Fault.REFUSED_STREAM,
@@ -27,7 +27,16 @@ _FAULT_OF_RESET: dict[int, Fault] = {
 class ClientStream(Stream):
     """An `Upstream`."""
 
-    __slots__ = ("_answered", "_connection", "_interims", "_lost", "_method", "_opened_at", "_receiver", "_response")
+    __slots__ = (
+        "_connection",
+        "_interims",
+        "_lost",
+        "_method",
+        "_opened_at",
+        "_receiver",
+        "_response",
+        "_response_delivered",
+    )
     can_half_close = True
 
     def __init__(self, connection: "Http2Client", stream_id: int, now: float) -> None:
@@ -39,7 +48,7 @@ class ClientStream(Stream):
         self._interims: list[ResponseHead] = []
         self._response: ResponseHead | None = None
         """The final head, from its arrival until it is delivered."""
-        self._answered = False
+        self._response_delivered = False
         self._lost: Fault | None = None
         """Why no more will arrive."""
 
@@ -52,26 +61,29 @@ class ClientStream(Stream):
 
     def cancel(self, now: float) -> None:
         self._receiver = None
-        if self._connection.heard_at <= self._opened_at < now - SILENCE_S:
+        if self._connection.received_at <= self._opened_at < now - SILENCE_S:
             self._connection.retired = True
         self.send_reset(ErrorCodes.CANCEL, now)
         self._connection.settle(now)
 
-    def head_arrived(self, headers: list[Field], ended: bool) -> None:
+    def head_arrived(self, headers: list[HeaderPair], ended: bool) -> None:
         try:
-            response = parse_response(headers, ended, self._method, self.carrier.runtime.limits.header_bytes)
+            response = parse_response(headers, ended, self._method, self.session.runtime.limits.header_bytes)
         except FaultError as error:
             self.fault = error.fault
             return
         if response.status < 200:
             self._interims.append(response)
         else:
-            self._response, self.expected = response, response.length
+            self._response, self.bytes_expected = response, response.length
 
     def reset_arrived(self, code: int, now: float) -> None:
         fault = _FAULT_OF_RESET.get(code, Fault.RESET)
         # A backend that has begun to answer has seen the request, whatever it says.
-        self.lose(Fault.RESET if fault is Fault.REFUSED_STREAM and (self._answered or self._response) else fault, now)
+        self.lose(
+            Fault.RESET if fault is Fault.REFUSED_STREAM and (self._response_delivered or self._response) else fault,
+            now,
+        )
 
     def lose(self, fault: Fault, now: float) -> None:
         self._lost = fault
@@ -79,8 +91,8 @@ class ClientStream(Stream):
 
     def connection_ended(self, fault: Fault, now: float) -> None:
         # It had served before, and has said nothing since this request, so it may have been dead already.
-        stale = self.id > 1 and self._connection.heard_at <= self._opened_at
-        self._lost = Fault.INCOMPLETE if self._answered else Fault.STALE if stale else fault
+        stale = self.id > 1 and self._connection.received_at <= self._opened_at
+        self._lost = Fault.INCOMPLETE if self._response_delivered else Fault.STALE if stale else fault
         self.deliver(now)
 
     def deliver(self, now: float) -> None:
@@ -98,13 +110,13 @@ class ClientStream(Stream):
             self._receiver = None
             self.send_reset(ErrorCodes.CANCEL, now)  # if it is still open: the answer came before the request's end
         if response is not None:
-            self._answered = True
+            self._response_delivered = True
             receiver.response_head(response, data, end, now)
         elif data or end is not None:
             receiver.response_body(data, end, now)
         if self._receiver is not None and self._lost is not None:
             self._fail(receiver, self._lost, now)
-        self.widen_window()
+        self.update_window()
         self.flush(now)
 
     def _fail(self, receiver: ResponseReceiver, fault: Fault, now: float) -> None:
@@ -122,22 +134,22 @@ class Http2Client(Session[ClientStream]):
         """`release` is called whenever the connection may have room for another stream."""
         super().__init__(runtime)
         self._release = release
-        self._greeted: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._got_settings: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self.retired = False
         """It takes no new stream, and closes after its last."""
-        self.heard_at = self.idle_since = 0.0
+        self.received_at = self.idle_since = 0.0
         self.origin: tuple[str, object] = ("", None)
         """The address and the TLS context that it was dialled with."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self.scheme = b"https" if transport.get_extra_info("ssl_object") else b"http"
-        settings = {SettingCodes.ENABLE_PUSH: 0, SettingCodes.INITIAL_WINDOW_SIZE: FIRST_WINDOW_BYTES}
+        settings = {SettingCodes.ENABLE_PUSH: 0, SettingCodes.INITIAL_WINDOW_SIZE: INITIAL_WINDOW_BYTES}
         self.begin(client_side=True, settings=settings)
 
     async def handshake(self) -> None:
         """Wait for the backend's settings, which show that it speaks HTTP/2 and how many streams it takes."""
-        if not await self._greeted:
+        if not await self._got_settings:
             raise FaultError(Fault.NOT_HTTP2)
 
     @property
@@ -172,26 +184,26 @@ class Http2Client(Session[ClientStream]):
             self.transport.abort()
 
     def buffer_updated(self, nbytes: int) -> None:
-        self.heard_at = now = self.clock()
+        self.received_at = now = self.clock()
         if not self.transport.is_closing():
             self.receive(self.runtime.read_buffer[:nbytes].tobytes(), now)
             self.settle(now)
 
     def settings_changed(self, now: float) -> None:
-        if not self._greeted.done():
-            self._greeted.set_result(True)
+        if not self._got_settings.done():
+            self._got_settings.set_result(True)
 
     def stream_closed(self, stream: Stream, now: float) -> None:
         super().stream_closed(stream, now)
         self.idle_since = now
 
-    def going_away(self, last_stream_id: int, now: float) -> None:
+    def goaway_received(self, last_stream_id: int, now: float) -> None:
         self.retired = True
         for stream in [stream for stream in self.streams.values() if stream.id > last_stream_id]:
             stream.reset_arrived(ErrorCodes.REFUSED_STREAM, now)
-            self.touch(stream)
+            self.schedule_delivery(stream)
 
-    def broke(self, now: float) -> None:
+    def protocol_failed(self, now: float) -> None:
         self.transport.abort()
         self._end(Fault.BAD_ANSWER, now)
 
@@ -201,7 +213,7 @@ class Http2Client(Session[ClientStream]):
 
     def _end(self, fault: Fault, now: float) -> None:
         self.retired = True
-        if not self._greeted.done():
-            self._greeted.set_result(False)
+        if not self._got_settings.done():
+            self._got_settings.set_result(False)
         for stream in self.drop_streams(now):
             stream.connection_ended(fault, now)

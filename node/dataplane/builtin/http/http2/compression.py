@@ -4,12 +4,12 @@ from typing import Any
 
 import hpack
 
-Field = tuple[bytes, bytes]
+HeaderPair = tuple[bytes, bytes]
 
-DISGUISED_LENGTH = b"Content-Length"
+HIDDEN_CONTENT_LENGTH = b"Content-Length"
 """Hides that field from h2, which would end the whole connection when one stream's body does not match it."""
-MAX_REMEMBERED_BLOCKS = 4
-MAX_REMEMBERED_BLOCK_BYTES = 128
+MAX_CACHED_BLOCKS = 4
+MAX_CACHED_BLOCK_BYTES = 128
 # Many users share a connection to a backend, so compressing secrets would let one guess at another's from the sizes.
 # The other fields here seldom repeat, and would only push useful ones out of the table.
 _NEVER_INDEXED = frozenset(b"authorization cookie set-cookie :path content-length etag grpc-timeout".split())
@@ -21,7 +21,7 @@ class Decoder(hpack.Decoder):
 
     def __init__(self, max_header_list_size: int) -> None:
         super().__init__(max_header_list_size)
-        self._blocks: dict[bytes, list[Field]] = {}
+        self._blocks: dict[bytes, list[HeaderPair]] = {}
 
     def decode(self, data: bytes, raw: bool = True) -> Any:
         if (headers := self._blocks.get(data)) is not None:
@@ -29,11 +29,13 @@ class Decoder(hpack.Decoder):
         table, entries = self.header_table, self.header_table.dynamic_entries
         count, newest, room = len(entries), entries[0] if entries else None, table.maxsize
         decoded: Any = super().decode(data, True)
-        headers = [(DISGUISED_LENGTH, field[1]) if field[0] == b"content-length" else field for field in decoded]
+        headers = [
+            (HIDDEN_CONTENT_LENGTH, header[1]) if header[0] == b"content-length" else header for header in decoded
+        ]
         unchanged = (count, room) == (len(entries), table.maxsize) and (not entries or entries[0] is newest)
-        if not unchanged or len(self._blocks) >= MAX_REMEMBERED_BLOCKS:
+        if not unchanged or len(self._blocks) >= MAX_CACHED_BLOCKS:
             self._blocks.clear()
-        if unchanged and len(data) <= MAX_REMEMBERED_BLOCK_BYTES:
+        if unchanged and len(data) <= MAX_CACHED_BLOCK_BYTES:
             self._blocks[data] = headers
         return headers
 
@@ -43,19 +45,19 @@ class Encoder(hpack.Encoder):
 
     def __init__(self) -> None:
         super().__init__()
-        self._indexes: dict[Field, bytes] = {}
+        self._indexes: dict[HeaderPair, bytes] = {}
 
     def encode(self, headers: Any, huffman: bool = False) -> bytes:
         indexes, codes = self._indexes, []
         if self.header_table.resized:
             indexes.clear()
             codes.append(super().encode([]))
-        for field in headers:
-            code = indexes.get(field)
+        for header in headers:
+            code = indexes.get(header)
             if code is None:
-                code = self.add(field, field[0] in _NEVER_INDEXED)
+                code = self.add(header, header[0] in _NEVER_INDEXED)
                 if code[0] & _INDEXED:
-                    indexes[field] = code
+                    indexes[header] = code
                 elif code[0] & _ADDED_TO_TABLE:
                     indexes.clear()  # every index has moved
             codes.append(code)

@@ -12,8 +12,8 @@ from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import (
     AUTHORITY,
-    HELD_IN_ANSWERS,
     HELD_IN_REQUESTS,
+    HELD_IN_RESPONSES,
     OWN_PREFIX,
     STREAMED,
     TARGET_CHARACTER,
@@ -26,22 +26,22 @@ from node.dataplane.builtin.http.heads import (
     make_response,
     without_repeats,
 )
-from node.dataplane.builtin.http.http2.compression import DISGUISED_LENGTH, Field
+from node.dataplane.builtin.http.http2.compression import HIDDEN_CONTENT_LENGTH, HeaderPair
 from node.dataplane.builtin.http.logins import AUTHORIZATION, CREDENTIALS_LINE
 
-FIELD_OVERHEAD_BYTES = 32  # what RFC 9113 adds to each field when it measures a list
+HEADER_OVERHEAD_BYTES = 32  # what RFC 9113 adds to each field when it measures a list
 _NAMES = re.compile(rb"[!#$%&'*+.^_`|~0-9a-z-]*")
 _VALUES = re.compile(rb"[\t -~\x80-\xff]*")
 _METHOD = re.compile(rb"%b{1,64}" % TOKEN_CHARACTER)
 _PATH = re.compile(rb"/%b*" % TARGET_CHARACTER)
 _STATUS = re.compile(rb"[1-9]\d\d")
-_OF_REQUESTS = frozenset({b":method", b":scheme", b":authority", b":path"})
-_OF_ANSWERS = frozenset({b":status"})
-_OF_HTTP1_ONLY = frozenset({b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"})
+_REQUEST_PSEUDO_HEADERS = frozenset({b":method", b":scheme", b":authority", b":path"})
+_RESPONSE_PSEUDO_HEADERS = frozenset({b":status"})
+_CONNECTION_SPECIFIC = frozenset({b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"})
 
 
-def _sort(
-    headers: Iterable[Field], pseudo_names: frozenset[bytes], held_names: frozenset[bytes], max_bytes: int
+def _classify(
+    headers: Iterable[HeaderPair], pseudo_names: frozenset[bytes], held_names: frozenset[bytes], max_bytes: int
 ) -> tuple[dict[bytes, bytes], bytes, dict[bytes, bytes]]:
     """The pseudo-headers, the lines that pass and the held fields. Raises FaultError as for a request."""
     pseudo: dict[bytes, bytes] = {}
@@ -55,7 +55,7 @@ def _sort(
         if name in pseudo_names and name not in pseudo and not names:
             pseudo[name] = value
             continue
-        if name is DISGUISED_LENGTH:
+        if name is HIDDEN_CONTENT_LENGTH:
             name = b"content-length"
         names.append(name)
         if name in held_names or name.startswith(OWN_PREFIX):
@@ -65,7 +65,7 @@ def _sort(
         else:
             pieces += (name, b": ", value, b"\r\n")
     all_names, all_values = b"".join(names), b"".join(values)
-    if len(all_names) + len(all_values) + FIELD_OVERHEAD_BYTES * len(values) > max_bytes:
+    if len(all_names) + len(all_values) + HEADER_OVERHEAD_BYTES * len(values) > max_bytes:
         raise FaultError(Fault.HEAD_TOO_LARGE)
     if not (all(names) and _NAMES.fullmatch(all_names) and _VALUES.fullmatch(all_values)):
         raise FaultError(Fault.MALFORMED)
@@ -74,9 +74,9 @@ def _sort(
     return pseudo, b"".join(pieces), held
 
 
-def parse_request(headers: Iterable[Field], ended: bool, max_target_bytes: int, max_bytes: int) -> RequestHead:
+def parse_request(headers: Iterable[HeaderPair], ended: bool, max_target_bytes: int, max_bytes: int) -> RequestHead:
     """`ended` says that no body follows. Raises FaultError."""
-    pseudo, lines, held = _sort(headers, _OF_REQUESTS, HELD_IN_REQUESTS, max_bytes)
+    pseudo, lines, held = _classify(headers, _REQUEST_PSEUDO_HEADERS, HELD_IN_REQUESTS, max_bytes)
     method, target = pseudo.get(b":method", b""), pseudo.get(b":path", b"")
     if method == b"CONNECT":
         raise FaultError(Fault.CONNECT)
@@ -85,7 +85,7 @@ def parse_request(headers: Iterable[Field], ended: bool, max_target_bytes: int, 
     has_target = _PATH.fullmatch(target) or (method, target) == (b"OPTIONS", b"*")
     if not (has_target and _METHOD.fullmatch(method) and pseudo.get(b":scheme") in (b"http", b"https")):
         raise FaultError(Fault.MALFORMED)
-    if held and (not _OF_HTTP1_ONLY.isdisjoint(held) or held.get(b"te", b"trailers").lower() != b"trailers"):
+    if held and (not _CONNECTION_SPECIFIC.isdisjoint(held) or held.get(b"te", b"trailers").lower() != b"trailers"):
         raise FaultError(Fault.MALFORMED)
     host = pseudo.get(b":authority", held.get(b"host"))
     if host is None or held.get(b"host", host) != host or not AUTHORITY.fullmatch(host):
@@ -104,9 +104,9 @@ def parse_request(headers: Iterable[Field], ended: bool, max_target_bytes: int, 
     return head
 
 
-def parse_response(headers: Iterable[Field], ended: bool, method: bytes, max_bytes: int) -> ResponseHead:
+def parse_response(headers: Iterable[HeaderPair], ended: bool, method: bytes, max_bytes: int) -> ResponseHead:
     try:
-        pseudo, lines, held = _sort(headers, _OF_ANSWERS, HELD_IN_ANSWERS, max_bytes)
+        pseudo, lines, held = _classify(headers, _RESPONSE_PSEUDO_HEADERS, HELD_IN_RESPONSES, max_bytes)
     except FaultError as error:
         raise FaultError(Fault.ANSWER_TOO_LARGE if error.fault is Fault.HEAD_TOO_LARGE else Fault.BAD_ANSWER) from None
     code = pseudo.get(b":status", b"")
@@ -128,16 +128,16 @@ def parse_response(headers: Iterable[Field], ended: bool, method: bytes, max_byt
     return make_response(status, lines, length)
 
 
-def parse_trailers(headers: Iterable[Field], max_bytes: int) -> bytes:
-    return _sort(headers, frozenset(), HELD_IN_REQUESTS, max_bytes)[1]
+def parse_trailers(headers: Iterable[HeaderPair], max_bytes: int) -> bytes:
+    return _classify(headers, frozenset(), HELD_IN_REQUESTS, max_bytes)[1]
 
 
-def names_grpc(headers: Sequence[Field]) -> bool:
+def looks_like_grpc(headers: Sequence[HeaderPair]) -> bool:
     """Whether a request that could not be read was meant as a gRPC call."""
     return any(name == b"content-type" and grpc.is_call(b"content-type: %b\r\n" % value) for name, value in headers)
 
 
-def format_request(head: RequestHead, scheme: bytes, headers: bytes) -> list[Field]:
+def format_request(head: RequestHead, scheme: bytes, headers: bytes) -> list[HeaderPair]:
     listed = [(b":method", head.method), (b":scheme", scheme), (b":path", head.target)]
     listed.append((b":authority", head.host) if head.host else (b"host", b""))
     if head.length >= 0 and b"content-length" in head.held:
@@ -146,7 +146,7 @@ def format_request(head: RequestHead, scheme: bytes, headers: bytes) -> list[Fie
     return [*listed, *format_headers(head.lines + headers), (b"te", b"trailers")]
 
 
-def format_response(response: ResponseHead, headers: bytes) -> list[Field]:
+def format_response(response: ResponseHead, headers: bytes) -> list[HeaderPair]:
     listed = [(b":status", b"%d" % response.status), *format_headers(response.lines + headers)]
     length = response.held.get(b"content-length")
     # An answer of trailers only gained its length for HTTP/1. A gRPC client would show that as metadata.
@@ -155,8 +155,8 @@ def format_response(response: ResponseHead, headers: bytes) -> list[Field]:
     return listed
 
 
-def format_headers(lines: bytes) -> list[Field]:
-    listed: list[Field] = []
+def format_headers(lines: bytes) -> list[HeaderPair]:
+    listed: list[HeaderPair] = []
     for line in lines.splitlines():
         name, _, value = line.partition(b":")
         name = name.lower()

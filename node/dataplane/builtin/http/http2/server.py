@@ -7,10 +7,10 @@ from h2.exceptions import DenialOfServiceError, ProtocolError
 from h2.settings import SettingCodes
 
 from node.dataplane.builtin.faults import Fault, FaultError
-from node.dataplane.builtin.http.accepted import STOP_GRACE_S, Accepted, Port
+from node.dataplane.builtin.http.connection import STOP_GRACE_S, ListenerState, ServerConnection
 from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
-from node.dataplane.builtin.http.http2.compression import Field
-from node.dataplane.builtin.http.http2.heads import format_response, names_grpc, parse_request
+from node.dataplane.builtin.http.http2.compression import HeaderPair
+from node.dataplane.builtin.http.http2.heads import format_response, looks_like_grpc, parse_request
 from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_UNSENT_BYTES, Session
 from node.dataplane.builtin.http.http2.stream import Stream
 from node.dataplane.builtin.http.logins import AUTHORIZATION, auth_continues
@@ -23,7 +23,16 @@ RESET_BURST_S = 5.0  # a connection may save up this many seconds of limits.rese
 class ServerStream(Stream):
     """A `Downstream`."""
 
-    __slots__ = ("_bodiless", "_connection", "_head", "_is_grpc", "_logs_in", "_opened", "_receiver", "client")
+    __slots__ = (
+        "_connection",
+        "_has_connection_auth",
+        "_head",
+        "_is_grpc",
+        "_is_head_request",
+        "_opened",
+        "_receiver",
+        "client",
+    )
 
     def __init__(self, connection: "Http2Server", stream_id: int, now: float) -> None:
         super().__init__(connection, stream_id, now)
@@ -31,19 +40,19 @@ class ServerStream(Stream):
         self.client = connection.client
         self._head: RequestHead | None = None
         self._receiver: RequestReceiver | None = None
-        self._opened = self._is_grpc = self._bodiless = self._logs_in = False
+        self._opened = self._is_grpc = self._is_head_request = self._has_connection_auth = False
 
-    def read_head(self, headers: list[Field], ended: bool) -> None:
-        limits = self.carrier.runtime.limits
-        self._bodiless = (b":method", b"HEAD") in headers
+    def read_head(self, headers: list[HeaderPair], ended: bool) -> None:
+        limits = self.session.runtime.limits
+        self._is_head_request = (b":method", b"HEAD") in headers
         try:
             # A stream may need a connection to the next hop, as a connection of HTTP/1 does.
-            if self._connection.port.http2_streams > limits.connections:
+            if self._connection.listener.http2_streams > limits.connections:
                 raise FaultError(Fault.TOO_MANY_CLIENTS)
             self._head = parse_request(headers, ended, limits.target_bytes, limits.header_bytes)
-            self.expected = self._head.length
+            self.bytes_expected = self._head.length
         except FaultError as error:
-            self.fault, self._is_grpc = error.fault, names_grpc(headers)
+            self.fault, self._is_grpc = error.fault, looks_like_grpc(headers)
 
     def deliver(self, now: float) -> None:
         if self.closed:
@@ -56,12 +65,12 @@ class ServerStream(Stream):
             self.flush(now)
 
     def _open(self, now: float) -> None:
-        handler = self._connection.port.handler
+        handler = self._connection.listener.handler
         if self._head is None:
             handler.refuse(self, self.fault or Fault.MALFORMED, self._is_grpc, now)
             return
-        self._logs_in = AUTHORIZATION in self._head.held
-        if self._logs_in and self._head.held[AUTHORIZATION][:4].lower() == b"ntlm":
+        self._has_connection_auth = AUTHORIZATION in self._head.held
+        if self._has_connection_auth and self._head.held[AUTHORIZATION][:4].lower() == b"ntlm":
             self.send_reset(ErrorCodes.HTTP_1_1_REQUIRED, now)  # it always takes several steps on one connection
             return
         self._receiver = handler.open(self, self._head, now)
@@ -80,7 +89,7 @@ class ServerStream(Stream):
             if end is not None:
                 self._head = None  # the end is delivered once
             receiver.request_body(data, end, now)
-        self.widen_window()
+        self.update_window()
 
     def ready(self, now: float) -> None:
         if self._receiver is not None:
@@ -97,22 +106,22 @@ class ServerStream(Stream):
 
     def sweep(self, now: float) -> None:
         """The end of an answer can wait here for the client's window, when its receiver has gone."""
-        if self._receiver is None and now - self.active_at > self.carrier.runtime.timeouts.idle_s:
+        if self._receiver is None and now - self.active_at > self.session.runtime.timeouts.idle_s:
             self.send_reset(ErrorCodes.CANCEL, now)
 
     def send_interim(self, response: ResponseHead) -> None:
-        if not self.closed and not self.carrier.blocked:
-            self.carrier.h2.send_headers(self.id, format_response(response, b""))
-            self.carrier.transmit()
+        if not self.closed and not self.session.blocked:
+            self.session.h2.send_headers(self.id, format_response(response, b""))
+            self.session.transmit()
 
     def send_response(self, response: ResponseHead, headers: bytes, data: bytes, end: bytes | None, now: float) -> None:
         if end is not None:
             self._receiver = None
-        if self._logs_in and auth_continues(response):
+        if self._has_connection_auth and auth_continues(response):
             self.send_reset(ErrorCodes.HTTP_1_1_REQUIRED, now)
             self.abandon(now)
         else:
-            self.send_head(format_response(response, headers), b"" if self._bodiless else data, end, now)
+            self.send_head(format_response(response, headers), b"" if self._is_head_request else data, end, now)
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
         if end is not None:
@@ -120,17 +129,17 @@ class ServerStream(Stream):
         super().send_body(data, end, now)
 
     def retire(self) -> None:
-        self._connection.drain(self.carrier.runtime.clock())
+        self._connection.drain(self.session.runtime.clock())
 
     def reset(self, fault: Fault) -> None:
         self._receiver = None
         code = ErrorCodes.CANCEL if fault is Fault.CANCELLED else ErrorCodes.INTERNAL_ERROR
-        self.send_reset(code, self.carrier.runtime.clock())
+        self.send_reset(code, self.session.runtime.clock())
 
 
-class Http2Server(Accepted, Session[ServerStream]):
-    def __init__(self, port: Port, transport: asyncio.Transport, client: Client) -> None:
-        super().__init__(port)
+class Http2Server(ServerConnection, Session[ServerStream]):
+    def __init__(self, listener: ListenerState, transport: asyncio.Transport, client: Client) -> None:
+        super().__init__(listener)
         self.transport = transport
         self.client = client
         self._preface_left = len(PREFACE)
@@ -171,17 +180,17 @@ class Http2Server(Accepted, Session[ServerStream]):
         self.eof_at = self.clock()
         self.write(b"")
 
-    def stream_opened(self, stream_id: int, headers: list[Field], ended: bool, now: float) -> None:
+    def stream_opened(self, stream_id: int, headers: list[HeaderPair], ended: bool, now: float) -> None:
         if len(self.streams) >= self._max_streams or stream_id > self._last_stream_id:
             self.h2.reset_stream(stream_id, ErrorCodes.REFUSED_STREAM)
             del self.h2.streams[stream_id]
             self.stream_reset(now)
             return
         self.served = True
-        self.port.http2_streams += 1
+        self.listener.http2_streams += 1
         self.streams[stream_id] = stream = ServerStream(self, stream_id, now)
         stream.read_head(headers, ended)
-        self.touch(stream)
+        self.schedule_delivery(stream)
 
     def stream_reset(self, now: float) -> None:
         """A reset frees a place at once, so the limit on streams alone does not bound the work that a client starts."""
@@ -193,10 +202,10 @@ class Http2Server(Accepted, Session[ServerStream]):
 
     def stream_closed(self, stream: Stream, now: float) -> None:
         super().stream_closed(stream, now)
-        self.port.http2_streams -= 1
+        self.listener.http2_streams -= 1
         self._idle_since = self.active_at = now
 
-    def broke(self, now: float) -> None:
+    def protocol_failed(self, now: float) -> None:
         self.close(now, linger=True)
         self.abandon(now)
 
@@ -211,17 +220,19 @@ class Http2Server(Accepted, Session[ServerStream]):
             self.send_goaway(LAST_STREAM_ID)
 
     def sweep(self, now: float) -> None:
-        self.idle_frames = 0
+        self.control_frames = 0
         if self.closing_at:
-            self.sweep_ending(now)
+            self.sweep_closing(now)
             return
-        if self.head_at and self.reading and now - self.head_at > self.runtime.timeouts.header_s:
+        if self.head_started_at and self.reading and now - self.head_started_at > self.runtime.timeouts.header_s:
             self.send_goaway(self.h2.highest_inbound_stream_id, ErrorCodes.ENHANCE_YOUR_CALM)
-            self.broke(now)
+            self.protocol_failed(now)
             return
         for stream in list(self.streams.values()):
             stream.sweep(now)
-        if (self.runtime.stopping and self.served) or (not self.streams and now - self._idle_since > self.patience_s()):
+        if (self.runtime.stopping and self.served) or (
+            not self.streams and now - self._idle_since > self.idle_timeout_s()
+        ):
             self.drain(now)
         if self._draining_at and now - self._draining_at > STOP_GRACE_S:
             if self._last_stream_id == LAST_STREAM_ID:

@@ -16,24 +16,24 @@ from h2.settings import SettingCodes, Settings
 from h2.stream import StreamClosedBy
 from hyperframe.frame import ContinuationFrame, DataFrame, GoAwayFrame, HeadersFrame, SettingsFrame
 
-from node.dataplane.builtin.http.connection import Connection
-from node.dataplane.builtin.http.http2.compression import Decoder, Encoder, Field
+from node.dataplane.builtin.http.connection import BaseConnection
+from node.dataplane.builtin.http.http2.compression import Decoder, Encoder, HeaderPair
 from node.dataplane.builtin.http.http2.stream import Stream
 
 FRAME_HEADER_BYTES = 9
 MAX_FRAME_BYTES = 16_384
 # Streams have windows of their own. The connection's is refilled at once, so that a stalled stream holds no other.
 CONNECTION_WINDOW_BYTES = 1 << 24
-HEAD_SLACK = 2  # a head up to this many times the limit fails alone; a larger one ends the connection
+HEAD_LIMIT_FACTOR = 2  # a head up to this many times the limit fails alone; a larger one ends the connection
 MAX_CONTINUATIONS = 63  # frames after the first of a head
 MAX_SETTINGS_BYTES = 32 * 6  # of one frame, at six bytes a setting
-MAX_IDLE_FRAMES = 2000  # frames in a row that move no request or answer, between two sweeps
+MAX_CONTROL_FRAMES = 2000  # frames in a row that move no request or answer, between two sweeps
 MAX_UNSENT_BYTES = 1 << 20  # heads have no flow control, so a connection this far behind starts no more streams
 LAST_STREAM_ID = 2**31 - 1
 _END_HEADERS = 0x4
 _MIN_GOAWAY_BYTES = 8
 
-AnyStream = TypeVar("AnyStream", bound=Stream)
+StreamT = TypeVar("StreamT", bound=Stream)
 
 
 class H2StateMachine(H2Connection):
@@ -70,11 +70,11 @@ def _shared_settings(client_side: bool, *values: tuple[SettingCodes, int]) -> Se
     return Settings(client_side, dict(values))
 
 
-def _known(settings: Settings) -> list[tuple[SettingCodes, int]]:
+def _known_settings(settings: Settings) -> list[tuple[SettingCodes, int]]:
     return [(code, settings[code]) for code in SettingCodes if code in settings]
 
 
-class Session(Connection, Generic[AnyStream]):
+class Session(BaseConnection, Generic[StreamT]):
     def begin(self, client_side: bool, settings: dict[SettingCodes, int]) -> None:
         """Send our preface."""
         max_head_bytes = self.runtime.limits.header_bytes
@@ -82,25 +82,25 @@ class Session(Connection, Generic[AnyStream]):
         self.h2.local_settings = _shared_settings(
             client_side, *settings.items(), (SettingCodes.MAX_HEADER_LIST_SIZE, max_head_bytes)
         )
-        self.h2.encoder, self.h2.decoder = Encoder(), Decoder(HEAD_SLACK * max_head_bytes)
-        self.streams: dict[int, AnyStream] = {}
+        self.h2.encoder, self.h2.decoder = Encoder(), Decoder(HEAD_LIMIT_FACTOR * max_head_bytes)
+        self.streams: dict[int, StreamT] = {}
         self.stalled: dict[Stream, None] = {}
         """The streams that have data to send and no room for it, in turn."""
-        self.head_at = 0.0
+        self.head_started_at = 0.0
         """When the first byte of an unfinished head came."""
-        self.idle_frames = 0
+        self.control_frames = 0
         self._unread = b""
         self._head_bytes = self._continuations = 0
-        self._touched: dict[AnyStream, None] = {}
+        self._to_deliver: dict[StreamT, None] = {}
         """The streams for which something has arrived in this read."""
-        self._room_grew = False
+        self._window_grew = False
         self.h2.initiate_connection()
-        self._refill()
+        self._refill_window()
         self.transmit()
 
     # What each role adds.
 
-    def stream_opened(self, stream_id: int, headers: list[Field], ended: bool, now: float) -> None:
+    def stream_opened(self, stream_id: int, headers: list[HeaderPair], ended: bool, now: float) -> None:
         raise ProtocolError("a server may not open streams")
 
     def stream_reset(self, now: float) -> None:
@@ -112,9 +112,9 @@ class Session(Connection, Generic[AnyStream]):
 
     def settings_changed(self, now: float) -> None: ...
 
-    def going_away(self, last_stream_id: int, now: float) -> None: ...
+    def goaway_received(self, last_stream_id: int, now: float) -> None: ...
 
-    def broke(self, now: float) -> None:
+    def protocol_failed(self, now: float) -> None:
         """The other end broke the protocol or a limit, and has been told so."""
         raise NotImplementedError
 
@@ -147,22 +147,22 @@ class Session(Connection, Generic[AnyStream]):
         """Each stream hears once of all that came for it, so a request and its body go on in one write."""
         try:
             self._read_frames(self._unread + data, now)
-            self._refill()
+            self._refill_window()
         except ProtocolError as error:
             self.h2.clear_outbound_data_buffer()
             self.send_goaway(self.h2.highest_inbound_stream_id, error.error_code)
-            self.broke(now)
+            self.protocol_failed(now)
             return
-        touched, self._touched = self._touched, {}
-        for stream in touched:
+        to_deliver, self._to_deliver = self._to_deliver, {}
+        for stream in to_deliver:
             stream.deliver(now)
-        if self._room_grew:
-            self._room_grew = False
+        if self._window_grew:
+            self._window_grew = False
             self._flush_stalled(now)
         self.transmit()
 
-    def touch(self, stream: AnyStream) -> None:
-        self._touched[stream] = None
+    def schedule_delivery(self, stream: StreamT) -> None:
+        self._to_deliver[stream] = None
 
     def _read_frames(self, data: bytes, now: float) -> None:
         at = 0
@@ -171,18 +171,18 @@ class Session(Connection, Generic[AnyStream]):
             if size > MAX_FRAME_BYTES:
                 raise FrameTooLargeError
             if kind == HeadersFrame.type:
-                self.head_at = self.head_at or now
+                self.head_started_at = self.head_started_at or now
             end = at + FRAME_HEADER_BYTES + size
             if end > len(data):
                 break
             frame, at = data[at:end], end
-            self._count(kind, size, frame[4])
+            self._check_limits(kind, size, frame[4])
             if kind == GoAwayFrame.type and size >= _MIN_GOAWAY_BYTES:
                 last_stream_id = int.from_bytes(frame[FRAME_HEADER_BYTES : FRAME_HEADER_BYTES + 4]) & LAST_STREAM_ID
-                self.going_away(last_stream_id, now)
+                self.goaway_received(last_stream_id, now)
             else:
                 for event in self._apply_settings(frame) if kind == SettingsFrame.type else self.h2.receive_data(frame):
-                    self._note(event, now)
+                    self._handle_event(event, now)
         self._unread = data[at:]
 
     def _apply_settings(self, frame: bytes) -> list[events.Event]:
@@ -190,12 +190,12 @@ class Session(Connection, Generic[AnyStream]):
         if len(frame) > FRAME_HEADER_BYTES + MAX_SETTINGS_BYTES:
             raise DenialOfServiceError
         h2, their_side = self.h2, not self.h2.config.client_side
-        h2.remote_settings = theirs = Settings(their_side, dict(_known(h2.remote_settings)))
+        h2.remote_settings = theirs = Settings(their_side, dict(_known_settings(h2.remote_settings)))
         received = h2.receive_data(frame)
-        h2.remote_settings = _shared_settings(their_side, *_known(theirs))
+        h2.remote_settings = _shared_settings(their_side, *_known_settings(theirs))
         return received
 
-    def _count(self, kind: int, size: int, flags: int) -> None:
+    def _check_limits(self, kind: int, size: int, flags: int) -> None:
         """Raises ProtocolError when frames cost us work or memory beyond the limits."""
         if kind in (HeadersFrame.type, ContinuationFrame.type):
             self._head_bytes += size
@@ -203,20 +203,20 @@ class Session(Connection, Generic[AnyStream]):
             if self._head_bytes > self.h2.decoder.max_header_list_size or self._continuations > MAX_CONTINUATIONS:
                 raise DenialOfServiceError
             if flags & _END_HEADERS:
-                self.head_at = self._head_bytes = self._continuations = self.idle_frames = 0
+                self.head_started_at = self._head_bytes = self._continuations = self.control_frames = 0
         elif kind == DataFrame.type and size:
-            self.idle_frames = 0
+            self.control_frames = 0
         else:
-            self.idle_frames += 1
+            self.control_frames += 1
             # Each open stream may be reset, or have its window widened, all at once.
-            if self.idle_frames > MAX_IDLE_FRAMES + len(self.streams):
+            if self.control_frames > MAX_CONTROL_FRAMES + len(self.streams):
                 raise DenialOfServiceError
 
-    def _note(self, event: events.Event, now: float) -> None:
+    def _handle_event(self, event: events.Event, now: float) -> None:
         if isinstance(event, events.RequestReceived):
             self.stream_opened(event.stream_id, event.headers, event.stream_ended is not None, now)
         elif (stream := self.streams.get(getattr(event, "stream_id", 0))) is not None:
-            self._touched[stream] = None
+            self._to_deliver[stream] = None
             if isinstance(event, events.DataReceived):
                 stream.data_arrived(event.data, event.flow_controlled_length)
             elif isinstance(event, events.StreamEnded):
@@ -231,20 +231,20 @@ class Session(Connection, Generic[AnyStream]):
                 stream.reset_arrived(event.error_code, now)
                 self.stream_reset(now)
         elif isinstance(event, events.WindowUpdated):
-            self._room_grew = True
+            self._window_grew = True
         elif isinstance(event, events.RemoteSettingsChanged):
-            self._room_grew = True
+            self._window_grew = True
             self.settings_changed(now)
 
-    def _refill(self) -> None:
+    def _refill_window(self) -> None:
         left = self.h2.inbound_flow_control_window
         if left < CONNECTION_WINDOW_BYTES // 2:
             self.h2.increment_flow_control_window(CONNECTION_WINDOW_BYTES - left)
 
-    def drop_streams(self, now: float) -> list[AnyStream]:
+    def drop_streams(self, now: float) -> list[StreamT]:
         """The connection has ended. Close every stream before any receiver hears of it and tries to use another."""
-        streams = list({**self._touched, **dict.fromkeys(self.streams.values())})
-        self._touched = {}
+        streams = list({**self._to_deliver, **dict.fromkeys(self.streams.values())})
+        self._to_deliver = {}
         for stream in streams:
             stream.mark_closed(now)
         return streams

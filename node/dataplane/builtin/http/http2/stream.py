@@ -6,7 +6,7 @@ from h2.connection import H2Connection
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Runtime
-from node.dataplane.builtin.http.http2.compression import Field
+from node.dataplane.builtin.http.http2.compression import HeaderPair
 from node.dataplane.builtin.http.http2.heads import format_headers, parse_trailers
 
 # What a stream's window lets in stays in memory if its receiver stalls. So windows grow only while streams are few.
@@ -14,13 +14,13 @@ SHARED_WINDOWS_BYTES = 8 << 20
 MAX_TRAILER_BYTES = 16_384  # as in HTTP/1, which a relay speaks
 
 
-class Carrier(Protocol):
+class StreamOwner(Protocol):
     """What a stream needs of its connection."""
 
     h2: H2Connection
     runtime: Runtime
     blocked: bool
-    idle_frames: int
+    control_frames: int
     stalled: dict["Stream", None]
 
     def transmit(self) -> None: ...
@@ -31,24 +31,24 @@ class Carrier(Protocol):
 class Stream:
     __slots__ = (
         *("_arrived", "_end_to_send", "_has_body", "_min_window", "_paused", "_trailers", "_unsent", "_window"),
-        *("active_at", "blocked", "carrier", "closed", "expected", "fault", "id", "received_all", "sent_all"),
+        *("active_at", "blocked", "session", "closed", "bytes_expected", "fault", "id", "received_all", "sent_all"),
     )
 
-    def __init__(self, carrier: Carrier, stream_id: int, now: float) -> None:
-        self.carrier = carrier
+    def __init__(self, session: StreamOwner, stream_id: int, now: float) -> None:
+        self.session = session
         self.id = stream_id
         self.active_at = now
-        self.expected = -1
+        self.bytes_expected = -1
         """The bytes of body that are still to come, if the head gave a length."""
         self.fault: Fault | None = None
         """What was wrong with the frames that have arrived."""
         self.blocked = self.sent_all = self.received_all = self.closed = self._paused = self._has_body = False
-        self._window = self._min_window = carrier.h2.local_settings.initial_window_size
+        self._window = self._min_window = session.h2.local_settings.initial_window_size
         self._arrived: list[bytes] = []
         self._trailers = b""
         self._unsent = b""
         self._end_to_send: bytes | None = None
-        carrier.runtime.http2_streams += 1
+        session.runtime.http2_streams += 1
 
     # What each role adds.
 
@@ -60,7 +60,7 @@ class Stream:
         """It was blocked, and has sent all that it held."""
         raise NotImplementedError
 
-    def head_arrived(self, headers: list[Field], ended: bool) -> None: ...
+    def head_arrived(self, headers: list[HeaderPair], ended: bool) -> None: ...
 
     def reset_arrived(self, code: int, now: float) -> None:
         self.mark_closed(now)
@@ -75,21 +75,21 @@ class Stream:
     def data_arrived(self, data: bytes, window_bytes: int) -> None:
         self._window -= window_bytes
         self._has_body = True
-        if self.expected >= 0:
-            if len(data) > self.expected:
+        if self.bytes_expected >= 0:
+            if len(data) > self.bytes_expected:
                 self.fault = Fault.BAD_LENGTH
                 return
-            self.expected -= len(data)
+            self.bytes_expected -= len(data)
         self._arrived.append(data)
 
-    def trailers_arrived(self, headers: list[Field]) -> None:
+    def trailers_arrived(self, headers: list[HeaderPair]) -> None:
         try:
             self._trailers = parse_trailers(headers, MAX_TRAILER_BYTES)
         except FaultError as error:
             self.fault = error.fault
 
     def end_arrived(self, now: float) -> None:
-        if self.expected > 0:
+        if self.bytes_expected > 0:
             self.fault = Fault.BAD_LENGTH
         self.received_all = True
         if self.sent_all:
@@ -104,28 +104,28 @@ class Stream:
     def throttle(self, paused: bool) -> None:
         if paused != self._paused:
             self._paused = paused
-            self.widen_window()
+            self.update_window()
 
-    def widen_window(self) -> None:
+    def update_window(self) -> None:
         if self._paused or self.received_all or self.closed:
             return
-        runtime = self.carrier.runtime
+        runtime = self.session.runtime
         wanted = max(self._min_window, min(len(runtime.read_space), SHARED_WINDOWS_BYTES // runtime.http2_streams))
         if self._window <= wanted // 2 and self._has_body:
-            self.carrier.h2.increment_flow_control_window(wanted - self._window, self.id)
+            self.session.h2.increment_flow_control_window(wanted - self._window, self.id)
             self._window = wanted
-            self.carrier.transmit()
+            self.session.transmit()
 
     # Sending.
 
-    def send_head(self, headers: list[Field], data: bytes, end: bytes | None, now: float) -> None:
+    def send_head(self, headers: list[HeaderPair], data: bytes, end: bytes | None, now: float) -> None:
         if self.closed:
             return
         only_head = end == b"" and not data
-        self.carrier.h2.send_headers(self.id, headers, end_stream=only_head)
+        self.session.h2.send_headers(self.id, headers, end_stream=only_head)
         if only_head:
             self.all_sent(now)
-            self.carrier.transmit()
+            self.session.transmit()
         else:
             Stream.send_body(self, data, end, now)
 
@@ -144,9 +144,9 @@ class Stream:
     def _send_what_fits(self, now: float) -> None:
         if self.closed:
             return
-        carrier, data, end = self.carrier, self._unsent, self._end_to_send
-        h2 = carrier.h2
-        size = 0 if carrier.blocked or not data else max(0, min(len(data), h2.local_flow_control_window(self.id)))
+        session, data, end = self.session, self._unsent, self._end_to_send
+        h2 = session.h2
+        size = 0 if session.blocked or not data else max(0, min(len(data), h2.local_flow_control_window(self.id)))
         ends_with_data = end == b"" and 0 < size == len(data)
         for start in range(0, size, h2.max_outbound_frame_size):
             stop = min(size, start + h2.max_outbound_frame_size)
@@ -154,7 +154,7 @@ class Stream:
         self._unsent = data[size:]
         if size:
             self.active_at = now
-            carrier.idle_frames = 0
+            session.control_frames = 0
         if self.blocked or self._unsent:
             self._set_blocked(bool(self._unsent), to_the_back=size > 0)
         if end is not None and not self._unsent:
@@ -163,24 +163,24 @@ class Stream:
             elif not ends_with_data:
                 h2.end_stream(self.id)
             self.all_sent(now)
-        carrier.transmit()
+        session.transmit()
 
     def _set_blocked(self, blocked: bool, to_the_back: bool) -> None:
         if to_the_back or not blocked:
-            self.carrier.stalled.pop(self, None)
+            self.session.stalled.pop(self, None)
         if blocked:
-            self.carrier.stalled[self] = None
+            self.session.stalled[self] = None
         if blocked != self.blocked:
             self.blocked = blocked
-            self.carrier.runtime.note_stall(self, blocked)
+            self.session.runtime.note_stall(self, blocked)
 
     # Ending.
 
     def send_reset(self, code: int, now: float) -> None:
         if not self.closed:
-            self.carrier.h2.reset_stream(self.id, code)
+            self.session.h2.reset_stream(self.id, code)
             self.mark_closed(now)
-            self.carrier.transmit()
+            self.session.transmit()
 
     def mark_closed(self, now: float) -> None:
         if not self.closed:
@@ -188,5 +188,5 @@ class Stream:
             self._unsent = b""
             if self.blocked:
                 self._set_blocked(False, to_the_back=False)
-            self.carrier.runtime.http2_streams -= 1
-            self.carrier.stream_closed(self, now)
+            self.session.runtime.http2_streams -= 1
+            self.session.stream_closed(self, now)

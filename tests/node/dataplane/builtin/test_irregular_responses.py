@@ -3,9 +3,8 @@
 import random
 
 from node.dataplane.builtin.faults import FaultError
-from node.dataplane.builtin.http.http1.bodies import ChunkedBody
-from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, parse_response
-from node.dataplane.builtin.http.http1.irregular import regular_head
+from node.dataplane.builtin.http.http1.bodies import ChunkedReader
+from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, normalise_head, parse_response
 from tests.node.dataplane.builtin.rig import ask, reply
 from tests.node.dataplane.builtin.rig_http2 import head
 from tests.node.dataplane.builtin.test_framing import CHUNKS, damaged
@@ -86,7 +85,7 @@ def test_a_head_that_is_accepted_as_it_is_means_the_same_when_made_regular():
             plain = parse_response(start, b"GET")
         except FaultError:
             continue
-        regular, after = regular_head(sent, 1000)
+        regular, after = normalise_head(sent, 1000)
         assert (meaning(parse_response(regular, b"GET")), after) == (meaning(plain), rest), sent
         accepted += 1
     assert accepted > 300
@@ -94,7 +93,7 @@ def test_a_head_that_is_accepted_as_it_is_means_the_same_when_made_regular():
 
 def test_damaged_chunks_of_an_response_are_judged_alike_whole_or_byte_by_byte():
     def decode(pieces):
-        body, out = ChunkedBody(lenient=True), b""
+        body, out = ChunkedReader(lenient=True), b""
         try:
             for piece in pieces:
                 out += body.feed(piece) if body.end is None else b""
