@@ -1,5 +1,6 @@
-"""The command line. `app.py` lists the commands."""
+"""The `nearload` command line. `main` is the entry point, and `app.py` lists the commands."""
 
+import gc
 import sys
 
 from node.process import signals
@@ -8,7 +9,12 @@ from node.process import signals
 def main() -> None:
     if sys.argv[1:2] == ["run"]:
         signals.hold_for_start()
-    # Only now, since the imports are most of a daemon's start.
-    from nearload.cli.app import run_command
+    # Imports are most of a command's start-up time, so they come after the signal set-up. They create many objects
+    # that live for good, and the garbage collector would spend a tenth of that time scanning them in vain.
+    gc.disable()
+    from nearload.cli.app import build_app, run_app
 
-    run_command()
+    app = build_app()
+    gc.freeze()
+    gc.enable()
+    run_app(app)

@@ -1,8 +1,7 @@
-"""The commands. Each command is a module with a `command`: a function, or a Typer group."""
+"""Builds the Typer application. Each command is a module of this package whose `command` is a function or a group."""
 
 import importlib
 import sys
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -27,11 +26,13 @@ COMMANDS = (
     "backend",
     "load",
 )
-SOLVERS = ("scipy", "clarabel")  # the container image leaves them out
+SOLVERS = ("scipy", "clarabel")  # packages that only the offline solvers need, and that the container image omits
 
 
 def _print_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version  # slow to import, and no other option needs it
+
         print(f"nearload {version('nearload')}")
         raise typer.Exit
 
@@ -42,16 +43,21 @@ def _root(
     """A decentralised, delay-aware HTTP load balancer."""
 
 
-def run_command() -> None:
+def build_app() -> typer.Typer:
+    """Import only the command that `sys.argv` names, so that a daemon never loads the solvers. Help needs them all."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_root)
-    # Only the command asked for is imported, so a daemon never loads the solvers.
     for name in [name for name in COMMANDS if [name] == sys.argv[1:2]] or COMMANDS:
         command = importlib.import_module(f"{__package__}.{name.replace('-', '_')}").command
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)
         else:
             app.command(name)(command)
+    return app
+
+
+def run_app(app: typer.Typer) -> None:
+    """Run the command, and report a user's mistake in one line instead of a traceback."""
     try:
         app(prog_name="nearload")
     except UserError as error:

@@ -36,7 +36,7 @@ def command(
         read_status(url, service)  # a daemon that knows no services would drain the whole site
     headers = {"Authorization": f"Bearer {config.admin_token.get_secret_value()}".encode().decode("latin-1")}
     try:
-        answer = fetch(f"{url}/drain{query_for(service)}", "DELETE" if undo else "POST", headers=headers)
+        answer = fetch(f"{url}/drain{query_for(service)}", "DELETE" if undo else "POST", headers=headers, timeout=10)
     except OSError as error:
         raise UserError(f"no daemon answers at admin_listen, {url}: {error.strerror or error}") from None
     if answer.status != HTTPStatus.OK:
