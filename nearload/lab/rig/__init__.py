@@ -1,1 +1,4 @@
-"""Real processes on one machine, with emulated distances between them."""
+"""Runs real daemons and sample backends on one machine, with emulated network delay between them.
+
+The demo, the benchmarks and the tests use it. Start at `cluster.py`.
+"""

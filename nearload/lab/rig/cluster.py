@@ -1,4 +1,8 @@
-"""A cluster of real daemons on loopback, for the demo, the benchmarks and the tests."""
+"""A cluster of real daemons on loopback, for the demo, the benchmarks and the tests.
+
+Each site is a `nearload run` process, by default in front of its own sample backend (`nearload backend`). To emulate
+distance, the sites reach each other through delay relays: TCP proxies that hold data back (see `delay.py`).
+"""
 
 import itertools
 import math
@@ -13,30 +17,33 @@ from typing import Any, Self, cast
 from nearload import certs
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import Ports, allow_many_sockets
-from nearload.lab.rig.processes import NEARLOAD, START_TIMEOUT_S, Process, Result, wait_until
+from nearload.lab.rig.processes import NEARLOAD, WAIT_TIMEOUT_S, Process, Result, wait_until
 from nearload.lab.rig.services import Relays, SampleBackend
 from nearload.lab.rig.toml_text import to_toml
 from nearload.lab.traffic.backend import BackendSettings
 from node.admin.schema import MemberStatus, Status
 from node.config.files import merged
 
-JOIN_SEEDS = 2
+JOIN_SEEDS = 2  # peers in each site's `join` list, so that a site can join while one of them is down
+STATUS_POLL_INTERVAL_S = 0.1
 
 
 @dataclass(frozen=True)
 class SiteSpec:
+    """How to set up one site of a `Cluster`."""
+
     name: str
     backend: BackendSettings = field(default_factory=BackendSettings)
     urls: Sequence[str] = ()
-    """Backends of the caller's, instead of a sample one."""
+    """URLs of backends that the caller runs. If there are any, no sample backend is started."""
     config: Mapping[str, Any] = field(default_factory=dict)
-    """Laid over the generated config, table by table. None removes a key."""
+    """Merged into the generated config, table by table. A value of None removes the key."""
     start: bool = True
-    """False leaves it to the caller to start the daemon."""
+    """If False, the caller starts the daemon."""
 
 
 class RunningSite:
-    """One daemon, with its config and its sample backend."""
+    """A handle on one site: its daemon process, its config file and, if it has one, its sample backend."""
 
     process: Process
     backend: SampleBackend
@@ -65,24 +72,24 @@ class RunningSite:
         return self._started and self.process.running
 
     def status(self) -> Status:
-        answer = fetch(f"{self.admin_url}/status")
-        if answer.status != 200:
-            raise ConnectionError(f"/status of {self.name} answered {answer.status}")
-        return cast(Status, answer.json())
+        response = fetch(f"{self.admin_url}/status")
+        if response.status != 200:
+            raise ConnectionError(f"/status of {self.name} returned {response.status}")
+        return cast(Status, response.json())
 
     def members(self) -> dict[str, MemberStatus]:
         return {member["name"]: member for member in self.status()["members"]}
 
     def share(self, target: str) -> float:
-        """The planned share of this site's requests that runs at `target`."""
+        """Return the share of this site's requests that is planned to run at the site `target`."""
         return self.status()["fractions"].get(target, 0.0)
 
     def log(self) -> str:
-        """The output of all its runs."""
+        """Return the daemon's output, including that of earlier starts."""
         return self.process.log() if self._started else ""
 
     def configure(self, changes: Mapping[str, Any]) -> None:
-        """Rewrite its config file. The daemon reads it at `reload` or `restart`."""
+        """Merge `changes` into the config file. The daemon reads it at the next `reload` or `restart`."""
         self.config = merged(self.config, changes)
         self.config_path.write_text(to_toml(self.config), encoding="utf-8")
 
@@ -116,11 +123,13 @@ class RunningSite:
 
 
 class Cluster:
-    """A context manager. On entry every site is ready and has measured its round trip to every other.
+    """A context manager that runs several sites. On entry each is ready and has measured its round trip to every other.
 
-    `rtt_ms` is a matrix in the order of `sites`, or one figure for all pairs; an infinite one starts the pair cut.
-    With it, each site reaches each peer through delay relays. `config` applies to every site, under the site's own.
-    With `wait=False` the daemons are started but not waited for. Files go to `folder`, or to one that is removed.
+    `rtt_ms` is a matrix of round trips in the order of `sites`, or one figure for all pairs. An infinite entry starts
+    that link cut. Without `rtt_ms` there are no delay relays, and the sites connect directly.
+
+    `config` applies to every site, and a site's own `SiteSpec.config` overrides it. With `wait=False` the daemons are
+    started but not waited for. Configs and logs go to `folder`, or else to a temporary folder.
     """
 
     def __init__(
@@ -141,6 +150,7 @@ class Cluster:
         self._wait = wait
         self._given_folder = folder
         self._sites: dict[str, RunningSite] = {}
+        # For each (origin, target), the addresses of the delay relays, as the origin's `[peers.TARGET]` table.
         self._links: dict[tuple[str, str], dict[str, str]] = {}
         self._cut: set[tuple[str, str]] = set()
 
@@ -162,7 +172,7 @@ class Cluster:
                 certs.make_ca(self.certs_folder)
             self.ports = self._stack.enter_context(Ports())
             for number, spec in enumerate(self._specs):
-                self._sites[spec.name] = self._lay_out(spec, self.folder / f"site-{number}")
+                self._sites[spec.name] = self._prepare_site(spec, self.folder / f"site-{number}")
             if self._rtt_ms is not None and len(self.names) > 1:
                 self._start_relays(self._rtt_ms)
             self._start_sites()
@@ -178,17 +188,20 @@ class Cluster:
         return "\n".join(str(site.process.failure(site.name)) for site in self if site.log())
 
     def spawn(self, command: Sequence[str | Path], log_name: str) -> Process:
-        """Start another program, which ends with the cluster."""
+        """Start another program, which is killed when the cluster closes."""
         return self._stack.enter_context(Process(command, self.folder / log_name))
 
-    def wait_until(self, condition: Callable[[], Result | None], timeout: float = 30.0, what: str = "") -> Result:
+    def wait_until(
+        self, condition: Callable[[], Result | None], timeout: float = WAIT_TIMEOUT_S, what: str = ""
+    ) -> Result:
+        """Like `processes.wait_until`, but a timeout also shows the end of each daemon's log."""
         try:
-            return wait_until(condition, timeout, what, interval=0.1)
+            return wait_until(condition, timeout, what, interval=STATUS_POLL_INTERVAL_S)
         except TimeoutError as error:
             error.add_note(self.log_tails())
             raise
 
-    def wait_joined(self, timeout: float = START_TIMEOUT_S) -> None:
+    def wait_joined(self, timeout: float = WAIT_TIMEOUT_S) -> None:
         """Wait until each running site sees the others alive, with a round trip where their link is not cut."""
         running = [site for site in self if site.running]
 
@@ -204,19 +217,22 @@ class Cluster:
         self.wait_until(lambda: all(map(joined, running)), timeout, "the sites to find each other")
 
     def cut(self, one: str, other: str, both_ways: bool = True) -> None:
-        """Silence the connections that `one` makes to `other`, and those the other way. Needs `rtt_ms`."""
-        for pair in [(one, other), (other, one)][: 1 + both_ways]:
-            self._cut.add(pair)
-            for address in self._links[pair].values():
-                self.relays.cut(address)
+        """Stall the connections that `one` makes to `other`, and by default the reverse ones. Needs `rtt_ms`."""
+        self._cut.add((one, other))
+        for address in self._links[one, other].values():
+            self.relays.cut(address)
+        if both_ways:
+            self.cut(other, one, both_ways=False)
 
     def heal(self, one: str, other: str) -> None:
+        """Undo `cut` in both directions. Data that was held back is delivered."""
         for pair in ((one, other), (other, one)):
             self._cut.discard(pair)
             for address in self._links[pair].values():
                 self.relays.heal(address)
 
-    def _lay_out(self, spec: SiteSpec, folder: Path) -> RunningSite:
+    def _prepare_site(self, spec: SiteSpec, folder: Path) -> RunningSite:
+        """Reserve the site's ports, start its sample backend, and build its config."""
         folder.mkdir(parents=True, exist_ok=True)
         listeners = {key: self.ports.address() for key in ("listen", "peer_listen", "relay_listen", "admin_listen")}
         site = RunningSite(spec.name, folder, {"name": spec.name, **listeners, "backend": {"urls": list(spec.urls)}})
@@ -233,9 +249,12 @@ class Cluster:
         return site
 
     def _start_relays(self, rtt_ms: Sequence[Sequence[float]]) -> None:
-        links, unreachable = [], []
+        """Give each ordered pair of sites two delay relays: one for peer messages, one for relayed requests."""
+        links = []
+        unreachable = []
         for (row, origin), (column, target) in itertools.permutations(enumerate(self), 2):
-            pair, round_trip = (origin.name, target.name), float(rtt_ms[row][column])
+            pair = origin.name, target.name
+            round_trip = float(rtt_ms[row][column])
             if math.isinf(round_trip):
                 unreachable.append(pair)
                 round_trip = 0.0
@@ -248,13 +267,13 @@ class Cluster:
             self.cut(*pair, both_ways=False)
 
     def _join_addresses(self, site: RunningSite) -> list[str]:
+        """Choose the site's `join` list from the peers that it can reach, preferring those that start now."""
         started_first = sorted(self._specs, key=lambda spec: not spec.start)
-        pairs = [(site.name, spec.name) for spec in started_first if spec.name != site.name]
-        return [
-            self._links[pair]["peer_address"] if self._links else self[pair[1]].config["peer_listen"]
-            for pair in pairs
-            if pair not in self._cut
-        ][:JOIN_SEEDS]
+        peers = [spec.name for spec in started_first if spec.name != site.name]
+        seeds = [peer for peer in peers if (site.name, peer) not in self._cut][:JOIN_SEEDS]
+        if self._links:
+            return [self._links[site.name, seed]["peer_address"] for seed in seeds]
+        return [self[seed].config["peer_listen"] for seed in seeds]
 
     def _start_sites(self) -> None:
         for spec, site in zip(self._specs, self, strict=True):

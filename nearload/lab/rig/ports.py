@@ -1,4 +1,4 @@
-"""Loopback ports for processes that are yet to start."""
+"""Reserves loopback ports for processes that have not started yet."""
 
 import socket
 import sys
@@ -7,14 +7,15 @@ from typing import Self
 from node.process.open_files import allow_open_files
 
 HOST = "127.0.0.1"
-WANTED_OPEN_FILES = 65_536
+WANTED_OPEN_FILES = 65_536  # a load test holds thousands of connections
 
 
 class Ports:
-    """Hands out ports, and keeps them from every other taker until it is closed.
+    """Hands out free ports, and reserves them against every process on the machine until it is closed.
 
-    On Linux a bound socket that does not listen keeps the kernel from handing its port out, yet lets a server with
-    SO_REUSEADDR bind it, also after a restart. Elsewhere it would block that server, so the port is only looked up.
+    Each port is held by a socket that is bound but not listening. Linux then never picks that port for a `bind` to
+    port 0 or for an outgoing connection, so parallel test runs cannot collide. A server that sets SO_REUSEADDR can
+    still listen on it, also after a restart. Other systems would refuse that server, so there the port is not held.
     """
 
     def __init__(self) -> None:
@@ -22,6 +23,7 @@ class Ports:
 
     def take(self) -> int:
         holder = socket.socket()
+        # Bind first: without SO_REUSEADDR, the kernel picks a port that no other socket has.
         holder.bind((HOST, 0))
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         port: int = holder.getsockname()[1]
@@ -32,6 +34,7 @@ class Ports:
         return port
 
     def address(self) -> str:
+        """Take a port, and return it as "host:port"."""
         return f"{HOST}:{self.take()}"
 
     def close(self) -> None:
@@ -46,11 +49,12 @@ class Ports:
 
 
 def accepts(port: int) -> bool:
+    """Return whether something is listening on this loopback port."""
     with socket.socket() as client:
         client.settimeout(1)
         return client.connect_ex((HOST, port)) == 0
 
 
 def allow_many_sockets() -> None:
-    """For this process and its future children."""
+    """Raise the limit on open files, for this process and its future children."""
     allow_open_files(WANTED_OPEN_FILES)

@@ -1,4 +1,4 @@
-"""Child processes that cannot outlive their parent, and waiting for them."""
+"""Child processes that cannot outlive their parent, and polling for a condition."""
 
 import os
 import signal
@@ -12,13 +12,14 @@ from typing import Self, TypeVar
 # -P keeps a user's files in the working folder from shadowing modules, unless that is where this package came from.
 PYTHON = (sys.executable,) if Path(__file__).resolve().parents[3] == Path.cwd() else (sys.executable, "-P")
 NEARLOAD = (*PYTHON, "-m", "nearload")
-START_TIMEOUT_S = 60.0
+# A wait ends as soon as it succeeds, so these limits are long enough for a heavily loaded machine.
+WAIT_TIMEOUT_S = 60.0
 STOP_TIMEOUT_S = 40.0
 POLL_INTERVAL_S = 0.05
 LOG_TAIL_LINES = 20
-# The guard leads the child's process group, and kills that group when its input ends: when we close the pipe, or when
-# the kernel does because we were killed. It ignores the SIGHUP that an orphaned group with a stopped member gets.
-_GUARD = ("/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -KILL 0")
+# A watchdog shell leads each child's process group, and kills the group when its stdin ends: when we close the pipe,
+# or when the kernel does because we were killed. It ignores the SIGHUP sent to an orphaned group with a stopped member.
+_WATCHDOG = ("/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -KILL 0")
 Result = TypeVar("Result")
 
 
@@ -27,9 +28,15 @@ class ProcessFailed(RuntimeError):
 
 
 def wait_until(
-    condition: Callable[[], Result | None], timeout: float = 30.0, what: str = "", interval: float = POLL_INTERVAL_S
+    condition: Callable[[], Result | None],
+    timeout: float = WAIT_TIMEOUT_S,
+    what: str = "",
+    interval: float = POLL_INTERVAL_S,
 ) -> Result:
-    """The first true value of `condition`. An OSError from it, such as a refused connection, means "not yet"."""
+    """Poll `condition` until it returns a true value, and return that value.
+
+    An OSError from it, such as a refused connection, counts as false. `what` describes the wait in the TimeoutError.
+    """
     deadline = time.monotonic() + timeout
     while True:
         last: object
@@ -40,14 +47,14 @@ def wait_until(
         except OSError as error:
             last = error
         if time.monotonic() > deadline:
-            raise TimeoutError(f"waited {timeout:g} s for {what or 'a condition'}; it last gave {last!r}")
+            raise TimeoutError(f"waited {timeout:g} s for {what or 'a condition'}; it last returned {last!r}")
         time.sleep(interval)
 
 
 class Process:
-    """A running program, with its output appended to `log_path`. Closing it kills it and all that it started.
+    """A running program, with its output appended to `log_path`. Closing it kills the program and its descendants.
 
-    With `piped`, `popen.stdin` and `popen.stdout` are text pipes, and only errors go to the log.
+    With `piped`, `popen.stdin` and `popen.stdout` are text pipes, and only stderr goes to the log.
     """
 
     def __init__(
@@ -56,7 +63,7 @@ class Process:
         self.log_path = log_path
         # The user's own settings must not override the configs that the lab writes.
         inherited = {key: value for key, value in os.environ.items() if not key.upper().startswith("NEARLOAD_")}
-        self._guard = subprocess.Popen(_GUARD, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0)
+        self._watchdog = subprocess.Popen(_WATCHDOG, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0)
         try:
             with log_path.open("ab") as log:
                 self.popen = subprocess.Popen(
@@ -65,12 +72,12 @@ class Process:
                     stdout=subprocess.PIPE if piped else log,
                     stderr=log,
                     text=True,
-                    # Each would otherwise start a thread per core for linear algebra that it never does.
+                    # NumPy would otherwise start a thread for each core in every daemon.
                     env={"OPENBLAS_NUM_THREADS": "1", **inherited, **(env or {})},
-                    process_group=self._guard.pid,
+                    process_group=self._watchdog.pid,
                 )
         except BaseException:
-            self._guard.communicate()
+            self._watchdog.communicate()
             raise
 
     @property
@@ -85,10 +92,11 @@ class Process:
         return self.log_path.read_text(encoding="utf-8", errors="replace")
 
     def failure(self, what: str) -> ProcessFailed:
+        """Build an exception whose message is `what`, followed by the end of the log."""
         tail = "\n".join(self.log().splitlines()[-LOG_TAIL_LINES:])
         return ProcessFailed(f"{what}; {self.log_path.name} ends:\n{tail}")
 
-    def wait_for(self, ready: Callable[[], object], timeout: float = START_TIMEOUT_S) -> None:
+    def wait_for(self, ready: Callable[[], object], timeout: float = WAIT_TIMEOUT_S) -> None:
         """Wait until `ready()` is true, and fail at once if the process ends first."""
 
         def check() -> object:
@@ -105,9 +113,9 @@ class Process:
         self.popen.send_signal(number)
 
     def stop(self, timeout: float = STOP_TIMEOUT_S) -> int:
-        """Send SIGTERM, and return the exit status. After `timeout` it is killed."""
+        """Send SIGTERM, and return the exit status. A program that still runs after `timeout` seconds is killed."""
         self.signal(signal.SIGTERM)
-        self.signal(signal.SIGCONT)
+        self.signal(signal.SIGCONT)  # in case a test has frozen it with SIGSTOP
         try:
             return self.popen.wait(timeout)
         except subprocess.TimeoutExpired:
@@ -116,9 +124,10 @@ class Process:
             self.kill()
 
     def kill(self) -> None:
+        """Kill the program and its descendants. It is safe to call this more than once."""
         self.popen.kill()
-        if self._guard.returncode is None:
-            self._guard.communicate()
+        if self._watchdog.returncode is None:
+            self._watchdog.communicate()
         self.popen.wait()
         for pipe in (self.popen.stdin, self.popen.stdout):
             if pipe:

@@ -1,4 +1,4 @@
-"""The sample backend and the delay relays as child processes."""
+"""Handles on the two helper programs of a test cluster: the sample backend and the delay relays."""
 
 import dataclasses
 import json
@@ -13,7 +13,7 @@ from nearload.lab.traffic.backend import SETTINGS_PATH, STATS_PATH, BackendSetti
 
 
 class SampleBackend:
-    """`nearload backend` on a loopback port."""
+    """A `nearload backend` process on a loopback port. As a context manager, it starts on entry."""
 
     process: Process
 
@@ -27,12 +27,13 @@ class SampleBackend:
         self._started = False
 
     def start(self, wait: bool = True) -> Self:
-        """Start it, also after `kill`, with its latest settings and with counts of 0."""
+        """Start or restart the backend, with its latest settings and with its counters at zero."""
         self.kill()
         options = list(self._options)
         for key, value in dataclasses.asdict(self.settings).items():
+            flag = f"--{key.replace('_', '-')}"
             if value is not False:
-                options.append(f"--{key.replace('_', '-')}" + ("" if value is True else f"={value}"))
+                options.append(flag if value is True else f"{flag}={value}")
         self.process = Process([*NEARLOAD, "backend", *options], self._log_path)
         self._started = True
         if wait:
@@ -47,14 +48,14 @@ class SampleBackend:
             self.process.kill()
 
     def set(self, **changes: Any) -> None:
-        """Change fields of its `BackendSettings` while it runs."""
+        """Change fields of `BackendSettings` in the running backend."""
         self.settings = dataclasses.replace(self.settings, **changes)
-        answer = fetch(self.url + SETTINGS_PATH.decode(), "POST", json.dumps(changes).encode())
-        if answer.status != 200:
-            raise ValueError(answer.body.decode())
+        response = fetch(self.url + SETTINGS_PATH.decode(), "POST", json.dumps(changes).encode())
+        if response.status != 200:
+            raise ValueError(response.body.decode())
 
     def stats(self) -> dict[str, Any]:
-        """`received`, `served`, `busy`, `queued`, `most_present`, and `executions`: how often each request id came."""
+        """Fetch the backend's counters, which docs/reference/lab.md lists under `/_lab/stats`."""
         return dict(fetch(self.url + STATS_PATH.decode()).json())
 
     def __enter__(self) -> Self:
@@ -65,7 +66,10 @@ class SampleBackend:
 
 
 class Relays:
-    """One process of delay relays. A link is (listen address, target address, one-way ms), named by the first."""
+    """A process of delay relays (`delay.py`): TCP proxies that add latency, and that can be cut, healed and reset.
+
+    Each link is (listen address, target address, one-way delay in ms). The methods name a link by its listen address.
+    """
 
     def __init__(self, links: Sequence[tuple[str, str, float]], log_path: Path) -> None:
         self._numbers = {listen: number for number, (listen, _, _) in enumerate(links)}
@@ -93,7 +97,7 @@ class Relays:
     def _expect(self, word: str) -> None:
         assert self.process.popen.stdout
         if (line := self.process.popen.stdout.readline().strip()) != word:
-            raise self.process.failure(f"the delay relays said {line!r} instead of {word!r}")
+            raise self.process.failure(f"the delay relays printed {line!r} instead of {word!r}")
 
     def __enter__(self) -> Self:
         return self

@@ -1,4 +1,4 @@
-"""Writing TOML, which the standard library only reads."""
+"""A small TOML writer for generated configs. The standard library can only read TOML."""
 
 import json
 import re
@@ -7,14 +7,14 @@ from pathlib import PurePath
 from typing import Any
 
 
-def to_toml(table: Mapping[str, Any], _path: tuple[str, ...] = ()) -> str:
-    """Keys whose value is None are left out."""
+def to_toml(table: Mapping[str, Any], _parents: tuple[str, ...] = ()) -> str:
+    """Render `table` as TOML. A nested mapping becomes a `[section]`, and a key whose value is None is left out."""
     plain = {key: value for key, value in table.items() if not isinstance(value, Mapping)}
     text = "".join(f"{pair}\n" for pair in _pairs(plain))
     for key, value in table.items():
         if isinstance(value, Mapping):
-            path = (*_path, _key(key))
-            text += f"\n[{'.'.join(path)}]\n{to_toml(value, path)}"
+            names = (*_parents, _key(key))
+            text += f"\n[{'.'.join(names)}]\n{to_toml(value, names)}"
     return text
 
 
@@ -28,7 +28,7 @@ def _key(key: str) -> str:
 
 def _value(value: Any) -> str:
     if isinstance(value, str | PurePath):
-        # JSON's escapes are TOML's too, but JSON lets DEL through.
+        # JSON's string escapes are valid TOML, but TOML also needs DEL to be escaped.
         return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
     if isinstance(value, int | float):
         return str(value).lower()

@@ -1,3 +1,5 @@
+"""The rig's `Cluster` of real daemons."""
+
 import pytest
 
 from nearload.lab.rig.cluster import Cluster, SiteSpec
@@ -6,9 +8,10 @@ from nearload.lab.rig.processes import ProcessFailed
 
 
 def test_daemons_measure_the_emulated_distance_and_notice_a_cut():
-    with Cluster(["a", "b"], rtt_ms=60) as cluster:
+    with Cluster(["a", "b"], rtt_ms=300) as cluster:
         a, b = cluster
-        cluster.wait_until(lambda: 60 <= (a.members()["b"]["rtt_ms"] or 0) < 90)
+        # The link is long, so that one probe within the upper bound gets through even on a busy machine.
+        cluster.wait_until(lambda: 300 <= (a.members()["b"]["rtt_ms"] or 0) < 450)
         assert fetch(b.url).json()["site"] == "b"
         cluster.cut("a", "b")
         cluster.wait_until(lambda: a.members()["b"]["rtt_ms"] is None)

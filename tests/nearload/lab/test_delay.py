@@ -1,3 +1,5 @@
+"""The delay relays, seen from the sockets on either side."""
+
 import random
 import socket
 import struct
@@ -10,12 +12,14 @@ from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.services import Relays
 
 ONE_WAY_MS = 20
+TIMEOUT_S = 60
 
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
+    """The relays, a listening target, the address of a link to it, and that of a link to a closed port."""
     with Ports() as ports, socket.create_server(("127.0.0.1", 0)) as server:
-        server.settimeout(20)
+        server.settimeout(TIMEOUT_S)
         link, dead = ports.address(), ports.address()
         links = [(link, f"127.0.0.1:{server.getsockname()[1]}", ONE_WAY_MS), (dead, ports.address(), 1)]
         with Relays(links, tmp_path_factory.mktemp("relays") / "log") as relays:
@@ -23,15 +27,16 @@ def lab(tmp_path_factory):
             assert relays.process.log() == ""
 
 
-def dial(address):
-    return socket.create_connection(("127.0.0.1", int(address.split(":")[1])), timeout=20)
+def connect(address):
+    return socket.create_connection(("127.0.0.1", int(address.split(":")[1])), timeout=TIMEOUT_S)
 
 
 @pytest.fixture
 def ends(lab):
+    """The client's and the target's socket of one connection through the delayed link."""
     _, server, link, _ = lab
-    with dial(link) as near, server.accept()[0] as far:
-        far.settimeout(20)
+    with connect(link) as near, server.accept()[0] as far:
+        far.settimeout(TIMEOUT_S)
         yield near, far
 
 
@@ -45,12 +50,12 @@ def test_each_direction_is_delayed(ends):
 
 def test_a_half_close_leaves_the_other_direction_open(ends):
     near, far = ends
-    near.sendall(b"question")
+    near.sendall(b"request")
     near.shutdown(socket.SHUT_WR)
-    assert far.makefile("rb").read() == b"question"
-    far.sendall(b"answer")
+    assert far.makefile("rb").read() == b"request"
+    far.sendall(b"response")
     far.close()
-    assert near.makefile("rb").read() == b"answer"
+    assert near.makefile("rb").read() == b"response"
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -65,7 +70,7 @@ def test_a_reset_arrives_as_a_reset(ends, order):
 
 
 def test_a_refusal_arrives_as_a_reset(lab):
-    with pytest.raises(ConnectionResetError), dial(lab[3]) as near:
+    with pytest.raises(ConnectionResetError), connect(lab[3]) as near:
         near.recv(1)
 
 
@@ -76,8 +81,10 @@ def test_a_slow_reader_holds_the_sender_back_and_gets_every_byte(ends):
     sender.start()
     sender.join(0.7)
     assert sender.is_alive()
+    # Compared outside the assert, so that a failure does not print a diff of 64 MiB.
     whole = far.makefile("rb").read(len(data)) == data
     assert whole
+    sender.join()
 
 
 def test_a_cut_link_is_silent_until_healed(lab, ends):
@@ -89,21 +96,21 @@ def test_a_cut_link_is_silent_until_healed(lab, ends):
     with pytest.raises(TimeoutError):
         far.recv(4)
     relays.heal(link)
-    far.settimeout(20)
+    far.settimeout(TIMEOUT_S)
     assert far.recv(4) == b"held"
     relays.reset(link)
     with pytest.raises(ConnectionResetError):
         near.recv(1)
 
 
-def test_a_dial_given_up_during_a_cut_never_arrives(lab):
+def test_a_connection_abandoned_during_a_cut_never_arrives(lab):
     relays, server, link, _ = lab
     relays.cut(link)
-    with pytest.raises(ConnectionResetError), dial(link) as stale:
+    with pytest.raises(ConnectionResetError), connect(link) as stale:
         stale.sendall(b"stale")
         stale.shutdown(socket.SHUT_WR)
         stale.recv(1)
     relays.heal(link)
-    with dial(link) as near, server.accept()[0] as far:
+    with connect(link) as near, server.accept()[0] as far:
         near.sendall(b"fresh")
         assert far.recv(5) == b"fresh"

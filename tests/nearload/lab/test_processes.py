@@ -1,3 +1,5 @@
+"""The rig's child processes, port reservations, timers and TOML writer."""
+
 import asyncio
 import signal
 import socket
@@ -9,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nearload.lab.rig.ports import accepts
+from nearload.lab.rig.ports import HOST, Ports, accepts
 from nearload.lab.rig.processes import Process, ProcessFailed, wait_until
 from nearload.lab.rig.toml_text import to_toml
 from nearload.lab.traffic.timers import Timers
@@ -29,7 +31,7 @@ with Process([sys.executable, "-c", listen], pathlib.Path(sys.argv[2])) as child
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGHUP])
-def test_even_a_frozen_child_ends_with_its_parent(ports, tmp_path, number):
+def test_even_a_stopped_child_ends_with_its_parent(ports, tmp_path, number):
     port = ports.take()
     with Process([sys.executable, "-c", PARENT, str(port), tmp_path / "child"], tmp_path / "parent") as parent:
         parent.wait_for(lambda: "started" in parent.log())
@@ -53,6 +55,20 @@ def test_a_port_is_reserved_for_a_server(ports):
     assert not accepts(port)
     with socket.create_server(("127.0.0.1", port)):
         assert accepts(port)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can reserve a port")
+def test_the_kernel_gives_a_reserved_port_to_no_other_socket(ports):
+    """With 300 of about 28,000 ports reserved, chance alone would give each kind of socket about 10 of them."""
+    reserved = {ports.take() for _ in range(300)}
+    assert len(reserved) == 300
+    for _ in range(1000):
+        with (
+            Ports() as other_run,
+            socket.create_server((HOST, 0)) as server,
+            socket.create_connection(server.getsockname()) as client,
+        ):
+            assert reserved.isdisjoint({other_run.take(), server.getsockname()[1], client.getsockname()[1]})
 
 
 @pytest.mark.parametrize("platform", [sys.platform, "darwin"])
