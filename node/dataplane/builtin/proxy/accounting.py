@@ -5,7 +5,7 @@ from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.router import RelayedRequest
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import ServiceProxy
-from node.dataplane.builtin.upstream.backend import Backend
+from node.dataplane.builtin.upstream.backends import Backend
 
 
 class Accounted:

@@ -8,7 +8,7 @@ from urllib.parse import unquote_to_bytes
 from coordinator.routing.affinity import AffinityEntry, AffinityTable
 from node.config import http
 from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
-from node.dataplane.builtin.upstream.backend import Backend
+from node.dataplane.builtin.upstream.backends import Backend
 
 DIGEST_BYTES = 15  # as an integer it takes least room, and no two keys will ever share one
 

@@ -94,7 +94,7 @@ class Attempt(Accounted):
             return
         if not self.request.waits:
             self.trip = service.router.depart(self.site_name, now * 1000, service.in_flight, self.request.cost)
-        peer.waiting.add(self)
+        peer.pending.add(self)
         self._connect(peer.pool, _ANY_AGE, now)
         if self.stream is not None:
             peer.pool.keep_one_spare(service.timeouts.connect_s)
@@ -126,9 +126,9 @@ class Attempt(Accounted):
             backend.outstanding += 1
         if lasts:
             self._lasts = True
-            backend.lasting += 1
+            backend.long_lived += 1
         needs_http1 = request.head.upgrade or (login is not None and not request.is_grpc)
-        pool = backend.tunnel_pool if needs_http1 else backend.pool
+        pool = backend.http1_pool if needs_http1 else backend.pool
         self._connect(pool, _ANY_AGE if request.idempotent else now - UNREPEATABLE_IDLE_S, now)
 
     def _connect(self, pool: Pool, idle_after: float, now: float) -> None:
@@ -197,7 +197,7 @@ class Attempt(Accounted):
             self.status_follows = end is None and response.length == STREAMED
             if not self.status_follows:
                 self._note_status(grpc.http_status(response.lines + (end or b"")) or status, now)
-        elif status >= 300 or (backend is not None and backend.streak):
+        elif status >= 300 or (backend is not None and backend.consecutive_failures):
             # A blamed target is only being tested, and the client should not pay for that.
             if is_failure(status) and self.reached_backend and self.target_is_ejected:
                 fault = fault or Fault.UNAVAILABLE
@@ -230,13 +230,13 @@ class Attempt(Accounted):
 
     def _note_status(self, status: int, now: float) -> None:
         self.status = status
-        if self.backend is not None and (self.backend.streak or status >= 500):
-            self.service.backends.answered(self.backend, status, now)
+        if self.backend is not None and (self.backend.consecutive_failures or status >= 500):
+            self.service.backends.record_status(self.backend, status, now)
         if is_failure(status) and self.reached_backend:
             self.judge(True, now)
 
     def _read_peer_report(self, peer: RelayPeer, response: ResponseHead, now: float) -> Fault | None:
-        peer.waiting.discard(self)
+        peer.pending.discard(self)
         if self.trip and (in_flight := relaying.in_flight(response)) is not None:
             self.service.router.hear(self.trip, now * 1000, in_flight)
         fault = relaying.refusal(response)
@@ -316,7 +316,7 @@ class Attempt(Accounted):
             self.judge(True, now)
         if targets_fault and not self.status and fault is not Fault.DEADLINE:
             if self.backend is not None:
-                service.backends.failed(self.backend, fault, now)
+                service.backends.record_fault(self.backend, fault, now)
             elif self.peer is not None and (fault in NOT_CONNECTED or fault is Fault.CLOSED):
                 cause = self.peer.pool.dialer.last_error if fault in NOT_CONNECTED else fault.details
                 service.peers.avoid(self.peer, cause, now)
@@ -339,10 +339,10 @@ class Attempt(Accounted):
         if self._straggles:
             service.stragglers -= 1
         if self._lasts and self.backend is not None:
-            self.backend.lasting -= 1
+            self.backend.long_lived -= 1
         if self.peer is None:
             if self.backend is None:
                 service.limiter.waiting.pop(self, None)
         elif not self.status:
-            self.peer.waiting.discard(self)
+            self.peer.pending.discard(self)
         self.stop_being_load(now, served)

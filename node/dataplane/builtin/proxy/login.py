@@ -15,23 +15,27 @@ def follow(service: ServiceProxy, request: Request, client: Client, from_peer: b
     has_credentials = AUTHORIZATION in request.head.held
     if request.head.version == b"2":
         # Its streams run side by side, so each gets a connection that is closed after one answer.
-        request.login = Login(lasting=False)
+        request.login = Login(outlives_handshake=False)
         request.login.close()
         return None
-    lasting = _has_one_user(service, request, client, from_peer)
+    outlives_handshake = _has_one_user(service, request, client, from_peer)
     login = client.logins.get(service)
     assert login is None or isinstance(login, Login)
     if login is not None and not _can_go_on(service, login):
         client.logins.pop(service).close()
         login = None
-    fits = login is not None and login.lasting == lasting and not (request.local and login.backend is None)
-    if login is not None and fits and (lasting or has_credentials):
+    fits = (
+        login is not None
+        and login.outlives_handshake == outlives_handshake
+        and not (request.local and login.backend is None)
+    )
+    if login is not None and fits and (outlives_handshake or has_credentials):
         request.login = login
         return login.site_name
     if has_credentials:
         if login is not None:
             login.close()
-        client.logins[service] = request.login = Login(lasting)
+        client.logins[service] = request.login = Login(outlives_handshake)
     return None
 
 
@@ -47,6 +51,6 @@ def _can_go_on(service: ServiceProxy, login: Login) -> bool:
     if not login.is_ready:
         return False
     if (backend := login.backend) is not None:
-        return backend in service.backends.all and login.pool is backend.tunnel_pool and not backend.hopeless
+        return backend in service.backends.all and login.pool is backend.http1_pool and not backend.unusable
     peer = service.peers.by_name.get(login.site_name)
     return peer is not None and login.pool is peer.pool and login.site_name not in service.avoid

@@ -4,7 +4,7 @@ from coordinator.routing.affinity import AffinityEntry
 from coordinator.routing.outliers import PairedProbe
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import ServiceProxy
-from node.dataplane.builtin.upstream.backend import Backend
+from node.dataplane.builtin.upstream.backends import Backend
 
 
 def first_site(service: ServiceProxy, request: Request, now: float) -> tuple[str | None, PairedProbe[str] | None]:

@@ -5,8 +5,8 @@ import math
 from coordinator.routing.affinity import AffinityEntry
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import IDEMPOTENT, RequestHead
-from node.dataplane.builtin.upstream.backend import Backend
-from node.dataplane.builtin.upstream.reservation import Reservation
+from node.dataplane.builtin.upstream.backends import Backend
+from node.dataplane.builtin.upstream.pool import Reservation
 
 
 class Login(Reservation):

@@ -18,8 +18,8 @@ from node.dataplane.builtin.proxy.limiter import ConcurrencyLimiter
 from node.dataplane.builtin.proxy.site import ProxyContext
 from node.dataplane.builtin.proxy.stats import RequestStats
 from node.dataplane.builtin.upstream.backends import Backends
+from node.dataplane.builtin.upstream.dialer import BackendContexts
 from node.dataplane.builtin.upstream.peers import RelayPeers
-from node.dataplane.builtin.upstream.tls import BackendContexts
 from node.dataplane.contract import Steering
 
 log = logging.getLogger("nearload")
@@ -58,7 +58,7 @@ class ServiceProxy:
         self._rng = random.Random()
         self.limiter = ConcurrencyLimiter(config)
         self.log = ServiceLog(site.runtime.clock() * 1000)
-        self.outliers: OutlierDetector[str] = OutlierDetector(self._rng, self._verdict)
+        self.outliers: OutlierDetector[str] = OutlierDetector(self._rng, self._ejection_changed)
         self.guard = RelayGuard(config, label)
         self.affinity: AffinityKeys | None = None
         self._seen: object = (0, 0)
@@ -147,7 +147,7 @@ class ServiceProxy:
         for peer in self.peers.by_name.values():
             peer.pool.close()
 
-    def _verdict(self, name: str) -> None:
+    def _ejection_changed(self, name: str) -> None:
         if name not in self.outliers.ejected:
             log.info("site %r gets its share back", name)
         self._list_avoided()

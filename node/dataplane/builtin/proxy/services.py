@@ -7,7 +7,7 @@ from node.config.services import DEFAULT
 from node.dataplane.builtin.proxy.directory import Directory
 from node.dataplane.builtin.proxy.service import ServiceProxy
 from node.dataplane.builtin.proxy.site import ProxyContext
-from node.dataplane.builtin.upstream.tls import BackendContexts, backend_contexts
+from node.dataplane.builtin.upstream.dialer import BackendContexts, backend_contexts
 
 Prepared = Mapping[str, tuple[Config, BackendContexts | None]]
 

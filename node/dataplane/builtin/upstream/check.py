@@ -12,7 +12,7 @@ from node.dataplane.builtin.upstream.pool import Pool
 from node.dataplane.contract import FAILING_STATUSES
 
 MAX_BODY_BYTES = 4096
-_LATE = (Fault.TIMEOUT, Fault.CONNECT_TIMEOUT)
+_TIMEOUTS = (Fault.TIMEOUT, Fault.CONNECT_TIMEOUT)
 _USER_AGENT = b"User-Agent: nearload\r\n"
 
 
@@ -24,10 +24,10 @@ class CheckResponse:
     body: bytes = b""
 
 
-class _Listener:
+class _Collector:
     """An `ResponseReceiver`."""
 
-    _reply: CheckResponse
+    _response: CheckResponse
 
     def __init__(self, whole: bool) -> None:
         self.result: asyncio.Future[CheckResponse | Fault] = asyncio.get_running_loop().create_future()
@@ -38,35 +38,35 @@ class _Listener:
     def upstream_ready(self, now: float) -> None: ...
 
     def response_head(self, response: ResponseHead, data: bytes, end: bytes | None, now: float) -> None:
-        self._reply = CheckResponse(response.status, response.lines)
+        self._response = CheckResponse(response.status, response.lines)
         self.response_body(data, end if self._whole else b"", now)
 
     def response_body(self, data: bytes, end: bytes | None, now: float) -> None:
         if not self.result.done():
-            self._reply.body = (self._reply.body + data)[:MAX_BODY_BYTES]
+            self._response.body = (self._response.body + data)[:MAX_BODY_BYTES]
             if end is not None:
-                self._reply.lines += end
-                self.result.set_result(self._reply)
+                self._response.lines += end
+                self.result.set_result(self._response)
 
     def upstream_failed(self, fault: Fault, now: float) -> None:
         if not self.result.done():
             self.result.set_result(fault)
 
 
-async def ask(
+async def fetch(
     pool: Pool, head: RequestHead, timeout_s: float, body: bytes = b"", whole: bool = False
 ) -> CheckResponse | Fault:
     """The answer, or why there is none. Unless it is wanted `whole`, its head is enough."""
     clock = pool.runtime.clock
     deadline = clock() + timeout_s
     try:
-        connection = await pool.dial_apart(timeout_s)
+        connection = await pool.dial_unpooled(timeout_s)
     except FaultError as error:
         return error.fault
     try:
         if connection.transport.is_closing():
             return Fault.CLOSED
-        listener = _Listener(whole)
+        listener = _Collector(whole)
         connection.open_stream().send_request(listener, head, b"Connection: close\r\n", body, b"", clock())
         async with asyncio.timeout(deadline - clock()):
             return await listener.result
@@ -84,42 +84,44 @@ class CheckFailure(NamedTuple):
     """Set if there was no answer."""
 
     @property
-    def is_late(self) -> bool:
-        return self.fault in _LATE
+    def timed_out(self) -> bool:
+        return self.fault in _TIMEOUTS
 
 
 async def active_check(pool: Pool, health: Health) -> CheckFailure | None:
     if health.grpc_service is None:
         path = health.path or "/"
         head = make_request(b"GET", path.encode(), _host(pool, health), _USER_AGENT)
-        reply = await ask(pool, head, health.timeout_s)
-        if isinstance(reply, Fault):
-            return _unanswered(f"GET {path}: ", reply)
-        return None if 200 <= reply.status < 400 else CheckFailure(f"GET {path}: it answers {reply.status}")
+        response = await fetch(pool, head, health.timeout_s)
+        if isinstance(response, Fault):
+            return _no_response(f"GET {path}: ", response)
+        return None if 200 <= response.status < 400 else CheckFailure(f"GET {path}: it answers {response.status}")
     head, message = grpc.health_request(_host(pool, health), health.grpc_service)
     head.lines += _USER_AGENT
-    reply = await ask(pool, head, health.timeout_s, message, whole=True)
+    response = await fetch(pool, head, health.timeout_s, message, whole=True)
     what = f"gRPC health of {health.grpc_service!r}: "
-    if isinstance(reply, Fault):
-        return _unanswered(what, reply)
-    cause = grpc.why_unhealthy(reply.status, reply.lines, reply.body)
+    if isinstance(response, Fault):
+        return _no_response(what, response)
+    cause = grpc.why_unhealthy(response.status, response.lines, response.body)
     return CheckFailure(what + cause) if cause else None
 
 
-async def probe(pool: Pool, health: Health, heed_status: bool) -> CheckFailure | None:
+async def probe(pool: Pool, health: Health, check_status: bool) -> CheckFailure | None:
     """`HEAD /`, for a backend that has no active check."""
-    reply = await ask(pool, make_request(b"HEAD", b"/", _host(pool, health), _USER_AGENT), health.timeout_s)
-    if isinstance(reply, Fault):
+    response = await fetch(pool, make_request(b"HEAD", b"/", _host(pool, health), _USER_AGENT), health.timeout_s)
+    if isinstance(response, Fault):
         # A gRPC server may reset what is not a call, and that shows as well that it is there.
-        return None if reply in (Fault.RESET, Fault.CANCELLED) else _unanswered("", reply)
-    return CheckFailure(f"it answers {reply.status}") if heed_status and reply.status in FAILING_STATUSES else None
+        return None if response in (Fault.RESET, Fault.CANCELLED) else _no_response("", response)
+    return (
+        CheckFailure(f"it answers {response.status}") if check_status and response.status in FAILING_STATUSES else None
+    )
 
 
 def _host(pool: Pool, health: Health) -> bytes:
     return (health.host or str(pool.dialer.address)).encode()
 
 
-def _unanswered(what: str, fault: Fault) -> CheckFailure:
+def _no_response(what: str, fault: Fault) -> CheckFailure:
     return CheckFailure(
-        what + ("no answer within backend.health.timeout_s" if fault in _LATE else fault.details), fault
+        what + ("no answer within backend.health.timeout_s" if fault in _TIMEOUTS else fault.details), fault
     )

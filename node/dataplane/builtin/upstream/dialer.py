@@ -4,14 +4,16 @@ import asyncio
 import math
 import ssl
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+from node.config import http
 from node.config.fields import HostPort
 from node.dataplane.builtin.faults import OUT_OF_FILES, Fault, FaultError
 from node.dataplane.builtin.http.connection import Clock
 from node.dataplane.builtin.http.http1.client import Http1Client
 from node.dataplane.builtin.http.http2.client import Http2Client
 from node.dataplane.resolver import ResolvedName
+from node.errors import UserError
 from node.process.event_loop import Tasks
 
 FULL_BACKLOG_RETRY_S = 0.02
@@ -26,16 +28,16 @@ class Dialer:
         server_name: str,
         tasks: Tasks,
         clock: Clock,
-        share: tuple[ResolvedName, list[str]] | None = None,
+        addresses: tuple[ResolvedName, list[str]] | None = None,
     ) -> None:
-        """It dials any address of the host, unless it is given a `share` of a name's, which another keeps current."""
+        """It dials any address of the host, unless it is given a `addresses` of a name's, which another keeps current."""
         self.address = address
         self.server_name = server_name
         self.last_error = ""
         self._tls = tls
         self._clock = clock
-        self._name = share[0] if share else ResolvedName(address, tasks, clock)
-        self._ips = share[1] if share else self._name.ips
+        self._name = addresses[0] if addresses else ResolvedName(address, tasks, clock)
+        self._ips = addresses[1] if addresses else self._name.ips
         self.can_change = not self._name.is_fixed or tls is not None
         """A connection can cease to be current."""
 
@@ -111,3 +113,28 @@ def _fault_of(error: OSError | FaultError) -> Fault:
     if error.errno in OUT_OF_FILES:
         return Fault.NO_FILES
     return Fault.CONNECT_TIMEOUT if isinstance(error, TimeoutError) else Fault.UNREACHABLE
+
+
+class BackendContexts(NamedTuple):
+    """A context offers its protocols on every connection, so each version has its own."""
+
+    http1: ssl.SSLContext
+    http2: ssl.SSLContext | None
+
+
+def backend_contexts(settings: http.BackendConfig) -> BackendContexts | None:
+    """Raises UserError."""
+    if not settings.ca and not any(http.BackendUrl.parse(url).tls for url in settings.urls):
+        return None
+    return BackendContexts(_context(settings, "http/1.1"), _context(settings, "h2") if settings.is_http2 else None)
+
+
+def _context(settings: http.BackendConfig, protocol: str) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.ca)
+    except OSError as error:
+        raise UserError(f"backend.ca: cannot load certificates from {settings.ca}: {error.strerror}") from None
+    # Python 3.13 refuses a CA without key usage, as `openssl req -x509` makes it, and older ones an intermediate CA.
+    context.verify_flags = context.verify_flags & ~ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+    context.set_alpn_protocols([protocol])
+    return context

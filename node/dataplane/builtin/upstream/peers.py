@@ -10,7 +10,7 @@ from node.config.services import DEFAULT
 from node.dataplane.builtin.faults import Fault
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.heads import make_request
-from node.dataplane.builtin.upstream.check import ask
+from node.dataplane.builtin.upstream.check import fetch
 from node.dataplane.builtin.upstream.dialer import Dialer
 from node.dataplane.builtin.upstream.pool import Http1Pool
 from node.dataplane.contract import REPORT_FAILING_S, Steering
@@ -29,7 +29,7 @@ FORGET_S = 60.0
 _PROBE = make_request(b"OPTIONS", b"*", b"nearload", b"")
 
 
-class Unanswered(Protocol):
+class PendingRelay(Protocol):
     def peer_froze(self, now: float) -> None: ...
 
 
@@ -48,7 +48,7 @@ class RelayPeer:
                 (relay_headers.TO, self.encoded_name),
             )
         )
-        self.waiting: set[Unanswered] = set()
+        self.pending: set[PendingRelay] = set()
         """What has been sent to it, and has no answer yet."""
         self.rtt_ms = 0.0
         self.planned = True
@@ -112,7 +112,7 @@ class RelayPeers:
         for peer in list(self.by_name.values()):
             peer.pool.sweep(now)
             recovering = peer.avoided and (peer.planned or now - peer.failed_at < REPORT_FAILING_S)
-            if recovering or (peer.waiting and not peer.planned):
+            if recovering or (peer.pending and not peer.planned):
                 if not peer.probing and now >= peer.probe_at:
                     peer.probing = True
                     peer.probe_at = now + PROBE_EVERY_S
@@ -122,7 +122,7 @@ class RelayPeers:
 
     async def _probe(self, peer: RelayPeer) -> None:
         """A peer that drains answers, or has closed its port. Only one that is frozen or cut off stays silent."""
-        result = await ask(peer.pool, _PROBE, PROBE_TIMEOUT_S + PROBE_ROUND_TRIPS * peer.rtt_ms / 1000)
+        result = await fetch(peer.pool, _PROBE, PROBE_TIMEOUT_S + PROBE_ROUND_TRIPS * peer.rtt_ms / 1000)
         peer.probing = False
         now = self._runtime.clock()
         if not isinstance(result, Fault):
@@ -133,5 +133,5 @@ class RelayPeers:
         elif peer.planned and result is not Fault.NO_FILES:
             self.avoid(peer, "it does not answer a probe in time" if result is Fault.TIMEOUT else result.details, now)
         elif result in (Fault.TIMEOUT, Fault.CONNECT_TIMEOUT):
-            for each in list(peer.waiting):
+            for each in list(peer.pending):
                 each.peer_froze(now)

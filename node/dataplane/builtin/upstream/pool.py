@@ -9,6 +9,7 @@ from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.http1.client import Http1Client
 from node.dataplane.builtin.http.http2.client import Http2Client
+from node.dataplane.builtin.http.logins import auth_continues
 from node.dataplane.builtin.http.streams import Upstream
 from node.dataplane.builtin.upstream.dialer import Dialer
 from node.process.event_loop import Tasks
@@ -16,14 +17,14 @@ from node.process.event_loop import Tasks
 MAX_IDLE_CONNECTIONS = 1024
 # A thousand TLS handshakes side by side would all run out of time together. So a burst starts with a few dials at
 # once, and each one that succeeds allows one more.
-FIRST_DIALS = 8
+INITIAL_DIALS = 8
 MAX_DIALS = 32
-IDLE_S = 50.0  # below the time for which a peer keeps its end open
-CROWDED_IDLE_S = 1.0  # while files are short
+MAX_IDLE_S = 50.0  # below the time for which a peer keeps its end open
+SHORT_OF_FILES_IDLE_S = 1.0  # while files are short
 FILES_RETRY_S = 0.1
 
 
-class Waiter(Protocol):
+class PoolWaiter(Protocol):
     def connected(self, stream: Upstream, now: float) -> None:
         """It must send its request at once."""
 
@@ -37,7 +38,7 @@ class Pool:
         self.dialer = dialer
         self.runtime = runtime
         self._tasks = tasks
-        self._waiting: OrderedDict[Waiter, bool] = OrderedDict()
+        self._waiting: OrderedDict[PoolWaiter, bool] = OrderedDict()
         """In order of arrival, each with whether it needs a connection that is new."""
         self._dials = 0
         self._burst_successes = 0
@@ -48,23 +49,23 @@ class Pool:
         """A stream on an open connection. The other end may be closing one that has been idle since `idle_after`."""
         raise NotImplementedError
 
-    def wait(self, waiter: Waiter, needs_new: bool, timeout_s: float) -> None:
+    def wait(self, waiter: PoolWaiter, needs_new: bool, timeout_s: float) -> None:
         """The waiter gets a stream on a new connection, or on one that falls free first, or hears why not."""
         if not self._waiting:
             self._waiting_since = self.runtime.clock()
         self._waiting[waiter] = needs_new
         self._dial_for(len(self._waiting), timeout_s)
 
-    def stop_waiting(self, waiter: Waiter) -> None:
+    def stop_waiting(self, waiter: PoolWaiter) -> None:
         self._waiting.pop(waiter, None)
 
-    async def dial_apart(self, timeout_s: float) -> Http1Client | Http2Client:
+    async def dial_unpooled(self, timeout_s: float) -> Http1Client | Http2Client:
         """A connection that never enters the pool. Raises FaultError."""
         raise NotImplementedError
 
     def sweep(self, now: float) -> None:
         self.dialer.sweep(self._used_at, now)
-        idle_s = CROWDED_IDLE_S if now - self.runtime.short_of_files_at < CROWDED_IDLE_S else IDLE_S
+        idle_s = SHORT_OF_FILES_IDLE_S if now - self.runtime.short_of_files_at < SHORT_OF_FILES_IDLE_S else MAX_IDLE_S
         self._close_idle(lambda idle: now - idle.idle_since >= idle_s)
 
     def close(self) -> None:
@@ -80,7 +81,7 @@ class Pool:
         raise NotImplementedError
 
     def _dial_for(self, wanted: int, timeout_s: float) -> None:
-        while self._dials < min(wanted, FIRST_DIALS + self._burst_successes, MAX_DIALS):
+        while self._dials < min(wanted, INITIAL_DIALS + self._burst_successes, MAX_DIALS):
             self._dials += 1
             self._tasks.spawn(self._connect(timeout_s))
 
@@ -146,7 +147,7 @@ class Http1Pool(Pool):
         if not self._idle:
             self._dial_for(1, timeout_s)
 
-    async def dial_apart(self, timeout_s: float) -> Http1Client:
+    async def dial_unpooled(self, timeout_s: float) -> Http1Client:
         return await self.dialer.dial(lambda: Http1Client(self.runtime, lambda *_: None, self._to_peer), timeout_s)
 
     async def _add_connection(self, timeout_s: float) -> None:
@@ -196,7 +197,7 @@ class Http2Pool(Pool):
                 return connection.open_stream()
         return None
 
-    async def dial_apart(self, timeout_s: float) -> Http2Client:
+    async def dial_unpooled(self, timeout_s: float) -> Http2Client:
         return await self.dialer.dial(lambda: Http2Client(self.runtime, lambda *_: None), timeout_s)
 
     def _dial_for(self, wanted: int, timeout_s: float) -> None:
@@ -226,3 +227,48 @@ class Http2Pool(Pool):
             if (unwanted(connection) and not connection.streams) or not self.dialer.is_current(connection):
                 connection.retire(self.runtime.clock())
         self._connections = [connection for connection in self._connections if not connection.retired]
+
+
+class Reservation:
+    def __init__(self, outlives_handshake: bool) -> None:
+        self.outlives_handshake = outlives_handshake
+        """It outlasts the login. Otherwise the connection is kept only from one step to the next."""
+        self.pool: Pool | None = None
+        """Where the connection came from."""
+        self._idle: Http1Client | None = None
+        self._closed = False
+
+    @property
+    def is_ready(self) -> bool:
+        return self._idle is not None and not self._idle.transport.is_closing()
+
+    def take(self, pool: Pool) -> Upstream | None:
+        """The connection, if it is open and leads where this pool does. Otherwise it is given up."""
+        if pool is not self.pool or not self.is_ready:
+            self._close_idle()
+        self.pool = pool
+        connection, self._idle = self._idle, None
+        return connection
+
+    def adopt(self, stream: Upstream) -> None:
+        """Call it before the request is sent."""
+        if isinstance(stream, Http1Client):
+            stream.reserve(self._release)
+
+    def close(self) -> None:
+        """A connection in use is closed as it comes back."""
+        self._closed = True
+        self._close_idle()
+
+    def _release(self, connection: Http1Client, now: float) -> None:
+        self._close_idle()
+        if self._closed or not (self.outlives_handshake or auth_continues(connection.response)):
+            connection.close()
+        else:
+            connection.reused = True
+            self._idle = connection
+
+    def _close_idle(self) -> None:
+        if self._idle is not None:
+            self._idle.close()
+            self._idle = None
