@@ -1,4 +1,16 @@
-"""The site's own backends: which one runs a request, which are out, and how they come back."""
+"""The backends of one service at this site: which one gets a request, and which are healthy.
+
+`proxy/attempt.py` asks `Backends.choose` for a backend (least outstanding requests), and reports how each request went.
+A backend is "out" of the rotation for either of two independent reasons:
+
+- It is *down*: `backend.health.failures` connections or active health checks in a row have failed. A run of failed
+  requests only triggers a check, because one bad path can fail at every backend. A good check marks it up again.
+- It is *ejected*: outlier detection (`coordinator/routing/outliers.py`) found that it fails requests which the other
+  backends serve. It then gets only the occasional request with which the detector tests it.
+
+A backend that returns gets a slow start: its weight rises to 1 over `backend.health.ramp_s`. When no backend or peer is
+left, a request may go to a backend that is out as a *last resort*, much as in Envoy's panic mode.
+"""
 
 import logging
 import math
@@ -22,38 +34,45 @@ from node.process.event_loop import Tasks
 log = logging.getLogger("nearload")
 
 EJECTION_CAUSE = "it fails requests that the other backends serve"
-RAMP_START_WEIGHT = 0.1
-MAX_FAILING_STATUS_PROBES = 10  # "/" may be the one path that always fails
+RAMP_START_WEIGHT = 0.1  # of a backend that has just returned; a full share is 1
+# After this many failed checks, a `HEAD /` probe passes with any status, since "/" may be the one path that fails.
+MAX_FAILING_STATUS_PROBES = 10
 
 
 class Backend:
+    """One address behind an entry of `backend.urls`, with its connection pools and its health."""
+
     def __init__(self, url: str, ips: list[str], pool: Pool, http1_pool: Pool) -> None:
         self.url = url
-        """As it is written. If its name stands for several backends, with `ip` after it in brackets."""
+        """The configured URL, for logs and metrics. If its name has several addresses, `ip` follows in brackets."""
         self.ip = ""
-        """Empty until its name has resolved."""
+        """The address that identifies this backend. Empty until the name has resolved."""
         self.ips = ips
-        """What its pools dial: `ip`, and perhaps an address of the other family."""
+        """The addresses that the pools dial: `ip`, and perhaps a fallback in the other address family."""
         self.pool = pool
         self.http1_pool = http1_pool
-        """An upgrade or a login needs a connection of HTTP/1.1, whatever the other requests use."""
+        """For upgrades and connection-based authentication, which need HTTP/1.1. Is `pool` unless that is HTTP/2."""
         self.outstanding = 0
+        """The requests that count as load on this backend now."""
         self.long_lived = 0
-        """The open tunnels and the requests that wait. They are no load, but should be spread too."""
+        """Open upgrades, and requests on `waits` routes. They keep no worker busy, but should be spread evenly too."""
         self.up = True
+        """False while the backend is down. An ejected backend may still be up."""
         self.cause = ""
+        """Why the backend was last taken out, for warnings."""
         self.weight = 1.0
         self.unusable = False
-        """It is out, and not worth a request even when there is nowhere else to go."""
+        """Down and not even a last resort, because its active checks fail or connections to it time out."""
         self.consecutive_failures = 0
-        """Requests in a row that it has failed as a backend that is down would."""
+        """Requests in a row that ended in a connection error, a timeout, or a 502, 503 or 504."""
         self.served_at = -math.inf
-        """When it last began a good answer to a real request."""
+        """When the backend last began a response below 500 to a real request."""
         self.up_since = 0.0
         self.failed_checks = 0
         self.check_timed_out = False
-        """Its latest check failed only by timing out."""
-        self.check_at = self.checked_at = 0.0
+        """The latest check failed by timing out, which may only mean that the backend is busy."""
+        self.next_check_at = 0.0
+        self.checked_at = 0.0
         self.checking = False
 
     def close(self) -> None:
@@ -62,7 +81,7 @@ class Backend:
 
 
 class _ConfiguredUrl(NamedTuple):
-    """One of `backend.urls`, and the backends behind it."""
+    """One entry of `backend.urls`, and a backend for each host to which its name resolves."""
 
     text: str
     url: http.BackendUrl
@@ -71,10 +90,12 @@ class _ConfiguredUrl(NamedTuple):
 
 
 class Backends:
+    """All the backends of one service. Calls `changed` whenever the list `up` may have changed."""
+
     def __init__(self, runtime: Runtime, tasks: Tasks, rng: random.Random, changed: Callable[[], None]) -> None:
         self.all: list[Backend] = []
         self.up: list[Backend] = []
-        """Those that are neither down nor blamed."""
+        """The backends that are neither down nor ejected."""
         self.outliers: OutlierDetector[Backend] = OutlierDetector(rng, self._ejection_changed)
         self._tasks = tasks
         self._runtime = runtime
@@ -88,17 +109,18 @@ class Backends:
         self._tls: BackendContexts | None = None
 
     def configure(self, settings: http.BackendConfig, tls: BackendContexts | None) -> None:
-        """Backends that stay keep their connections and their health."""
+        """Apply new settings. Backends that remain in them keep their connections and their health."""
         self._settings, self._health = settings, settings.health
-        self._tls = tls or self._tls  # the pools of backends that have left may still ask for it
-        protocol_changed, self._http2 = settings.is_http2 != self._http2, settings.is_http2
+        self._tls = tls or self._tls  # the pools of backends that were removed may still need a context
+        protocol_changed = settings.is_http2 != self._http2
+        self._http2 = settings.is_http2
         known, self._sources = self._sources, {}
         for url in settings.urls:
-            self._sources[url] = source = known.pop(url, None) or self._source(url)
+            self._sources[url] = source = known.pop(url, None) or self._add_url(url)
             for backend in source.backends:
                 if protocol_changed:
                     backend.close()
-                    backend.pool, backend.http1_pool = self._pools(source, backend.ips)
+                    backend.pool, backend.http1_pool = self._new_pools(source, backend.ips)
                 for pool in (backend.pool, backend.http1_pool):
                     pool.dialer.server_name = settings.tls_name or source.url.address.host
         for source in known.values():
@@ -106,27 +128,32 @@ class Backends:
             self._remove(source.backends)
         self._list_all()
 
-    def _source(self, text: str) -> _ConfiguredUrl:
+    def _add_url(self, text: str) -> _ConfiguredUrl:
         url = http.BackendUrl.parse(text)
         source = _ConfiguredUrl(text, url, ResolvedName(url.address, self._tasks, self._runtime.clock, url.path), [])
-        source.name.changed = partial(self._follow, source)
+        source.name.changed = partial(self._addresses_changed, source)
         self._regroup(source)
         return source
 
-    def _follow(self, source: _ConfiguredUrl) -> None:
+    def _addresses_changed(self, source: _ConfiguredUrl) -> None:
         self._regroup(source)
         self._list_all()
 
     def _regroup(self, source: _ConfiguredUrl) -> None:
-        """A backend whose address has gone takes over a new one, with the requests that wait for its pool."""
-        hosts = {"".join(ips[:1]): ips for ips in hosts_of(source.name)}
+        """Give the URL one backend for each host that its name now resolves to.
+
+        A backend whose address has gone is reused for a new address, so that requests waiting on its pool are not lost.
+        """
+        hosts = {ips[0] if ips else "": ips for ips in hosts_of(source.name)}
         staying = {backend.ip: backend for backend in source.backends if backend.ip in hosts}
         vacant = [backend for backend in source.backends if backend.ip not in hosts]
         source.backends.clear()
         for ip, ips in hosts.items():
-            backend = staying.get(ip) or (vacant.pop() if vacant else self._backend(source))
+            backend = staying.get(ip) or (vacant.pop() if vacant else self._new_backend(source))
             if backend.ip != ip:
-                backend.ip, backend.check_at, backend.consecutive_failures, backend.failed_checks = ip, 0.0, 0, 0
+                backend.ip = ip
+                backend.next_check_at = 0.0
+                backend.consecutive_failures = backend.failed_checks = 0
                 backend.ips.clear()
                 self.outliers.drop(backend)
             keep_order(backend.ips, ips)
@@ -134,9 +161,9 @@ class Backends:
             source.backends.append(backend)
         self._remove(vacant)
 
-    def _backend(self, source: _ConfiguredUrl) -> Backend:
+    def _new_backend(self, source: _ConfiguredUrl) -> Backend:
         ips: list[str] = []
-        return Backend(source.text, ips, *self._pools(source, ips))
+        return Backend(source.text, ips, *self._new_pools(source, ips))
 
     def _remove(self, backends: list[Backend]) -> None:
         self.all = [backend for backend in self.all if backend not in backends]
@@ -148,8 +175,8 @@ class Backends:
         self.all = [backend for source in self._sources.values() for backend in source.backends]
         self._list_up()
 
-    def _pools(self, source: _ConfiguredUrl, ips: list[str]) -> tuple[Pool, Pool]:
-        """For requests, and for tunnels."""
+    def _new_pools(self, source: _ConfiguredUrl, ips: list[str]) -> tuple[Pool, Pool]:
+        """Return a backend's `pool` and `http1_pool`."""
         address = source.url.address
 
         def dialer(http2: bool) -> Dialer:
@@ -166,16 +193,22 @@ class Backends:
 
     @property
     def health(self) -> float:
+        """The usable share of the backends, from 0 to 1. One in slow start counts by its weight."""
         return sum(backend.weight for backend in self.up) / (len(self.all) or 1)
 
     def untried(self, tried: Collection[object], last_resort: bool) -> list[Backend]:
+        """The backends that are up and not in `tried`. If there are none, `last_resort` admits those that are out."""
         found = [backend for backend in self.up if backend not in tried]
         if last_resort and not found:
             return [backend for backend in self.all if not backend.unusable and backend not in tried]
         return found
 
     def choose(self, tried: Collection[object], last_resort: bool, long_lived: bool = False) -> Backend | None:
-        """The one with the fewest outstanding or, for a request that `long_lived`, lasting; taking turns among equals."""
+        """Pick the backend with the fewest outstanding requests, round robin among equals.
+
+        A `long_lived` request goes to the backend with the fewest of its own kind. A backend in slow start takes part
+        with a probability equal to its weight.
+        """
         candidates = self.untried(tried, last_resort) if tried or not self.up else self.up
         if len(candidates) < 2:
             return candidates[0] if candidates else None
@@ -191,13 +224,17 @@ class Backends:
         return best or candidates[start]
 
     def choose_for_probe(self, now: float) -> tuple[Backend | None, PairedProbe[Backend] | None]:
-        """Both are None unless a trial is due and can be held."""
+        """The backend that outlier detection wants the next request sent to, and the paired probe to report it under.
+
+        Both are None if no probe is due, or if no backend can take it.
+        """
         if (probe := self.outliers.next_probe(now * 1000)) is None or not probe.suspect.up:
             return None, None
         backend = probe.suspect if probe.at_suspect else self.choose((probe.suspect,), last_resort=False)
         return backend, probe if backend else None
 
     def _ejection_changed(self, backend: Backend) -> None:
+        """Called by the outlier detector when it ejects or readmits a backend."""
         if backend in self.outliers.ejected:
             backend.cause = EJECTION_CAUSE
             log.warning("backend %s is out: %s", backend.url, EJECTION_CAUSE)
@@ -206,6 +243,7 @@ class Backends:
             self._mark_up(backend, self._runtime.clock())
 
     def record_status(self, backend: Backend, status: int, now: float) -> None:
+        """Note the status of a response to a real request. A good one from a last resort marks that backend up."""
         if status in FAILING_STATUSES:
             backend.consecutive_failures += 1
         elif status < 500:
@@ -214,7 +252,10 @@ class Backends:
                 self._mark_up(backend, now)
 
     def record_fault(self, backend: Backend, fault: Fault, now: float) -> None:
-        """A hang-up may be one path's fault, which only a check can tell. A failed connection is not."""
+        """Note a request that got no response.
+
+        Only failures to connect mark the backend down here. A hang-up may be one path's fault, so a check decides.
+        """
         backend.consecutive_failures += 1
         if fault in NOT_CONNECTED and backend.consecutive_failures >= self._health.failures:
             self._mark_down(backend, backend.pool.dialer.last_error, now)
@@ -222,6 +263,7 @@ class Backends:
             backend.unusable = True
 
     def sweep(self, now: float) -> None:
+        """Do the periodic work: refresh DNS, close idle connections, advance slow starts and begin due checks."""
         self.outliers.sweep(now * 1000)
         for source in self._sources.values():
             source.name.refresh(now)
@@ -232,29 +274,30 @@ class Backends:
             if backend.http1_pool is not backend.pool:
                 backend.http1_pool.sweep(now)
             if backend.up and backend.weight < 1:
-                backend.weight = self._ramp(now - backend.up_since)
+                backend.weight = self._ramp_weight(now - backend.up_since)
             suspect = not backend.up or backend.consecutive_failures >= self._health.failures
-            if (self._health.is_active or suspect) and not backend.checking and now >= backend.check_at:
+            if (self._health.is_active or suspect) and not backend.checking and now >= backend.next_check_at:
                 backend.checking = True
-                backend.check_at = now + self._health.interval_s
+                backend.next_check_at = now + self._health.interval_s
                 self._tasks.spawn(self._check(backend))
 
     async def _check(self, backend: Backend) -> None:
-        """An active check or, without those, one of a backend that is out or may be. No user's request is risked."""
+        """Run the configured active check or, without one, a `HEAD /` probe, and mark the backend up or down."""
         health = self._health
         if health.is_active:
             failure = await check.active_check(backend.pool, health)
         else:
             failure = await check.probe(backend.pool, health, backend.failed_checks < MAX_FAILING_STATUS_PROBES)
         now = self._runtime.clock()
-        serves, backend.checked_at, backend.checking = backend.served_at > backend.checked_at, now, False
+        served_since_last_check = backend.served_at > backend.checked_at
+        backend.checked_at = now
+        backend.checking = False
         if failure is not None and failure.fault is Fault.NO_FILES:
-            return
+            return  # this process ran out of file descriptors, which says nothing about the backend
         backend.check_timed_out = failure is not None and failure.timed_out
-        if failure is None or (failure.timed_out and serves):  # the check was only waiting in its queue
-            backend.failed_checks = backend.consecutive_failures = (
-                0  # so if requests failed, it was they that were at fault
-            )
+        # A check that times out while real requests are served was only waiting in the backend's queue.
+        if failure is None or (failure.timed_out and served_since_last_check):
+            backend.failed_checks = backend.consecutive_failures = 0  # any failed requests were themselves at fault
             if not backend.up:
                 self._mark_up(backend, now)
             return
@@ -265,22 +308,25 @@ class Backends:
         elif backend.consecutive_failures >= health.failures:
             self._mark_down(backend, failure.cause, now)
 
-    def _ramp(self, up_for_s: float) -> float:
+    def _ramp_weight(self, up_for_s: float) -> float:
         return 1.0 if up_for_s >= self._health.ramp_s else max(RAMP_START_WEIGHT, up_for_s / self._health.ramp_s)
 
     def _mark_down(self, backend: Backend, cause: str, now: float) -> None:
         if backend.up:
             log.warning("backend %s is out: %s", backend.url, cause)
-            backend.up, backend.cause, backend.checked_at = False, cause, now
-            backend.check_at = now + self._health.interval_s
+            backend.up = False
+            backend.cause = cause
+            backend.checked_at = now
+            backend.next_check_at = now + self._health.interval_s
             self._list_up()
 
     def _mark_up(self, backend: Backend, now: float) -> None:
         log.info("backend %s is back", backend.url)
-        backend.up, backend.unusable, backend.check_timed_out = True, False, False
+        backend.up = True
+        backend.unusable = backend.check_timed_out = False
         backend.consecutive_failures = backend.failed_checks = 0
         backend.up_since = now
-        backend.weight = self._ramp(0)
+        backend.weight = self._ramp_weight(0)
         self._list_up()
 
     def _list_up(self) -> None:

@@ -1,4 +1,7 @@
-"""One request of our own, on a connection of its own: a health check, or the probe of a peer."""
+"""Requests that the forwarder makes itself: health checks for `backends.py`, and probes of peers for `peers.py`.
+
+Each uses a new connection outside the pool, so it also tests that the next hop accepts connections.
+"""
 
 import asyncio
 from dataclasses import dataclass
@@ -11,7 +14,7 @@ from node.dataplane.builtin.http.heads import RequestHead, ResponseHead, make_re
 from node.dataplane.builtin.upstream.pool import Pool
 from node.dataplane.contract import FAILING_STATUSES
 
-MAX_BODY_BYTES = 4096
+MAX_BODY_BYTES = 4096  # kept of a response's body; gRPC's health message needs only a few
 _TIMEOUTS = (Fault.TIMEOUT, Fault.CONNECT_TIMEOUT)
 _USER_AGENT = b"User-Agent: nearload\r\n"
 
@@ -20,12 +23,12 @@ _USER_AGENT = b"User-Agent: nearload\r\n"
 class CheckResponse:
     status: int
     lines: bytes
-    """Its fields, and then its trailers."""
+    """The headers and then the trailers, as HTTP/1 lines."""
     body: bytes = b""
 
 
 class _Collector:
-    """An `ResponseReceiver`."""
+    """A `ResponseReceiver` that resolves `result` with the response, or with the fault that prevented one."""
 
     _response: CheckResponse
 
@@ -56,7 +59,7 @@ class _Collector:
 async def fetch(
     pool: Pool, head: RequestHead, timeout_s: float, body: bytes = b"", whole: bool = False
 ) -> CheckResponse | Fault:
-    """The answer, or why there is none. Unless it is wanted `whole`, its head is enough."""
+    """Send one request. Return at the head of the response or, with `whole`, at its end; or return the fault."""
     clock = pool.runtime.clock
     deadline = clock() + timeout_s
     try:
@@ -66,10 +69,10 @@ async def fetch(
     try:
         if connection.transport.is_closing():
             return Fault.CLOSED
-        listener = _Collector(whole)
-        connection.open_stream().send_request(listener, head, b"Connection: close\r\n", body, b"", clock())
+        collector = _Collector(whole)
+        connection.open_stream().send_request(collector, head, b"Connection: close\r\n", body, b"", clock())
         async with asyncio.timeout(deadline - clock()):
-            return await listener.result
+            return await collector.result
     except TimeoutError:
         return Fault.TIMEOUT
     finally:
@@ -77,11 +80,12 @@ async def fetch(
 
 
 class CheckFailure(NamedTuple):
-    """Of a check."""
+    """Why a health check failed."""
 
     cause: str
+    """In words, for logs and warnings."""
     fault: Fault | None = None
-    """Set if there was no answer."""
+    """Set if there was no response at all."""
 
     @property
     def timed_out(self) -> bool:
@@ -89,13 +93,14 @@ class CheckFailure(NamedTuple):
 
 
 async def active_check(pool: Pool, health: Health) -> CheckFailure | None:
+    """Run the configured check: a GET of `health.path`, or a call of gRPC's health service. None means healthy."""
     if health.grpc_service is None:
         path = health.path or "/"
         head = make_request(b"GET", path.encode(), _host(pool, health), _USER_AGENT)
         response = await fetch(pool, head, health.timeout_s)
         if isinstance(response, Fault):
             return _no_response(f"GET {path}: ", response)
-        return None if 200 <= response.status < 400 else CheckFailure(f"GET {path}: it answers {response.status}")
+        return None if 200 <= response.status < 400 else CheckFailure(f"GET {path}: it returns {response.status}")
     head, message = grpc.health_request(_host(pool, health), health.grpc_service)
     head.lines += _USER_AGENT
     response = await fetch(pool, head, health.timeout_s, message, whole=True)
@@ -107,13 +112,16 @@ async def active_check(pool: Pool, health: Health) -> CheckFailure | None:
 
 
 async def probe(pool: Pool, health: Health, check_status: bool) -> CheckFailure | None:
-    """`HEAD /`, for a backend that has no active check."""
+    """Send `HEAD /` to a backend that has no active check. None means healthy.
+
+    Any response passes, except a 502, 503 or 504 when `check_status` is set.
+    """
     response = await fetch(pool, make_request(b"HEAD", b"/", _host(pool, health), _USER_AGENT), health.timeout_s)
     if isinstance(response, Fault):
-        # A gRPC server may reset what is not a call, and that shows as well that it is there.
+        # A gRPC server may reset a request that is not a gRPC call, which also shows that it is alive.
         return None if response in (Fault.RESET, Fault.CANCELLED) else _no_response("", response)
     return (
-        CheckFailure(f"it answers {response.status}") if check_status and response.status in FAILING_STATUSES else None
+        CheckFailure(f"it returns {response.status}") if check_status and response.status in FAILING_STATUSES else None
     )
 
 
@@ -122,6 +130,5 @@ def _host(pool: Pool, health: Health) -> bytes:
 
 
 def _no_response(what: str, fault: Fault) -> CheckFailure:
-    return CheckFailure(
-        what + ("no answer within backend.health.timeout_s" if fault in _TIMEOUTS else fault.details), fault
-    )
+    cause = "no response within backend.health.timeout_s" if fault in _TIMEOUTS else fault.details
+    return CheckFailure(what + cause, fault)

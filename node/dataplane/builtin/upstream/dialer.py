@@ -1,4 +1,7 @@
-"""Reaching one backend or peer: following its name, and trying each of its addresses."""
+"""Opens connections to one backend or peer for its pool: DNS, TCP or a Unix socket, TLS and the HTTP handshake.
+
+The TLS contexts for `https://` backends are made here too. Those for peers come from `node/tls/credentials.py`.
+"""
 
 import asyncio
 import math
@@ -16,11 +19,18 @@ from node.dataplane.resolver import ResolvedName
 from node.errors import UserError
 from node.process.event_loop import Tasks
 
-FULL_BACKLOG_RETRY_S = 0.02
+FULL_BACKLOG_RETRY_S = 0.02  # between tries to connect to a Unix socket whose backlog is full
 Dialled = TypeVar("Dialled", Http1Client, Http2Client)
 
 
 class Dialer:
+    """Connects to one next hop, trying its addresses in turn.
+
+    `tls` returns the current context, which changes when certificates are renewed. By default the dialer resolves the
+    host itself and may use any of its addresses. A backend stands for only some of a name's addresses, so it passes
+    `addresses`: the name, and the list to dial, which `Backends` keeps current.
+    """
+
     def __init__(
         self,
         address: HostPort,
@@ -30,33 +40,35 @@ class Dialer:
         clock: Clock,
         addresses: tuple[ResolvedName, list[str]] | None = None,
     ) -> None:
-        """It dials any address of the host, unless it is given a `addresses` of a name's, which another keeps current."""
         self.address = address
         self.server_name = server_name
         self.last_error = ""
+        """Why the latest failed dial failed, for warnings."""
         self._tls = tls
         self._clock = clock
         self._name = addresses[0] if addresses else ResolvedName(address, tasks, clock)
         self._ips = addresses[1] if addresses else self._name.ips
         self.can_change = not self._name.is_fixed or tls is not None
-        """A connection can cease to be current."""
+        """False if `is_current` is always true, which lets the pool skip that call for each request."""
 
     def is_current(self, connection: Http1Client | Http2Client) -> bool:
-        """Whether a dial could give this connection now. Addresses move, and certificates are renewed."""
+        """Whether the connection's address and TLS context are still ones that a new dial would use."""
         ip, context = connection.origin
         return ip in self._ips and (self._tls is None or context is self._tls())
 
     def sweep(self, used_at: float, now: float) -> None:
+        """Resolve the name again when that is due, but only if the pool has been used since the last lookup."""
         if used_at > self._name.resolved_at:
             self._name.refresh(now)
 
     async def dial(self, make: Callable[[], Dialled], timeout_s: float) -> Dialled:
-        """Raises FaultError."""
+        """Connect a client made by `make`. The untried addresses share the time left equally. Raises FaultError."""
         name, deadline = self._name, self._clock() + timeout_s
         await name.fresh(timeout_s)
         fault, tried = Fault.DNS, set[str]()
         while untried := [ip for ip in self._ips if ip not in tried]:
-            tried.add(ip := untried[0])
+            ip = untried[0]
+            tried.add(ip)
             try:
                 async with asyncio.timeout((deadline - self._clock()) / len(untried)):
                     connection = await self._dial_ip(make(), ip)
@@ -65,13 +77,13 @@ class Dialer:
                     raise FaultError(fault) from None
                 self.last_error = str(error) or fault.details
                 name.note_dial(ip, succeeded=False)
-                self._ips.sort(key=ip.__eq__)  # the next dial starts with another address
+                self._ips.sort(key=ip.__eq__)  # moves it last, so that the next dial starts with another address
             else:
                 name.note_dial(ip, succeeded=True)
                 return connection
         if not tried:
             self.last_error = name.error or "its name has not been resolved yet"
-        name.resolved_at = -math.inf
+        name.resolved_at = -math.inf  # the host may have moved, so the next dial resolves it again
         raise FaultError(fault)
 
     async def _dial_ip(self, connection: Dialled, ip: str) -> Dialled:
@@ -94,7 +106,7 @@ class Dialer:
 
 
 async def _connect_unix(connection: asyncio.BaseProtocol, path: str) -> None:
-    """Where TCP would wait for room in a busy server's backlog, a Unix socket fails at once."""
+    """Connect, retrying while the server's backlog is full. TCP would wait there, but a Unix socket fails at once."""
     while True:
         try:
             await asyncio.get_running_loop().create_unix_connection(lambda: connection, path)
@@ -116,14 +128,14 @@ def _fault_of(error: OSError | FaultError) -> Fault:
 
 
 class BackendContexts(NamedTuple):
-    """A context offers its protocols on every connection, so each version has its own."""
+    """TLS contexts for backends. ALPN is set on a context and not on a connection, so each HTTP version has its own."""
 
     http1: ssl.SSLContext
     http2: ssl.SSLContext | None
 
 
 def backend_contexts(settings: http.BackendConfig) -> BackendContexts | None:
-    """Raises UserError."""
+    """Load the contexts, or return None if the settings need no TLS. Raises UserError if `backend.ca` is unusable."""
     if not settings.ca and not any(http.BackendUrl.parse(url).tls for url in settings.urls):
         return None
     return BackendContexts(_context(settings, "http/1.1"), _context(settings, "h2") if settings.is_http2 else None)
@@ -134,7 +146,8 @@ def _context(settings: http.BackendConfig, protocol: str) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=settings.ca)
     except OSError as error:
         raise UserError(f"backend.ca: cannot load certificates from {settings.ca}: {error.strerror}") from None
-    # Python 3.13 refuses a CA without key usage, as `openssl req -x509` makes it, and older ones an intermediate CA.
+    # Accept the same CAs on every Python. By default 3.13 refuses a CA without a key usage, as `openssl req -x509`
+    # makes it, and earlier versions refuse an intermediate CA as the trust anchor.
     context.verify_flags = context.verify_flags & ~ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
     context.set_alpn_protocols([protocol])
     return context

@@ -1,4 +1,11 @@
-"""The connections to one backend or peer, kept open between requests."""
+"""Keep-alive connection pools. Each backend and each peer has its own.
+
+`proxy/attempt.py` first calls `take`, which returns a stream on an open connection if there is one. Otherwise it calls
+`wait`, and joins a FIFO queue. A dial belongs to no particular waiter: the first in the queue gets whichever connection
+comes first, a new one or one that another request has released.
+
+A `Reservation` takes one connection out of its pool for a single client.
+"""
 
 import asyncio
 from collections import OrderedDict
@@ -15,42 +22,47 @@ from node.dataplane.builtin.upstream.dialer import Dialer
 from node.process.event_loop import Tasks
 
 MAX_IDLE_CONNECTIONS = 1024
-# A thousand TLS handshakes side by side would all run out of time together. So a burst starts with a few dials at
-# once, and each one that succeeds allows one more.
+# Concurrent dials of one pool. A thousand TLS handshakes side by side would all time out together, so a burst starts
+# with INITIAL_DIALS, and each success allows one more, up to MAX_DIALS.
 INITIAL_DIALS = 8
 MAX_DIALS = 32
-MAX_IDLE_S = 50.0  # below the time for which a peer keeps its end open
-SHORT_OF_FILES_IDLE_S = 1.0  # while files are short
-FILES_RETRY_S = 0.1
+MAX_IDLE_S = 50.0  # below a peer's own keep-alive timeout, so that this end closes first
+SHORT_OF_FILES_IDLE_S = 1.0  # replaces MAX_IDLE_S while the process is short of file descriptors
+FILES_RETRY_S = 0.1  # between dials that fail for lack of a file descriptor
 
 
 class PoolWaiter(Protocol):
+    """A request that waits for a connection."""
+
     def connected(self, stream: Upstream, now: float) -> None:
-        """It must send its request at once."""
+        """Take the stream. The request must be sent on it before this call returns."""
 
     def upstream_failed(self, fault: Fault, now: float) -> None: ...
 
 
 class Pool:
-    """The waiting and the dialling, which are the same for both versions."""
+    """The queue of waiters and the dialling, which HTTP/1 and HTTP/2 share. Subclasses hold the connections."""
 
     def __init__(self, dialer: Dialer, runtime: Runtime, tasks: Tasks) -> None:
         self.dialer = dialer
         self.runtime = runtime
         self._tasks = tasks
         self._waiting: OrderedDict[PoolWaiter, bool] = OrderedDict()
-        """In order of arrival, each with whether it needs a connection that is new."""
+        """The waiters in order of arrival. The value is True for one that must not get a reused connection."""
         self._dials = 0
         self._burst_successes = 0
-        self._used_at = self._waiting_since = 0.0
+        """Dials that have succeeded since one last left the queue empty."""
+        self._used_at = 0.0
+        """When a connection was last opened or released, which shows that the next hop was alive."""
+        self._waiting_since = 0.0
         self._closed = False
 
     def take(self, idle_after: float) -> Upstream | None:
-        """A stream on an open connection. The other end may be closing one that has been idle since `idle_after`."""
+        """Return a stream on an open connection, if any. An idle one must have become idle after `idle_after`."""
         raise NotImplementedError
 
     def wait(self, waiter: PoolWaiter, needs_new: bool, timeout_s: float) -> None:
-        """The waiter gets a stream on a new connection, or on one that falls free first, or hears why not."""
+        """Queue the waiter and dial. This ends later in `waiter.connected` or `waiter.upstream_failed`."""
         if not self._waiting:
             self._waiting_since = self.runtime.clock()
         self._waiting[waiter] = needs_new
@@ -60,16 +72,17 @@ class Pool:
         self._waiting.pop(waiter, None)
 
     async def dial_unpooled(self, timeout_s: float) -> Http1Client | Http2Client:
-        """A connection that never enters the pool. Raises FaultError."""
+        """Open a connection that never enters the pool, for a health check or a probe. Raises FaultError."""
         raise NotImplementedError
 
     def sweep(self, now: float) -> None:
+        """Close the connections that have been idle for too long, or whose address or certificate is outdated."""
         self.dialer.sweep(self._used_at, now)
         idle_s = SHORT_OF_FILES_IDLE_S if now - self.runtime.short_of_files_at < SHORT_OF_FILES_IDLE_S else MAX_IDLE_S
         self._close_idle(lambda idle: now - idle.idle_since >= idle_s)
 
     def close(self) -> None:
-        """Connections in use are closed as they come back."""
+        """Close the idle connections now, and those in use when they are released."""
         self._closed = True
         self._close_idle(lambda _: True)
 
@@ -78,14 +91,17 @@ class Pool:
         raise NotImplementedError
 
     async def _add_connection(self, timeout_s: float) -> None:
+        """Dial one connection, and offer it to the waiters. Raises FaultError."""
         raise NotImplementedError
 
     def _dial_for(self, wanted: int, timeout_s: float) -> None:
+        """Start dials until `wanted` are under way, or as many as are allowed at once."""
         while self._dials < min(wanted, INITIAL_DIALS + self._burst_successes, MAX_DIALS):
             self._dials += 1
             self._tasks.spawn(self._connect(timeout_s))
 
     async def _connect(self, timeout_s: float) -> None:
+        """Run one dial. Then either fail the waiters, or dial again for those that remain."""
         runtime = self.runtime
         started_at = runtime.clock()
         fault = await self._try_to_add(timeout_s)
@@ -105,7 +121,8 @@ class Pool:
         self._dial_for(len(self._waiting), timeout_s)
 
     async def _try_to_add(self, timeout_s: float) -> Fault | None:
-        runtime, dial = self.runtime, object()
+        runtime = self.runtime
+        dial = object()  # counts against the limit on sockets until the connection itself does
         if len(runtime.sockets) >= runtime.max_sockets:
             return Fault.NO_FILES
         runtime.sockets.add(dial)
@@ -118,7 +135,7 @@ class Pool:
         return None
 
     def _fail_waiters(self, fault: Fault) -> None:
-        """Those that have no dial of their own would only meet the same end, one batch after another."""
+        """Fail all but one waiter for each dial still under way. New dials for the rest would only fail in turn."""
         for waiter in list(self._waiting)[: max(0, len(self._waiting) - self._dials)]:
             if self._waiting.pop(waiter, None) is not None:
                 waiter.upstream_failed(fault, self.runtime.clock())
@@ -129,6 +146,8 @@ class Pool:
 
 
 class Http1Pool(Pool):
+    """Each connection carries one request at a time. The one released last is reused first."""
+
     def __init__(self, dialer: Dialer, runtime: Runtime, tasks: Tasks, to_peer: bool = False) -> None:
         super().__init__(dialer, runtime, tasks)
         self._to_peer = to_peer
@@ -143,7 +162,7 @@ class Http1Pool(Pool):
         return None
 
     def keep_one_spare(self, timeout_s: float) -> None:
-        """So that the next request need not wait for handshakes over a long distance."""
+        """Dial ahead if no connection is idle, so that the next relay need not wait for long-distance handshakes."""
         if not self._idle:
             self._dial_for(1, timeout_s)
 
@@ -160,9 +179,10 @@ class Http1Pool(Pool):
         elif self._to_peer:
             self._release(connection, now)
         else:
-            connection.close()  # a backend's worker may wait on it for a request, and serve nobody else
+            connection.close()  # a backend's worker may block on an unused connection, and serve nobody else
 
     def _release(self, connection: Http1Client, now: float) -> None:
+        """Take back a connection that is free: give it to the first waiter, keep it idle, or close it."""
         self._used_at = connection.idle_since = now
         connection.reused = True
         if self.dialer.can_change and not self.dialer.is_current(connection):
@@ -191,7 +211,7 @@ class Http2Pool(Pool):
         self._connections: list[Http2Client] = []
 
     def take(self, idle_after: float) -> Upstream | None:
-        """Age does not matter: a backend that closes with GOAWAY says which streams it has not seen."""
+        """`idle_after` is ignored: a backend that closes with GOAWAY says which streams are safe to retry."""
         for connection in self._connections:
             if connection.has_room:
                 return connection.open_stream()
@@ -216,6 +236,7 @@ class Http2Pool(Pool):
         self._release(connection, now)
 
     def _release(self, connection: Http2Client, now: float) -> None:
+        """Called when a connection may have room for more streams."""
         self._used_at = now
         while self._waiting and connection.has_room:
             self._waiting.popitem(last=False)[0].connected(connection.open_stream(), now)
@@ -230,20 +251,27 @@ class Http2Pool(Pool):
 
 
 class Reservation:
+    """Holds a connection for one client, and never returns it to its pool.
+
+    NTLM and Negotiate authenticate a connection and not a request, so any later request on that connection would run
+    as the same user. `proxy/placement.py` decides which requests belong to a reservation.
+    """
+
     def __init__(self, outlives_handshake: bool) -> None:
         self.outlives_handshake = outlives_handshake
-        """It outlasts the login. Otherwise the connection is kept only from one step to the next."""
+        """If False, the connection is kept only between the steps of the authentication handshake."""
         self.pool: Pool | None = None
-        """Where the connection came from."""
+        """The pool that the connection came from."""
         self._idle: Http1Client | None = None
         self._closed = False
 
     @property
     def is_ready(self) -> bool:
+        """Whether the reserved connection is open and free for a request."""
         return self._idle is not None and not self._idle.transport.is_closing()
 
     def take(self, pool: Pool) -> Upstream | None:
-        """The connection, if it is open and leads where this pool does. Otherwise it is given up."""
+        """Return the reserved connection if it is ready and came from `pool`. Otherwise close it and return None."""
         if pool is not self.pool or not self.is_ready:
             self._close_idle()
         self.pool = pool
@@ -251,12 +279,12 @@ class Reservation:
         return connection
 
     def adopt(self, stream: Upstream) -> None:
-        """Call it before the request is sent."""
+        """Make the stream's connection come back here when it is released. Call this before sending the request."""
         if isinstance(stream, Http1Client):
             stream.reserve(self._release)
 
     def close(self) -> None:
-        """A connection in use is closed as it comes back."""
+        """Close the connection now or, if it is in use, when it is released."""
         self._closed = True
         self._close_idle()
 

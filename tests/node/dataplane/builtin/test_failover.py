@@ -73,7 +73,7 @@ async def test_a_backend_that_answers_503_at_once_is_taken_out_and_ramped_back(r
     bad.seen.clear()
     assert await statuses(site, POST, 50) == {200: 50}
     assert bad.seen == [] and site.metric("nearload_backend_up", backend=bad.url) == 0
-    assert site.warnings() == [f"backend {bad.url} is out: it answers 503"]
+    assert site.warnings() == [f"backend {bad.url} is out: it returns 503"]
     assert site.read().service.completed == len(good.seen)
 
     bad.handler = echo

@@ -65,7 +65,7 @@ async def test_good_answers_outweigh_checks_that_time_out(rig, caplog):
     assert "is out" not in caplog.text
 
     site.backend.handler = frozen
-    cause = "GET /health: no answer within backend.health.timeout_s"
+    cause = "GET /health: no response within backend.health.timeout_s"
     assert await until(site.warnings) == [f"backend {site.backend.url} is out: {cause}"]
     site.change(backend={"health": {"timeout_s": 100}})
     await more_checks(rig, site.backend, 1)
@@ -82,7 +82,7 @@ async def test_good_answers_do_not_outweigh_a_check_that_is_refused(rig):
 
     site = await rig.front(draining, relayed=False, backend={"health": {**CHECKED["health"], "timeout_s": 20}})
     await more_checks(rig, site.backend, 3)
-    assert site.warnings() == [f"backend {site.backend.url} is out: GET /health: it answers 503"]
+    assert site.warnings() == [f"backend {site.backend.url} is out: GET /health: it returns 503"]
 
 
 @pytest.mark.parametrize("protocol", ["http1", "http2"])
@@ -98,7 +98,7 @@ async def test_a_check_names_its_host_and_skips_interim_answers(rig, http2, prot
     health = {**CHECKED["health"], "timeout_s": 20}
     site = await rig.site("a", backend, backend={"protocol": protocol, "health": health})
     await more_checks(rig, backend, 3)
-    assert re.search("it answers 400$", site.warnings()[0])
+    assert re.search("it returns 400$", site.warnings()[0])
     site.change(backend={"health": {"host": "app.example"}})
     await more_checks(rig, backend, 3)
     assert (site.warnings(), site.read().health) == ([], 1)
