@@ -1,4 +1,8 @@
-"""The forwarder as the daemon sees it: listeners, the sweep, reloading and draining."""
+"""The built-in forwarder as the daemon sees it: a `DataPlane`, whose methods `node/dataplane/contract.py` documents.
+
+This file ties the layers together. It opens two listeners, one for users and one for the requests that peers (other
+sites) relay here. It also runs the periodic sweep that applies every timeout, and handles reloads and graceful stops.
+"""
 
 import asyncio
 import logging
@@ -16,9 +20,8 @@ from node.dataplane.builtin.http.certificates import listen_context
 from node.dataplane.builtin.http.connection import Clock, Runtime
 from node.dataplane.builtin.http.listener import USERS_SHARE, Listener
 from node.dataplane.builtin.proxy.access_log import AccessLog
-from node.dataplane.builtin.proxy.entrance import Dispatcher
-from node.dataplane.builtin.proxy.services import ServiceProxies, prepare
-from node.dataplane.builtin.proxy.site import ProxyContext
+from node.dataplane.builtin.proxy.dispatcher import Dispatcher, ServiceTable, prepare
+from node.dataplane.builtin.proxy.service import ProxyContext
 from node.dataplane.contract import Steering
 from node.errors import UserError, cannot_listen
 from node.process.event_loop import off_loop
@@ -27,23 +30,25 @@ from node.tls.credentials import Credentials
 
 log = logging.getLogger("nearload")
 
-SWEEP_S = 0.2
-HELD_UP_S = 1.0  # between two sweeps
-DRAIN_POLL_S = 0.02
-SPARE_FILES = 1024  # for gossip, logs and health checks; at most a quarter of the limit
+SWEEP_S = 0.2  # between sweeps, and so the precision of every timeout
+PAUSED_S = 1.0  # a longer gap between two sweeps means that this process was not running
+DRAIN_POLL_S = 0.02  # during a stop, between looks at whether the last connection has closed
+SPARE_FILES = 1024  # file descriptors kept for gossip, logs and health checks; at most a quarter of the limit
 
 
 class Forwarder:
-    """Making one checks the settings and opens nothing."""
+    """The built-in data plane. The constructor checks the settings, but opens no port until `start`."""
 
     def __init__(self, config: Config, credentials: Credentials | None, clock: Clock = perf_counter) -> None:
         self._clock = clock
         self._runtime = runtime = Runtime(clock, config.limits, config.timeouts)
         self._site = ProxyContext(config, credentials, runtime)
-        self._services = ServiceProxies(self._site, prepare(config))
+        self._services = ServiceTable(self._site, prepare(config))
         self._listen_tls = listen_context(config.listen_tls, config.listen_http2)
-        self._users = Listener(runtime, Dispatcher(self._services, False), for_peers=False, http2=config.listen_http2)
-        self._relays = Listener(runtime, Dispatcher(self._services, True), for_peers=True, http2=False)
+        users = Dispatcher(self._services, for_peers=False)
+        relays = Dispatcher(self._services, for_peers=True)
+        self._users = Listener(runtime, users, for_peers=False, http2=config.listen_http2)
+        self._relays = Listener(runtime, relays, for_peers=True, http2=False)
         if config.access_log and not config.access_log.parent.is_dir():
             raise UserError(f"access_log: there is no folder {config.access_log.parent}")
 
@@ -76,23 +81,27 @@ class Forwarder:
         return self._services.by_name[service].warnings(self._clock())
 
     def collect(self, service: str = DEFAULT) -> Iterator[Metric]:
-        each = self._services.by_name[service]
-        yield from each.stats.metrics()
+        proxy = self._services.by_name[service]
+        yield from proxy.stats.metrics()
         yield from traffic_metrics.gauges(
             users=len(self._users.connections),
             relays=len(self._relays.connections),
-            tunnels=each.stats.tunnels,
-            backends_up={backend.url: backend in each.backends.up for backend in each.backends.all},
+            tunnels=proxy.stats.tunnels,
+            backends_up={backend.url: backend in proxy.backends.up for backend in proxy.backends.all},
         )
-        if each.affinity:
-            yield from traffic_metrics.affinity(keys=len(each.affinity.places), evicted=each.affinity.places.evicted)
+        if proxy.affinity:
+            yield from traffic_metrics.affinity(keys=len(proxy.affinity.table), evicted=proxy.affinity.table.evicted)
 
     def prepare_reload(self, config: Config) -> Callable[[], None]:
-        """Reads the files, so it belongs in a thread, and changes nothing. Its result does that. Raises UserError."""
+        """Load the files that `config` names, and return a function that applies it. Raises UserError.
+
+        This part can block or fail, so it runs in a thread and changes nothing.
+        """
         if (config.listen_tls is None) != (self._listen_tls is None):
             raise UserError("adding or removing listen_tls takes a restart")
-        prepared, listen_tls = prepare(config), listen_context(config.listen_tls, config.listen_http2)
-        # Opened anew even under the same name, which is how a rotated log is let go.
+        prepared = prepare(config)
+        listen_tls = listen_context(config.listen_tls, config.listen_http2)
+        # The log is reopened even if its path is unchanged, so that a reload completes a log rotation.
         access_log = AccessLog(config.access_log) if config.access_log else None
 
         def apply() -> None:
@@ -114,6 +123,7 @@ class Forwarder:
         self._runtime.max_sockets = _files_for_traffic(config)
 
     def _cut_off(self, banned: frozenset[str]) -> None:
+        """Close the connections of banned sites, and fail the open requests that came from them or went to them."""
         for connection in list(self._relays.connections):
             if self._site.certified_name(connection.client) in banned:
                 connection.abort()
@@ -122,7 +132,9 @@ class Forwarder:
                 attempt.cut_off(banned | service.config.trust.banned, self._clock())
 
     async def stop(self) -> None:
-        site, services, listeners = self._site, self._services, (self._users, self._relays)
+        """Stop accepting, give open requests `timeouts.drain_s` to finish, and then close everything."""
+        site, services = self._site, self._services
+        listeners = (self._users, self._relays)
         self._runtime.stopping = True
         for listener in listeners:
             listener.close()
@@ -158,10 +170,11 @@ class Forwarder:
         swept_at = self._clock()
         while True:
             await asyncio.sleep(SWEEP_S)
-            now, previous = self._clock(), swept_at
+            now = self._clock()
+            was_paused = now - swept_at > PAUSED_S
             swept_at = now
-            if now - previous > HELD_UP_S:
-                continue  # this process was held up, and must read what came meanwhile before it blames anyone
+            if was_paused:
+                continue  # first read what arrived during the pause, or clients and backends would wrongly time out
             try:
                 await self.sweep(now)
             except Exception:
@@ -169,7 +182,11 @@ class Forwarder:
 
 
 def _files_for_traffic(config: Config) -> int:
-    """Each connection of a user or a peer may need another to the next hop, and so may each HTTP/2 stream."""
+    """Raise the limit on open files as far as is useful, and return how many of them traffic may use.
+
+    Users and peers may each open `limits.connections`. Each of those connections may need another to the next hop, and
+    so may as many HTTP/2 streams, which makes five files for each unit of that limit.
+    """
     connections = config.limits.connections
     wanted = 5 * connections + SPARE_FILES
     allow_open_files(wanted)

@@ -1,4 +1,8 @@
-"""One JSON line for each request, written by a thread so that a slow disk or a full pipe stalls no request."""
+"""The access log: one line of JSON for each request. `transaction.py` supplies the entries.
+
+The event loop collects lines, and the forwarder's periodic sweep hands them to a writer thread. A slow disk or a full
+pipe therefore stalls no request: if the thread falls too far behind, lines are dropped.
+"""
 
 import json
 import logging
@@ -12,12 +16,15 @@ from node.errors import UserError
 
 log = logging.getLogger("nearload")
 
-MAX_PENDING_BYTES = 8 << 20
-CLOSE_TIMEOUT_S = 2.0
-_STREAMS = {Path("/dev/stdout"): 1, Path("/dev/stderr"): 2}  # under systemd these are sockets, which cannot be opened
+MAX_PENDING_BYTES = 8 << 20  # of lines not yet written; further lines are dropped
+CLOSE_TIMEOUT_S = 2.0  # how long a stopping daemon waits for the last lines to be written
+# Under systemd these are sockets, which cannot be opened by path, so their descriptors are duplicated instead.
+_STREAMS = {Path("/dev/stdout"): 1, Path("/dev/stderr"): 2}
 
 
 class AccessLog:
+    """An open log file and its writer thread. Opening can block, and raises UserError if it fails."""
+
     def __init__(self, path: Path) -> None:
         flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK  # a pipe with no reader fails instead of hanging
         try:
@@ -31,7 +38,7 @@ class AccessLog:
         self._path = path
         self._lines: list[str] = []
         self._batches: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        # Each has one writer, so they need no lock.
+        # Only one thread changes each of these counters, so they need no lock.
         self._accepted_bytes = 0
         self._written_bytes = 0
         self._dropped = 0
@@ -50,11 +57,13 @@ class AccessLog:
         self._lines.append(line)
 
     def flush(self) -> None:
+        """Hand the collected lines to the writer thread."""
         if self._lines:
             self._batches.put("".join(self._lines).encode())
             self._lines.clear()
 
     def close(self) -> None:
+        """Tell the writer thread to write the remaining lines and close the file. Does not block."""
         self.flush()
         self._batches.put(None)
 

@@ -1,4 +1,9 @@
-"""Finding a request's key, and the key that an answer gives its client. Keys are kept only as salted digests."""
+"""Session affinity: finds the key of a request, and looks up where requests with that key last ran.
+
+The `[affinity]` settings say what the key is: a header, a cookie, a query parameter or the client's address. Its
+*affinity entry* remembers a site and a backend, and `placement.py` decides whether to follow it. Keys may be session
+secrets, so only their salted digests are stored.
+"""
 
 import hashlib
 import os
@@ -10,59 +15,69 @@ from node.config import http
 from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
 from node.dataplane.builtin.upstream.backends import Backend
 
-DIGEST_BYTES = 15  # as an integer it takes least room, and no two keys will ever share one
+DIGEST_BYTES = 15  # 120 bits fill four 30-bit digits of a Python int, and make collisions negligible
 
 
 class AffinityKeys:
+    """The affinity table of one service, and the patterns that find keys in its requests and responses."""
+
     def __init__(self, settings: http.Affinity) -> None:
         self.settings = settings
         self.by_source = settings.kind == "source"
-        self.places: AffinityTable[Backend] = AffinityTable(settings.max_keys, settings.idle_s * 1000)
+        self.table: AffinityTable[Backend] = AffinityTable(settings.max_keys, settings.idle_s * 1000)
         self._salt = os.urandom(hashlib.blake2b.SALT_SIZE)
-        self._kind, self._header = settings.kind, settings.name.lower().encode()
+        self._kind = settings.kind
+        self._header = settings.name.lower().encode()
         name = re.escape(settings.name.encode())
-        field = rb"^(?i:%b):([^\r]*)" % name
+        header = rb"^(?i:%b):([^\r]*)" % name
+        # For each kind of key, its pattern in a request and its pattern in a response.
         patterns = {
-            "header": (field, field),
+            "header": (header, header),
             "cookie": (
                 rb"^(?i:cookie):(?:[^\r]*?;)?[ \t]*%b=([^;\r]*)" % name,
                 rb"^(?i:set-cookie):[ \t]*%b=([^;\r]*)" % name,
             ),
             "query": (rb"^[^?]*\?(?:[^&]*&)*?%b=([^&]*)" % name, None),
         }
-        asked, given = patterns.get(self._kind, (None, None))
-        self._in_request = re.compile(asked, re.MULTILINE) if asked else None
-        self._in_response = re.compile(given, re.MULTILINE) if given else None
+        in_request, in_response = patterns.get(self._kind, (None, None))
+        self._in_request = re.compile(in_request, re.MULTILINE) if in_request else None
+        self._in_response = re.compile(in_response, re.MULTILINE) if in_response else None
 
     def reconfigured(self, settings: http.Affinity) -> "AffinityKeys":
-        """The places stay unless the keys are of another kind."""
+        """Return this object with the new settings or, if `key` has changed, a new one with an empty table."""
         if settings.key != self.settings.key:
             return AffinityKeys(settings)
         self.settings = settings
-        self.places.max_keys, self.places.idle_ms = settings.max_keys, settings.idle_s * 1000
+        self.table.max_keys = settings.max_keys
+        self.table.idle_ms = settings.idle_s * 1000
         return self
 
-    def place_for(self, head: RequestHead, source: bytes | None, now: float) -> AffinityEntry[Backend] | None:
-        """None for a request without the key."""
+    def entry_for(self, head: RequestHead, source: bytes | None, now: float) -> AffinityEntry[Backend] | None:
+        """Return the entry for the request's key, which is empty if the key is new, or None if it has no key."""
         if self._in_request is None:
-            return self._place(source, now)
+            return self._entry(source, now)
         if self._kind == "query":
             found = self._in_request.match(head.target)
-            return self._place(unquote_to_bytes(found[1]) if found else None, now)
+            return self._entry(unquote_to_bytes(found[1]) if found else None, now)
         if found := self._in_request.search(head.lines):
-            return self._place(found[1], now)
+            return self._entry(found[1], now)
         if self._kind != "header":
             return None
-        return self._place(head.host if self._header == b"host" else head.held.get(self._header), now)
+        # The parser takes Host, and the headers that a proxy rewrites, out of `head.lines`.
+        return self._entry(head.host if self._header == b"host" else head.held.get(self._header), now)
 
     def learn(self, response: ResponseHead, site: str | None, backend: Backend | None, now: float) -> None:
-        """A session starts with a request that has no key yet, and lives where that request ran."""
-        found = self._in_response.search(response.lines) if self._in_response else None
-        if found and (place := self._place(found[1], now)):
-            place.site, place.backend = site or place.site, backend or place.backend
+        """If the response hands out a key, as `Set-Cookie` does, point that key at the site and backend that sent it.
 
-    def _place(self, key: bytes | None, now: float) -> AffinityEntry[Backend] | None:
+        A session's first request has no key yet, but its later requests must return to where the first one ran.
+        """
+        found = self._in_response.search(response.lines) if self._in_response else None
+        if found and (entry := self._entry(found[1], now)):
+            entry.site = site or entry.site
+            entry.backend = backend or entry.backend
+
+    def _entry(self, key: bytes | None, now: float) -> AffinityEntry[Backend] | None:
         if not key or not (key := key.strip(b' \t"')):
             return None
         digest = hashlib.blake2b(key, digest_size=DIGEST_BYTES, salt=self._salt).digest()
-        return self.places.of(int.from_bytes(digest), now * 1000)
+        return self.table.of(int.from_bytes(digest), now * 1000)

@@ -1,48 +1,51 @@
-"""One request, from its head to the end of its answer.
+"""One request and its response, from the request's head to the end of the response.
 
-An exchange listens to the client's stream, makes attempts until one gives the answer, and passes that on. Its states
-are in the table below, and nothing outside this class changes them. Whatever happens, it ends exactly once, in `_end`,
-which is the only place that records a request.
+A transaction listens to the client's stream, makes attempts (`attempt.py`) until one gives the response, and passes
+that on. Usually one attempt runs at a time; with `replicas`, several race. The client is a user, or a peer (another
+site) that has relayed the request here.
+
+The states are in the table below, and only this class changes them. Whatever happens, a transaction ends exactly once,
+in `_end`. Bodies, `end` and back-pressure work as `http/streams.py` describes.
 """
 
 from typing import Final
 
-from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.faults import OVERLOAD, Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import ResponseHead, make_response
 from node.dataplane.builtin.http.logins import AUTHORIZATION
 from node.dataplane.builtin.http.streams import Downstream
-from node.dataplane.builtin.proxy import admission, login, placement, record, relaying, rewrite
+from node.dataplane.builtin.proxy import placement, rewrite
 from node.dataplane.builtin.proxy.attempt import Attempt
 from node.dataplane.builtin.proxy.request import Request
-from node.dataplane.builtin.proxy.retry import Tries
 from node.dataplane.builtin.proxy.service import ServiceProxy
 
-# Plain strings, because an Enum would cost each request as much as parsing a field does.
-NEW: Final = "new"  # its head has come, and it is not yet admitted
-TRYING: Final = "trying"  # attempts are running, and the client has had no final head
-RESPONDING: Final = "answering"  # one attempt has won, and its answer flows to the client
-TUNNEL: Final = "tunnel"  # the answer was a 101, and bytes flow both ways
+# Plain strings, because an Enum would cost each request as much as parsing a header does.
+NEW: Final = "new"  # the request's head has arrived, and the request is not yet admitted
+TRYING: Final = "trying"  # attempts are running, and no final response has been sent to the client
+RESPONDING: Final = "responding"  # one attempt has won, and its response flows to the client
+TUNNEL: Final = "tunnel"  # the response was a 101, and bytes flow both ways
 ENDED: Final = "ended"
 
 # For each state, the events that may happen in it, and the state that each leads to. Any other event is a bug.
 TRANSITIONS: Final = {
     NEW: {"try": TRYING, "end": ENDED},
-    TRYING: {"try": TRYING, "answer": RESPONDING, "upgrade": TUNNEL, "end": ENDED},
+    TRYING: {"try": TRYING, "respond": RESPONDING, "upgrade": TUNNEL, "end": ENDED},
     RESPONDING: {"end": ENDED},
     TUNNEL: {"end": ENDED},
     ENDED: {},
 }
 
-CONTINUE_AFTER_S = 0.25  # of silence from the backend, before the client is told to send its body anyway
+MAX_TRIES = 12  # attempts of one request, including those that reached no backend
+CONTINUE_AFTER_S = 0.25  # of silence from the backend, before a client that expects a 100 gets one anyway
+_TRANSIENT = frozenset({Fault.STALE, Fault.CLOSED, Fault.RESET, Fault.FROZEN, Fault.UNAVAILABLE})
 _CONTINUE = make_response(100)
 
 
 class Transaction:
-    __slots__ = (
-        *("_attempts", "_continued", "_from_peer", "_request", "_service", "_started_at", "_state", "_stream"),
-        "_tries",
-    )
+    """The `RequestReceiver` of a client's stream, and the `AttemptOwner` of its attempts."""
+
+    __slots__ = ("_attempts", "_continued", "_from_peer", "_request", "_service", "_started_at", "_state", "_stream")
 
     def __init__(
         self, service: ServiceProxy, stream: Downstream, request: Request, from_peer: bool, now: float
@@ -54,57 +57,59 @@ class Transaction:
         self._started_at = now
         self._state: str = NEW
         self._attempts: list[Attempt] = []
-        """Those that may still give the answer. From ANSWERING on, the one that did."""
-        self._tries: Tries | None = None
-        """Made at the first failure."""
+        """The attempts that may still give the response. Once it has begun, only the one that gave it."""
         self._continued = False
-        """The client has had a 100, or needs none."""
+        """The client has had a `100 Continue`, or has begun its body without one."""
         service.stats.open_requests += 1
         service.site.runtime.busy = service.stats.open_requests > 1
 
     # From the client.
 
     def start(self, now: float) -> None:
-        service, request = self._service, self._request
+        """Admit the request and start its first attempt, by the rules that are listed in `placement.py`."""
+        service, request, client = self._service, self._request, self._stream.client
         try:
             if self._from_peer:
-                admission.admit_relay(service, request, self._stream.client, now)
+                request.admit_from_peer(service, client, now)
             else:
-                admission.admit_user(service, request, self._stream.client, now)
+                request.admit_from_user(service, client, now)
         except FaultError as error:
             self.fail(error.fault, now)
             return
         if request.end is None and request.expects_continue:
-            service.expecting.add(self)
-        client = self._stream.client
-        in_login = client.logins or AUTHORIZATION in request.head.held
-        if in_login and (name := login.follow(service, request, client, self._from_peer)):
-            placement.count_unplanned(service, request, name)
-            self._add_attempt(name, True, now).start(now)
-        elif request.local:
-            self._add_attempt(service.name, not self._from_peer, now).start(now)
-        elif request.place is not None and (name := placement.site_of_key(service, request, request.place, now)):
-            attempt = self._add_attempt(name, False, now)
-            attempt.site_is_judged = not request.waits
+            service.awaiting_continue.add(self)
+        uses_auth = client.logins or AUTHORIZATION in request.head.held
+        if uses_auth and (name := placement.site_of_reservation(service, request, client, self._from_peer)):
+            self._add_attempt(name, now, last_resort=True).start(now)
+        elif request.local_only:
+            # A relayed request needs no last resort, because its origin can try another site.
+            self._add_attempt(service.site_name, now, last_resort=not self._from_peer).start(now)
+        elif request.affinity is not None and (name := placement.site_of_key(service, request, request.affinity, now)):
+            attempt = self._add_attempt(name, now)
+            attempt.report_to_site_outliers = not request.waits
             attempt.start(now)
         elif request.waits:
-            name = service.router.pick_nearest(service.shunned)
-            self._add_attempt(name or service.name, name is None, now).start(now)
-        elif service.replicas > 1 and placement.can_be_copied(service, request):
-            names = placement.sites_for_copies(service, request, now)
-            # All are listed before any starts, so that one which fails at once is not taken for the last.
-            for attempt in [self._add_attempt(name, not names, now) for name in names or [service.name]]:
+            self._add_attempt(service.router.pick_nearest(service.excluded), now).start(now)
+        elif service.replicas > 1 and placement.can_be_replicated(service, request):
+            names = placement.sites_for_replicas(service, request, now)
+            # All are added before any starts, so that one which fails at once is not taken for the last.
+            for attempt in [self._add_attempt(name, now) for name in names] or [self._add_attempt(None, now)]:
                 attempt.start(now)
         else:
             name, probe = placement.first_site(service, request, now)
-            attempt = self._add_attempt(name or service.name, name is None, now)
-            attempt.site_is_judged, attempt.site_probe = True, probe
+            attempt = self._add_attempt(name, now)
+            attempt.report_to_site_outliers = True
+            attempt.site_probe = probe
             attempt.start(now)
 
-    def _add_attempt(self, site_name: str, last_resort: bool, now: float) -> Attempt:
+    def _add_attempt(self, site_name: str | None, now: float, last_resort: bool = False) -> Attempt:
+        """Make an attempt, to be started by the caller. With no usable site, it runs here as a last resort."""
         self._state = TRANSITIONS[self._state]["try"]
-        if self._request.place is not None and not self._request.local:
-            self._request.place.site = site_name
+        if site_name is None:
+            site_name = self._service.site_name
+            last_resort = True
+        if self._request.affinity is not None and not self._request.local_only:
+            self._request.affinity.site = site_name
         attempt = Attempt(self, self._request, self._service, site_name, last_resort, now)
         self._attempts.append(attempt)
         return attempt
@@ -124,66 +129,90 @@ class Transaction:
         self._end(0, None, now)
 
     def sweep(self, now: float) -> None:
-        """Called while it is among the service's `expecting`."""
+        """Send a `100 Continue` if the backend stays silent. Called while this is in `service.awaiting_continue`."""
         if self._continued or self._state != TRYING:
-            self._service.expecting.discard(self)
+            self._service.awaiting_continue.discard(self)
         elif any(attempt.stream and now - attempt.active_at > CONTINUE_AFTER_S for attempt in self._attempts):
             self.interim(_CONTINUE)
 
     # From the attempts.
 
     def attempt_ready(self) -> None:
-        """A body too large to keep is let go once it is on its way, and is read only as fast as it leaves."""
+        """Called when an attempt can take more of the request's body, and after each piece of that body.
+
+        A body above `limits.replay_bytes` is dropped once it is being sent, and is then read only as fast as it leaves.
+        """
         request = self._request
         if request.body_bytes > self._service.limits.replay_bytes:
             streams = [attempt.stream for attempt in self._attempts]
             if any(streams):
-                request.kept = None
+                request.drop_replay_buffer()
             self._stream.throttle(not streams or any(stream is None or stream.blocked for stream in streams))
 
     def interim(self, response: ResponseHead) -> None:
+        """Pass on a 1xx response, unless it is a second 100 or the client is not reading."""
         if not self._stream.blocked and not (response.status == 100 and self._continued):
             self._continued = self._continued or response.status == 100
             self._stream.send_interim(response)
 
     def accepts(self, attempt: Attempt, response: ResponseHead, fault: Fault | None, now: float) -> bool:
+        """Decide whether this response goes to the client. `fault` is the failure that it shows, if any.
+
+        False means that another attempt carries on, or that the client has been sent this site's own error.
+        """
         if fault is not None or response.status >= 500:
-            if self._goes_on_without(attempt, fault, attempt.reached_backend, now):
+            if self._continues_without(attempt, fault, attempt.reached_backend, now):
                 return False
-            # A peer writes its errors as plain HTTP. A gRPC client should get a status.
-            not_grpc = self._request.is_grpc and attempt.peer is not None and response.status >= 500
-            if fault is not None and (not_grpc or not attempt.reached_backend):
+            # A peer writes its errors as plain HTTP, but a gRPC client should get a gRPC status.
+            needs_grpc_status = self._request.is_grpc and attempt.peer is not None and response.status >= 500
+            if fault is not None and (needs_grpc_status or not attempt.reached_backend):
                 self.fail(fault if fault.status >= 500 else Fault.PEER_REFUSED, now)
                 return False
         if len(self._attempts) != 1:
             others, self._attempts = self._attempts, [attempt]
             for other in others:
                 if other is not attempt:
-                    other.lose(now)
+                    other.become_straggler(now)
         return True
 
     def attempt_failed(self, attempt: Attempt, fault: Fault, now: float) -> None:
-        if self._state != TRYING or fault.status < 500 or not self._goes_on_without(attempt, fault, False, now):
+        """Carry on with another attempt, unless the response has begun or the fault is the client's."""
+        if self._state != TRYING or fault.status < 500 or not self._continues_without(attempt, fault, False, now):
             self.fail(fault, now)
 
-    def _goes_on_without(self, attempt: Attempt, fault: Fault | None, has_response: bool, now: float) -> bool:
-        """Drop an attempt. True if another copy is still running, or a retry has started."""
+    def _continues_without(self, attempt: Attempt, fault: Fault | None, has_response: bool, now: float) -> bool:
+        """Drop a failed attempt. Return True if another replica is still running, or if a retry has started."""
         service, request = self._service, self._request
         self._attempts.remove(attempt)
-        tries = self._tries = self._tries or Tries(at_entry=not self._from_peer)
-        tries.note_failure(request, attempt, fault)
+        request.note_failure(attempt.backend or attempt.site_name, fault, attempt.reached_backend, attempt.last_resort)
         if self._attempts:
             return True
-        if fault is None or not tries.allow_another(request, attempt, fault, has_response):
+        if fault is None or not self._may_retry(attempt, fault, has_response):
             return False
-        name = placement.next_site(service, request, now)
+        name = placement.site_for_retry(service, request, now)
         # An error that a backend wrote is worth more to the client than a try at a backend that is out.
         if name is None and (has_response or self._from_peer or not placement.has_last_resort(service, request)):
             return False
         service.stats.retries += 1
-        tries.resends += attempt.reached_backend
-        self._add_attempt(name or service.name, name is None, now).start(now)
+        if attempt.reached_backend:
+            request.note_resend()
+        self._add_attempt(name, now).start(now)
         return True
+
+    def _may_retry(self, attempt: Attempt, fault: Fault, has_response: bool) -> bool:
+        """The retry policy. A retry that adds load is paid from the budget, and only the request's origin makes one."""
+        service, request = self._service, self._request
+        if request.replay_buffer is None or request.failed_tries >= MAX_TRIES or fault is Fault.DEADLINE:
+            return False
+        if not attempt.reached_backend:
+            # Skipping a target that is down adds no load anywhere. Trying one full site after another does.
+            return fault not in OVERLOAD or (not self._from_peer and service.budget.spend())
+        if self._from_peer or not request.idempotent:
+            return False
+        if fault not in _TRANSIENT or request.resends >= service.limits.retries:
+            return False
+        # A peer that dies fails all its requests at once. Retrying those only moves their load, so it is free.
+        return (attempt.peer is not None and not has_response) or service.budget.spend()
 
     # Towards the client.
 
@@ -196,8 +225,8 @@ class Transaction:
         if response.status == 101:
             self._open_tunnel(attempt, now)
         elif end is None:
-            self._state = TRANSITIONS[self._state]["answer"]
-            self._request.kept = None
+            self._state = TRANSITIONS[self._state]["respond"]
+            self._request.drop_replay_buffer()
         else:
             self._end(attempt.status, None, now, attempt)
         self._stream.send_response(response, headers, data, end, now)
@@ -205,25 +234,26 @@ class Transaction:
             attempt.throttle(True, now)
 
     def _own_headers(self, attempt: Attempt, response: ResponseHead, now: float) -> bytes:
+        """The headers added to a response: load and timing reports for a peer, or `Server-Timing` for a user."""
         service, site = self._service, self._service.site
         if self._from_peer:
-            timing = relaying.write_timing(attempt.admitted_at - self._started_at, now - self._started_at)
-            return relaying.write_in_flight(service.in_flight - (attempt.local_request is not None)) + timing
+            timing = rewrite.timing_header(attempt.admitted_at - self._started_at, now - self._started_at)
+            return rewrite.in_flight_header(service.in_flight - (attempt.local_request is not None)) + timing
         if not site.server_timing:
             return b""
         if attempt.peer is not None:
-            return relaying.timing(response, attempt.peer, now - attempt.picked_at)
+            return rewrite.relayed_server_timing(response, attempt.peer, now - attempt.picked_at)
         if attempt.admitted_at == attempt.picked_at:
             return site.local_timing
         return rewrite.server_timing(site.encoded_name, 0, (attempt.admitted_at - attempt.picked_at) * 1000)
 
     def _open_tunnel(self, attempt: Attempt, now: float) -> None:
-        """It is recorded as it opens, and its time is neither service nor latency."""
+        """Record the request now, so that the tunnel's lifetime counts as neither service time nor latency."""
         self._state = TRANSITIONS[self._state]["upgrade"]
-        self._request.kept = self._request.end = None
+        self._request.become_tunnel()
         self._service.stats.tunnels += 1
-        attempt.judge(False, now)
-        attempt.stop_being_load(now)
+        attempt.report_outcome(False, now)
+        attempt.release_load(now)
         self._record(attempt.status, None, attempt, now)
 
     def response_body(self, attempt: Attempt, data: bytes, end: bytes | None, now: float) -> None:
@@ -234,16 +264,18 @@ class Transaction:
             attempt.throttle(True, now)
 
     def fail(self, fault: Fault, now: float) -> None:
-        """End with an error of our own or, once the answer has begun, with a broken transfer."""
-        state, stream, service, site = self._state, self._stream, self._service, self._service.site
+        """End with this site's own error response or, if the response has begun, by breaking it off."""
+        state, stream, service = self._state, self._stream, self._service
+        site = service.site
         if state == TUNNEL and fault is Fault.IDLE_STREAM:
+            # An idle tunnel is closed cleanly, and counts as no error.
             self._end(0, None, now)
             stream.send_body(b"", b"", now)
             return
         service.stats.errors[fault.error] += 1
         is_grpc = self._request.is_grpc
-        takes_trailers = state == RESPONDING and self._attempts[0].status_follows
-        reached_backend = any(each.reached_backend for each in (*self._attempts, self._tries) if each)
+        takes_trailers = state == RESPONDING and self._attempts[0].status_in_trailers
+        reached_backend = self._request.may_have_run or any(attempt.reached_backend for attempt in self._attempts)
         self._end(fault.status if is_grpc or state in (NEW, TRYING) else 0, fault, now)
         if takes_trailers and fault.status >= 500:
             stream.send_body(b"", grpc.status_headers(fault, site.encoded_name), now)
@@ -252,16 +284,19 @@ class Transaction:
         else:
             headers = b""
             if self._from_peer:
-                headers = relaying.write_in_flight(service.in_flight) + relaying.write_fault(fault, reached_backend)
+                headers = rewrite.in_flight_header(service.in_flight) + rewrite.fault_header(fault, reached_backend)
             if fault is Fault.RECONNECT:
                 stream.retire()
             response, body = rewrite.error_response(fault, site.encoded_name, is_grpc and not self._from_peer)
             stream.send_response(response, headers, body, b"", now)
 
     def _end(self, status: int, fault: Fault | None, now: float, winner: Attempt | None = None) -> None:
-        """`status` is 0 for that of the answer that has begun, if any has."""
+        """Close the attempts and record the request, unless it was recorded when its tunnel opened.
+
+        `winner` is given if its response is complete. A `status` of 0 stands for that of the response so far, if any.
+        """
         state, self._state = self._state, TRANSITIONS[self._state]["end"]
-        # Without these links back, the exchange and its attempts are freed without the cycle collector.
+        # Breaking the reference cycle lets the transaction and its attempts be freed without the garbage collector.
         attempts, self._attempts = self._attempts, []
         if winner is None:
             winner = attempts[0] if state == RESPONDING else None
@@ -274,14 +309,30 @@ class Transaction:
             self._record(status or (winner.status if winner else 0), fault, winner, now)
 
     def _record(self, status: int, fault: Fault | None, winner: Attempt | None, now: float) -> None:
-        service, took_s = self._service, now - self._started_at
+        """Add the request to the counters and the access log. `winner` is the attempt that gave the response."""
+        service, request = self._service, self._request
+        took_s = now - self._started_at
         service.stats.count(self._from_peer, status, took_s)
-        if (
-            status >= 400
-            and winner is not None
-            and not (self._request.local or self._request.waits or self._request.is_held)
-        ):
-            service.stats.rejected += self._request.cost
-        if service.site.access_log is not None:
-            entry = record.log_entry(self._stream.client, self._request, winner, status, fault, took_s)
-            service.site.access_log.add({**entry, "service": None if self._request.has_no_service else service.label})
+        if status >= 400 and winner and not (request.local_only or request.waits or request.held_by_affinity):
+            service.stats.rejected += request.cost  # it was counted as demand, but an error response is no load
+        if service.site.access_log is None:
+            return
+        head, client = request.head, self._stream.client
+        entry: dict[str, object] = {
+            "client": client.address.decode(),
+            "from": request.origin,
+            "method": head.method.decode(),
+            "host": None if head.host is None or head.host is client.dialled else head.host.decode(errors="replace"),
+            "path": head.target.partition(b"?")[0].decode(errors="replace"),  # a query may hold secrets
+            "status": status or None,
+            "site": winner.site_name if winner else None,
+            "backend": winner.backend.url if winner and winner.backend else None,
+            "duration_ms": round(took_s * 1000, 3),
+            "bytes_in": request.body_bytes,
+            "bytes_out": winner.response_bytes if winner else 0,
+            "cost": request.cost,
+            "failed_tries": request.failed_tries,
+            "error": fault.error if fault else None,
+            "service": request.service_name,
+        }
+        service.site.access_log.add(entry)

@@ -64,7 +64,7 @@ class Backend:
         self.unusable = False
         """Down and not even a last resort, because its active checks fail or connections to it time out."""
         self.consecutive_failures = 0
-        """Requests in a row that ended in a connection error, a timeout, or a 502, 503 or 504."""
+        """Requests in a row that got no response, or a 502, 503 or 504."""
         self.served_at = -math.inf
         """When the backend last began a response below 500 to a real request."""
         self.up_since = 0.0
@@ -104,16 +104,13 @@ class Backends:
         self._rotation = 0
         self._sources: dict[str, _ConfiguredUrl] = {}
         self._settings = http.NO_BACKEND
-        self._health = http.Health()
-        self._http2 = False
         self._tls: BackendContexts | None = None
 
     def configure(self, settings: http.BackendConfig, tls: BackendContexts | None) -> None:
         """Apply new settings. Backends that remain in them keep their connections and their health."""
-        self._settings, self._health = settings, settings.health
+        protocol_changed = settings.is_http2 != self._settings.is_http2
+        self._settings = settings
         self._tls = tls or self._tls  # the pools of backends that were removed may still need a context
-        protocol_changed = settings.is_http2 != self._http2
-        self._http2 = settings.is_http2
         known, self._sources = self._sources, {}
         for url in settings.urls:
             self._sources[url] = source = known.pop(url, None) or self._add_url(url)
@@ -185,7 +182,8 @@ class Backends:
             return Dialer(address, tls, server_name, self._tasks, self._runtime.clock, (source.name, ips))
 
         http1 = Http1Pool(dialer(http2=False), self._runtime, self._tasks)
-        return Http2Pool(dialer(http2=True), self._runtime, self._tasks) if self._http2 else http1, http1
+        pool = Http2Pool(dialer(http2=True), self._runtime, self._tasks) if self._settings.is_http2 else http1
+        return pool, http1
 
     def _tls_context(self, http2: bool) -> ssl.SSLContext:
         assert self._tls is not None
@@ -215,10 +213,10 @@ class Backends:
         self._rotation = start = (self._rotation + 1) % len(candidates)
         best = None
         for backend in candidates[start:] + candidates[:start]:
-            skipped = backend.weight < 1 and self._rng.random() > backend.weight
-            if not skipped and (
-                best is None
-                or (backend.long_lived < best.long_lived if long_lived else backend.outstanding < best.outstanding)
+            if backend.weight < 1 and self._rng.random() > backend.weight:
+                continue
+            if best is None or (
+                backend.long_lived < best.long_lived if long_lived else backend.outstanding < best.outstanding
             ):
                 best = backend
         return best or candidates[start]
@@ -257,7 +255,7 @@ class Backends:
         Only failures to connect mark the backend down here. A hang-up may be one path's fault, so a check decides.
         """
         backend.consecutive_failures += 1
-        if fault in NOT_CONNECTED and backend.consecutive_failures >= self._health.failures:
+        if fault in NOT_CONNECTED and backend.consecutive_failures >= self._settings.health.failures:
             self._mark_down(backend, backend.pool.dialer.last_error, now)
         if fault is Fault.CONNECT_TIMEOUT and not backend.up:
             backend.unusable = True
@@ -275,15 +273,15 @@ class Backends:
                 backend.http1_pool.sweep(now)
             if backend.up and backend.weight < 1:
                 backend.weight = self._ramp_weight(now - backend.up_since)
-            suspect = not backend.up or backend.consecutive_failures >= self._health.failures
-            if (self._health.is_active or suspect) and not backend.checking and now >= backend.next_check_at:
+            suspect = not backend.up or backend.consecutive_failures >= self._settings.health.failures
+            if (self._settings.health.is_active or suspect) and not backend.checking and now >= backend.next_check_at:
                 backend.checking = True
-                backend.next_check_at = now + self._health.interval_s
+                backend.next_check_at = now + self._settings.health.interval_s
                 self._tasks.spawn(self._check(backend))
 
     async def _check(self, backend: Backend) -> None:
         """Run the configured active check or, without one, a `HEAD /` probe, and mark the backend up or down."""
-        health = self._health
+        health = self._settings.health
         if health.is_active:
             failure = await check.active_check(backend.pool, health)
         else:
@@ -309,7 +307,8 @@ class Backends:
             self._mark_down(backend, failure.cause, now)
 
     def _ramp_weight(self, up_for_s: float) -> float:
-        return 1.0 if up_for_s >= self._health.ramp_s else max(RAMP_START_WEIGHT, up_for_s / self._health.ramp_s)
+        ramp_s = self._settings.health.ramp_s
+        return 1.0 if up_for_s >= ramp_s else max(RAMP_START_WEIGHT, up_for_s / ramp_s)
 
     def _mark_down(self, backend: Backend, cause: str, now: float) -> None:
         if backend.up:
@@ -317,7 +316,7 @@ class Backends:
             backend.up = False
             backend.cause = cause
             backend.checked_at = now
-            backend.next_check_at = now + self._health.interval_s
+            backend.next_check_at = now + self._settings.health.interval_s
             self._list_up()
 
     def _mark_up(self, backend: Backend, now: float) -> None:

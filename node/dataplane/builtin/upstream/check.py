@@ -120,9 +120,8 @@ async def probe(pool: Pool, health: Health, check_status: bool) -> CheckFailure 
     if isinstance(response, Fault):
         # A gRPC server may reset a request that is not a gRPC call, which also shows that it is alive.
         return None if response in (Fault.RESET, Fault.CANCELLED) else _no_response("", response)
-    return (
-        CheckFailure(f"it returns {response.status}") if check_status and response.status in FAILING_STATUSES else None
-    )
+    failed = check_status and response.status in FAILING_STATUSES
+    return CheckFailure(f"it returns {response.status}") if failed else None
 
 
 def _host(pool: Pool, health: Health) -> bytes:

@@ -50,16 +50,13 @@ class RelayPeer:
         self.name = name
         self.encoded_name = encode_name(name)
         self.pool = pool
-        self.headers = b"".join(
-            b"%b: %b\r\n" % header
-            for header in (
-                (relay_headers.RELAY, relay_headers.version_for(service)),
-                *([] if service == DEFAULT else [(relay_headers.SERVICE, service.encode())]),
-                (relay_headers.CLUSTER, encode_name(config.cluster)),
-                (relay_headers.FROM, encode_name(config.name)),
-                (relay_headers.TO, self.encoded_name),
-            )
-        )
+        headers = {relay_headers.RELAY: relay_headers.version_for(service)}
+        if service != DEFAULT:
+            headers[relay_headers.SERVICE] = service.encode()
+        headers[relay_headers.CLUSTER] = encode_name(config.cluster)
+        headers[relay_headers.FROM] = encode_name(config.name)
+        headers[relay_headers.TO] = self.encoded_name
+        self.headers = b"".join(b"%b: %b\r\n" % header for header in headers.items())
         """The `Nearload-*` headers that every request relayed to this peer carries."""
         self.pending: set[PendingRelay] = set()
         self.rtt_ms = 0.0

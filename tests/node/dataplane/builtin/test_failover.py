@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from node.config.fields import HostPort
-from node.dataplane.builtin.proxy.budget import RESERVE
+from node.dataplane.builtin.proxy.admission import MAX_SAVED_RETRIES
 from tests.node.dataplane.builtin.rig import Held, answering, ask, echo, hang_up, reply, silent, until
 
 QUICK = {"health": {"interval_s": 0.1, "ramp_s": 1000}}
@@ -172,7 +172,7 @@ async def test_retries_are_limited_for_each_request_and_by_the_budget(rig):
     assert (await site.exchange(ask())).body == b"busy"
     assert sum(len(backend.seen) for backend in backends) == 3
     await statuses(site, ask(), 499)
-    assert RESERVE + 48 <= sum(len(backend.seen) for backend in backends) - 500 <= RESERVE + 50
+    assert MAX_SAVED_RETRIES + 48 <= sum(len(backend.seen) for backend in backends) - 500 <= MAX_SAVED_RETRIES + 50
 
 
 async def fake_peer(rig, handler):
@@ -186,7 +186,7 @@ async def test_a_peer_that_dies_loses_no_get_and_repeats_no_post(rig):
     own, peer = await rig.backend(), await fake_peer(rig, silent)
     a = await rig.site("a", own)
     a.plan({"b": 1.0}, peer, limit=1000)
-    gets = int(RESERVE) + 100
+    gets = int(MAX_SAVED_RETRIES) + 100
     answers = asyncio.gather(*(a.exchange(sent) for sent in [ask()] * gets + [POST] * 5))
     await until(lambda: len(peer.seen) == gets + 5)
     await peer.stop()

@@ -7,7 +7,7 @@ import ssl
 import pytest
 
 from nearload import certs
-from node.dataplane.builtin.proxy.intake import MIN_CAP_BURST
+from node.dataplane.builtin.proxy.admission import MIN_CAP_BURST
 from node.tls.credentials import server_name
 from tests.node.dataplane.builtin.rig import Held, answering, ask, hang_up, reply, silent, until
 
