@@ -1,10 +1,14 @@
+"""Fixtures for the tests of the built-in forwarder, which run on uvloop as the daemon does."""
+
 import asyncio
 import logging
+import random
+from types import SimpleNamespace
 
 import pytest
 import uvloop
 
-from tests.node.dataplane.builtin.rig import Rig
+from tests.node.dataplane.builtin.rig import DEADLINE_S, Rig
 from tests.node.dataplane.builtin.rig_http2 import Http2, echo
 
 
@@ -14,7 +18,7 @@ def pytest_asyncio_loop_factories(config, item):
 
 @pytest.fixture
 async def rig(tmp_path, caplog):
-    """After every test, nothing has raised in a callback and nothing is left counted."""
+    """A `Rig`. Fails the test if a callback raised, an error was logged, or a request is still counted at the end."""
     crashes = []
     asyncio.get_running_loop().set_exception_handler(lambda _, context: crashes.append(context))
     made = Rig(tmp_path)
@@ -25,6 +29,18 @@ async def rig(tmp_path, caplog):
     for site in made.sites:
         counters = site.read()
         assert (counters.open_requests, counters.in_service, counters.queued) == (0, 0, 0)
+
+
+@pytest.fixture
+def virtual_time(rig, monkeypatch):
+    """Makes a test repeatable on a machine of any speed.
+
+    Only `rig.pass_time` moves the clock and sweeps. Probes of peers get ample real time, and random choices are seeded.
+    """
+    rig.stop_clock()
+    monkeypatch.setattr("node.dataplane.builtin.forwarder.SWEEP_S", 1e6)
+    monkeypatch.setattr("node.dataplane.builtin.upstream.peers.PROBE_TIMEOUT_S", DEADLINE_S)
+    monkeypatch.setattr("node.dataplane.builtin.proxy.service.random", SimpleNamespace(Random=lambda: random.Random(1)))
 
 
 @pytest.fixture(params=["local", "relayed"])

@@ -1,4 +1,9 @@
-"""Forwarders with hand-made plans, and clients and backends that parse with h11 and write raw bytes."""
+"""The test rig for the built-in forwarder: real forwarders, clients and backends, all in the test's own event loop.
+
+There is no control plane: a test gives each `Site` its plan. Clients and backends write raw bytes, so that they can be
+malformed on purpose, and parse with h11, so that the forwarder's own parser does not check itself.
+`conftest.py` has the fixtures, and `rig_http2.py` the HTTP/2 side.
+"""
 
 import asyncio
 import contextlib
@@ -19,11 +24,13 @@ from node.dataplane.builtin import Forwarder
 from node.dataplane.contract import Steering
 from node.tls.credentials import Credentials
 
-DEADLINE_S = 20
+DEADLINE_S = 20  # of real time, for any wait; it is reached only when a test fails
+TICK_S = 1e-6  # a stopped clock moves this much at each reading, so that events keep their order
 MAX_HEAD_BYTES = 1 << 20
 
 
 async def until(condition):
+    """Wait until `condition()` is true, and return its value."""
     deadline = time.monotonic() + DEADLINE_S
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
@@ -32,11 +39,13 @@ async def until(condition):
 
 
 def ask(target="/", method="GET", headers="", body=b"", version="1.1"):
+    """The bytes of a request."""
     length = f"Content-Length: {len(body)}\r\n" if body or method in ("POST", "PUT") else ""
     return f"{method} {target} HTTP/{version}\r\nHost: shop.test\r\n{headers}{length}\r\n".encode("latin-1") + body
 
 
 def reply(body=b"ok", status=200, headers=""):
+    """The bytes of a response."""
     return f"HTTP/1.1 {status} Whatever\r\nContent-Length: {len(body)}\r\n{headers}\r\n".encode("latin-1") + body
 
 
@@ -49,6 +58,8 @@ CHUNKED_HEAD = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 @dataclass
 class Message:
+    """A parsed request or response. `message[name]` is a header's value, or None."""
+
     head: object
     body: bytes = b""
     trailers: list = field(default_factory=list)
@@ -66,7 +77,7 @@ class Message:
 
 
 class Wire:
-    """One end of a connection."""
+    """The client's or the backend's end of an HTTP/1 connection."""
 
     def __init__(self, reader, writer):
         self.reader, self.writer = reader, writer
@@ -78,7 +89,7 @@ class Wire:
             self.writer.write(data)
 
     async def send_slowly(self, *pieces):
-        """Each piece is read on its own, as everything shares this event loop."""
+        """Yield to the event loop after each piece, so that the forwarder reads each one separately."""
         for piece in pieces:
             self.send(piece)
             for _ in range(6):
@@ -129,6 +140,7 @@ class Wire:
         return Message(event, interim=interim)
 
     async def finish(self, message):
+        """Read the body and the trailers into `message`."""
         pieces = []
         while isinstance(event := await self.event(), h11.Data):
             pieces.append(event.data)
@@ -139,8 +151,12 @@ class Wire:
         return await self.finish(await self.response_head(method))
 
     async def exchange(self, data):
+        """Send a request and read its whole response."""
         self.send(data)
         return await self.response("HEAD" if data.startswith(b"HEAD") else "GET")
+
+
+# Handlers for a `Backend`.
 
 
 async def echo(request, wire):
@@ -149,6 +165,8 @@ async def echo(request, wire):
 
 
 def answering(data, close=False):
+    """A handler that sends `data` in response to every request."""
+
     async def handler(request, wire):
         await wire.finish(request)
         wire.send(data)
@@ -168,7 +186,7 @@ async def hang_up(request, wire):
 
 
 class Held:
-    """A handler whose answers wait for `release`."""
+    """A handler that holds every request until `release` is called, and then echoes."""
 
     def __init__(self):
         self._released = asyncio.Event()
@@ -180,7 +198,10 @@ class Held:
 
 
 class Backend:
-    """`handler(request, wire)` gets each request once its head has come. Trials for health are listed apart."""
+    """An HTTP/1 server that calls `handler(request, wire)` when a request's head has arrived.
+
+    Requests are listed in `seen`, except health checks, which are listed in `checks`.
+    """
 
     def __init__(self, handler, host, port, tls):
         self.handler, self.host, self.port, self.tls = handler, host, port, tls
@@ -216,6 +237,8 @@ class Backend:
 
 
 class Site(Forwarder):
+    """A forwarder, with the calls that a test makes in place of the daemon."""
+
     def __init__(self, rig, values):
         self.rig, self.values = rig, values
         self.config = Config.model_validate(values)
@@ -225,10 +248,11 @@ class Site(Forwarder):
         super().__init__(self.config, self.credentials, rig.now)
 
     def change(self, **changes):
+        """Reload with the original config plus these changes. Earlier changes are not kept."""
         self.prepare_reload(Config.model_validate(merged(self.values, changes)))()
 
     def plan(self, fractions, *peers, limit=None, service_ms=10.0, workers=64, service="default"):
-        """`peers` are usable, the nearest first."""
+        """Steer by `fractions`, the share of requests for each site. `peers` are the usable ones, nearest first."""
         targets = {
             site.name: Target(float(rank), 10.0, 0.0, Model(service_ms, limit or workers), 0, 0.0)
             for rank, site in enumerate((self, *peers))
@@ -248,32 +272,68 @@ class Site(Forwarder):
         finally:
             wire.writer.close()
 
+    @property
+    def is_checking(self):
+        """Whether a health check of a backend, or a probe of a peer, is under way."""
+        backends = [backend for service in self._services for backend in service.backends.all]
+        peers = [peer for service in self._services for peer in service.peers.by_name.values()]
+        return any(backend.checking for backend in backends) or any(peer.probing for peer in peers)
+
     def metric(self, name, **labels):
+        """The sum of the metric's samples that have these labels."""
         samples = [sample for family in self.collect() for sample in family.samples]
         return sum(each.value for each in samples if each.name == name and labels.items() <= each.labels.items())
 
 
 class Rig:
+    """Makes sites, backends and connections, and closes them all. Its sites share one clock."""
+
     def __init__(self, folder):
         self.folder = folder
         self.ports = Ports()
         self.sites, self.backends, self.wires = [], [], []
         self._skipped_s = 0.0
+        self._stopped_at = None
 
     def now(self):
-        return time.perf_counter() + self._skipped_s
+        if self._stopped_at is None:
+            return time.perf_counter() + self._skipped_s
+        self._skipped_s += TICK_S
+        return self._stopped_at + self._skipped_s
+
+    def stop_clock(self):
+        self._stopped_at = time.perf_counter()
+
+    def resume_clock(self):
+        """Let real time count again, which `Site.stop` needs in order to reach its deadlines."""
+        if self._stopped_at is not None:
+            self._skipped_s -= time.perf_counter() - self._stopped_at
+            self._stopped_at = None
 
     async def pass_time(self, seconds):
-        """Every site's clock jumps ahead, and its timeouts are applied. Entry sites are made last, and go first."""
+        """Move the clock ahead and sweep every site. The newest goes first, so an entry site precedes its peer."""
         self._skipped_s += seconds
         for site in reversed(self.sites):
             await site.sweep(self.now())
+
+    async def run_checks(self, after_s):
+        """Pass time, and wait for the outcome of the health checks and the probes that are then due."""
+        await self.pass_time(after_s)
+        await until(lambda: not any(site.is_checking for site in self.sites))
+
+    async def pass_time_until(self, condition, step_s):
+        """Pass time in steps until `condition()` is true. Sockets are served between the steps."""
+        async with asyncio.timeout(DEADLINE_S):
+            while not condition():
+                await self.pass_time(step_s)
+                await asyncio.sleep(0.01)
 
     async def backend(self, handler=echo, host="127.0.0.1", port=None, tls=None):
         self.backends.append(await Backend(handler, host, port or self.ports.take(), tls).start())
         return self.backends[-1]
 
     def dead_url(self):
+        """The URL of a reserved port on which nothing listens."""
         return f"http://{self.ports.address()}"
 
     def certificate(self, name, **options):
@@ -284,12 +344,16 @@ class Rig:
         return certs.issue(folder, name, **options)
 
     async def site(self, name, *backends, tls=False, **config):
+        """Start a site in front of these backends or URLs, or of a dead one. `tls` is for relays between sites."""
         values = {
             "name": name,
             "relief": False,
             "listen": self.ports.address(),
             "relay_listen": self.ports.address(),
-            "backend": {"urls": [getattr(each, "url", each) for each in backends] or [self.dead_url()]},
+            "backend": {
+                "urls": [getattr(each, "url", each) for each in backends] or [self.dead_url()],
+                "health": {"timeout_s": DEADLINE_S},
+            },
             "timeouts": {"drain_s": 0.01, "connect_s": DEADLINE_S},
         }
         if tls:
@@ -300,7 +364,10 @@ class Rig:
         return site
 
     async def front(self, handler, relayed, tls=False, **config):
-        """The entry site. Its `.backend` is the backend, and `.server` the site that runs the requests."""
+        """Put one site in front of a handler, a backend or a URL; or, if `relayed`, two sites with a relay between.
+
+        Return the entry site. Its `.backend` is the backend, and its `.server` is the site that runs the requests.
+        """
         backend = handler if isinstance(handler, str | Backend) else await self.backend(handler or echo)
         entry = server = await self.site("paris" if relayed else "warsaw", backend, tls=tls, **config)
         if relayed:
@@ -314,9 +381,11 @@ class Rig:
         return self.wires[-1]
 
     async def settled(self):
+        """Wait until no site has an open request."""
         await until(lambda: not any(site.read().open_requests or site.read().in_service for site in self.sites))
 
     async def close(self):
+        self.resume_clock()
         for wire in self.wires:
             wire.writer.transport.abort()
         await asyncio.gather(*(site.stop() for site in self.sites))

@@ -1,4 +1,4 @@
-"""Backends as they are found in the field: names with several addresses, Unix sockets, and TLS by address."""
+"""How backends are addressed: names with several addresses, Unix sockets, and TLS by address."""
 
 import asyncio
 import shutil
@@ -16,13 +16,15 @@ from node.tls.credentials import server_name
 from tests.node.dataplane.builtin.rig import ask, reply, until
 from tests.node.dataplane.builtin.rig_http2 import Wire as Http2Wire
 
+pytestmark = pytest.mark.usefixtures("virtual_time")
+
 POST = ask(method="POST", body=b"pay")
 IPS = ["127.0.0.1", "127.0.0.2", "127.0.0.3"]
 
 
 @pytest.fixture
 def dns(monkeypatch):
-    """The addresses of every name."""
+    """A list that a test fills with the addresses to which every name resolves."""
     addresses = []
 
     async def resolve(host):
@@ -33,6 +35,7 @@ def dns(monkeypatch):
 
 
 async def served(site, backends, count):
+    """Send `count` requests, and return how many each backend got."""
     for backend in backends:
         backend.seen.clear()
     wire = await site.connect()
@@ -126,20 +129,22 @@ async def test_names_whose_resolver_is_stuck_hold_up_nothing_else(rig, monkeypat
 
 @pytest.fixture
 def socket_path():
-    """pytest's own folders are too long for one."""
+    """A short path, since those of pytest's own folders are too long for a Unix socket."""
     with tempfile.TemporaryDirectory(prefix="nl-") as folder:
         yield Path(folder, "app.sock")
 
 
-async def test_a_unix_socket_is_dialled_checked_and_missed(front, rig, socket_path):
+async def test_a_unix_socket_is_dialled_and_health_checked(front, rig, socket_path):
     backend, url = await rig.backend(), f"unix:{socket_path}"
     site = await front(url, backend={"health": {"path": "/health", "interval_s": 0.01, "failures": 1}})
     assert (await site.exchange(POST)).status == 503
     assert "No such file" in site.server.warnings()[0]
     async with await asyncio.start_unix_server(backend._serve, socket_path):
-        await until(lambda: site.server.read().health)
+        await rig.run_checks(after_s=0.02)
+        assert site.server.read().health > 0
         assert (await site.exchange(POST)).body == b"pay"
         assert (backend.seen[0]["host"], backend.checks[0]["host"]) == ("shop.test", "localhost:80")
+        rig.resume_clock()
         await site.server.stop()
 
 
@@ -160,7 +165,7 @@ async def test_a_full_backlog_on_a_unix_socket_is_waited_for(rig, socket_path):
         listener.listen(0)
         listener.setblocking(False)
         site = await rig.site("a", f"unix:{socket_path}")
-        answers = asyncio.gather(*(site.exchange(POST) for _ in range(5)))
+        responses = asyncio.gather(*(site.exchange(POST) for _ in range(5)))
         await until(lambda: site.read().open_requests == 5)
         served = 0
         while served < 5:
@@ -168,7 +173,7 @@ async def test_a_full_backlog_on_a_unix_socket_is_waited_for(rig, socket_path):
                 if await loop.sock_recv(connection, 1000):
                     served += 1
                     connection.send(reply(headers="Connection: close\r\n"))
-        assert {response.status for response in await answers} == {200}
+        assert {response.status for response in await responses} == {200}
 
 
 def serving(cert, key):

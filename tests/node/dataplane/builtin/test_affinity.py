@@ -1,9 +1,13 @@
+"""Session affinity: requests with one key return to the same site and backend."""
+
 import asyncio
 
 import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 
 from tests.node.dataplane.builtin.rig import Held, answering, ask, reply, until
+
+pytestmark = pytest.mark.usefixtures("virtual_time")
 
 KEYS = [f"secret-{number}" for number in range(12)]
 ASK_BY_KIND = {
@@ -27,19 +31,19 @@ async def two_sites(rig, key="header:X-Session", headers="", **config):
     return warsaw, paris
 
 
-async def places(site, make=by_header, keys=KEYS):
+async def served_by(site, make=by_header, keys=KEYS):
     return {key: (await site.exchange(make(key))).body.decode() for key in keys}
 
 
 @pytest.mark.parametrize("kind", ASK_BY_KIND)
 async def test_a_key_returns_to_its_site_and_backend_whatever_the_plan_and_on_a_reload(rig, kind):
     warsaw, paris = await two_sites(rig, kind, access_log=str(rig.folder / "log"), replicas=2)
-    first = await places(warsaw, ASK_BY_KIND[kind])
+    first = await served_by(warsaw, ASK_BY_KIND[kind])
     assert sorted(first.values()) == sorted(["p1", "p2", "w1", "w2"] * 3)
     warsaw.plan({"warsaw": 1.0}, paris)
     for site in (warsaw, paris):
         site.change(affinity={"max_keys": 50})
-    assert await places(warsaw, ASK_BY_KIND[kind], KEYS[::-1]) == first
+    assert await served_by(warsaw, ASK_BY_KIND[kind], KEYS[::-1]) == first
     assert [(site.read().demand, site.read().pinned) for site in (warsaw, paris)] == [(12, 6), (0, 6)]
     await rig.pass_time(0)
     await until(lambda: (rig.folder / "log").read_text().count("\n") == 36)
@@ -50,7 +54,7 @@ async def test_a_key_returns_to_its_site_and_backend_whatever_the_plan_and_on_a_
 
 async def test_a_request_without_the_key_is_routed_as_usual(rig):
     warsaw, _ = await two_sites(rig)
-    found = await places(warsaw, lambda _: ask(headers="X-Session:\r\nX-Session-2: a\r\n"))
+    found = await served_by(warsaw, lambda _: ask(headers="X-Session:\r\nX-Session-2: a\r\n"))
     assert set(found.values()) == {"p1", "p2", "w1", "w2"}
     assert warsaw.metric("nearload_affinity_keys") == 0
 
@@ -61,24 +65,24 @@ async def test_a_request_without_the_key_is_routed_as_usual(rig):
 async def test_a_key_that_a_backend_hands_out_belongs_to_that_backend(rig, kind, given):
     warsaw, _ = await two_sites(rig, kind, given + "\r\n")
     names = sorted({(await warsaw.exchange(ask())).body.decode() for _ in range(4)}, reverse=True)
-    assert await places(warsaw, ASK_BY_KIND[kind], names) == {name: name for name in ("p1", "p2", "w1", "w2")}
+    assert await served_by(warsaw, ASK_BY_KIND[kind], names) == {name: name for name in ("p1", "p2", "w1", "w2")}
 
 
 async def test_a_change_of_backends_or_a_failure_moves_only_the_keys_that_must_move(rig):
     warsaw, _ = await two_sites(rig)
-    before = await places(warsaw)
+    before = await served_by(warsaw)
     urls, (added,) = warsaw.config.backend.urls, await backends(rig, "w3")
     warsaw.change(backend={"urls": [added.url, *urls]})
-    assert await places(warsaw) == before
+    assert await served_by(warsaw) == before
     warsaw.change(backend={"urls": [added.url, urls[1]]})
     for gone in ("w1", "p1"):
         if gone == "p1":
             await rig.backends[0].stop()
-        after = await places(warsaw)
+        after = await served_by(warsaw)
         assert {key for key in KEYS if after[key] != before[key]} == {key for key in KEYS if before[key] == gone}
-        assert await places(warsaw) == (before := after)
+        assert await served_by(warsaw) == (before := after)
     warsaw.plan({"warsaw": 1.0})
-    assert all(name.startswith("w") for name in (await places(warsaw)).values())
+    assert all(name.startswith("w") for name in (await served_by(warsaw)).values())
 
 
 @pytest.mark.parametrize(("worth_ms", "used"), [(None, 1), (100_000, 1), (30, 4)])
@@ -87,22 +91,22 @@ async def test_a_hot_key_leaves_only_when_that_is_worth_it(rig, worth_ms, used):
     paris, warsaw = [await rig.site(name, await rig.backend(held), await rig.backend(held), **config) for name in "pw"]
     paris.plan({"p": 1.0}, workers=4)
     warsaw.plan({"w": 1.0}, paris, workers=4)
-    answers = []
+    responses = []
     for count in range(1, 41):
-        answers.append(asyncio.create_task(warsaw.exchange(by_header("hot"))))
+        responses.append(asyncio.create_task(warsaw.exchange(by_header("hot"))))
         await until(lambda count=count: sum(len(each.seen) for each in rig.backends) == count)
         assert count > 2 or sum(bool(each.seen) for each in rig.backends) == 1
     assert sum(bool(each.seen) for each in rig.backends) == used
     held.release()
-    assert {response.status for response in await asyncio.gather(*answers)} == {200}
+    assert {response.status for response in await asyncio.gather(*responses)} == {200}
 
 
 async def test_keys_are_bounded_in_number_and_in_lifetime(rig):
     site = await rig.site("warsaw", *await backends(rig, "a", "b"), affinity={"key": "header:X-Session", "max_keys": 4})
-    kept = await places(site, keys=KEYS[:1])
+    kept = await served_by(site, keys=KEYS[:1])
     for key in KEYS[1:]:
-        await places(site, keys=[key])
-        assert await places(site, keys=KEYS[:1]) == kept
+        await served_by(site, keys=[key])
+        assert await served_by(site, keys=KEYS[:1]) == kept
     assert (site.metric("nearload_affinity_keys"), site.metric("nearload_affinity_evictions_total")) == (4, 8)
     await rig.pass_time(3590)
     assert site.metric("nearload_affinity_keys") == 4

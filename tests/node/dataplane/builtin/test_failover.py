@@ -8,7 +8,12 @@ import pytest
 
 from node.config.fields import HostPort
 from node.dataplane.builtin.proxy.admission import MAX_SAVED_RETRIES
+from node.dataplane.builtin.upstream.dialer import Dialer
+from node.dataplane.builtin.upstream.peers import PROBE_EVERY_S
+from node.dataplane.resolver import RESOLVE_EVERY_S
 from tests.node.dataplane.builtin.rig import Held, answering, ask, echo, hang_up, reply, silent, until
+
+pytestmark = pytest.mark.usefixtures("virtual_time")
 
 QUICK = {"health": {"interval_s": 0.1, "ramp_s": 1000}}
 POST = ask(method="POST", body=b"pay")
@@ -34,8 +39,7 @@ async def statuses(site, sent, count):
     ],
     ids=["get", "post", "put", "put-too-large-to-keep"],
 )
-async def test_a_backend_that_closes_a_reused_connection(front, sent, status, runs, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.proxy.attempt.UNREPEATABLE_IDLE_S", 1000)
+async def test_a_backend_that_closes_a_reused_connection(front, sent, status, runs):
     site = await front()
     await asyncio.gather(*(site.exchange(ask()) for _ in range(3)))
     site.backend.handler = closes_reused
@@ -64,12 +68,12 @@ async def test_what_reached_no_backend_goes_to_another_whatever_its_method(rig):
     assert site.read().health == 0.25
 
 
-async def test_a_backend_that_answers_503_at_once_is_taken_out_and_ramped_back(rig):
+async def test_a_backend_that_returns_503_at_once_is_taken_out_and_ramped_back(rig):
     bad, good = await rig.backend(unavailable), await rig.backend()
     site = await rig.site("a", bad, good, backend=QUICK)
     while site.read().health == 1:
         assert (await site.exchange(ask())).status == 200
-        await asyncio.sleep(0.01)
+        await rig.run_checks(after_s=0.1)
     bad.seen.clear()
     assert await statuses(site, POST, 50) == {200: 50}
     assert bad.seen == [] and site.metric("nearload_backend_up", backend=bad.url) == 0
@@ -77,10 +81,12 @@ async def test_a_backend_that_answers_503_at_once_is_taken_out_and_ramped_back(r
     assert site.read().service.completed == len(good.seen)
 
     bad.handler = echo
-    assert await until(lambda: site.read().health > 0.5 and site.read().health) == pytest.approx(0.55)
+    await rig.run_checks(after_s=0.1)
+    assert site.read().health == pytest.approx(0.55)
     site.change(backend={"health": {"ramp_s": 0.5}})
-    await until(lambda: site.read().health == 1)
-    await rig.pass_time(61)  # its failures are forgotten, and with them the trials that a coin decides
+    await rig.pass_time(0.5)
+    assert site.read().health == 1
+    await rig.pass_time(61)  # outlier detection forgets the failures, and stops its paired probes
     await statuses(site, POST, 20)
     assert len(bad.seen) == 10
 
@@ -91,7 +97,8 @@ async def test_a_recovering_backend_gets_a_small_share(rig):
     site = await rig.site("a", back, good, backend=QUICK)
     await statuses(site, ask(), 8)
     await back.start()
-    await until(lambda: site.read().health > 0.5)
+    await rig.run_checks(after_s=0.1)
+    assert site.read().health > 0.5
     await statuses(site, ask(), 500)
     assert 0 < len(back.seen) < 100
 
@@ -103,10 +110,11 @@ async def test_errors_that_may_be_the_requests_own_eject_nobody(rig, status):
     assert (site.read().health, site.metric("nearload_retries_total")) == (1, 0)
 
 
-async def test_a_path_that_answers_503_cannot_take_a_lone_site_down(rig):
+async def test_a_path_that_returns_503_cannot_take_a_lone_site_down(rig):
     site = await rig.front(unavailable, relayed=False)
     assert {(await site.exchange(ask())).body for _ in range(5)} == {b"busy"}
-    await until(lambda: site.read().health == 0)
+    await rig.run_checks(after_s=0)
+    assert site.read().health == 0
     assert ((await site.exchange(ask())).body, len(site.backend.seen)) == (b"busy", 6)
     site.backend.handler = echo
     assert (await site.exchange(ask())).status == 200
@@ -116,10 +124,13 @@ async def test_a_path_that_answers_503_cannot_take_a_lone_site_down(rig):
 async def test_active_checks_decide_without_any_request(rig):
     backend = await rig.backend(answering(reply(status=404)))
     site = await rig.site("a", backend, backend={"health": {"path": "/up?full", "interval_s": 0.05, "failures": 2}})
-    await until(lambda: site.read().health == 0)
+    for _ in range(2):
+        await rig.run_checks(after_s=0.05)
+    assert site.read().health == 0
     assert ((await site.exchange(ask())).status, backend.seen) == (503, [])
     backend.handler = echo
-    await until(lambda: site.read().health > 0)
+    await rig.run_checks(after_s=0.05)
+    assert site.read().health > 0
     assert {(check.head.method, check.head.target) for check in backend.checks} == {(b"GET", b"/up?full")}
 
 
@@ -151,7 +162,8 @@ async def test_when_the_backend_stops_requests_reach_the_nearest_peer_without_a_
     assert await statuses(a, POST, 10) == {200: 10}
     assert (len(near.seen), len(far.seen), a.read().health) == (10, 0, 0)
     await own.start()
-    await until(lambda: a.read().health > 0)  # found with no request to help
+    await rig.run_checks(after_s=0.1)
+    assert a.read().health > 0
 
 
 @pytest.mark.parametrize("failure", [hang_up, unavailable], ids=["hangs-up", "503"])
@@ -187,21 +199,23 @@ async def test_a_peer_that_dies_loses_no_get_and_repeats_no_post(rig):
     a = await rig.site("a", own)
     a.plan({"b": 1.0}, peer, limit=1000)
     gets = int(MAX_SAVED_RETRIES) + 100
-    answers = asyncio.gather(*(a.exchange(sent) for sent in [ask()] * gets + [POST] * 5))
+    responses = asyncio.gather(*(a.exchange(sent) for sent in [ask()] * gets + [POST] * 5))
     await until(lambda: len(peer.seen) == gets + 5)
     await peer.stop()
-    assert [response.status for response in await answers] == [200] * gets + [502] * 5
+    assert [response.status for response in await responses] == [200] * gets + [502] * 5
     assert {seen.head.method for seen in own.seen} == {b"GET"}
     assert (await a.exchange(POST)).status == 200
     assert a.read().failing == {"b"}
 
     peer.handler = answering(reply(b"from b"))
     await peer.start()
-    await until(lambda: not a.read().failing)
+    await rig.run_checks(after_s=PROBE_EVERY_S)
+    assert not a.read().failing
     assert (await a.exchange(ask())).body == b"from b"
 
 
-async def test_a_get_leaves_a_frozen_peer_that_drops_out_of_the_plan_and_a_post_waits(rig):
+async def test_a_get_leaves_a_frozen_peer_that_drops_out_of_the_plan_and_a_post_waits(rig, monkeypatch):
+    monkeypatch.setattr("node.dataplane.builtin.upstream.peers.PROBE_TIMEOUT_S", 0.05)
     frozen = Held()
     own, peer = await rig.backend(), await fake_peer(rig, frozen)
     a = await rig.site("a", own)
@@ -209,37 +223,40 @@ async def test_a_get_leaves_a_frozen_peer_that_drops_out_of_the_plan_and_a_post_
     get, post = asyncio.ensure_future(a.exchange(ask())), asyncio.ensure_future(a.exchange(POST))
     await until(lambda: len(peer.seen) == 2)
     a.plan({"a": 1.0})
+    await rig.run_checks(after_s=0)
     assert (await get).status == 200 and not post.done()
     frozen.release()
     assert ((await post).body, len(own.seen)) == (b"pay", 1)
 
 
-async def test_requests_at_a_peer_that_drains_finish_there(rig, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.upstream.peers.PROBE_EVERY_S", 0.1)
-    monkeypatch.setattr("node.dataplane.builtin.upstream.peers.PROBE_TIMEOUT_S", 20)
+async def test_requests_at_a_peer_that_drains_finish_there(rig):
     held = Held()
     own, theirs = await rig.backend(), await rig.backend(held)
     a, b = await rig.site("a", own), await rig.site("b", theirs, timeouts={"drain_s": 20})
     a.plan({"b": 1.0}, b)
-    answers = asyncio.gather(a.exchange(ask()), a.exchange(POST))
+    responses = asyncio.gather(a.exchange(ask()), a.exchange(POST))
     await until(lambda: len(theirs.seen) == 2)
     a.plan({"a": 1.0})
-    await until(lambda: b.metric("nearload_requests_total", code="4xx"))  # the probe
+    await rig.run_checks(after_s=0)
+    assert b.metric("nearload_requests_total", code="4xx") == 1  # the probe
     stopping = asyncio.ensure_future(b.stop())
-    await asyncio.sleep(0.5)
+    await asyncio.sleep(0)
+    for _ in range(3):
+        await rig.run_checks(after_s=PROBE_EVERY_S)  # these probes find the port closed
     assert not stopping.done()
     held.release()
-    assert ([response.status for response in await answers], own.seen) == ([200, 200], [])
+    assert ([response.status for response in await responses], own.seen) == ([200, 200], [])
+    rig.resume_clock()
     await stopping
 
 
-async def test_a_full_queue_refuses_at_once_and_the_rest_is_served_in_order(front):
+async def test_a_full_queue_refuses_at_once_and_the_rest_is_served_in_order(front, rig):
     held = Held()
     site = await front(held, backend={"concurrency": 2}, limits={"queue": 3})
-    answers = []
+    responses = []
     for number in range(5):
-        answers.append(asyncio.ensure_future(site.exchange(ask(f"/{number}"))))
-        await until(lambda: site.server.read().open_requests == len(answers))
+        responses.append(asyncio.ensure_future(site.exchange(ask(f"/{number}"))))
+        await until(lambda: site.server.read().open_requests == len(responses))
     await until(lambda: len(site.backend.seen) == 2)
     for _ in range(5):
         refusal = await site.exchange(POST)
@@ -248,10 +265,11 @@ async def test_a_full_queue_refuses_at_once_and_the_rest_is_served_in_order(fron
     site.server.plan({site.server.name: 1.0}, limit=3)
     await until(lambda: len(site.backend.seen) == 3)
     assert site.backend.seen[2].head.target == b"/2"
+    await rig.pass_time(0.01)
     held.release()
-    answers = await asyncio.gather(*answers)
-    assert [response.status for response in answers] == [200] * 5
-    assert float(answers[4]["server-timing"].rpartition("=")[2]) > 0
+    responses = await asyncio.gather(*responses)
+    assert [response.status for response in responses] == [200] * 5
+    assert float(responses[4]["server-timing"].rpartition("=")[2]) > 0
 
 
 async def test_a_request_that_waits_too_long_goes_to_a_peer_or_gets_a_503(rig):
@@ -272,21 +290,24 @@ async def test_a_request_that_waits_too_long_goes_to_a_peer_or_gets_a_503(rig):
 
 
 async def test_under_lasting_overload_refusals_are_quick_and_the_backend_stays_busy(rig):
-    idle_moments = []
+    flood_has_arrived, idle_moments = asyncio.Event(), []
 
     async def work(request, wire):
-        idle_moments.append(site.read().in_service < 2)
-        await asyncio.sleep(0.02)
+        if request.head.target == b"/flood":
+            await flood_has_arrived.wait()
+            idle_moments.append(site.read().in_service < 2)
+        await rig.pass_time(0.02)
         await echo(request, wire)
 
     site = await rig.site("a", await rig.backend(work), backend={"concurrency": 2}, timeouts={"queue_s": 0.5})
-    await asyncio.gather(*(statuses(site, ask(), 20) for _ in range(3)))
-    idle_moments.clear()
+    await statuses(site, ask(), 60)  # from which the limiter learns how long a request takes
     wires = [await site.connect() for _ in range(300)]
-    answers = await asyncio.gather(*(wire.exchange(ask()) for wire in wires))
-    at_once = [response for response in answers if "is full" in (response["proxy-status"] or "")]
+    responses = asyncio.gather(*(wire.exchange(ask("/flood")) for wire in wires))
+    await until(lambda: site.read().arrivals == 360)
+    flood_has_arrived.set()
+    at_once = [response for response in await responses if "is full" in (response["proxy-status"] or "")]
     assert 200 < len(at_once) < 298
-    assert sum(idle_moments) <= 3
+    assert len(idle_moments) > 10 and sum(idle_moments) <= 3
 
 
 async def test_traffic_follows_a_name_to_its_new_address(front, rig, monkeypatch):
@@ -299,15 +320,12 @@ async def test_traffic_follows_a_name_to_its_new_address(front, rig, monkeypatch
         return list(addresses)
 
     monkeypatch.setattr("node.dataplane.resolver.resolve", resolve)
-    monkeypatch.setattr("node.dataplane.resolver.RESOLVE_EVERY_S", 0.05)
     site = await front(f"http://app.test:{old.port}")
     assert (await site.exchange(ask())).body == b"old"
     addresses[:] = ["127.0.0.2"]
-    async with asyncio.timeout(20):
-        while (body := (await site.exchange(ask())).body) == b"old":
-            await asyncio.sleep(0.02)
-    assert body == b"new"
-    await until(lambda: not old.wires)
+    await rig.pass_time(RESOLVE_EVERY_S)
+    await rig.pass_time_until(lambda: not old.wires, step_s=0)
+    assert (await site.exchange(ask())).body == b"new"
 
 
 async def test_names_are_resolved_and_one_that_fails_is_a_dns_error(rig, monkeypatch):
@@ -332,26 +350,38 @@ async def test_a_burst_dials_a_few_at_a_time_and_shares_the_connections_that_fal
     assert {response.status for response in await asyncio.gather(*(down.exchange(POST) for _ in range(50)))} == {503}
 
 
-async def test_a_dial_that_times_out_fails_the_request_unless_other_connections_still_serve(rig, monkeypatch):
-    held = Held()
-    site = await rig.front(held, relayed=False)
-    first = asyncio.ensure_future(site.exchange(ask()))
-    await until(lambda: site.backend.seen)
-
+async def test_a_dial_that_times_out_fails_the_request(rig, monkeypatch):
     async def never(*_):
         await asyncio.Event().wait()
 
-    monkeypatch.setattr("node.dataplane.builtin.upstream.dialer.Dialer._dial_ip", never)
-    site.change(timeouts={"connect_s": 0.2})
+    site = await rig.front(silent, relayed=False)
+    (await site.connect()).send(ask())
+    await until(lambda: site.backend.seen)
+    monkeypatch.setattr(Dialer, "_dial_ip", never)
+    site.change(timeouts={"connect_s": 0.05})
     assert "error=connection_timeout" in (await site.exchange(POST))["proxy-status"]
+
+
+async def test_a_dial_that_times_out_fails_nothing_while_another_connection_serves(rig, monkeypatch):
+    held, timed_out = Held(), asyncio.Event()
+
+    async def serve(request, wire):
+        if len(site.backend.seen) == 10:
+            await timed_out.wait()
+        await held(request, wire)
+
+    async def time_out_after_two_more_requests(*_):
+        wanted = len(site.backend.seen) + 2
+        await until(lambda: len(site.backend.seen) >= wanted)
+        timed_out.set()
+        raise TimeoutError
+
+    site = await rig.front(serve, relayed=False)
+    first = asyncio.ensure_future(site.exchange(ask()))
+    await until(lambda: site.backend.seen)
+    monkeypatch.setattr(Dialer, "_dial_ip", time_out_after_two_more_requests)
+    responses = asyncio.gather(first, *(site.exchange(ask()) for _ in range(60)))
+    await until(lambda: site.read().open_requests == 61)
     held.release()
-    await first
-
-    async def steady(request, wire):
-        await asyncio.sleep(0.02)
-        await echo(request, wire)
-
-    site.backend.handler = steady
-    site.change(timeouts={"connect_s": 0.8})
-    assert {response.status for response in await asyncio.gather(*(site.exchange(ask()) for _ in range(60)))} == {200}
+    assert {response.status for response in await responses} == {200}
     assert site.backend.accepted == 1

@@ -1,4 +1,4 @@
-"""A backend is blamed only for its own faults: not for being busy, nor for ours."""
+"""A backend is taken out only for its own faults: not for being busy, nor for a fault of the forwarder."""
 
 import asyncio
 import errno
@@ -7,16 +7,18 @@ import re
 import pytest
 
 from node.dataplane.builtin.upstream.dialer import Dialer
-from tests.node.dataplane.builtin.rig import Held, ask, echo, reply, until
+from tests.node.dataplane.builtin.rig import Held, ask, echo, reply, silent, until
 
-CHECKED = {"health": {"path": "/health", "interval_s": 0.01, "timeout_s": 0.05, "ramp_s": 0, "failures": 2}}
+pytestmark = pytest.mark.usefixtures("virtual_time")
+
+CHECKED = {"health": {"path": "/health", "interval_s": 0.01, "ramp_s": 0, "failures": 2}}
 
 
 async def more_checks(rig, backend, count):
     wanted = len(backend.checks) + count
-    while len(backend.checks) < wanted:
-        await rig.pass_time(0.02)
-        await asyncio.sleep(0.005)
+    for _ in range(count):
+        await rig.run_checks(after_s=0.02)
+    assert len(backend.checks) == wanted
 
 
 @pytest.mark.parametrize("protocol", ["http1", "http2"])
@@ -45,48 +47,43 @@ async def test_a_connection_whose_client_left_during_the_dial_is_not_kept(front,
     assert (await site.exchange(ask())).status == 200
 
 
-async def test_good_answers_outweigh_checks_that_time_out(rig, caplog):
+async def test_good_responses_outweigh_checks_that_time_out(rig, caplog):
     held = Held()
 
     async def busy(request, wire):
-        if request.head.target == b"/health":
-            assert (await site.exchange(ask())).status == 200
-            await wire.closed()
-        else:
-            await (held if request.head.target == b"/slow" else echo)(request, wire)
+        await {b"/health": silent, b"/slow": held, b"/": echo}[request.head.target](request, wire)
 
-    async def frozen(request, wire):
-        await wire.closed()
-
-    health = {**CHECKED["health"], "timeout_s": 0.2}
-    site = await rig.front(busy, relayed=False, backend={"health": health})
+    site = await rig.front(busy, relayed=False, backend={"health": {**CHECKED["health"], "timeout_s": 0.05}})
     slow = asyncio.ensure_future(site.exchange(ask("/slow")))
-    await more_checks(rig, site.backend, 4)
+    await until(lambda: site.backend.seen)
+    for _ in range(4):
+        assert (await site.exchange(ask())).status == 200
+        await rig.run_checks(after_s=0.02)
     assert "is out" not in caplog.text
 
-    site.backend.handler = frozen
+    for _ in range(2):
+        await rig.run_checks(after_s=0.02)
     cause = "GET /health: no response within backend.health.timeout_s"
-    assert await until(site.warnings) == [f"backend {site.backend.url} is out: {cause}"]
-    site.change(backend={"health": {"timeout_s": 100}})
-    await more_checks(rig, site.backend, 1)
+    assert site.warnings() == [f"backend {site.backend.url} is out: {cause}"]
     held.release()
     assert (await slow).status == 200
-    await until(lambda: site.read().health == 1)
+    await rig.pass_time(0)
+    assert site.read().health == 1
 
 
-async def test_good_answers_do_not_outweigh_a_check_that_is_refused(rig):
+async def test_good_responses_do_not_outweigh_a_check_that_is_refused(rig):
     async def draining(request, wire):
         if request.head.target == b"/health":
             await site.exchange(ask())
         wire.send(reply(status=503 if request.head.target == b"/health" else 200))
 
-    site = await rig.front(draining, relayed=False, backend={"health": {**CHECKED["health"], "timeout_s": 20}})
+    site = await rig.front(draining, relayed=False, backend=CHECKED)
     await more_checks(rig, site.backend, 3)
     assert site.warnings() == [f"backend {site.backend.url} is out: GET /health: it returns 503"]
 
 
 @pytest.mark.parametrize("protocol", ["http1", "http2"])
-async def test_a_check_names_its_host_and_skips_interim_answers(rig, http2, protocol):
+async def test_a_check_names_its_host_and_skips_interim_responses(rig, http2, protocol):
     async def strict(request, wire):
         wire.send(b"HTTP/1.1 103 Hints\r\n\r\n" + reply(status=200 if request["host"] == "app.example" else 400))
 
@@ -95,8 +92,7 @@ async def test_a_check_names_its_host_and_skips_interim_answers(rig, http2, prot
         await stream.response(status=200 if stream[":authority"] == "app.example" else 400)
 
     backend = await (http2.backend(strict2) if protocol == "http2" else rig.backend(strict))
-    health = {**CHECKED["health"], "timeout_s": 20}
-    site = await rig.site("a", backend, backend={"protocol": protocol, "health": health})
+    site = await rig.site("a", backend, backend={"protocol": protocol, **CHECKED})
     await more_checks(rig, backend, 3)
     assert re.search("it returns 400$", site.warnings()[0])
     site.change(backend={"health": {"host": "app.example"}})
@@ -104,21 +100,16 @@ async def test_a_check_names_its_host_and_skips_interim_answers(rig, http2, prot
     assert (site.warnings(), site.read().health) == ([], 1)
 
 
-async def test_nobody_is_blamed_for_our_lack_of_files_and_a_request_waits_for_one(front, rig, monkeypatch):
-    failures = []
-
+async def test_running_out_of_files_takes_nobody_out_and_a_request_waits_for_one(front, rig, monkeypatch):
     async def no_files(*_):
-        failures.append(1)
         raise OSError(errno.EMFILE, "Too many open files")
 
-    site = await front(backend={"health": {**CHECKED["health"], "timeout_s": 20}}, limits={"retry_budget": 0})
+    site = await front(backend=CHECKED, limits={"retry_budget": 0})
     site.change(timeouts={"queue_s": 1})
     with monkeypatch.context() as patch:
         patch.setattr(Dialer, "_dial_ip", no_files)
         refused = asyncio.gather(*(site.exchange(ask()) for _ in range(4)))
-        while not refused.done():
-            await rig.pass_time(0.3)
-            await asyncio.sleep(0.02)
+        await rig.pass_time_until(refused.done, step_s=0.15)
         assert {response.status for response in await refused} == {503}
         assert any("limit on open files" in response["proxy-status"] for response in await refused)
         assert [warning for warning in site.warnings() + site.server.warnings() if site.backend.url in warning] == []

@@ -1,4 +1,7 @@
-"""NTLM and Negotiate log in a connection. It must serve the client that logged it in, and nobody else."""
+"""Connection-based authentication: NTLM and Negotiate authenticate a connection, not a request.
+
+Such a connection must serve the client that authenticated it, and nobody else.
+"""
 
 import asyncio
 import base64
@@ -11,9 +14,15 @@ from h2.errors import ErrorCodes
 from tests.node.dataplane.builtin.rig import ask, reply, until
 from tests.node.dataplane.builtin.rig_http2 import head
 
+pytestmark = pytest.mark.usefixtures("virtual_time")
+
 
 async def windows(request, wire):
-    """The token `hello` is challenged, and the next on the same connection names the user. So does a `ticket-`."""
+    """A backend that authenticates connections, and responds with the name of the connection's user.
+
+    The token `hello` gets a challenge, and the next token on that connection is the user's name. A token that starts
+    with `ticket-` authenticates in one step, as Kerberos does.
+    """
     scheme, _, token = (request["authorization"] or "").partition(" ")
     challenged, wire.challenged = getattr(wire, "challenged", False), token == "hello"
     if token:
@@ -33,11 +42,12 @@ async def log_in(wire, user, scheme="NTLM", headers="", **options):
 
 
 async def strangers(site):
+    """The statuses that other clients get, who send no credentials."""
     return {response.status for response in await asyncio.gather(*(site.exchange(ask()) for _ in range(6)))}
 
 
 @pytest.mark.parametrize("scheme", ["NTLM", "negotiate"])
-async def test_a_login_serves_its_client_alone_and_ends_with_it(front, scheme):
+async def test_an_authenticated_connection_serves_its_client_alone_and_closes_with_it(front, scheme):
     site = await front(windows, tls=True)
     ann, bob = await site.connect(), await site.connect()
     assert await asyncio.gather(log_in(ann, "ann", scheme), log_in(bob, "bob", scheme)) == [b"ann", b"bob"]
@@ -50,7 +60,7 @@ async def test_a_login_serves_its_client_alone_and_ends_with_it(front, scheme):
     assert await strangers(site) == {401}
 
 
-async def test_a_login_stays_where_it_began_whatever_the_router_says(rig):
+async def test_an_authenticated_client_keeps_its_backend_whatever_the_router_says(rig):
     paris = await rig.site("paris", await rig.backend(windows), await rig.backend(windows))
     site = await rig.site("warsaw", await rig.backend(windows), await rig.backend(windows), replicas=2)
     site.plan({"warsaw": 0.5, "paris": 0.5}, paris)
@@ -64,14 +74,14 @@ async def test_a_login_stays_where_it_began_whatever_the_router_says(rig):
     assert await strangers(site) == {401}
 
 
-async def test_a_login_works_with_a_large_body_that_is_challenged_early(front):
+async def test_authentication_works_with_a_large_body_that_is_challenged_early(front):
     wire = await (await front(windows)).connect()
     sent = ask(method="POST", headers="Authorization: NTLM hello\r\n", body=b"x" * 400_000)
     assert (await wire.exchange(sent))["connection"] is None
     assert (await wire.exchange(ask(method="POST", headers="Authorization: NTLM ann\r\n", body=b"x"))).body == b"ann"
 
 
-async def test_a_client_logs_in_again_when_its_backend_has_closed_or_left(front, rig):
+async def test_a_client_authenticates_again_when_its_backend_has_closed_or_left(front, rig):
     site = await front(windows)
     wire = await site.connect()
     assert await log_in(wire, "ann") == b"ann"
@@ -85,7 +95,7 @@ async def test_a_client_logs_in_again_when_its_backend_has_closed_or_left(front,
 
 
 @pytest.mark.parametrize(("trusted", "headers"), [(["127.0.0.1"], ""), ([], "X-Forwarded-For: 192.0.2.1\r\n")])
-async def test_a_proxy_in_front_can_log_in_but_its_next_request_may_be_anybodys(front, trusted, headers):
+async def test_a_proxy_in_front_can_authenticate_but_its_next_request_may_be_anybodys(front, trusted, headers):
     site = await front(windows, trusted_proxies=trusted)
     proxy = await site.connect()
     assert await log_in(proxy, "ann", headers=headers) == b"ann"
@@ -96,9 +106,9 @@ async def test_a_proxy_in_front_can_log_in_but_its_next_request_may_be_anybodys(
     await until(lambda: not any(getattr(wire, "user", None) for wire in site.backend.wires))
 
 
-async def test_a_route_that_is_local_does_not_follow_a_login_to_a_peer(rig):
-    paris, home = await rig.site("paris", await rig.backend(windows)), await rig.backend()
-    site = await rig.site("warsaw", home, routes=[{"prefix": "/here", "local": True}])
+async def test_a_route_that_is_local_does_not_follow_an_authenticated_connection_to_a_peer(rig):
+    paris, local = await rig.site("paris", await rig.backend(windows)), await rig.backend()
+    site = await rig.site("warsaw", local, routes=[{"prefix": "/here", "local": True}])
     site.plan({"paris": 1.0}, paris)
     wire = await site.connect()
     assert await log_in(wire, "ann") == b"ann"
@@ -116,7 +126,7 @@ async def test_http2_is_told_to_use_http1_unless_one_step_is_enough(front, http2
     assert await strangers(site) == {401}
 
 
-async def test_a_backend_of_http2_is_logged_in_over_http1(front):
+async def test_authentication_uses_http1_even_to_an_http2_backend(front):
     wire = await (await front(windows, backend={"protocol": "http2"})).connect()
     assert await log_in(wire, "ann") == b"ann"
 
@@ -129,15 +139,15 @@ async def test_other_schemes_share_connections(front):
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
-async def test_curl_logs_in_with_ntlm(front):
-    puzzle = base64.b64encode(b"NTLMSSP\0" + struct.pack("<I8xI8s", 2, 0x201, b"12345678")).decode()
+async def test_curl_authenticates_with_ntlm(front):
+    challenge = base64.b64encode(b"NTLMSSP\0" + struct.pack("<I8xI8s", 2, 0x201, b"12345678")).decode()
 
     async def handler(request, wire):
         await wire.finish(request)
         if token := request["authorization"]:
             wire.steps = [*getattr(wire, "steps", []), base64.b64decode(token[5:])[8]]
         done = getattr(wire, "steps", []) == [1, 3]
-        wire.send(reply(request.body) if done else reply(b"", 401, f"WWW-Authenticate: NTLM {puzzle}\r\n"))
+        wire.send(reply(request.body) if done else reply(b"", 401, f"WWW-Authenticate: NTLM {challenge}\r\n"))
 
     site = await front(handler)
     command = ["curl", "-sSf", "--noproxy", "*", "--ntlm", "-u", "ann:secret", "-d", "form", site.url]

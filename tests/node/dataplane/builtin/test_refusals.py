@@ -7,6 +7,8 @@ import pytest
 
 from tests.node.dataplane.builtin.rig import ask, silent, until
 
+pytestmark = pytest.mark.usefixtures("virtual_time")
+
 POST = b"POST / HTTP/1.1\r\nHost: a\r\n"
 CHUNKED = POST + b"Transfer-Encoding: chunked\r\n\r\n"
 REFUSED = {
@@ -91,7 +93,7 @@ async def test_a_bad_chunk_later_on_leaves_the_backend_with_a_broken_request(fro
         (CHUNKED + b"1;" + b"a" * 5000, 400),
         (CHUNKED + b"0\r\nA: " + b"a" * 20_000, 400),
     ],
-    ids=["target", "whole-target", "field", "fields", "tls", "bare-lf", "chunk-line", "trailers"],
+    ids=["target", "whole-target", "header", "headers", "tls", "bare-lf", "chunk-line", "trailers"],
 )
 async def test_what_cannot_end_well_is_refused_without_waiting_for_its_end(front, start, status):
     site = await front(timeouts={"header_s": 100})

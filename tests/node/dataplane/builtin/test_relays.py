@@ -8,19 +8,23 @@ import pytest
 
 from nearload import certs
 from node.dataplane.builtin.proxy.admission import MIN_CAP_BURST
+from node.dataplane.builtin.proxy.service import VERIFY_EVERY_S
 from node.tls.credentials import server_name
 from tests.node.dataplane.builtin.rig import Held, answering, ask, hang_up, reply, silent, until
+
+pytestmark = pytest.mark.usefixtures("virtual_time")
 
 POST = ask(method="POST", body=b"pay")
 
 
 def relayed(sender="a", to="b", cluster="nearload", version="1"):
+    """The bytes of a request as a peer would relay it."""
     headers = {"Relay": version, "Cluster": cluster, "From": sender, "To": to}
     return ask(headers="".join(f"Nearload-{key}: {value}\r\n" for key, value in headers.items() if value))
 
 
 async def pair(rig, handler=None, *, tls=False, entry=None, **server):
-    """a sends everything to b, and has a backend of its own to fall back on."""
+    """Two sites: `a` relays everything to `b`, and has a backend of its own to fall back on."""
     own, theirs = await rig.backend(), await (rig.backend(handler) if handler else rig.backend())
     a, b = await rig.site("a", own, tls=tls, **(entry or {})), await rig.site("b", theirs, tls=tls, **server)
     a.backend, b.backend = own, theirs
@@ -40,8 +44,7 @@ async def test_only_a_relay_meant_for_this_site_runs(rig):
 
 
 @pytest.mark.parametrize("trust", [{"serve_deny": ["a"]}, {"serve_allow": ["c"]}, {"banned": ["a"]}])
-async def test_a_site_that_is_not_served_runs_its_requests_itself(rig, trust, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.upstream.peers.PROBE_EVERY_S", 20)
+async def test_a_site_that_is_not_served_runs_its_requests_itself(rig, trust):
     a, b = await pair(rig, trust=trust)
     assert (await a.exchange(POST)).body == b"pay"
     assert (len(a.backend.seen), b.backend.seen, a.read().failing) == (1, [], {"b"})
@@ -96,10 +99,13 @@ async def test_a_request_is_not_handed_to_another_member_at_the_peers_address(ri
 @pytest.mark.parametrize("banned_by", ["a", "b"])
 async def test_a_ban_acts_on_open_connections(rig, tls, banned_by):
     a, b = await pair(rig, silent, tls=tls)
-    open_requests = asyncio.ensure_future(a.exchange(ask()))
+    open_request = asyncio.ensure_future(a.exchange(ask()))
     await until(lambda: b.backend.seen)
-    a.change(trust={"banned": ["b"]}) if banned_by == "a" else b.change(trust={"banned": ["a"]})
-    assert (await open_requests).status == (await a.exchange(ask())).status == 200
+    if banned_by == "a":
+        a.change(trust={"banned": ["b"]})
+    else:
+        b.change(trust={"banned": ["a"]})
+    assert (await open_request).status == (await a.exchange(ask())).status == 200
     assert (len(a.backend.seen), len(b.backend.seen)) == (2, 1)
 
 
@@ -114,9 +120,8 @@ async def test_replacing_the_ca_fails_no_request_and_ends_the_old_connections(ri
             site.credentials.refresh()
             assert (await a.exchange(POST)).status == 200
     assert a.backend.seen == []
-    async with asyncio.timeout(20):
-        while (response := await old.exchange(relayed())).status == 200:
-            await asyncio.sleep(0.05)
+    await rig.pass_time(VERIFY_EVERY_S)
+    response = await old.exchange(relayed())
     assert (response["nearload-refused"], response["connection"]) == ("reconnect", "close")
 
 
@@ -168,7 +173,7 @@ async def replicated(rig, *handlers):
     return sites[0], backends
 
 
-async def test_the_first_good_replica_answers_and_the_others_run_to_their_end(rig):
+async def test_the_first_good_replica_responds_and_the_others_run_to_their_end(rig):
     slow, good = Held(), Held()
     site, backends = await replicated(rig, slow, answering(reply(status=500)), hang_up, good)
     wire = await site.connect()
@@ -211,4 +216,4 @@ async def test_the_router_hears_what_each_response_of_a_peer_says_of_its_queue(r
     b.backend.handler = answering(reply())
     await until(lambda: b.read().in_service == 1)
     await a.exchange(ask())
-    assert [(trip.view.name, in_flight) for trip, _, in_flight in heard] == [("b", 1)]
+    assert [(relayed_request.view.name, in_flight) for relayed_request, _, in_flight in heard] == [("b", 1)]

@@ -24,7 +24,7 @@ async def test_stopping_finishes_requests_in_flight_and_takes_no_more(rig):
     held = Held()
     site = await rig.front(held, relayed=False, backend={"concurrency": 1}, timeouts={"drain_s": 20, "queue_s": 20})
     idle = await site.connect()
-    answers = asyncio.gather(site.exchange(ask()), site.exchange(ask()))
+    responses = asyncio.gather(site.exchange(ask()), site.exchange(ask()))
     await until(lambda: site.read().queued)
     stopping = asyncio.ensure_future(site.stop())
     await asyncio.sleep(0)
@@ -33,7 +33,7 @@ async def test_stopping_finishes_requests_in_flight_and_takes_no_more(rig):
     with pytest.raises(ConnectionRefusedError):
         await site.connect()
     held.release()
-    assert [(response.status, response["connection"]) for response in await answers] == [(200, "close")] * 2
+    assert [(response.status, response["connection"]) for response in await responses] == [(200, "close")] * 2
     await stopping
     await until(lambda: not site.backend.wires)
 
@@ -50,12 +50,12 @@ async def test_stopping_cuts_what_outlasts_the_drain_timeout(front):
 async def test_a_reload_moves_to_new_backends_and_lets_requests_finish(rig):
     held = Held()
     site = await rig.front(held, relayed=False)
-    open_requests = asyncio.ensure_future(site.exchange(ask()))
+    open_request = asyncio.ensure_future(site.exchange(ask()))
     await until(lambda: site.backend.seen)
     site.change(backend={"urls": [(await rig.backend(answering(reply(b"new")))).url]}, routing="adaptive")
     assert (await site.exchange(ask())).body == b"new"
     held.release()
-    assert (await open_requests).body == b"ok"
+    assert (await open_request).body == b"ok"
     await until(lambda: not site.backend.wires)
 
 
@@ -130,9 +130,10 @@ async def test_the_access_log_has_a_json_line_for_each_request_and_follows_rotat
     assert json.loads(path.read_text())["path"] == "/later"
 
 
-async def test_counters_and_metrics_tell_service_from_waiting(rig):
+async def test_counters_and_metrics_tell_service_from_waiting(rig, virtual_time):
     async def work(request, wire):
-        await asyncio.sleep(0.05)
+        await until(lambda: site.read().arrivals == 4)
+        await rig.pass_time(0.05)
         wire.send(reply())
 
     site = await rig.front(work, relayed=True, backend={"concurrency": 1})

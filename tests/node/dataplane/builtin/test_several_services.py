@@ -1,8 +1,12 @@
+"""Several services in one forwarder: how requests are matched to them, and how they are kept apart."""
+
 import json
 
 import pytest
 
 from tests.node.dataplane.builtin.rig import Held, answering, ask, reply, until
+
+pytestmark = pytest.mark.usefixtures("virtual_time")
 
 RULES = {
     "chat": {"hosts": ["chat.test", "*.chat.test"]},
@@ -63,7 +67,7 @@ async def test_without_a_top_level_backend_what_matches_nothing_gets_404(rig):
     assert [json.loads(line)["service"] for line in lines] == [None, "chat"]
 
 
-async def test_no_field_leads_a_request_to_another_services_backend(rig):
+async def test_no_header_leads_a_request_to_another_services_backend(rig):
     rules = {"chat": RULES["chat"], "closed": {"prefix": "/closed", "trust": {"serve_deny": ["paris"]}}}
     site = await hosting(rig, "warsaw", rules)
     site.change(services={"far": {"prefix": "/far"}})

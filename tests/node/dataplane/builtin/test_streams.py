@@ -12,8 +12,11 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 
+from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S
 from node.dataplane.builtin.proxy.attempt import STALL_S
 from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, Held, answering, ask, chunk, echo, reply, silent, until
+
+pytestmark = pytest.mark.usefixtures("virtual_time")
 
 BLOCK = random.Random(1).randbytes(1 << 20)
 BLOCKS = 96
@@ -50,7 +53,7 @@ async def test_both_bodies_can_flow_at_once(front):
 
 async def test_the_idle_limit_spares_a_slow_stream_and_ends_a_silent_backend(front, rig):
     slow, mute = await front(answering(CHUNKED_HEAD)), await front(silent)
-    wire, unanswered = await slow.connect(), asyncio.ensure_future(mute.exchange(ask()))
+    wire, no_response = await slow.connect(), asyncio.ensure_future(mute.exchange(ask()))
     wire.send(ask())
     await wire.response_head()
     await until(lambda: mute.backend.seen)
@@ -61,7 +64,7 @@ async def test_the_idle_limit_spares_a_slow_stream_and_ends_a_silent_backend(fro
         assert (await wire.event()).data == b"."
     source.send(chunk(b""))
     assert isinstance(await wire.event(), h11.EndOfMessage)
-    response = await unanswered
+    response = await no_response
     assert (response.status, len(mute.backend.seen)) == (504, 1)
     assert "error=http_response_timeout" in response["proxy-status"]
 
@@ -127,14 +130,16 @@ async def test_a_client_that_pipelines_and_never_reads_is_held_back(rig):
 
 
 @pytest.mark.parametrize("backend_says", [b"", b"HTTP/1.1 100 Continue\r\n\r\n"], ids=["silent", "continue"])
-async def test_a_client_that_waits_for_100_gets_exactly_one(front, backend_says):
+async def test_a_client_that_waits_for_100_gets_exactly_one(front, rig, backend_says):
     async def handler(request, wire):
         wire.send(backend_says)
         await echo(request, wire)
 
     wire = await (await front(handler)).connect()
     wire.send(ask(method="PUT", headers="Expect: 100-continue\r\n", body=b"data")[:-4])
-    assert await wire.read_until(b"\r\n\r\n") == b"HTTP/1.1 100 Continue\r\n\r\n"
+    interim = asyncio.ensure_future(wire.read_until(b"\r\n\r\n"))
+    await rig.pass_time_until(interim.done, step_s=0 if backend_says else 0.1)
+    assert await interim == b"HTTP/1.1 100 Continue\r\n\r\n"
     response = await wire.exchange(b"data")
     assert (response.body, response.interim) == (b"data", [])
 
@@ -207,9 +212,7 @@ async def test_a_declined_upgrade_opens_no_tunnel(front):
 
 
 @pytest.mark.parametrize("how", ["reset", "close"])
-async def test_a_client_that_leaves_frees_everything(front, rig, how, monkeypatch):
-    if how == "reset":
-        monkeypatch.setattr("node.dataplane.builtin.http.http1.server.HALF_CLOSE_GRACE_S", 1000)
+async def test_a_client_that_leaves_frees_everything(front, rig, how):
     site = await front(silent, backend={"concurrency": 1})
     wires = [await site.connect() for _ in range(3)]
     for wire in wires:
@@ -217,14 +220,15 @@ async def test_a_client_that_leaves_frees_everything(front, rig, how, monkeypatc
     await until(lambda: site.backend.seen and site.server.read().queued == 2)
     for wire in wires:
         wire.reset() if how == "reset" else wire.writer.close()
+    if how == "close":  # it could be a half-close, so the client gets some time
+        await rig.pass_time_until(lambda: not site.read().open_requests, step_s=HALF_CLOSE_GRACE_S / 10)
     await rig.settled()
     await until(lambda: not any(wire.messages for wire in site.backend.wires))
     assert site.metric("nearload_requests_total", code="none") == 3
     assert site.server.read().health == 1
 
 
-async def test_a_client_that_half_closes_gets_its_answers(front, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.http.http1.server.HALF_CLOSE_GRACE_S", 20)
+async def test_a_client_that_half_closes_gets_its_responses(front):
     held = Held()
     site = await front(held)
     wire = await site.connect()
@@ -249,8 +253,6 @@ async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig):
     for sent in (ask("/events"), ask("/large"), ask(method="POST", body=b"abc")[:-1]):
         (await site.connect()).send(sent)
     await until(lambda: site.read().open_requests == 3)
-    while site.read().in_service:
-        await rig.pass_time(STALL_S / 4)
-        await asyncio.sleep(0.01)
+    await rig.pass_time_until(lambda: not site.read().in_service, step_s=STALL_S / 4)
     assert (await site.exchange(ask())).status == 200
     assert (site.read().open_requests, site.read().service.completed) == (3, 1)

@@ -1,16 +1,17 @@
-"""Backends and sites that fail requests which others serve, and requests that fail everywhere."""
-
-import asyncio
+"""Outlier detection ejects a backend or a site that fails what others serve, but not for what fails everywhere."""
 
 import pytest
 
 from tests.node.dataplane.builtin.rig import answering, ask, echo, hang_up, reply
 
+pytestmark = pytest.mark.usefixtures("virtual_time")
+
 POST = ask(method="POST", body=b"pay")
 
 
 @pytest.fixture(autouse=True)
-def trickle_by_count_alone(monkeypatch):
+def probe_by_count_alone(monkeypatch):
+    """An ejected target is probed after a number of requests, with no time having to pass as well."""
     monkeypatch.setattr("coordinator.routing.outliers.TRICKLE_MS", 0)
 
 
@@ -19,7 +20,7 @@ async def statuses(site, sent, count):
 
 
 @pytest.mark.parametrize("status", [429, 500])
-async def test_one_of_two_backends_that_fails_is_left_a_trickle_and_comes_back(rig, status):
+async def test_one_of_two_backends_that_fails_is_ejected_and_readmitted(rig, status):
     bad, good = await rig.backend(answering(reply(status=status))), await rig.backend()
     site = await rig.site("a", bad, good)
     await statuses(site, POST, 60)
@@ -35,7 +36,7 @@ async def test_one_of_two_backends_that_fails_is_left_a_trickle_and_comes_back(r
 
 @pytest.mark.parametrize("status", [403, 404, 429, 500])
 @pytest.mark.parametrize("broken", ["a", "b"])
-async def test_a_site_that_fails_everything_is_left_a_trickle_and_comes_back(rig, status, broken):
+async def test_a_site_that_fails_everything_is_ejected_and_readmitted(rig, status, broken):
     backends = {name: await rig.backend() for name in "ab"}
     a, b = [await rig.site(name, backend) for name, backend in backends.items()]
     a.plan({broken: 1.0}, b)
@@ -50,7 +51,7 @@ async def test_a_site_that_fails_everything_is_left_a_trickle_and_comes_back(rig
 
 
 @pytest.mark.parametrize("failure", [answering(reply(status=503)), answering(reply(status=429)), hang_up])
-async def test_a_path_that_fails_at_every_backend_takes_nobody_out(rig, failure):
+async def test_a_path_that_fails_at_every_backend_ejects_nobody(rig, failure):
     async def app(request, wire):
         await (failure if request.head.target == b"/bad" else echo)(request, wire)
 
@@ -58,6 +59,6 @@ async def test_a_path_that_fails_at_every_backend_takes_nobody_out(rig, failure)
     a.plan({"a": 0.5, "b": 0.5}, b)
     for _ in range(3):
         assert 200 not in await statuses(a, ask("/bad"), 20)
-        await asyncio.sleep(0.25)  # time for the check that a run of failures calls for
+        await rig.run_checks(after_s=1)  # a run of failures triggers a health check
         assert (a.read().health, b.read().health, a.read().ejected, a.warnings()) == (1, 1, set(), [])
         assert await statuses(a, POST, 10) == [200] * 10
