@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence, Set
 from itertools import count
 
 from gossip import timing
+from gossip.anti_entropy import Spreader
 from gossip.identity import Identity
 from gossip.members import Members
 from gossip.messages import Delta, Digest, GossipSend, Message, Ping, PingFor, Pong, Record, Witness
 from gossip.prober import Prober
-from gossip.spreading import Spreader
-from gossip.verifier import Verifier
+from gossip.signing import Verifier
 
 SEEDS_AT_ONCE = 3
 MAX_TOLD_AT_ONCE = 16

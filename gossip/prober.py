@@ -11,13 +11,34 @@ A check of one peer:
 import heapq
 import math
 import random
+from collections import deque
 from collections.abc import Set
 from dataclasses import dataclass, field
 
 from gossip import timing
 from gossip.members import Members
 from gossip.messages import GossipSend, Ping, PingFor, Pong, Witness
-from gossip.round_trip import RoundTrip
+
+WINDOW = 8
+MIN_SAMPLES = 2  # the first one includes setting up the connection
+
+
+class RoundTrip:
+    """The least of the latest samples: a busy event loop or a new connection only ever adds time."""
+
+    def __init__(self) -> None:
+        self._samples: deque[float] = deque(maxlen=WINDOW)
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def add(self, sample_ms: float) -> None:
+        self._samples.append(sample_ms)
+
+    @property
+    def ms(self) -> float | None:
+        return min(self._samples) if len(self._samples) >= MIN_SAMPLES else None
+
 
 WITNESSES = 3
 WITNESS_WAIT_MS = 1500

@@ -23,9 +23,9 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from coordinator.protocol.bargain import bargain
 from coordinator.protocol.messages import Agreement, Amendment, Busy, Inquiry, Offer, Proposal, Send
 from coordinator.protocol.partners import Partners
+from coordinator.protocol.transfer import bargain
 from coordinator.protocol.view import ClusterView
 
 MOST_ASKED, FEWEST_ASKED = 8, 2  # in a round; halved after each round in which no offer gained anything

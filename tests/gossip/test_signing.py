@@ -2,7 +2,7 @@
 
 import pytest
 
-from gossip import timing, verifier
+from gossip import signing, timing
 from gossip.messages import MAX_HEARSAY_INCARNATION, MAX_INCARNATION, MAX_VERSION, Claim, Delta, Ping
 from gossip.signing import PublicKey, Signer
 from nearload.lab.simulator.host import Host
@@ -13,12 +13,12 @@ from tests.worlds import cluster, cut, holds, joined, state
 ELSEWHERE = "elsewhere.example:7946"
 
 
-def signing(name, **options):
+def signing_host(name, **options):
     return Host(name, secret=name.encode(), **options)
 
 
 def settled(*hosts, **options):
-    world = cluster(*(signing(host) if isinstance(host, str) else host for host in hosts), **options)
+    world = cluster(*(signing_host(host) if isinstance(host, str) else host for host in hosts), **options)
     assert world.run_until(lambda: joined(world), 5000)
     return world
 
@@ -147,7 +147,7 @@ def test_a_former_life_cannot_be_replayed_for_long():
 
 @pytest.mark.parametrize("incarnation", [5, MAX_INCARNATION])
 def test_a_newcomer_that_was_misled_learns_better_from_the_site(incarnation):
-    world = cluster(*map(signing, ("a", "m", "v", "new")), start=False)
+    world = cluster(*map(signing_host, ("a", "m", "v", "new")), start=False)
     for name in ("a", "m", "v", "new"):
         world.start(name)
     send(world, "new", own(world)._replace(incarnation=incarnation, address=ELSEWHERE))
@@ -180,7 +180,9 @@ def test_a_site_that_checks_nothing_passes_records_on_and_its_errors_do_not_spre
 
 @pytest.mark.parametrize("secret", [b"v", b"another", None])
 def test_of_two_live_sites_with_one_name_the_older_stays_whatever_their_keys(secret):
-    world = cluster(signing("a"), signing("m"), signing("v"), Host("twin", settings={"name": "v"}), start=False)
+    world = cluster(
+        signing_host("a"), signing_host("m"), signing_host("v"), Host("twin", settings={"name": "v"}), start=False
+    )
     world.hosts["twin"].secret = secret
     for name in "amv":
         world.start(name)
@@ -214,7 +216,7 @@ def test_without_a_secret_no_key_is_believed():
 class TestInALargeCluster:
     @pytest.fixture
     def world(self, monkeypatch):
-        monkeypatch.setattr(verifier, "CHECK_ALL_UP_TO_SITES", 2)
+        monkeypatch.setattr(signing, "CHECK_ALL_UP_TO_SITES", 2)
         return settled("a", "m", "v")
 
     @pytest.mark.parametrize("forgery", sorted(FORGERIES.keys() - {"draining"}))

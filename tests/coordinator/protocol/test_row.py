@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coordinator.protocol.inflows import BOOKING_MS, Inflows
 from coordinator.protocol.messages import Amendment, OriginFlow, Receipt
 from coordinator.protocol.row import CONCURRENT_MS, Row
+from coordinator.protocol.view import BOOKING_MS, Inflows
 
 sites = st.sampled_from("abcd")
 amendments = st.builds(
