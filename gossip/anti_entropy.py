@@ -1,21 +1,33 @@
-"""Push-pull gossip: a digest of stamps goes out, and only the records that differ follow."""
+"""Spreads the sites' records by push-pull anti-entropy, in the style of Scuttlebutt.
+
+Each site writes one record, whose *stamp* is its version number. Every gossip interval, a site A picks a random site B:
+
+    A -> B   Digest   the stamp of every record that A holds
+    B -> A   Delta    the records that B has newer, and the names of those that B wants
+    A -> B   Delta    the wanted records
+
+To keep a digest small, it normally carries no names, only a hash of the sorted names of the living sites, the *roster*.
+If B's roster differs, B replies with a digest of its own that does carry names, and the roles swap.
+"""
 
 import hashlib
 import random
 
 from gossip.identity import Identity
 from gossip.members import Members
-from gossip.messages import Delta, Digest, Record, claims_life
+from gossip.messages import Delta, Digest, Record, claims_alive
 
 # These keep the work of receiving one message to a millisecond or two.
 RECORDS_PER_MESSAGE = 32
 PAYLOAD_BYTES_PER_MESSAGE = 12_000
 
 
-class Spreader:
+class AntiEntropy:
+    """Builds digests, and the replies to them. `core.Gossip` merges the records that arrive."""
+
     def __init__(self, identity: Identity, members: Members, rng: random.Random) -> None:
         self._identity, self._members, self._rng = identity, members, rng
-        self._roster_of: list[str] | None = None
+        self._living: list[str] | None = None
         self._roster: tuple[int, list[str]] = (0, [])
 
     def digest(self) -> Digest:
@@ -23,44 +35,41 @@ class Spreader:
         stamps = self._stamps()
         return Digest(roster, tuple([stamps[name] for name in names]))
 
-    def named_digest(self) -> Digest:
-        stamps = self._stamps()
-        return Digest(self._current_roster()[0], tuple(stamps.values()), tuple(stamps))
-
-    def answer(self, digest: Digest, now_ms: float) -> Digest | Delta | None:
+    def reply(self, digest: Digest, now_ms: float) -> Digest | Delta | None:
+        """Return the reply to a digest, or None if both sites hold the same records."""
         roster, names = self._current_roster()
-        if digest.names is None and digest.roster != roster:
-            return self.named_digest()
         ours = self._stamps()
+        if digest.names is None and digest.roster != roster:
+            return Digest(roster, tuple(ours.values()), tuple(ours))
         theirs = dict(zip(names if digest.names is None else digest.names, digest.stamps, strict=False))
         newer, wanted = [], []
         for name, stamp in theirs.items():
             held = ours.get(name)
             if held is None:
-                if claims_life(stamp):
+                if claims_alive(stamp):
                     wanted.append(name)
             elif held > stamp:
                 newer.append(name)
             elif held < stamp:
                 wanted.append(name)
         if digest.names is not None:
-            newer += [name for name in names if name not in theirs and claims_life(ours[name])]
+            newer += [name for name in names if name not in theirs and claims_alive(ours[name])]
         if not newer and not wanted:
             return None
-        return Delta(self.records(newer, now_ms), tuple(self._some(wanted)))
+        return Delta(self.records(newer, now_ms), tuple(self._sample(wanted)))
 
     def records(self, names: list[str], now_ms: float) -> tuple[Record, ...]:
-        """As many of these as fit a message. The rest follows in later exchanges."""
+        """Return as many of these sites' records as fit one message. The rest follow in later gossip intervals."""
         records: list[Record] = []
         room = PAYLOAD_BYTES_PER_MESSAGE
-        for name in self._some(names):
+        for name in self._sample(names):
             holder = self._identity if name == self._identity.record.name else self._members.table.get(name)
             if holder and room > 0:
                 room -= len(holder.record.payload)
                 records.append(holder.aged(now_ms))
         return tuple(records)
 
-    def _some(self, names: list[str]) -> list[str]:
+    def _sample(self, names: list[str]) -> list[str]:
         return self._rng.sample(names, min(len(names), RECORDS_PER_MESSAGE))
 
     def _stamps(self) -> dict[str, int]:
@@ -68,10 +77,10 @@ class Spreader:
         return {**self._members.stamps, own.name: own.stamp}
 
     def _current_roster(self) -> tuple[int, list[str]]:
-        """A hash of the living sites' names, and the names. Sites with equal hashes leave names out of digests."""
+        """Return the roster hash and the sorted names behind it. Both are cached until the living sites change."""
         living = self._members.living
-        if living is not self._roster_of:
+        if living is not self._living:
             names = sorted([*living, self._identity.record.name])
             digest = hashlib.blake2b("\n".join(names).encode(), digest_size=7).digest()
-            self._roster_of, self._roster = living, (int.from_bytes(digest), names)
+            self._living, self._roster = living, (int.from_bytes(digest), names)
         return self._roster

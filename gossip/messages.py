@@ -1,4 +1,11 @@
-"""What sites tell each other about membership. The annotations are the limits that a receiver enforces."""
+"""The messages of the membership protocol, and the *record* that each site gossips about itself.
+
+`Digest` and `Delta` spread records (`anti_entropy.py`). `Ping`, `Pong`, `PingFor` and `Witness` detect failures
+(`prober.py`).
+
+This is the wire format: field names, `kind`s and the order of tuple fields must not change. The annotations are the
+limits that a receiver enforces.
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -10,10 +17,12 @@ from gossip.names import check_name
 
 MAX_MEMBERS = 1000
 MAX_RECORDS_PER_MESSAGE = 64
-MAX_PAYLOAD_BYTES = 192 * 1024  # a row over every member, with the longest names
+MAX_PAYLOAD_BYTES = 192 * 1024  # enough for a load report that names every member, with the longest names
 MAX_VERSION = 0xFFFF
 MAX_INCARNATION = 2**44
-MAX_HEARSAY_INCARNATION = MAX_INCARNATION // 2  # a site outbids no more unproven, and so can always refute a suspicion
+# A site overrides a record in its name that it did not sign only up to this incarnation. No forgery can then use up its
+# incarnations, which it needs to refute suspicions.
+MAX_UNVERIFIED_INCARNATION = MAX_INCARNATION // 2
 MAX_AGE_MS = 2**40  # a greater age is cut to this, or adding to it could make our own messages invalid
 
 
@@ -39,28 +48,30 @@ class Claim(IntEnum):
 
 
 class Record(NamedTuple):
-    """A site's entry. Only the site writes it, except that anyone may change `claim` to SUSPECT."""
+    """A site's entry in the membership table. Only the site writes it, but anyone may change `claim` to SUSPECT."""
 
     name: Name
     boot: Count
-    """Random, and new with each start."""
+    """A random number, new with each start of the process."""
     incarnation: Annotated[int, Field(strict=True, ge=0, le=MAX_INCARNATION)]
+    """As in SWIM, the site raises this to override a suspicion or any other record in its name."""
     claim: Claim
     version: Annotated[int, Field(strict=True, ge=0, le=MAX_VERSION)]
+    """Counts the payloads of one incarnation."""
     address: Address
     uptime_ms: Count
     age_ms: Count
-    """Time since it was written, summed over those who held it, so that no two clocks are ever compared."""
+    """The time since it was written. Each holder adds the time that it held it, so no two clocks are compared."""
     payload: Annotated[bytes, Field(strict=True, max_length=MAX_PAYLOAD_BYTES)]
-    """The site's load report, passed on untouched, so that an older site drops nothing of a newer one's."""
+    """The site's load report, passed on untouched, so that an older version drops no field of a newer one."""
 
     @property
     def stamp(self) -> int:
-        """Of two records of a site, the one with the greater stamp wins."""
+        """(incarnation, claim, version) as one integer. Of two records of a site, the greater stamp wins."""
         return self.incarnation << 18 | self.claim << 16 | self.version
 
 
-def claims_life(stamp: int) -> bool:
+def claims_alive(stamp: int) -> bool:
     return stamp >> 16 & 3 == Claim.ALIVE
 
 
@@ -69,6 +80,7 @@ def incarnation_of(stamp: int) -> int:
 
 
 def _known_fields(value: object) -> object:
+    """Drop any fields that a later version has appended to a record."""
     return value[: len(Record._fields)] if isinstance(value, tuple) else value
 
 
@@ -78,9 +90,10 @@ Names = Annotated[tuple[Name, ...], Field(max_length=MAX_MEMBERS)]
 
 @dataclass(frozen=True)
 class Digest:
-    """The stamps that the sender holds. Without `names`, they are those of its living members in name order."""
+    """The stamps of the records that the sender holds. Without `names`, they are its living sites', in name order."""
 
     roster: Count
+    """A hash of the names of the living sites, the sender included."""
     stamps: Annotated[tuple[Count, ...], Field(max_length=MAX_MEMBERS)]
     names: Names | None = None
     kind: Literal["digest"] = "digest"
@@ -88,6 +101,8 @@ class Digest:
 
 @dataclass(frozen=True)
 class Delta:
+    """Records that the receiver may lack, and the names of the sites whose records the sender wants in return."""
+
     records: Annotated[tuple[WireRecord, ...], Field(max_length=MAX_RECORDS_PER_MESSAGE)]
     wanted: Names = ()
     kind: Literal["delta"] = "delta"
@@ -95,19 +110,23 @@ class Delta:
 
 @dataclass(frozen=True)
 class Ping:
+    """A direct probe. The `Pong` repeats its `number`."""
+
     number: Count
     stamp: Count
-    """What the sender holds of the receiver, which so learns at first hand that it is suspected."""
+    """Of the receiver's record as the sender holds it, so that a suspected site learns of the suspicion at once."""
     key: Key | None = None
-    """With which the sender signs its records, if it does."""
+    """The public key with which the sender signs its records, if it signs them."""
     kind: Literal["ping"] = "ping"
 
 
 @dataclass(frozen=True)
 class Pong:
+    """The reply to a `Ping`. It carries the sender's record, if the ping's stamp was out of date."""
+
     number: Count
     terms: Count
-    """What the sender grants this receiver. The layer above gives the bits their meaning."""
+    """Bit flags for what the sender's trust lists allow the receiver. The control plane defines them."""
     record: WireRecord | None = None
     key: Key | None = None
     kind: Literal["pong"] = "pong"
@@ -115,7 +134,7 @@ class Pong:
 
 @dataclass(frozen=True)
 class PingFor:
-    """Asks the receiver to probe a site that does not answer the sender."""
+    """SWIM's ping-req: asks the receiver to probe a site that does not respond to the sender."""
 
     target: Name
     kind: Literal["ping_for"] = "ping_for"
@@ -123,6 +142,8 @@ class PingFor:
 
 @dataclass(frozen=True)
 class Witness:
+    """The reply to a `PingFor`: whether the target responded."""
+
     target: Name
     reached: Annotated[bool, Field(strict=True)]
     kind: Literal["witness"] = "witness"
@@ -132,7 +153,7 @@ Message = Digest | Delta | Ping | Pong | PingFor | Witness
 
 
 class GossipSend(NamedTuple):
-    """To a member by name, to a seed by address, or to a name at an address that is not on record."""
+    """A message to send: to a member by name, to a seed by address, or to a name at a given address."""
 
     name: str | None
     message: Message

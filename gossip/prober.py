@@ -1,11 +1,15 @@
-"""Failure detection and round trips, after SWIM and Lifeguard.
+"""Failure detection and round-trip measurement, after SWIM and its Lifeguard extensions (arXiv 1707.00788).
 
-A check of one peer:
+If a peer misses a ping, the site pings it again and asks a few other sites, the *witnesses*, to try too (SWIM's
+indirect probe). A peer is suspected only if no witness reaches it either, so one cut link declares nobody dead.
 
     ping -- pong ----------------------------------> the link is up
       `-- timeout: ping again, ask witnesses -- pong --^
             `-- timeout: the link is down -- a witness reached it --> only our link is cut
                   `-- none did ---------------------------------------> suspect the peer
+
+From Lifeguard comes *local health*: a site that sees signs of being slow itself lengthens its timeouts. Unlike SWIM,
+each peer has its own probe schedule, because routing needs the state and the round trip of every link.
 """
 
 import heapq
@@ -19,15 +23,23 @@ from gossip import timing
 from gossip.members import Members
 from gossip.messages import GossipSend, Ping, PingFor, Pong, Witness
 
-WINDOW = 8
-MIN_SAMPLES = 2  # the first one includes setting up the connection
+ROUND_TRIP_WINDOW = 8  # the latest samples that count
+MIN_ROUND_TRIP_SAMPLES = 2  # the first sample includes setting up the connection
+WARM_UP_SAMPLES = 3  # a new link is probed without a pause until it has this many samples
+WITNESSES = 3  # sites asked to probe a peer that missed our ping
+WITNESS_WAIT_MS = 1500  # how long to wait for the witnesses after our second ping has timed out
+MAX_ASKERS = 16  # sites that may wait for the result of one of our probes
+PROBES_PER_TICK = 8  # the most that start at once, so that joining a large cluster causes no burst
+# The time between probes of a peer that gets our requests. It grows in proportion beyond 8 such peers.
+WATCH_INTERVAL_MS, WATCHED_AT_FULL_RATE = 500, 8
+MAX_HEALTH_PENALTY = 3  # each point adds 50% to our timeouts
 
 
 class RoundTrip:
-    """The least of the latest samples: a busy event loop or a new connection only ever adds time."""
+    """A round trip, as the minimum of recent samples: a busy host or a new connection only adds time."""
 
     def __init__(self) -> None:
-        self._samples: deque[float] = deque(maxlen=WINDOW)
+        self._samples: deque[float] = deque(maxlen=ROUND_TRIP_WINDOW)
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -37,73 +49,72 @@ class RoundTrip:
 
     @property
     def ms(self) -> float | None:
-        return min(self._samples) if len(self._samples) >= MIN_SAMPLES else None
-
-
-WITNESSES = 3
-WITNESS_WAIT_MS = 1500
-MAX_ASKERS = 16  # sites for which we witness one peer at a time
-PROBES_PER_TICK = 8
-WARM_UP_SAMPLES = 3
-WATCH_INTERVAL_MS = 500
-WATCHED_AT_FULL_RATE = 8
-MAX_DOUBT = 3
+        return min(self._samples) if len(self._samples) >= MIN_ROUND_TRIP_SAMPLES else None
 
 
 @dataclass(slots=True)
 class Link:
+    """What our own probes show of one living peer. It starts afresh when the peer restarts or changes address."""
+
     boot: int
     address: str
     round_trip: RoundTrip = field(default_factory=RoundTrip)
     up: bool = False
     terms: int = 0
+    """What the peer's last pong said that its trust lists allow us."""
     probed_ms: float = -math.inf
     jitter: float = 1.0
+    """A random factor on the time to the next probe."""
 
 
 @dataclass(slots=True)
-class _Check:
+class _Probe:
+    """A probe in progress. `reached` has the witnesses' reports, and `askers` are the sites that we witness for."""
+
     deadline_ms: float
     misses: int = 0
     witnesses: set[str] = field(default_factory=set)
-    testimony: list[bool] = field(default_factory=list)
+    reached: list[bool] = field(default_factory=list)
     askers: list[str] = field(default_factory=list)
 
 
 class Prober:
+    """Probes every living member, keeps a `Link` to each, and tells the membership table whom to suspect."""
+
     def __init__(self, members: Members, key: bytes | None, rng: random.Random) -> None:
         self.links: dict[str, Link] = {}
         self.watched: Set[str] = frozenset()
         """The peers that get our requests. They are probed often."""
         self._members, self._key, self._rng = members, key, rng
-        self._checks: dict[str, _Check] = {}
-        self._pings: dict[int, tuple[str, float]] = {}
+        self._probes: dict[str, _Probe] = {}
+        self._pings: dict[int, tuple[str, float]] = {}  # target and time sent, by number, oldest first
         self._number = rng.getrandbits(24)
-        self._doubt = 0
+        self._health_penalty = 0
 
     @property
-    def patience(self) -> float:
-        """Lifeguard's local health: a site with reason to doubt itself waits longer before it blames others."""
-        return 1 + self._doubt / 2
+    def timeout_factor(self) -> float:
+        """Lifeguard's local health multiplier, which scales the timeouts of probes and suspicions."""
+        return 1 + self._health_penalty / 2
 
-    def doubt_self(self) -> None:
-        self._doubt = min(MAX_DOUBT, self._doubt + 1)
+    def lower_local_health(self) -> None:
+        """Note a sign that this site is the slow one. Each pong that arrives undoes one such sign."""
+        self._health_penalty = min(MAX_HEALTH_PENALTY, self._health_penalty + 1)
 
     def forget_probes(self) -> None:
-        """After a pause, whatever is outstanding has timed only us."""
-        self._checks.clear()
+        """Discard the probes in progress after this process was suspended: they would only measure the suspension."""
+        self._probes.clear()
         self._pings.clear()
-        self._doubt = MAX_DOUBT
+        self._health_penalty = MAX_HEALTH_PENALTY
 
-    def follow(self, name: str) -> None:
-        """Bring a link in line with its member."""
+    def sync_link(self, name: str) -> None:
+        """Create, reset or drop the link to a site, to match the site's entry in the membership table."""
         member, link = self._members.table.get(name), self.links.get(name)
         if member is None or not member.living:
             self.links.pop(name, None)
-            self._checks.pop(name, None)
+            self._probes.pop(name, None)
         elif link is None or (link.boot, link.address) != (member.record.boot, member.record.address):
             self.links[name] = Link(member.record.boot, member.record.address)
-            self._checks.pop(name, None)
+            self._probes.pop(name, None)
         elif member.state == "suspect" and not member.confirmed:
             self.probe_soon(name)
 
@@ -112,10 +123,11 @@ class Prober:
             self.links[name].probed_ms = -math.inf
 
     def tick(self, now_ms: float) -> list[GossipSend]:
+        """Handle the timeouts, and start the probes that are due."""
         while self._pings and now_ms - self._pings[oldest := next(iter(self._pings))][1] > timing.LATE_PONG_MS:
             del self._pings[oldest]
         out = []
-        for name in [name for name, check in self._checks.items() if check.deadline_ms <= now_ms]:
+        for name in [name for name, probe in self._probes.items() if probe.deadline_ms <= now_ms]:
             out += self._on_timeout(name, now_ms)
         return out + [self._begin(name, now_ms) for name in self._due(now_ms)]
 
@@ -128,32 +140,34 @@ class Prober:
         link.round_trip.add(now_ms - sent_ms)
         link.up, link.terms = True, pong.terms
         self._members.changed.add(sender)
-        self._doubt = max(0, self._doubt - 1)
-        check = self._checks.pop(sender, None)
-        return [GossipSend(asker, Witness(sender, reached=True)) for asker in check.askers] if check else []
+        self._health_penalty = max(0, self._health_penalty - 1)
+        probe = self._probes.pop(sender, None)
+        return [GossipSend(asker, Witness(sender, reached=True)) for asker in probe.askers] if probe else []
 
     def on_ping_for(self, sender: str, request: PingFor, now_ms: float) -> list[GossipSend]:
-        check = self._checks.get(request.target)
-        if request.target not in self.links or (check and check.misses > 1):
+        """Act as a witness: probe the target for the sender, or let the sender share a probe in progress."""
+        probe = self._probes.get(request.target)
+        if request.target not in self.links or (probe and probe.misses > 1):
             return [GossipSend(sender, Witness(request.target, reached=False))]
-        out = [] if check else [self._begin(request.target, now_ms)]
-        askers = self._checks[request.target].askers
+        out = [] if probe else [self._begin(request.target, now_ms)]
+        askers = self._probes[request.target].askers
         if len(askers) < MAX_ASKERS:
             askers.append(sender)
         return out
 
     def on_witness(self, sender: str, witness: Witness) -> None:
-        check = self._checks.get(witness.target)
-        if check and sender in check.witnesses and len(check.testimony) < 2 * WITNESSES:
-            check.testimony.append(witness.reached)
+        probe = self._probes.get(witness.target)
+        if probe and sender in probe.witnesses and len(probe.reached) < 2 * WITNESSES:
+            probe.reached.append(witness.reached)
 
     def _due(self, now_ms: float) -> list[str]:
+        """Return the peers to probe now: first those that get our requests, then the most overdue."""
         peers = len(self.links)
         watched_ms = WATCH_INTERVAL_MS * max(1.0, len(self.watched) / WATCHED_AT_FULL_RATE)
         down_ms, idle_ms = max(500.0, peers * 20.0), timing.idle_probe_interval_ms(peers)
         due = []
         for name, link in self.links.items():
-            if name in self._checks:
+            if name in self._probes:
                 continue
             if not link.up:
                 interval_ms = down_ms
@@ -168,7 +182,7 @@ class Prober:
     def _begin(self, name: str, now_ms: float) -> GossipSend:
         link = self.links[name]
         link.probed_ms, link.jitter = now_ms, self._rng.uniform(0.5, 1)
-        self._checks[name] = _Check(now_ms + self._timeout_ms(name))
+        self._probes[name] = _Probe(now_ms + self._timeout_ms(name))
         return self._ping(name, now_ms)
 
     def _ping(self, name: str, now_ms: float) -> GossipSend:
@@ -177,24 +191,25 @@ class Prober:
         return GossipSend(name, Ping(self._number, self._members.stamps[name], self._key))
 
     def _timeout_ms(self, name: str) -> float:
-        return self.patience * timing.probe_timeout_ms(self.links[name].round_trip.ms)
+        return self.timeout_factor * timing.probe_timeout_ms(self.links[name].round_trip.ms)
 
     def _on_timeout(self, name: str, now_ms: float) -> list[GossipSend]:
-        check = self._checks[name]
-        check.misses += 1
-        if check.misses == 1:
+        """Take a probe to its next stage: ask the witnesses, then mark the link down, then suspect the peer."""
+        probe = self._probes[name]
+        probe.misses += 1
+        if probe.misses == 1:
             others = [other for other, link in self.links.items() if link.up and other != name]
             witnesses = self._rng.sample(others, min(WITNESSES, len(others)))
-            check.witnesses, check.deadline_ms = set(witnesses), now_ms + self._timeout_ms(name)
+            probe.witnesses, probe.deadline_ms = set(witnesses), now_ms + self._timeout_ms(name)
             return [self._ping(name, now_ms), *(GossipSend(witness, PingFor(name)) for witness in witnesses)]
-        if check.misses == 2:
+        if probe.misses == 2:
             self.links[name].up = False
             self._members.changed.add(name)
-            check.deadline_ms = now_ms + (0 if any(check.testimony) else WITNESS_WAIT_MS)
-            return [GossipSend(asker, Witness(name, reached=False)) for asker in check.askers]
-        del self._checks[name]
-        if check.witnesses and not check.testimony:
-            self.doubt_self()
-        if not any(check.testimony):
+            probe.deadline_ms = now_ms + (0 if any(probe.reached) else WITNESS_WAIT_MS)
+            return [GossipSend(asker, Witness(name, reached=False)) for asker in probe.askers]
+        del self._probes[name]
+        if probe.witnesses and not probe.reached:  # no witness replied at all, so the fault may be ours
+            self.lower_local_health()
+        if not any(probe.reached):
             self._members.suspect(name, now_ms)
         return []

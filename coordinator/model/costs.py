@@ -1,41 +1,56 @@
-"""What load costs at one server: a convex F(l), its price F'(l) and its slope F''(l). Times are in ms."""
+"""Cost models: how the delay at one server grows with its load.
+
+A *server* is all the backends of one site. With l for its load, a model gives three functions:
+
+    cost    F(l)     the total time that the load spends at the server; convex
+    price   F'(l)    the marginal cost: the delay that one more request adds, to itself and to all the others
+    slope   F''(l)   how fast the price rises
+
+The balancer minimises the sum of F over all servers, plus the time spent on round trips. `LinearCost` is the paper's
+model, and `QueueCost` is the M/M/k queue (Erlang C). Times are in ms.
+
+Both classes are public and users have pickles of them, so their module and their fields must not change.
+"""
 
 import math
 from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 from coordinator.model.arrays import Floats
-from coordinator.model.roots import rising_root
+from coordinator.model.roots import find_root, log_residual
 
-KNEE_USE = 0.98
-# A pool of thousands has no queue yet at 98%, so its knee lies closer: this many times sqrt(k) workers from full.
+# A queue's cost is infinite at capacity. The *knee* is the load from which a parabola replaces it.
+KNEE_UTILISATION = 0.98
+# A pool of thousands has no queue yet at 98%, so its knee lies closer to capacity: this many times √k workers short.
 KNEE_SPARE_PER_ROOT = 0.25
-LEAST_OFFERED = 1e-100
-_SMALL_POOL = 32
-_NEGLIGIBLE = 1e-17
+MIN_OFFERED_LOAD = 1e-100  # stands in for 0 in the formulas, which divide by the offered load
+_MAX_RECURRENCE_WORKERS = 32  # for larger pools, Erlang B is quicker to compute from the Poisson tail
+_NEGLIGIBLE_PROBABILITY = 1e-17
 Real = TypeVar("Real", float, Floats)
 
 
 class Cost(Protocol):
+    """What the pair step and the best response need of a cost model."""
+
     def cost(self, load: float) -> float:
-        """F(l): the time that all of this load spends at the server."""
+        """Return F(l), the total time that this load spends at the server."""
 
     def price(self, load: float) -> float:
-        """F'(l) in ms: what one more request costs everyone."""
+        """Return F'(l) in ms: the delay that one more request adds to all requests, itself included."""
 
     def slope(self, load: float) -> float:
-        """F''(l)."""
+        """Return F''(l), the derivative of the price."""
 
     def curve(self, load: float) -> tuple[float, float, float]:
-        """Cost, price and slope, for the work of one."""
-
-    def load_at(self, price: float) -> float:
-        """The inverse of `price`, and 0 below the price of an idle server."""
+        """Return the cost, the price and the slope together, which is cheaper than three calls."""
 
 
 @dataclass(frozen=True, slots=True)
 class LinearCost:
-    """The paper's model, F = l² / 2s: load in requests, and speed in requests per ms."""
+    """The paper's model, F(l) = l² / 2s, in which a request's mean time grows linearly with the load.
+
+    The load l is a number of requests, and `speed`, s, is in requests per ms.
+    """
 
     speed: float
 
@@ -56,14 +71,16 @@ class LinearCost:
         return load * load / (2 * self.speed), load / self.speed, 1 / self.speed
 
     def load_at(self, price: float) -> float:
+        """Return the load at which the server has this price."""
         return max(price, 0.0) * self.speed
 
 
 @dataclass(frozen=True, slots=True)
 class QueueCost:
-    """The mean number of requests in an M/M/k queue, with load in requests per ms.
+    """An M/M/k queue: `concurrency` workers, k, each of which needs `service_ms` for a request on average.
 
-    Past the knee F goes on as its own second-order Taylor polynomial, so overload has a high but finite price.
+    The load is in requests per ms, so by Little's law F(l) is the mean number of requests in flight. Past the knee F
+    continues as its own second-order Taylor polynomial, so that overload has a high but finite price.
     """
 
     service_ms: float
@@ -71,6 +88,7 @@ class QueueCost:
     knee: float = field(init=False, repr=False, compare=False)
     """The load up to which F is exact."""
     _at_knee: tuple[float, float, float] = field(init=False, repr=False, compare=False)
+    """The cost, price and slope at the knee."""
 
     def __post_init__(self) -> None:
         workers = self.concurrency
@@ -78,16 +96,16 @@ class QueueCost:
             raise ValueError(f"service_ms must be positive and finite, not {self.service_ms}")
         if not 1 <= workers < math.inf or workers != int(workers):
             raise ValueError(f"concurrency must be a whole number from 1, not {workers}")
-        # Erlang B of an idle pool overflows to its right limit. A Python float does so silently, and numpy's warns.
+        # For an idle pool, 1 / Erlang B overflows to inf, which is right. Python floats do so silently; NumPy's warn.
         object.__setattr__(self, "service_ms", float(self.service_ms))
         object.__setattr__(self, "concurrency", int(workers))
-        busy = max(KNEE_USE * workers, workers - KNEE_SPARE_PER_ROOT * math.sqrt(workers))
+        busy = max(KNEE_UTILISATION * workers, workers - KNEE_SPARE_PER_ROOT * math.sqrt(workers))
         object.__setattr__(self, "knee", busy / workers * self.capacity)
         object.__setattr__(self, "_at_knee", self._exact(self.knee))
 
     @property
     def capacity(self) -> float:
-        """Requests per ms with every worker busy."""
+        """The throughput with every worker busy, in requests per ms."""
         return self.concurrency / self.service_ms
 
     def cost(self, load: float) -> float:
@@ -107,6 +125,7 @@ class QueueCost:
         return cost + past * (price + past * slope / 2), price + past * slope, slope
 
     def load_at(self, price: float) -> float:
+        """Return the load at which the server has this price, or 0 if an idle server costs more."""
         idle = self.service_ms
         _, knee_price, knee_slope = self._at_knee
         if price <= idle:
@@ -114,59 +133,50 @@ class QueueCost:
         if price >= knee_price:
             return self.knee + (price - knee_price) / knee_slope
 
-        def miss(load: float) -> tuple[float, float]:
+        def residual(load: float) -> tuple[float, float]:
             _, found, slope = self._exact(load)
-            return log_miss(found, slope, price, idle)
+            return log_residual(found, slope, price, idle)
 
-        return rising_root(miss, 0.0, self.knee, 0.75 * self.knee)
+        return find_root(residual, 0.0, self.knee, 0.75 * self.knee)
 
     def _exact(self, load: float) -> tuple[float, float, float]:
+        """Return the cost, price and slope of the true queue, for a load below capacity."""
         service, workers = self.service_ms, self.concurrency
-        offered = max(float(load) * service, LEAST_OFFERED)
+        offered = max(float(load) * service, MIN_OFFERED_LOAD)
         waiting, first, second = queue_length(workers, offered, _erlang_b(workers, offered))
         return load * service + waiting if load > 0 else 0.0, service * (1 + first), service * service * second
 
 
 def queue_length(workers: Real, offered: Real, blocked: Real) -> tuple[Real, Real, Real]:
-    """The mean number waiting and its two derivatives, from k, the offered load a and Erlang B. Also for arrays.
+    """Return the mean number of waiting requests in an M/M/k queue, and its first two derivatives by the offered load.
 
-    The length is k·B·a / (D·(k − a)) with D = k − a + a·B, and its logarithm is easy to differentiate.
+    `workers` is k, `offered` is a = arrival rate × service time, and `blocked` is the Erlang B probability B(k, a).
+    They may be arrays. With D = k − a + a·B, the probability of waiting (Erlang C) is k·B / D, and the mean number
+    waiting is L = k·B·a / (D·(k − a)). The derivatives of L come from those of log L, which is a sum of simple terms.
     """
     spare = workers - offered
-    growth = spare / offered + blocked
-    blocked_1 = blocked * growth
-    growth_1 = blocked_1 - workers / (offered * offered)
-    below = spare + offered * blocked
-    below_1 = (blocked - 1 + offered * blocked_1) / below
-    below_2 = (2 * blocked_1 + offered * blocked * (growth * growth + growth_1)) / below
-    log_1 = growth - below_1 + 1 / offered + 1 / spare
-    log_2 = growth_1 - below_2 + below_1 * below_1 - 1 / (offered * offered) + 1 / (spare * spare)
+    growth = spare / offered + blocked  # (log B)'
+    blocked_1 = blocked * growth  # B'
+    growth_1 = blocked_1 - workers / (offered * offered)  # (log B)''
+    below = spare + offered * blocked  # D
+    below_1 = (blocked - 1 + offered * blocked_1) / below  # D' / D
+    below_2 = (2 * blocked_1 + offered * blocked * (growth * growth + growth_1)) / below  # D'' / D
+    log_1 = growth - below_1 + 1 / offered + 1 / spare  # (log L)'
+    log_2 = growth_1 - below_2 + below_1 * below_1 - 1 / (offered * offered) + 1 / (spare * spare)  # (log L)''
     waiting = workers * blocked * offered / (below * spare)
     return waiting, waiting * log_1, waiting * (log_1 * log_1 + log_2)
 
 
-def log_miss(price: float, slope: float, wanted: float, idle: float) -> tuple[float, float]:
-    """For `rising_root`: how far a price is from the wanted one, in logarithms of what both add to the idle price.
-
-    A queue's price is flat and then explodes. On this scale it is nearly straight, so Newton needs few steps.
-    """
-    if abs(price - wanted) <= 1e-13 * wanted:
-        return 0.0, slope
-    if price <= idle:
-        return -1.0, 0.0
-    return math.log((price - idle) / (wanted - idle)), slope / (price - idle)
-
-
 def _erlang_b(workers: int, offered: float) -> float:
-    """The Poisson probability of exactly k over that of at most k, for offered load below k."""
-    if workers <= _SMALL_POOL:
+    """Return Erlang B: P(N = workers) / P(N ≤ workers), where N is Poisson with mean `offered` < `workers`."""
+    if workers <= _MAX_RECURRENCE_WORKERS:
         inverse = 1.0
         for count in range(1, workers + 1):
             inverse = 1 + inverse * count / offered
         return 1 / inverse
     exactly = term = math.exp(workers * math.log(offered) - offered - math.lgamma(workers + 1))
     above = 0.0
-    while term > _NEGLIGIBLE:
+    while term > _NEGLIGIBLE_PROBABILITY:
         workers += 1
         term *= offered / workers
         above += term

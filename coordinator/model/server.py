@@ -1,4 +1,8 @@
-"""What is known of a site's backends, in the form in which peers are told it. The annotations are their limits."""
+"""The model of a site's backends that the site gossips to its peers, and the cost model that follows from it.
+
+`Model` is part of the wire format. It travels as an array, so fields may only be appended, and the annotations are the
+limits that a receiver enforces. `curve.py` defines the service time S, the concurrency k and the batching b.
+"""
 
 import math
 from functools import lru_cache
@@ -13,30 +17,36 @@ MIN_SERVICE_MS, MAX_SERVICE_MS = 1e-3, 1e8
 MAX_CONCURRENCY = 100_000
 MAX_BATCH = 4096
 TYPICAL_FACTOR = 2.5
-"""The mean of one kind of request is at most so many times its median."""
+"""A mean service time above this multiple of the median is put down to a few slow requests among quick ones."""
 NOISE_ERRORS = 3.0
-"""Two sites' service times differ only by what exceeds so many standard errors."""
+"""A difference between two sites' service times counts as noise up to this many standard errors."""
 
 
 class Model(NamedTuple):
-    """The first two fields are the nearest pool of workers, which is all that the first release reads."""
+    """A site's backends, as one server.
+
+    Version 0.1 knows nothing of batching, so `service_ms` and `concurrency` always describe a plain pool of workers
+    with the site's capacity. For a batching server, `alone_ms` and `curve` give the true values.
+    """
 
     service_ms: Annotated[float, Field(strict=True, ge=MIN_SERVICE_MS / 2, le=MAX_SERVICE_MS)]
     concurrency: Annotated[int, Field(strict=True, ge=1, le=MAX_CONCURRENCY)]
     window_ms: Annotated[float, Field(strict=True, ge=0, le=60_000)] = 0.0
-    """0 for the queue model. The linear model counts the requests of a window of this length."""
+    """0 for the queue model. Otherwise the linear model, whose load is the requests of a window this long."""
     error: Annotated[float, Field(strict=True, ge=0, le=1)] = 0.0
     """The relative standard error of the service time."""
     typical_ms: Annotated[float, Field(strict=True, ge=0, le=MAX_SERVICE_MS)] = 0.0
     """The median time of a request that runs alone, or 0 if that is not known."""
     batch: Annotated[int, Field(strict=True, ge=0, le=MAX_BATCH)] = 0
+    """k of a batching server, and 0 for any other."""
     batching: Annotated[float, Field(strict=True, ge=0, le=0.5)] = 0.0
-    """The k and b of a server that batches, and 0 for any other."""
+    """b of a batching server, and 0 for any other."""
 
     @classmethod
     def of(
         cls, service_ms: float, curve: Curve, window_ms: float = 0.0, error: float = 0.0, typical_ms: float = 0.0
     ) -> Self:
+        """Build the model of a site with this service time and curve, clamped to the limits of the wire format."""
         if curve.batching:
             curve = curve._replace(concurrency=min(MAX_BATCH, curve.concurrency))
         workers = max(1, round(curve.top_speed))
@@ -46,6 +56,7 @@ class Model(NamedTuple):
 
     @property
     def capacity(self) -> float:
+        """The greatest throughput, in requests per ms."""
         return self.concurrency / self.service_ms
 
     @property
@@ -59,7 +70,7 @@ class Model(NamedTuple):
 
     @property
     def usual_ms(self) -> float:
-        """S, but for a few slow requests among many quick ones."""
+        """S, capped by the median so that a few slow requests among many quick ones do not inflate it."""
         return min(self.alone_ms, TYPICAL_FACTOR * self.typical_ms or math.inf)
 
     @property
@@ -67,9 +78,11 @@ class Model(NamedTuple):
         return _cost_of(self)
 
     def doubtful_ms(self, other: "Model") -> float:
-        """Of the time by which this site seems slower than `other`, the part that no request should travel for.
+        """Return the part of the difference between this site's S and `other`'s that is not to be believed.
 
-        That is noise, or else a few slow requests that one site happens to get: a slow site slows the typical one too.
+        Callers cancel this part, so that no request is relayed because of it. It is measurement noise, or a few slow
+        requests that one site happened to get: a site that really is slower has a higher median too. The result is
+        negative if this site seems the faster one.
         """
         if self.window_ms or other.window_ms:
             return 0.0
@@ -80,7 +93,7 @@ class Model(NamedTuple):
         real_ms = own_ms - other_ms
         if self.typical_ms and other.typical_ms:
             real_ms = min(real_ms, (self.typical_ms / other.typical_ms - 1) * other_ms)
-        # A difference far above the noise counts in full.
+        # Shrink the difference smoothly: to 0 within the noise, and hardly at all far above it.
         return own_ms - other_ms - (real_ms - noise_ms**2 / real_ms if real_ms > noise_ms else 0.0)
 
 

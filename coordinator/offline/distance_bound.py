@@ -1,4 +1,4 @@
-"""Proposition 1: how far the flows can be from optimal ones, judged by what Algorithm 1 would still move."""
+"""The paper's Proposition 1: a bound on how far the flows are from optimal ones, from what MinE would still move."""
 
 import numpy as np
 
@@ -9,7 +9,12 @@ from coordinator.offline.problem import Problem
 
 
 def distance_bound(problem: Problem, flows: Floats) -> float:
-    """(4m + 1) ΔR Σs, a bound on Σ|r_ij − r*_ij| in requests: for the linear model, without negative cycles."""
+    """Return (4m + 1) · ΔR · Σ_j s_j, which bounds the summed differences from the optimal flows, in requests.
+
+    Here m is the number of sites, s_j is the speed of server j, and ΔR = Σ_j max_k (1/s_j + 1/s_k) · Δr_jk, where Δr_jk
+    is the load that the pair step would move from j to k. The bound holds for the linear model, without negative
+    cycles.
+    """
     arcs, slopes = Arcs(problem, flows), problem.servers.knee_slope
     imbalance_ms = 0.0
     for server in range(len(problem)):

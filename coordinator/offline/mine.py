@@ -1,6 +1,12 @@
-"""MinE (Algorithm 2) with the whole problem in view, so that each server can judge its partners exactly."""
+"""MinE, the paper's Algorithm 2, run offline.
+
+Each server in turn finds the partner with which an *exchange* would lower the total cost most, and the two share their
+load anew by the pair step (Algorithm 1). Live sites must estimate the best partner from gossip. Here the whole problem
+is in view, so `partners.py` computes the gains.
+"""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,30 +17,28 @@ from coordinator.offline.cycles import without_cycles
 from coordinator.offline.partners import best_exchanges, best_partner
 from coordinator.offline.problem import Problem
 
-# The paper removes cycles every second iteration.
-CYCLE_PERIOD = 2
-# A gain below this share of the mean cost of a server is rounding error.
-LEAST_GAIN = 1e-15
-CHOICES_PER_TURN = 3
-MAX_PAIRS_AT_ONCE = 250_000
+CYCLE_PERIOD = 2  # iterations between removals of negative cycles, as in the paper's experiments
+MIN_GAIN = 1e-15  # a gain below this share of the mean cost of a server is rounding error
+BATCH_GROWTH = 3  # the next batch is this many times the number of servers whose choice did not clash
+MAX_BATCH_PAIRS = 250_000  # servers in a batch times possible partners; bounds the size of the arrays
 
 
 def mine_iterations(
     problem: Problem, random: np.random.Generator, *, one_exchange: bool = False, remove_cycles: bool = False
 ) -> Iterator[Arcs]:
-    """The state after each iteration, until one changes nothing. It is valid until the next is asked for.
+    """Yield the state after each iteration, until one changes nothing. The next iteration changes that state in place.
 
     In an iteration the servers take turns in random order. With `one_exchange`, a server that has been in an exchange
-    sits out the rest of the iteration, as when all act at the same time.
+    sits out the rest of the iteration, as it would if all servers acted at the same time.
     """
-    arcs, at_once = Arcs(problem, problem.nearest_flows()), 1
+    arcs, batch_size = Arcs(problem, problem.nearest_flows()), 1
     for iteration in itertools.count(1):
-        least_gain = LEAST_GAIN * arcs.total_cost() / len(problem)
+        min_gain = MIN_GAIN * arcs.total_cost() / len(problem)
         order = random.permutation(len(problem))
         if problem.servers.linear or one_exchange:
-            changed = _turns_in_line(arcs, order, least_gain, one_exchange)
+            changed = _sequential_turns(arcs, order, min_gain, one_exchange)
         else:
-            changed, at_once = _turns_at_once(arcs, order, least_gain, at_once)
+            changed, batch_size = _batched_turns(arcs, order, min_gain, batch_size)
         if not changed:
             return
         if remove_cycles and iteration % CYCLE_PERIOD == 0:
@@ -42,28 +46,31 @@ def mine_iterations(
         yield arcs
 
 
-def _turns_in_line(arcs: Arcs, order: Indices, least_gain: float, one_exchange: bool) -> bool:
+def _sequential_turns(arcs: Arcs, order: Indices, min_gain: float, one_exchange: bool) -> bool:
+    """Give each server its turn, one after another. Return whether any flow changed."""
     untouched = np.ones(order.size, dtype=np.bool_)
     for server in order.tolist():
         if one_exchange and not untouched[server]:
             continue
-        partner = best_partner(arcs, server, least_gain, untouched if one_exchange else None)
+        partner = best_partner(arcs, server, min_gain, untouched if one_exchange else None)
         if partner is not None:
             arcs.exchange(server, partner)
             untouched[server] = untouched[partner] = False
     return not untouched.all()
 
 
-def _turns_at_once(arcs: Arcs, waiting: Indices, least_gain: float, at_once: int) -> tuple[bool, int]:
-    """The next few servers choose together. Where choices clash, the greater gain wins, and the other chooses again.
+def _batched_turns(arcs: Arcs, waiting: Indices, min_gain: float, batch_size: int) -> tuple[bool, int]:
+    """Give each server its turn, in batches that choose their partners together.
 
-    Between queues a turn needs a root search, which costs numpy about as much for a hundred turns as for one.
-    Returns whether anything changed, and how many servers may choose together next.
+    Between queues a turn needs a root search, which costs NumPy about as much for a hundred turns as for one. Where two
+    choices share a server, the greater gain wins and the loser chooses again in the next batch. Returns whether any
+    flow changed, and the batch size to go on with.
     """
-    changed, most = False, min(waiting.size, -(-MAX_PAIRS_AT_ONCE // waiting.size))
+    changed = False
+    max_batch_size = min(waiting.size, math.ceil(MAX_BATCH_PAIRS / waiting.size))
     while waiting.size:
-        choosing, waiting = waiting[:at_once], waiting[at_once:]
-        found, best = best_exchanges(arcs, choosing, least_gain)
+        choosing, waiting = waiting[:batch_size], waiting[batch_size:]
+        found, best = best_exchanges(arcs, choosing, min_gain)
         taken: set[int] = set()
         chosen, again = [], []
         if found and best.size:
@@ -74,10 +81,10 @@ def _turns_at_once(arcs: Arcs, waiting: Indices, least_gain: float, at_once: int
                 else:
                     taken.update((i, j))
                     chosen.append(pair)
-            found.carry_out(arcs, chosen)
+            found.apply(arcs, chosen)
             changed = True
         waiting = np.concatenate((np.array(again, dtype=np.intp), waiting))
-        if choosing.size == at_once:
-            # While all want the same overloaded partner, most choices would be wasted.
-            at_once = min(CHOICES_PER_TURN * (at_once - len(again)), most)
-    return changed, at_once
+        if choosing.size == batch_size:
+            # Batches stay small while all servers want the same overloaded partner, since most choices are wasted.
+            batch_size = min(BATCH_GROWTH * (batch_size - len(again)), max_batch_size)
+    return changed, batch_size

@@ -1,4 +1,17 @@
-"""One instance of the model: minimise Σ_j F_j(l_j) + Σ_ij c_ij r_ij."""
+"""The load-balancing problem that the offline solvers take (Section II of the paper).
+
+Each site is both an *origin*, at which requests enter, and a *server*, which runs them.
+
+    n_i    the demand of origin i
+    r_ij   the flow from origin i to server j; an origin's flows sum to n_i times the number of replicas
+    c_ij   the round trip from i to j
+    l_j    the load of server j, Σ_i r_ij
+    F_j    the cost model of server j: the total time that its load spends there
+
+The goal is to minimise the total cost, Σ_j F_j(l_j) + Σ_ij c_ij r_ij.
+
+`Problem` is public and users have pickles of it, so its module and its attributes must not change.
+"""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -6,20 +19,22 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from coordinator.model.arrays import Floats, places
+from coordinator.model.arrays import Floats, nonzero_2d
 from coordinator.model.costs import LinearCost, QueueCost
 from coordinator.model.gap import gap_terms, relative_gap
 from coordinator.offline.servers import Servers
 
-SITES_NAMED = 5
+MAX_SITES_IN_ERROR = 5
 
 
 class Problem:
     """Sites, their demand and the round trips between them. Times are in ms.
 
-    `round_trips[i][j]` is c_ij: inf forbids i to use j, and the diagonal counts as 0. `demand` is n_i, in requests for
-    a `LinearCost` and in requests per ms for a `QueueCost`. With `replicas`, each request runs at that many sites.
-    A flow matrix holds r_ij, in which every copy counts.
+    `round_trips[i][j]` is the round trip from site i to site j: inf forbids i to use j, and the diagonal counts as 0.
+    `demand` is in requests for a `LinearCost`, and in requests per ms for a `QueueCost`. With `replicas`, each request
+    runs at that many different sites.
+
+    In the methods, `flows[i][j]` is the load that site i sends to site j, in which every copy of a request counts.
     """
 
     def __init__(
@@ -46,7 +61,7 @@ class Problem:
         return len(self.costs)
 
     def nearest_flows(self) -> Floats:
-        """Where the solvers start: every request at home, and its other copies at the nearest sites."""
+        """Return the solvers' starting point: every request runs locally, and its other copies at the nearest sites."""
         flows = np.diag(self.demand)
         if self.replicas > 1:
             for origin, trips in enumerate(self.round_trips):
@@ -55,28 +70,28 @@ class Problem:
         return flows
 
     def total_cost(self, flows: ArrayLike) -> float:
-        """ΣC_i: in ms for the linear model, and the mean number of requests under way for the queue model."""
+        """Return the total cost: ms for the linear model, and the mean number of open requests for the queue model."""
         flows = np.asarray(flows, dtype=np.float64)
-        used = places(flows > 0)
+        used = nonzero_2d(flows > 0)
         return float(self.servers.curve(flows.sum(axis=0))[0].sum() + flows[used] @ self.round_trips[used])
 
     def site_costs(self, flows: ArrayLike) -> Floats:
-        """Equation 1: C_i, the part of the total cost that falls on each site's own requests."""
+        """Return the part of the total cost that falls on each site's own requests: C_i of the paper's Equation 1."""
         flows = np.asarray(flows, dtype=np.float64)
         return self.site_times(flows, self.servers.mean_ms(flows.sum(axis=0)))
 
     def site_times(self, flows: Floats, means_ms: Floats) -> Floats:
-        """The time of all of each site's requests, given the mean time at each server."""
-        origins, servers = places(flows > 0)
+        """Return the total time of each site's requests, travel included, given the mean time at each server."""
+        origins, servers = nonzero_2d(flows > 0)
         each_ms = means_ms[servers] + self.round_trips[origins, servers]
         return np.bincount(origins, flows[origins, servers] * each_ms, len(self)).astype(np.float64)
 
     def gap(self, flows: ArrayLike) -> float:
-        """A bound on (cost − optimum) / cost."""
+        """Return an upper bound on (cost − optimum) / cost."""
         flows = np.asarray(flows, dtype=np.float64)
-        offers = self.round_trips + self.servers.curve(flows.sum(axis=0))[1]
-        offers[self.demand == 0] = 0.0
-        return relative_gap(float(gap_terms(flows, offers, 1 / self.replicas).sum()), self.total_cost(flows))
+        marginals = self.round_trips + self.servers.curve(flows.sum(axis=0))[1]
+        marginals[self.demand == 0] = 0.0
+        return relative_gap(float(gap_terms(flows, marginals, 1 / self.replicas).sum()), self.total_cost(flows))
 
     def _check(self) -> None:
         size = len(self.costs)
@@ -90,9 +105,9 @@ class Problem:
         if not (self.round_trips >= 0).all():
             origin, server = np.argwhere(~(self.round_trips >= 0))[0]
             raise ValueError(f"the round trip from {self.names[origin]!r} to {self.names[server]!r} is negative or NaN")
-        unsound = np.flatnonzero(~((self.demand >= 0) & np.isfinite(self.demand)))
-        if unsound.size:
-            raise ValueError(f"the demand of {self.names[unsound[0]]!r} is negative or not finite")
+        invalid = np.flatnonzero(~((self.demand >= 0) & np.isfinite(self.demand)))
+        if invalid.size:
+            raise ValueError(f"the demand of {self.names[invalid[0]]!r} is negative or not finite")
 
     def _check_replicas(self) -> None:
         if not isinstance(self.replicas, Integral) or self.replicas < 1:
@@ -102,5 +117,5 @@ class Problem:
         usable = np.isfinite(self.round_trips).sum(axis=1)
         short = np.flatnonzero((usable < self.replicas) & (self.demand > 0))
         if short.size:
-            listed = ", ".join(f"{self.names[site]!r} has {usable[site]}" for site in short[:SITES_NAMED])
+            listed = ", ".join(f"{self.names[site]!r} has {usable[site]}" for site in short[:MAX_SITES_IN_ERROR])
             raise ValueError(f"{self.replicas} replicas need {self.replicas} usable sites, but {listed}")

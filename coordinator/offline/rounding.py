@@ -1,7 +1,12 @@
-"""Tasks of different sizes: whole tasks to sites, as close to an origin's fractions as possible.
+"""Rounds a fractional solution to whole tasks of different sizes (the paper's Section VII).
 
-The error is the paper's, Σ_j |size given to j − r_ij|. Minimising it is NP-hard. A greedy start is improved by sharing
-the tasks of two sites anew, and a small case is then searched in full.
+A solution gives each site a *target*: the amount of one origin's work that it should run. The error of an assignment is
+the sum over the sites of |size assigned − target|. Minimising it is a multiple subset-sum problem, which is NP-hard,
+so:
+
+1. Greedily give each task, largest first, to the site with the most *room* (target minus size assigned).
+2. Improve by local search: swap the best subset of tasks between an overfull site and an underfull one.
+3. If the tasks are few and the error is still above a lower bound, search exhaustively by branch and bound.
 """
 
 import itertools
@@ -11,42 +16,42 @@ import numpy as np
 
 from coordinator.model.arrays import Floats, Indices
 
-MAX_SEARCHED_TASKS = 24
-MAX_SEARCH_STEPS = 200_000
-# Two sites' tasks are shared anew this many at a time, by meeting in the middle of 2 × 2¹⁰ subsets.
-TASKS_AT_ONCE = 20
-TRIES_PER_SITE = 40
-# An error below this share of the total size counts as none.
-NO_ERROR = 1e-9
+# Branch and bound is tried up to this many tasks, and gives up after this many steps.
+MAX_SEARCHED_TASKS, MAX_SEARCH_STEPS = 24, 200_000
+TASKS_PER_SWAP = 20  # one swap considers every subset of this many tasks, as 2 × 2¹⁰ half-subsets
+SWAPS_PER_SITE = 40  # the local search tries this many swaps for each site
+ERROR_TOLERANCE = 1e-9  # an error below this share of the total size counts as none
 
 
 class Rounding(NamedTuple):
+    """An assignment of tasks to sites."""
+
     sites: Indices
     """For each task, the positions in `targets` of its copies."""
     error: float
     proven: bool
-    """Whether no assignment has a smaller error."""
+    """Whether it is proven that no assignment has a smaller error."""
 
 
 def round_tasks(sizes: Floats, targets: Floats, copies: int = 1) -> Rounding:
-    """Give each task `copies` different sites. The targets are positive, and sum to copies × the total size."""
+    """Give each task `copies` different sites. The targets must be positive, and sum to `copies` × the total size."""
     order = np.argsort(-sizes, kind="stable")
     sites = np.empty((sizes.size, copies), dtype=np.intp)
     room = targets.copy()
     for task in order.tolist():
         sites[task] = room.argmax() if copies == 1 else np.argpartition(-room, copies - 1)[:copies]
         room[sites[task]] -= sizes[task]
-    enough = max(_least_error(sizes, targets), 0.0) + NO_ERROR * float(targets.sum())
+    enough = max(_error_lower_bound(sizes, targets), 0.0) + ERROR_TOLERANCE * float(targets.sum())
     _improve_pairs(sizes, sites, room, enough)
     proven = bool(np.abs(room).sum() <= enough) or targets.size == copies
     if not proven and sizes.size <= MAX_SEARCHED_TASKS:
-        sites[order], proven = _search(sizes[order].tolist(), targets.tolist(), sites[order], room, enough)
+        sites[order], proven = _branch_and_bound(sizes[order].tolist(), targets.tolist(), sites[order], room, enough)
     given = np.bincount(sites.ravel(), sizes.repeat(copies), targets.size)
     return Rounding(np.sort(sites, axis=1), float(np.abs(given - targets).sum()), proven)
 
 
-def _least_error(sizes: Floats, targets: Floats) -> float:
-    """A lower bound: the largest task must go somewhere, and whole sizes add up to multiples of their divisor."""
+def _error_lower_bound(sizes: Floats, targets: Floats) -> float:
+    """Bound the error: the largest task must go somewhere, and integer sizes add up to multiples of their gcd."""
     least = 2 * float(sizes.max() - targets.max())
     if sizes.any() and (sizes == sizes.round()).all():
         divisor = float(np.gcd.reduce(sizes.astype(np.int64)))
@@ -57,16 +62,17 @@ def _least_error(sizes: Floats, targets: Floats) -> float:
 
 
 def _improve_pairs(sizes: Floats, sites: Indices, room: Floats, enough: float) -> None:
+    """Swap tasks between random pairs of sites until the error is down to `enough`. Changes `sites` and `room`."""
     random = np.random.default_rng(0)
     held: list[set[int]] = [set() for _ in room]
-    for task, places in enumerate(sites.tolist()):
-        for site in places:
+    for task, chosen_sites in enumerate(sites.tolist()):
+        for site in chosen_sites:
             held[site].add(task)
-    for _ in range(min(TRIES_PER_SITE * room.size, 4 * sizes.size * room.size)):
+    for _ in range(min(SWAPS_PER_SITE * room.size, 4 * sizes.size * room.size)):
         if np.abs(room).sum() <= enough or not room.min() < 0 < room.max():
             return
         over, under = (int(np.argmax(side * random.random(room.size))) for side in (-room, room))
-        tasks = random.permutation(np.fromiter(held[over] ^ held[under], np.intp))[:TASKS_AT_ONCE]
+        tasks = random.permutation(np.fromiter(held[over] ^ held[under], np.intp))[:TASKS_PER_SWAP]
         leaving = np.array([task in held[over] for task in tasks.tolist()], dtype=np.bool_)
         shifts = np.where(leaving, sizes[tasks], -sizes[tasks])
         # Any net shift between the two sites' errors is equally good, so aim at the middle.
@@ -84,7 +90,9 @@ def _improve_pairs(sizes: Floats, sites: Indices, room: Floats, enough: float) -
 
 
 def _closest_subset(values: Floats, wanted: float) -> Indices:
+    """Return the positions of the values whose sum is closest to `wanted`, by meet in the middle."""
     half = values.size // 2
+    # Each half's subset sums. The bits of a sum's position say which values are in it.
     left, right = np.zeros(1), np.zeros(1)
     for value in values[:half]:
         left = np.concatenate((left, left + value))
@@ -94,13 +102,20 @@ def _closest_subset(values: Floats, wanted: float) -> Indices:
     above = np.searchsorted(right[order], wanted - left)
     nearest = order[np.clip([above - 1, above], 0, right.size - 1)]
     side, first = np.unravel_index(np.abs(left + right[nearest] - wanted).argmin(), nearest.shape)
-    return np.flatnonzero((int(first) | int(nearest[side, first]) << half) >> np.arange(values.size) & 1)
+    bits = int(first) | (int(nearest[side, first]) << half)
+    return np.flatnonzero((bits >> np.arange(values.size)) & 1)
 
 
-def _search(sizes: list[float], room: list[float], best: Indices, left: Floats, enough: float) -> tuple[Indices, bool]:
-    """Branch and bound, largest task first. The error is twice the overflow, which only grows along a branch."""
+def _branch_and_bound(
+    sizes: list[float], room: list[float], best: Indices, left: Floats, enough: float
+) -> tuple[Indices, bool]:
+    """Search for a better assignment than `best`, under which the sites have the room `left`.
+
+    `sizes` must be descending. The error is twice the total overflow of the sites, which only grows along a branch.
+    Returns the best assignment found, and whether the search was completed.
+    """
     least, steps = float(np.abs(left).sum()) / 2, 0
-    slack = NO_ERROR * sum(room)
+    slack = ERROR_TOLERANCE * sum(room)
     path: list[tuple[int, ...]] = []
 
     def descend(overflow: float) -> None:
@@ -109,21 +124,22 @@ def _search(sizes: list[float], room: list[float], best: Indices, left: Floats, 
             best, least = np.array(path), overflow
             return
         size = sizes[len(path)]
-        for places in itertools.combinations(sorted(range(len(room)), key=lambda site: -room[site]), best.shape[1]):
+        roomiest_first = sorted(range(len(room)), key=lambda site: -room[site])
+        for chosen_sites in itertools.combinations(roomiest_first, best.shape[1]):
             steps += 1
             if steps > MAX_SEARCH_STEPS or 2 * least <= enough:
                 return
             # Tasks of one size are interchangeable, so only one order of them is tried.
-            if path and size == sizes[len(path) - 1] and sorted(places) < sorted(path[-1]):
+            if path and size == sizes[len(path) - 1] and sorted(chosen_sites) < sorted(path[-1]):
                 continue
-            grown = overflow + sum(min(size, max(size - room[site], 0.0)) for site in places)
+            grown = overflow + sum(min(size, max(size - room[site], 0.0)) for site in chosen_sites)
             if grown < least - slack:
-                for site in places:
+                for site in chosen_sites:
                     room[site] -= size
-                path.append(places)
+                path.append(chosen_sites)
                 descend(grown)
                 path.pop()
-                for site in places:
+                for site in chosen_sites:
                     room[site] += size
 
     descend(0.0)

@@ -1,1 +1,4 @@
-"""MinE between live sites. `core.Coordinator` is the way in; docs/internals/protocol.md states the invariants."""
+"""MinE between live sites: pairs of sites repeatedly share their load anew, until no pair can lower the total delay.
+
+`core.Coordinator` is the entry point. docs/internals/protocol.md states the invariants.
+"""

@@ -1,44 +1,41 @@
-"""One site's part in MinE: measurements, reports, messages and the time go in; messages and a row come out."""
+"""One site's part in MinE, for one service. MinE lowers the cluster's total delay by exchanges between pairs of sites.
+
+The `Coordinator` does no I/O. The control plane (`node/control`) keeps its `view` up to date and passes in messages and
+the time. Out come messages to send, a report to gossip, and the site's *row*: the share of its requests that should run
+at each site. Once a round, it revises the row by itself if it must (`own_moves.py`) and starts an exchange
+(`exchange.py`).
+"""
 
 import math
 import random
 
 from coordinator.model.gap import origin_gap
 from coordinator.protocol.exchange import Exchange
-from coordinator.protocol.messages import (
-    MAX_FIGURE,
-    Agreement,
-    Amendment,
-    Busy,
-    Inquiry,
-    Message,
-    Offer,
-    Proposal,
-    Receipt,
-    Report,
-    Send,
-)
-from coordinator.protocol.own_moves import Responder, needs_repair, needs_review, repaired, survey
+from coordinator.protocol.messages import MAX_FIGURE, Amendment, Message, Receipt, Report, Send
+from coordinator.protocol.own_moves import SelfishPlayer, needs_repair, needs_review, repaired, server_options
 from coordinator.protocol.view import ClusterView, Local
 
-FULL = 0.99  # of a cap on foreign load
+AT_CAP_SHARE = 0.99  # a server counts as full at this share of its cap on other sites' load
 
 
 def round_ms(sites: int) -> float:
-    """Longer in a large cluster, where reports take longer to spread."""
+    """Return the length of a round: 500 ms up to 32 sites, and more beyond, where reports take longer to spread."""
     return 500 * max(1.0, math.log2(sites) / 5)
 
 
 class Coordinator:
+    """Runs the rounds, and dispatches peer messages. `epoch` tells this run of the site from its earlier ones."""
+
     def __init__(self, name: str, epoch: int, local: Local, rng: random.Random, now_ms: float) -> None:
         self.view = ClusterView(name, epoch, local)
         self.exchange = Exchange(self.view, self._amend, rng)
-        self._responder = Responder()
+        self._selfish_player = SelfishPlayer()
         self._rng = rng
         self._round_due_ms = now_ms + rng.uniform(0, round_ms(1))
 
     @property
     def deadline_ms(self) -> float:
+        """When `tick` is next due."""
         return min(self._round_due_ms, self.exchange.deadline_ms)
 
     def tick(self, now_ms: float) -> list[Send]:
@@ -53,41 +50,33 @@ class Coordinator:
         return out
 
     def repair(self, now_ms: float) -> None:
-        """To be called after the view has changed: a site that loses a peer moves that share at once."""
+        """Move shares off sites that have become unusable. Call this after every change to the view."""
         if needs_repair(self.view):
             self._revise_row(now_ms, respond=False)
 
     def receive(self, sender: str, message: Message, now_ms: float) -> list[Send]:
-        """`sender` is one of the view's peers."""
+        """Handle a message, and return the messages to send. `sender` must be one of the view's peers."""
         match message:
-            case Inquiry():
-                return self.exchange.on_inquiry(sender, message)
-            case Offer():
-                return self.exchange.on_offer(sender, message, now_ms)
-            case Proposal():
-                return self.exchange.on_proposal(sender, message, now_ms)
-            case Busy():
-                return self.exchange.on_busy(sender, message, now_ms)
-            case Agreement():
-                return self.exchange.on_agreement(sender, message, now_ms)
             case Amendment():
                 is_party = message.origin == self.view.name and sender in (message.source, message.target)
                 return self._amend(message, now_ms) if is_party else []
             case Receipt():
                 self.view.inflows.confirm(sender, message, now_ms)
                 return []
+        return self.exchange.receive(sender, message, now_ms)
 
     def report(self) -> Report:
+        """Return the report that this site gossips."""
         view = self.view
-        local, stake, load = view.local, view.own_flow(view.name), view.load()
+        local, flow, load = view.local, view.own_flow(view.name), view.load()
         cost, shares = local.model.cost, view.row.shares
         travel = sum(local.demand * share * view.usable.get(site, 0.0) for site, share in shares.items())
         return Report(
-            epoch=stake.epoch,
-            version=stake.version,
-            demand=stake.demand,
-            noise=stake.noise,
-            most=stake.most,
+            epoch=flow.epoch,
+            version=flow.version,
+            demand=flow.demand,
+            noise=flow.noise,
+            most=flow.most,
             shares=dict(shares),
             round_trips=view.reported_round_trips(),
             model=local.model,
@@ -102,23 +91,25 @@ class Coordinator:
         )
 
     def _gap_term(self, own_price: float) -> float:
+        """Return our term of the optimality gap: what our requests would save at the cheapest of the current prices."""
         view = self.view
         demand, shares = view.local.demand, view.row.shares
         flows, prices, round_trips = [], [], []
         for site, round_trip_ms in view.servers().items():
             report = view.peers[site].report if site != view.name else None
-            # A server at its cap is cheap, but not to be had. It is no alternative, and what it holds cannot gain.
+            # A server at its cap may be cheap, but can take no more. Both it and our flow to it are left out.
             if report is None or not _at_cap(site, report):
                 flows.append(demand * shares.get(site, 0.0))
                 prices.append(report.price if report else own_price)
                 round_trips.append(round_trip_ms)
-        return origin_gap(flows, prices, round_trips, most=demand * view.most)
+        return origin_gap(flows, prices, round_trips, max_flow=demand * view.max_share)
 
     def _amend(self, amendment: Amendment, now_ms: float) -> list[Send]:
+        """Apply an amendment to our row if we can, and return a receipt for each of its two servers."""
         view = self.view
         refused = view.local.selfish or not view.may_use(amendment.target)
         if not refused:
-            view.row.amend(amendment, view.most, now_ms)
+            view.row.amend(amendment, view.max_share, now_ms)
         return [
             Send(server, Receipt(amendment.id, view.own_flow(server), refused and server == amendment.target))
             for server in (amendment.source, amendment.target)
@@ -127,14 +118,14 @@ class Coordinator:
 
     def _revise_row(self, now_ms: float, respond: bool) -> None:
         view = self.view
-        servers, demand = survey(view), view.local.demand
-        # Without demand no exchange would ever move the row, so it starts afresh.
+        servers, demand = server_options(view), view.local.demand
+        # Without demand no exchange would ever move the row, so it returns to all local.
         shares = view.row.shares if demand else {view.name: 1.0}
-        view.row.replace(repaired(shares, servers, demand, view.most), now_ms)
+        view.row.replace(repaired(shares, servers, demand, view.max_share), now_ms)
         if respond and demand:
-            view.row.replace(self._responder.respond(view, servers), now_ms)
+            view.row.replace(self._selfish_player.respond(view, servers), now_ms)
 
 
 def _at_cap(site: str, report: Report) -> bool:
     foreign = report.load - report.pinned - report.demand * report.shares.get(site, 0.0)
-    return report.foreign_cap is not None and foreign >= FULL * report.foreign_cap
+    return report.foreign_cap is not None and foreign >= AT_CAP_SHARE * report.foreign_cap

@@ -1,4 +1,9 @@
-"""Whom to ask: Algorithm 2's argmax, estimated from gossip."""
+"""Chooses the peers that a site asks for an exchange of load in each round.
+
+MinE (the paper's Algorithm 2) takes the partner with which an exchange would lower the total cost most. The exact
+*gain* needs that partner's inflows and their round trips, so this module only estimates it from gossiped reports.
+`exchange.py` then asks the best few for the exact figures.
+"""
 
 import heapq
 import math
@@ -7,51 +12,55 @@ from typing import NamedTuple
 
 from coordinator.protocol.view import ClusterView
 
-RANDOM_PARTNER_CHANCE = 0.25
-LEAST_SAVING = 1e-4  # of the dearer price; below it, 32-bit reports cannot tell
-RESTING_ROUNDS = 3.5  # how long a peer that had nothing to offer is passed over
-WAKING_FACTOR = 10  # unless the estimate of its gain grows by this much, as when demand jumps
+RANDOM_PARTNER_CHANCE = 0.25  # of also asking a random peer, in case the estimates overlook a gain
+MIN_SAVING = 1e-4  # a smaller share of a price is within the rounding error of reports, which use 32-bit floats
+BACKOFF_ROUNDS = 3.5  # a peer whose offer gained nothing is not asked again for this many rounds,
+RETRY_GAIN_FACTOR = 10  # unless its estimated gain grows by this factor, as when demand jumps
 
 
-class _Rest(NamedTuple):
+class _Backoff(NamedTuple):
     until_ms: float
-    waking_gain: float
+    retry_gain: float
 
 
-class Partners:
+class PartnerChooser:
+    """Ranks peers by estimated gain, and backs off from those that had nothing to offer."""
+
     def __init__(self, view: ClusterView, rng: random.Random) -> None:
         self._view, self._rng = view, rng
-        self._resting: dict[str, _Rest] = {}
+        self._backoffs: dict[str, _Backoff] = {}
 
     def choose(self, count: int, now_ms: float, round_ms: float) -> list[str]:
-        """The `count` peers with the greatest estimated improvement, and now and then a random one."""
+        """Return up to `count` peers with the greatest estimated gain, and sometimes a random one as well."""
         peers, rng = self._view.peers, self._rng
-        resting = self._resting = {name: rest for name, rest in self._resting.items() if rest.until_ms > now_ms}
+        backoffs = self._backoffs = {name: each for name, each in self._backoffs.items() if each.until_ms > now_ms}
         candidates = [name for name, peer in peers.items() if peer.report.accepting and peer.round_trip_ms is not None]
         gains = _estimate_gains(self._view, candidates)
         # Many sites read the same reports. Without the jitter they would all turn to the same partner.
         ranked = {
             name: gain * rng.uniform(0.25, 1)
             for name, gain in gains.items()
-            if name not in resting or gain > resting[name].waking_gain
+            if name not in backoffs or gain > backoffs[name].retry_gain
         }
         chosen = heapq.nlargest(count, ranked, key=ranked.__getitem__)
         if candidates and rng.random() < RANDOM_PARTNER_CHANCE and (extra := rng.choice(candidates)) not in chosen:
             chosen.append(extra)
         for name in chosen:
-            resting[name] = _Rest(now_ms + RESTING_ROUNDS * round_ms, WAKING_FACTOR * gains.get(name, 0.0))
+            backoffs[name] = _Backoff(now_ms + BACKOFF_ROUNDS * round_ms, RETRY_GAIN_FACTOR * gains.get(name, 0.0))
         return chosen
 
-    def recall(self, name: str) -> None:
-        """A chosen peer rests from then on, unless its offer turns out to gain something."""
-        self._resting.pop(name, None)
+    def end_backoff(self, name: str) -> None:
+        """Lift the backoff that `choose` puts on every peer it returns, because this one did offer a gain."""
+        self._backoffs.pop(name, None)
 
 
 def _estimate_gains(view: ClusterView, candidates: list[str]) -> dict[str, float]:
-    """For each candidate, the best single move between it and us, to second order.
+    """Estimate, for each candidate, the gain of the best move of one flow between it and this site.
 
-    Gossip and our own probes give both round trips for any flow that could come here, and for our own flow that
-    could leave. Every improving move has a receiver, so between them the sites overlook none.
+    Moving x of a flow gains about x · saving − x² · curvature / 2. The saving is the fall in price (marginal cost) plus
+    round trip, and the curvature is the sum of the two prices' slopes. Gossip and our own probes give both round trips
+    for any flow that could come here, and for our own flow that could leave. Every useful move has a receiver, so the
+    sites together overlook none.
     """
     cost, load = view.local.model.cost, view.load()
     price, slope = cost.price(load), cost.slope(load)
@@ -60,25 +69,27 @@ def _estimate_gains(view: ClusterView, candidates: list[str]) -> dict[str, float
 
     def consider(partner: str, flow: float, old_ms: float, new_ms: float) -> None:
         saving = old_ms - new_ms
-        if flow > 0 and saving > LEAST_SAVING * old_ms:
+        if flow > 0 and saving > MIN_SAVING * old_ms:
             curvature = slope + reports[partner].slope
             moved = min(flow, saving / curvature if curvature else math.inf)
             gains[partner] = max(gains.get(partner, 0.0), moved * (saving - curvature * moved / 2))
 
+    # Other origins' flows that could come here.
     for origin, peer in view.peers.items():
-        here_ms, row = view.round_trip_from(origin), peer.report
-        if here_ms is None or not row.most:
+        here_ms, report = view.round_trip_from(origin), peer.report
+        if here_ms is None or not report.most:
             continue
-        for server, share in row.shares.items():
+        for server, share in report.shares.items():
             if server in reports:
-                there_ms = row.round_trips.get(server, 0.0)
-                consider(server, row.demand * share, reports[server].price + there_ms, price + here_ms)
+                there_ms = report.round_trips.get(server, 0.0)
+                consider(server, report.demand * share, reports[server].price + there_ms, price + here_ms)
+    # Our own flows, in either direction.
     if not view.local.selfish:
         demand, shares = view.local.demand, view.row.shares
-        at_home = demand * shares.get(view.name, 0.0)
+        local_flow = demand * shares.get(view.name, 0.0)
         for server, round_trip_ms in view.usable.items():
             if server in reports:
                 there_ms = reports[server].price + round_trip_ms
-                consider(server, at_home, price, there_ms)
+                consider(server, local_flow, price, there_ms)
                 consider(server, demand * shares.get(server, 0.0), there_ms, price)
     return gains

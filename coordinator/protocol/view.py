@@ -1,4 +1,8 @@
-"""What a site knows: its own measurements, its row, its inflows and its peers' reports."""
+"""Everything that one site knows when it balances: its measurements, its row, its inflows and its peers' reports.
+
+The site's *row* is the share of its own requests that it sends to each site. Its *inflows* are the loads that other
+sites, as *origins*, send to it. The control plane feeds `ClusterView`, and the rest of this package reads it.
+"""
 
 import heapq
 from collections.abc import Iterable
@@ -9,8 +13,10 @@ from coordinator.model.server import Model
 from coordinator.protocol.messages import MAX_LOAD, OriginFlow, Receipt, Report, Side
 from coordinator.protocol.row import Row
 
-BOOKING_MS = 2000  # an amendment that is not confirmed by then expires
-REFUSAL_MS = 3000  # an origin that refused this server is not offered it again for this long
+BOOKING_MS = 2000  # a booking that no receipt confirms expires after this long
+REFUSAL_MS = 3000  # an origin that refused to use this server is not asked to again for this long
+# Beside the sites of its row, a site reports its round trips to this many nearest peers and this many landmarks.
+NEAREST_REPORTED, LANDMARKS_REPORTED = 3, 3
 
 
 class _Booking(NamedTuple):
@@ -20,47 +26,59 @@ class _Booking(NamedTuple):
 
 
 class Inflows:
+    """The flow that each other site sends to this server.
+
+    The truth is in the origins' rows, which arrive by gossip and in messages. When an exchange agrees to change a flow,
+    the new share is *booked* at once. The booking stands in for the row until the origin's receipt arrives or it
+    expires.
+    """
+
     def __init__(self) -> None:
         self._known: dict[str, OriginFlow] = {}
-        self._using: dict[str, None] = {}  # an ordered set
+        self._active: dict[str, None] = {}  # an ordered set of the origins with a share above 0
         self._bookings: dict[str, _Booking] = {}
-        self._last_receipt: dict[str, int] = {}
-        self._refusals: dict[str, float] = {}
+        self._last_receipt: dict[str, int] = {}  # a receipt may overtake the agreement that it confirms
+        self._refusals: dict[str, float] = {}  # when each expires
 
     def flows(self) -> dict[str, OriginFlow]:
-        """Of every origin that uses this server, or is about to."""
-        stakes = {origin: self._known[origin] for origin in self._using}
+        """Return the flow of every origin that uses this server or is about to."""
+        flows = {origin: self._known[origin] for origin in self._active}
         for origin, booking in self._bookings.items():
-            stakes[origin] = self._known[origin]._replace(share=booking.share)
-        return stakes
+            flows[origin] = self._known[origin]._replace(share=booking.share)
+        return flows
 
-    def learn(self, origin: str, stake: OriginFlow, *, new_epoch: bool = False) -> None:
-        """Only gossip can tell which of two epochs is the later, so only it may bring a `new_epoch`."""
+    def learn(self, origin: str, flow: OriginFlow, *, new_epoch: bool = False) -> None:
+        """Record an origin's flow, unless a newer version is known.
+
+        Epochs are random, so only gossip can tell which of two is the later. Only gossip may therefore pass
+        `new_epoch`.
+        """
         known = self._known.get(origin)
-        if known and known.epoch == stake.epoch:
-            if stake.version < known.version:
+        if known and known.epoch == flow.epoch:
+            if flow.version < known.version:
                 return
         elif new_epoch:
             self.forget(origin)
         else:
             return
-        self._known[origin] = stake
-        if stake.share:
-            self._using[origin] = None
+        self._known[origin] = flow
+        if flow.share:
+            self._active[origin] = None
         else:
-            self._using.pop(origin, None)
+            self._active.pop(origin, None)
 
     def forget(self, origin: str) -> None:
-        for table in (self._known, self._using, self._bookings, self._last_receipt, self._refusals):
+        for table in (self._known, self._active, self._bookings, self._last_receipt, self._refusals):
             table.pop(origin, None)
 
     def book(self, origin: str, amendment: int, change: float, now_ms: float) -> None:
-        """Count an agreed change at once, so that the same spare capacity is not promised twice."""
+        """Count an agreed change of an origin's share at once, so that spare capacity is not promised twice."""
         if origin in self._known and self._last_receipt.get(origin) != amendment:
             share = (self._bookings.get(origin) or self._known[origin]).share + change
             self._bookings[origin] = _Booking(amendment, min(1.0, max(0.0, share)), now_ms + BOOKING_MS)
 
     def confirm(self, origin: str, receipt: Receipt, now_ms: float) -> None:
+        """Replace a booking by what the origin's receipt says."""
         self.learn(origin, receipt.stake)
         self._last_receipt[origin] = receipt.id
         if origin in self._bookings and self._bookings[origin].amendment == receipt.id:
@@ -76,34 +94,36 @@ class Inflows:
         self._refusals = {origin: until_ms for origin, until_ms in self._refusals.items() if until_ms > now_ms}
 
 
-NEAREST_REPORTED = 3
-LANDMARKS_REPORTED = 3
-
-
 @dataclass(frozen=True, slots=True)
 class Local:
-    """The site's own measurements and settings."""
+    """The site's own measurements and settings. Loads are in units of work per ms."""
 
     model: Model
     demand: float = 0.0
+    """The load of the site's own users that its row divides."""
     pinned: float = 0.0
+    """Load that must run here whatever the rows say."""
     noise: float = 0.0
+    """The relative standard error of `demand`."""
     working: bool = True
-    """Its own requests may run here: false while its backends are down, or under maintenance."""
+    """Whether its own requests may run here: false while its backends are down or draining."""
     accepting: bool = True
-    """Others' requests may run here too."""
+    """Whether other sites' requests may run here too."""
     informed: bool = True
-    """False while the model rests on no measurement, its own or a peer's."""
+    """False while `model` rests on no measurement, neither this site's nor a peer's."""
     foreign_cap: float | None = None
+    """The most load that it takes from other sites."""
     selfish: bool = False
     replicas: int = 1
 
     @property
-    def trades(self) -> bool:
+    def can_exchange(self) -> bool:
         return self.accepting and self.informed
 
 
 class Peer(NamedTuple):
+    """Another site: its latest report, and what the link and the trust lists allow."""
+
     report: Report
     round_trip_ms: float | None
     """None while the link is down."""
@@ -114,6 +134,8 @@ class Peer(NamedTuple):
 
 
 class ClusterView:
+    """One site's view of the cluster, for one service."""
+
     def __init__(self, name: str, epoch: int, local: Local) -> None:
         self.name, self.local = name, local
         self.row = Row(name, epoch)
@@ -123,6 +145,7 @@ class ClusterView:
         """The round trip to each peer that may run our requests."""
 
     def set_peer(self, name: str, peer: Peer | None) -> None:
+        """Add or update a peer, or remove it with None."""
         known = self.peers.get(name)
         if peer is None:
             self.peers.pop(name, None)
@@ -137,51 +160,65 @@ class ClusterView:
             self.usable.pop(name, None)
 
     def may_use(self, site: str) -> bool:
+        """Return whether our requests may run at `site`, which may be this one."""
         return self.local.working if site == self.name else site in self.usable
 
     def servers(self) -> dict[str, float]:
-        """The round trip to each site that may run our requests. With none, they stay here."""
+        """Return the round trip to each site that may run our requests. If none may, they stay local."""
         return {self.name: 0.0, **self.usable} if self.local.working or not self.usable else dict(self.usable)
 
     @property
-    def most(self) -> float:
+    def max_share(self) -> float:
+        """The greatest share of our row that one site may get: 1 / replicas, or more if there are too few sites."""
         return 1 / max(1, min(self.local.replicas, len(self.usable) + self.local.working))
 
     def own_flow(self, server: str) -> OriginFlow:
+        """Return our flow to `server`."""
         local, row = self.local, self.row
-        most = 0.0 if local.selfish else self.most
-        return OriginFlow(row.epoch, row.version, local.demand, local.noise, row.shares.get(server, 0.0), most)
+        max_share = 0.0 if local.selfish else self.max_share
+        return OriginFlow(row.epoch, row.version, local.demand, local.noise, row.shares.get(server, 0.0), max_share)
 
     def flows(self) -> dict[str, OriginFlow]:
+        """Return every flow into this server, our own included, by origin."""
         return {self.name: self.own_flow(self.name), **self.inflows.flows()}
 
     def load(self) -> float:
-        return min(MAX_LOAD, self.local.pinned + sum(stake.demand * stake.share for stake in self.flows().values()))
+        """Return the load that is planned to run here."""
+        return min(MAX_LOAD, self.local.pinned + sum(flow.demand * flow.share for flow in self.flows().values()))
 
     def round_trip_from(self, origin: str) -> float | None:
-        """None if its requests may not run here. Round trips are symmetric, so ours stands in for the origin's."""
+        """Return the round trip from `origin`, or None if its requests may not run here.
+
+        A round trip is the same from either end, so our own measurement stands in for the origin's.
+        """
         if origin == self.name:
             return 0.0
         peer = self.peers.get(origin)
         return peer.round_trip_ms if peer and peer.may_serve and not self.inflows.refused_by(origin) else None
 
     def side(self, other_origins: Iterable[str]) -> Side:
-        stakes = self.flows()
-        known = ((origin, self.round_trip_from(origin)) for origin in (*stakes, *other_origins))
+        """Return this server's input to the pair step with a partner that is used by `other_origins`."""
+        flows = self.flows()
+        known = ((origin, self.round_trip_from(origin)) for origin in (*flows, *other_origins))
         round_trips = {origin: round_trip for origin, round_trip in known if round_trip is not None}
-        movable, fixed, room = {}, self.local.pinned, self.local.foreign_cap
-        for origin, stake in stakes.items():
-            flow = stake.demand * stake.share
-            if flow and stake.most and origin in round_trips:
-                movable[origin] = stake
+        movable = {}
+        fixed, room = self.local.pinned, self.local.foreign_cap
+        for origin, flow in flows.items():
+            load = flow.demand * flow.share
+            if load and flow.most and origin in round_trips:
+                movable[origin] = flow
             else:
-                fixed += flow
+                fixed += load
                 if room is not None and origin != self.name:
-                    room = max(0.0, room - flow)
+                    room = max(0.0, room - load)
         return Side(self.local.model, min(MAX_LOAD, fixed), room, movable, round_trips)
 
     def reported_round_trips(self) -> dict[str, float]:
-        """To the row's sites, for others' partner choice; and to a few more, from which a map can be drawn."""
+        """Return the round trips to gossip. All of them would make the report too large.
+
+        Peers need those to the sites of our row, to choose their partners. The status page draws its map from those to
+        the nearest peers and to the landmarks, which are the first peers by name and so much the same for every site.
+        """
         known = {name: peer.round_trip_ms for name, peer in self.peers.items() if peer.round_trip_ms is not None}
         nearest = heapq.nsmallest(NEAREST_REPORTED, known, key=known.__getitem__)
         landmarks = heapq.nsmallest(LANDMARKS_REPORTED, known)

@@ -1,26 +1,15 @@
+"""Joining, failure detection, restarts and partitions, on simulated clusters in virtual time."""
+
 import pytest
 
 from gossip import timing
 from gossip.messages import MAX_VERSION, Claim, Delta, Digest
 from nearload.lab.simulator.host import Host
 from node.admin.explain import warnings_of, warnings_of_site
-from node.peer import codec
+from tests.gossip.harness import deliver, settled
 from tests.worlds import cluster, cut, holds, joined, reconfigure, row, state
 
 SEEDS = range(3)
-
-
-def settled(*hosts, **options):
-    world = cluster(*hosts, **options)
-    assert world.run_until(lambda: joined(world), 5000)
-    return world
-
-
-def deliver(world, sender, receiver, message):
-    host = world.hosts[receiver]
-    boot = world.hosts[sender].daemon.gossip.identity.record.boot
-    body = codec.encode(codec.Envelope("nearload", sender, boot, receiver, (message,)))
-    host.daemon.receive(body, world.clock(host))
 
 
 def test_a_site_joins_through_any_member_and_measures_round_trips():
@@ -41,7 +30,7 @@ def test_a_seed_may_be_down_at_start():
     assert world.run_until(lambda: joined(world), 2000)
 
 
-def test_held_up_probes_do_not_look_like_distance():
+def test_delayed_probes_do_not_inflate_the_round_trip():
     world = settled("a", "b")
     world.weather.reordering, world.weather.hold_up_ms = 0.15, 300
     assert holds(world, lambda: world.hosts["a"].daemon.default.view.usable["b"] < 20.1, 20_000)
@@ -64,7 +53,7 @@ def test_a_site_that_leaves_is_dropped_at_once():
 
 @pytest.mark.parametrize("claim", [Claim.SUSPECT, Claim.LEFT])
 @pytest.mark.parametrize("down_ms", [0, 15_000])
-def test_a_restarted_site_outlives_its_old_death_notice(claim, down_ms):
+def test_a_restarted_site_is_not_evicted_by_a_record_from_before_the_restart(claim, down_ms):
     world = settled("a", "b", "c")
     notice = world.hosts["c"].daemon.gossip.identity.record._replace(claim=claim)
     world.crash("c")
@@ -90,7 +79,7 @@ def test_peers_follow_a_site_to_its_new_address():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_of_two_sites_with_one_name_the_older_stays_and_both_say_so(seed):
+def test_of_two_sites_with_one_name_the_older_keeps_it_and_both_warn(seed):
     world = cluster("a", "b", "c", Host("twin", settings={"name": "c"}), start=False, seed=seed)
     for name in "abc":
         world.start(name)
@@ -109,7 +98,7 @@ def test_of_two_sites_with_one_name_the_older_stays_and_both_say_so(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_site_that_wakes_evicts_nobody_and_discards_the_sample(seed):
+def test_a_suspended_site_evicts_nobody_and_discards_its_probes_on_waking(seed):
     world = settled("a", "b", "c", "d", rtt=100, seed=seed)
     prober = world.hosts["a"].daemon.gossip.prober
     assert world.run_until(lambda: bool(prober._pings), 2000, step_ms=5)
@@ -126,12 +115,12 @@ def test_a_site_that_wakes_evicts_nobody_and_discards_the_sample(seed):
 
 
 @pytest.fixture
-def short_memory(monkeypatch):
+def early_purge(monkeypatch):
     for name in ("FRESH_MS", "PURGE_MS"):
         monkeypatch.setattr(timing, name, getattr(timing, name) / 10)
 
 
-def test_halves_merge_unaided_after_their_records_were_purged(short_memory):
+def test_halves_merge_unaided_after_their_records_were_purged(early_purge):
     world = settled("a", "b", "c", "d")
     for name in "abcd":
         reconfigure(world, name, join=[])
@@ -142,7 +131,7 @@ def test_halves_merge_unaided_after_their_records_were_purged(short_memory):
     assert world.run_until(lambda: joined(world), 5000)
 
 
-def test_a_healed_split_does_not_bring_down_the_healthy():
+def test_a_healed_split_does_not_evict_healthy_sites():
     world = settled("a", "b", "c", "d")
     cut(world, "ab", "cd")
     world.run(20_000)
@@ -153,7 +142,7 @@ def test_a_healed_split_does_not_bring_down_the_healthy():
     assert joined(world)
 
 
-def test_a_dead_site_never_comes_back(short_memory):
+def test_a_dead_site_never_comes_back(early_purge):
     world = cluster("a", "b", "sleeper", "gone", "new", start=False)
     for name in ("a", "b", "sleeper", "gone"):
         world.start(name)
@@ -171,7 +160,7 @@ def test_a_dead_site_never_comes_back(short_memory):
 
 
 @pytest.mark.parametrize("directions", [{("b", "c"), ("c", "b")}, {("b", "c")}])
-def test_a_cut_link_kills_nobody_and_carries_nothing(directions):
+def test_a_cut_link_evicts_nobody_and_carries_no_requests(directions):
     world = settled("a", Host("b", rate=120), "c", rtt=[[0, 60, 60], [60, 0, 10], [60, 10, 0]])
     assert world.run_until(lambda: "c" in row(world, "b"), 3000)
     world.weather.cuts |= directions
@@ -205,7 +194,7 @@ def test_a_records_version_rolls_over_into_its_incarnation():
     assert joined(world)
 
 
-def test_a_digest_that_matches_is_not_answered():
+def test_a_digest_that_matches_gets_no_reply():
     world = settled("a", "b")
     site, now_ms = world.hosts["a"].daemon, world.clock(world.hosts["a"])
     digest = next(send.message for send in site.gossip.tick(now_ms + 200) if isinstance(send.message, Digest))

@@ -1,3 +1,5 @@
+"""A selfish site's best response, checked against its optimality conditions."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""The linear and M/M/k cost models, checked against textbook formulas and finite differences."""
+
 import math
 from fractions import Fraction
 
@@ -6,7 +8,7 @@ import pytest
 from coordinator.model.costs import LinearCost, QueueCost
 
 
-def present_by_the_textbook(workers, offered):
+def in_flight_by_erlang_c(workers, offered):
     offered = Fraction(offered)
     last = offered**workers / math.factorial(workers) * workers / (workers - offered)
     waits = last / (sum(offered**n / math.factorial(n) for n in range(workers)) + last)
@@ -14,17 +16,17 @@ def present_by_the_textbook(workers, offered):
 
 
 @pytest.mark.parametrize("workers", [1, 2, 8, 32, 33, 150])
-@pytest.mark.parametrize("use", [0.01, 0.5, 0.9, 0.979])
-def test_queue_cost_is_the_mean_number_present(workers, use):
-    expected = present_by_the_textbook(workers, use * workers)
-    assert QueueCost(50, workers).cost(use * workers / 50) == pytest.approx(expected, rel=1e-10)
+@pytest.mark.parametrize("utilisation", [0.01, 0.5, 0.9, 0.979])
+def test_queue_cost_is_the_mean_number_in_flight(workers, utilisation):
+    expected = in_flight_by_erlang_c(workers, utilisation * workers)
+    assert QueueCost(50, workers).cost(utilisation * workers / 50) == pytest.approx(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize("workers", [1, 4, 64, 1000, 100_000])
-@pytest.mark.parametrize("use", [0.3, 0.9, 0.97, 0.995, 1.5])
-def test_price_and_slope_are_the_derivatives(workers, use):
+@pytest.mark.parametrize("utilisation", [0.3, 0.9, 0.97, 0.995, 1.5])
+def test_price_and_slope_are_the_derivatives(workers, utilisation):
     queue = QueueCost(20, workers)
-    load = use * queue.capacity
+    load = utilisation * queue.capacity
     before, after = queue.curve(load * (1 - 1e-6)), queue.curve(load * (1 + 1e-6))
     assert queue.price(load) == pytest.approx((after[0] - before[0]) / (2e-6 * load), rel=1e-5)
     assert queue.slope(load) == pytest.approx((after[1] - before[1]) / (2e-6 * load), rel=1e-4, abs=1e-6)

@@ -1,3 +1,5 @@
+"""The pair step, checked against the paper's Algorithm 1 and Lemmas 1 and 2, whose symbols these tests use."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -25,7 +27,7 @@ def test_lemma_2_no_exchange_improves_the_pair_afterwards(cost_i, cost_j, rows, 
     at_i, at_j, to_i, to_j = np.array(rows).T
     both = at_i + at_j
     most = np.maximum(bound * both, np.maximum(at_i, at_j))
-    new_j = pair_step(cost_i, cost_j, at_i, at_j, to_i, to_j, most=most)
+    new_j = pair_step(cost_i, cost_j, at_i, at_j, to_i, to_j, max_flow=most)
     new_i = both - new_j
     assert min(new_i.min(), new_j.min(), (most - new_i).min(), (most - new_j).min()) >= -1e-9
     price_i, price_j = cost_i.price(new_i.sum()), cost_j.price(new_j.sum())
@@ -34,7 +36,7 @@ def test_lemma_2_no_exchange_improves_the_pair_afterwards(cost_i, cost_j, rows, 
         saving = price_i + to_i[k] - price_j - to_j[k]
         assert saving <= slack or min(new_i[k], most[k] - new_j[k]) < 1e-8
         assert saving >= -slack or min(new_j[k], most[k] - new_i[k]) < 1e-8
-    assert pair_step(cost_i, cost_j, new_i, new_j, to_i, to_j, most=most) == pytest.approx(new_j, abs=1e-6)
+    assert pair_step(cost_i, cost_j, new_i, new_j, to_i, to_j, max_flow=most) == pytest.approx(new_j, abs=1e-6)
 
 
 def test_algorithm_1_as_printed_gives_the_same_result():
@@ -52,7 +54,7 @@ def test_algorithm_1_as_printed_gives_the_same_result():
 def test_forbidden_load_leaves_if_it_can():
     cost = LinearCost(1)
     assert list(pair_step(cost, cost, [5, 5, 5], [3, 3, 3], [INF, 0, INF], [900, INF, INF])) == [8, 0, 3]
-    assert list(pair_step(cost, cost, [5, 5], [3, 3], [INF, 0], [900, INF], most=6)) == [6, 2]
+    assert list(pair_step(cost, cost, [5, 5], [3, 3], [INF, 0], [900, INF], max_flow=6)) == [6, 2]
 
 
 def test_ties_move_as_few_origins_as_possible():

@@ -1,3 +1,5 @@
+"""Systematic sampling of the sites for a request's copies."""
+
 from collections import Counter
 
 import pytest

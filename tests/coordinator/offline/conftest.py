@@ -1,3 +1,5 @@
+"""Fixtures for the tests of the offline solvers."""
+
 import warnings
 
 import numpy as np
@@ -14,7 +16,7 @@ def no_numpy_warnings():
 
 @pytest.fixture
 def random_problem():
-    """Asymmetric round trips that break the triangle inequality, some forbidden pairs, and one idle site."""
+    """A factory of problems with forbidden pairs, one idle site, and asymmetric round trips that are no metric."""
 
     def make(seed, size=8, model="linear", replicas=1):
         random = np.random.default_rng(seed)

@@ -13,8 +13,8 @@ from coordinator.offline.partners import best_exchanges
 from nearload import Problem, QueueCost, best_response, solve
 
 
-def square(size, seed=0):
-    """Its costs are made of numpy's numbers, which warn where Python's do not."""
+def scattered_problem(size, seed=0):
+    """Return a problem with sites scattered over a square. Its costs hold NumPy scalars, which warn on overflow."""
     random = np.random.default_rng(seed)
     points = random.uniform(0, 200, (size, 2))
     costs = list(map(QueueCost, random.uniform(20, 200, size), random.integers(2, 33, size)))
@@ -23,9 +23,11 @@ def square(size, seed=0):
 
 
 def test_a_hundred_selfish_sites_stop_on_regret_in_a_few_rounds():
-    problem, heard = square(100), []
-    solution = solve(problem, "selfish", tolerance=1e-4, max_iterations=30, progress=lambda _, left: heard.append(left))
-    assert solution.converged and solution.regret() <= heard[-1] <= 1e-4 < min(heard[:-1])
+    problem, regrets = scattered_problem(100), []
+    solution = solve(
+        problem, "selfish", tolerance=1e-4, max_iterations=30, progress=lambda _, left: regrets.append(left)
+    )
+    assert solution.converged and solution.regret() <= regrets[-1] <= 1e-4 < min(regrets[:-1])
     assert solution.flows.sum(axis=1) == pytest.approx(problem.demand)
 
 
@@ -64,7 +66,7 @@ def test_exchanges_made_together_are_those_of_the_pair_step(random_problem, repl
         if not {found.i[pair], found.j[pair]} & {*found.i[chosen], *found.j[chosen]}:
             chosen.append(pair)
             in_turn.exchange(found.i[pair], found.j[pair])
-    found.carry_out(together, chosen)
+    found.apply(together, chosen)
     saved = problem.total_cost(flows) - together.total_cost()
     assert len(chosen) > 1 and saved == pytest.approx(found.gains[chosen].sum())
     assert saved == pytest.approx(problem.total_cost(flows) - in_turn.total_cost(), rel=1e-5)
@@ -72,7 +74,7 @@ def test_exchanges_made_together_are_those_of_the_pair_step(random_problem, repl
 
 
 def test_mine_among_many_queues_keeps_all_demand_and_only_gains():
-    problem = square(40)
+    problem = scattered_problem(40)
     costs = []
     for arcs in itertools.islice(mine_iterations(problem, np.random.default_rng(0)), 10):
         assert arcs.flows.min() >= 0 and arcs.flows.sum(axis=1) == pytest.approx(problem.demand, rel=1e-12)
@@ -81,10 +83,10 @@ def test_mine_among_many_queues_keeps_all_demand_and_only_gains():
     assert best.converged and costs == sorted(costs, reverse=True) and costs[-1] < 1.01 * best.total_cost
 
 
-@pytest.mark.parametrize(("workers", "use"), [(4, 0.5), (4, 0.985), (4, 0.999), (1, 0.99999), (100, 0.999)])
-def test_latency_is_that_of_the_queue_up_to_capacity(workers, use):
-    offered = workers * use
-    last = offered**workers / math.factorial(workers) / (1 - use)
+@pytest.mark.parametrize(("workers", "utilisation"), [(4, 0.5), (4, 0.985), (4, 0.999), (1, 0.99999), (100, 0.999)])
+def test_latency_is_that_of_the_queue_up_to_capacity(workers, utilisation):
+    offered = workers * utilisation
+    last = offered**workers / math.factorial(workers) / (1 - utilisation)
     waits = last / (last + sum(offered**n / math.factorial(n) for n in range(workers)))
     solution = solve(Problem([[0]], [offered / 60], [QueueCost(60, workers)]))
     assert [*solution.latency_ms, *solution.alone_ms] == pytest.approx([60 + 60 * waits / (workers - offered)] * 2)

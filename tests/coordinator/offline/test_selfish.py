@@ -1,3 +1,5 @@
+"""The Nash equilibrium and the price of anarchy, checked against Section V of the paper."""
+
 import itertools
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The exact solver and MinE, checked against each other, a general optimiser and the paper's results."""
+
 import itertools
 import subprocess
 import sys
@@ -44,7 +46,7 @@ def test_mine_reaches_the_optimum_of_the_independent_solver(random_problem, mode
     assert_feasible(mine)
 
 
-def test_arc_generation_finds_the_optimum_of_the_full_program(random_problem):
+def test_column_generation_finds_the_optimum_of_the_full_program(random_problem):
     problem = random_problem(0, size=40)
     assert solve(problem).total_cost == pytest.approx(problem.total_cost(full_program(problem)), rel=1e-6)
 
@@ -79,11 +81,11 @@ def test_algorithm_2_picks_the_partner_with_which_the_pair_step_gains_most(rando
         arcs, partners = Arcs(problem, flows), np.delete(np.arange(8), i)
         gains = np.zeros(8)
         for j in partners:
-            trial = Arcs(problem, flows)
-            trial.exchange(i, j)
-            gains[j] = arcs.total_cost() - trial.total_cost()
+            exchanged = Arcs(problem, flows)
+            exchanged.exchange(i, j)
+            gains[j] = arcs.total_cost() - exchanged.total_cost()
         noise = 1e-10 * arcs.total_cost()
-        assert improvements(arcs, i, partners)[0] == pytest.approx(gains[partners], rel=1e-4, abs=noise)
+        assert improvements(arcs, i, partners).gains == pytest.approx(gains[partners], rel=1e-4, abs=noise)
         assert (gain_bounds(arcs, np.array([i])) >= gains - noise).all()
         chosen = best_partner(arcs, i, noise)
         assert gains[i if chosen is None else chosen] == pytest.approx(gains.max(), rel=1e-4, abs=noise)
@@ -94,7 +96,7 @@ def test_bounds_never_rule_out_the_best_of_many_partners(random_problem):
     arcs = Arcs(problem, problem.nearest_flows())
     for i in range(20):
         partners = np.delete(np.arange(400), i)
-        assert best_partner(arcs, i, 0.0) == partners[improvements(arcs, i, partners)[0].argmax()]
+        assert best_partner(arcs, i, 0.0) == partners[improvements(arcs, i, partners).gains.argmax()]
 
 
 def test_with_one_exchange_each_a_peak_can_only_double_its_servers():
@@ -110,7 +112,7 @@ def test_the_gap_bounds_the_true_error_and_is_the_sum_of_the_origins_terms(rando
     for iterations in range(4):
         state = solve(problem, "mine", max_iterations=iterations)
         rows = zip(state.flows, problem.round_trips, problem.demand, strict=True)
-        terms = sum(origin_gap(row, state.prices, trips, most=most) for row, trips, most in rows)
+        terms = sum(origin_gap(row, state.prices, trips, max_flow=most) for row, trips, most in rows)
         assert state.gap == pytest.approx(min(terms / state.total_cost, 1))
         assert state.total_cost - best <= terms + 1e-9
 
@@ -132,7 +134,7 @@ def test_proposition_1_by_hand():
     assert solve(Problem([[0]], [0.1], [QueueCost(1, 1)])).distance_bound() is None
 
 
-def test_appendix_a_negative_cycle_is_found_and_its_work_comes_home():
+def test_appendix_a_negative_cycle_is_found_and_its_work_becomes_local():
     problem = Problem(np.full((3, 3), 20), [50] * 3, [LinearCost(1)] * 3)
     circling = Solution(problem, 40 * np.eye(3) + 10 * np.roll(np.eye(3), 1, axis=1), "mine", 0, False)
     assert circling.cycle_saving() == pytest.approx(3 * 10 * 20)

@@ -1,3 +1,5 @@
+"""Rounding a fractional solution to whole tasks."""
+
 import itertools
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""MinE between simulated sites in virtual time. Rates are in requests a second, and a site can serve 80."""
+
 import pytest
 
 from nearload.lab.simulator.host import Host
@@ -8,6 +10,7 @@ NEAR_AND_FAR = [[0, 12, 160], [12, 0, 160], [160, 160, 0]]
 
 
 def spilling(**settings):
+    """Return a cluster in which the overloaded site "hot" has settled. `settings` are those of its neighbour "near"."""
     world = cluster(Host("hot", rate=120), Host("near", settings=settings), "far", rtt=NEAR_AND_FAR)
     world.run(8000)
     return world
@@ -61,6 +64,7 @@ def test_late_and_noisy_reports_leave_the_fractions_steady(seed):
 
 
 def lag_reports(world, host, lag_ms):
+    """Delay every report that the host publishes."""
     identity = host.daemon.gossip.identity
     publish = identity.publish
     identity.publish = lambda payload, now_ms: world.at(
@@ -138,7 +142,7 @@ def test_the_plan_fills_a_cap_on_foreign_load_and_no_more(strategy):
 
 
 def test_selfish_sites_reach_the_equilibrium_of_theorem_1():
-    """Equal loads l > 2cs on a homogeneous network: each site sends (l - 2cs)/m to each other."""
+    """With m sites of speed s, round trips c and equal loads l > 2cs, each sends (l − 2cs) / m to each other."""
     settings = {"strategy": "selfish", "model": "linear", "linear_window_ms": 1000}
     world = cluster(*(Host(name, rate=8, settings=settings) for name in "abcd"), rtt=20)
     world.run(40_000)
@@ -174,7 +178,7 @@ def test_sites_of_both_cost_models_balance_with_each_other():
     assert hot.price == pytest.approx(near.price + 12, rel=0.02)
 
 
-def test_a_row_without_demand_goes_home():
+def test_a_row_without_demand_returns_to_all_local():
     world = spilling()
     world.hosts["hot"].rate = 0
     assert world.run_until(lambda: row(world, "hot") == {"hot": 1}, 5000)

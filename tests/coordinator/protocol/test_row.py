@@ -1,3 +1,5 @@
+"""How amendments change an origin's row, and how a server books them before the origin confirms."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -51,14 +53,14 @@ def test_an_amendment_against_another_row_changes_nothing(amendment):
     assert row.shares == {"a": 1}
 
 
-def stake(version, share):
+def flow(version, share):
     return OriginFlow(7, version, 1.0, 0.0, share, 1.0)
 
 
 @pytest.fixture
 def booked():
     inflows = Inflows()
-    inflows.learn("a", stake(0, 0.1), new_epoch=True)
+    inflows.learn("a", flow(0, 0.1), new_epoch=True)
     inflows.book("a", 1, 0.3, 0)
     return inflows
 
@@ -70,11 +72,11 @@ def test_a_booking_counts_at_once_and_expires_unconfirmed(booked):
 
 
 def test_a_booking_is_not_counted_twice_when_gossip_overtakes_the_receipt(booked):
-    booked.learn("a", stake(1, 0.4), new_epoch=True)
+    booked.learn("a", flow(1, 0.4), new_epoch=True)
     assert booked.flows()["a"].share == pytest.approx(0.4)
 
 
 def test_a_receipt_corrects_a_booking_and_older_gossip_does_not_undo_it(booked):
-    booked.confirm("a", Receipt(1, stake(1, 0.25), refused=False), 10)
-    booked.learn("a", stake(0, 0.1), new_epoch=True)
+    booked.confirm("a", Receipt(1, flow(1, 0.25), refused=False), 10)
+    booked.learn("a", flow(0, 0.1), new_epoch=True)
     assert booked.flows()["a"].share == 0.25
