@@ -1,1 +1,4 @@
-"""The daemon's own control plane and codec, on virtual time and a faulty network."""
+"""A deterministic simulator of the control plane: the daemon's own code, on virtual time and a faulty network.
+
+No requests are simulated one by one. Start at `world.py`.
+"""

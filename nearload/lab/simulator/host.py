@@ -1,4 +1,8 @@
-"""One simulated machine: the true demand and servers of each service, and the daemon that may be running on it."""
+"""One simulated machine: its real demand and backends, and the daemon that may be running on it.
+
+A host stands in for the data plane. It treats traffic as a fluid: there are no single requests, and the counters that
+the control plane reads grow smoothly at the rates that the demand and the current plan imply. `world.py` drives it.
+"""
 
 import random
 from dataclasses import dataclass, field
@@ -10,45 +14,51 @@ from node.config import Config
 from node.config.services import DEFAULT
 from node.control.site import ControlPlane
 
-_ALONE = 1.0 * (LEVELS == 1)  # a fluid has no queue, so every request takes what it would alone
+# The estimator keeps a histogram of time by the number of requests in flight. The fluid model has no queueing, so all
+# time goes in the bucket for one request.
+_ONE_IN_FLIGHT = 1.0 * (LEVELS == 1)
 
 
 @dataclass(eq=False)
 class Workload:
-    """One service at one host."""
+    """The demand and the backends of one service at one host."""
 
     name: str
     rate: float = 0.0
-    """Its users' requests per second."""
+    """Requests per second from this host's own users."""
     service_ms: float = 50.0
     concurrency: int = 4
-    """0 where the host has no backend for it."""
+    """The number of backend workers, or 0 if the host has no backend for this service."""
     settings: dict[str, Any] = field(default_factory=dict)
-    """Config keys, beside the name, the addresses and the backend."""
+    """Further config keys. The name, the addresses and the backend are generated."""
     health: float = 1.0
+    """The share of the backends that are healthy. At 0, nothing is served."""
     noise: float = 0.0
-    """The relative standard deviation of each reading of its demand."""
+    """The relative standard deviation of each reading of the demand."""
     _demand: float = 0.0
     _read_ms: float = 0.0
     _service: ServiceTotals = field(default_factory=ServiceTotals)
 
     @property
-    def table(self) -> dict[str, Any]:
+    def config_table(self) -> dict[str, Any]:
         backend = {"urls": ["http://127.0.0.1:1"], "concurrency": self.concurrency}
         return {"backend": backend, **self.settings} if self.concurrency else self.settings
 
     def reset_counters(self, now_ms: float) -> None:
-        self._demand, self._service, self._read_ms = 0.0, ServiceTotals(), now_ms
+        self._demand = 0.0
+        self._service = ServiceTotals()
+        self._read_ms = now_ms
 
-    def count(self, load: float, replicas: int, now_ms: float, rng: random.Random) -> Counters:
-        """Traffic as a fluid: the plan's `load` is served, as far as the servers can."""
-        elapsed_ms, self._read_ms = now_ms - self._read_ms, now_ms
+    def advance_counters(self, load: float, replicas: int, now_ms: float, rng: random.Random) -> Counters:
+        """Bring the counters up to `now_ms`. The backends serve the planned `load` (requests per ms) if they can."""
+        elapsed_ms = now_ms - self._read_ms
+        self._read_ms = now_ms
         rate = self.rate * max(0.0, rng.gauss(1, self.noise)) if self.noise else self.rate
         self._demand += rate / 1000 * elapsed_ms
         busy = min(load * self.service_ms, self.concurrency) if self.health else 0.0
         old = self._service
         work = old.work + busy / self.service_ms * elapsed_ms
-        time_at = old.time_at + _ALONE * (busy * elapsed_ms)
+        time_at = old.time_at + _ONE_IN_FLIGHT * (busy * elapsed_ms)
         self._service = ServiceTotals(round(work), work, old.served_ms + busy * elapsed_ms, time_at=time_at)
         return Counters(
             arrivals=round(self._demand),
@@ -61,37 +71,42 @@ class Workload:
 
 @dataclass(eq=False)
 class Host(Workload):
-    """Its name is the site's, and its own workload is the default service's."""
+    """A machine that runs one site. The fields from `Workload` give the site's name and its default service."""
 
     services: list[Workload] = field(default_factory=list)
     secret: bytes | None = None
-    """What its certificate's key gives it to sign with. Without one it is as a daemon of the first release."""
+    """The secret with which the daemon signs its gossip records. With None they are unsigned, as in version 0.1."""
     site: ControlPlane | None = None
+    """The running daemon's control plane, or None while the daemon is down."""
     address: str = ""
     paused_until_ms: float = 0.0
     clock_offset_ms: float = 0.0
     timer_ms: float = 0.0
+    """The virtual time of the daemon's next timer."""
 
     @property
     def daemon(self) -> ControlPlane:
+        """The control plane of a daemon that must be running."""
         assert self.site is not None, f"{self.name} is not running"
         return self.site
 
     @property
     def workloads(self) -> dict[str, Workload]:
+        """The workload of every service by name, starting with the default service."""
         return {DEFAULT: self, **{each.name: each for each in self.services}}
 
     def config(self, seeds: list[str]) -> Config:
         addresses = {"peer_listen": self.address, "relay_listen": self.address.replace(":7946", ":7947")}
-        services = {each.name: {"prefix": f"/{each.name}/", **each.table} for each in self.services}
+        services = {each.name: {"prefix": f"/{each.name}/", **each.config_table} for each in self.services}
         base = {"name": self.name, "insecure": True, "join": seeds, "services": services}
-        return Config.model_validate({**base, **addresses, **self.table})
+        return Config.model_validate({**base, **addresses, **self.config_table})
 
     def read(self, now_ms: float, rng: random.Random) -> dict[str, Counters]:
-        """What the daemon would ask of its data plane."""
-        workloads, readings = self.workloads, {}
+        """Return the counters, by service, that the daemon would read from its data plane now."""
+        workloads = self.workloads
+        readings = {}
         in_use = [name for name, each in workloads.items() if each.rate]
         for name in self.daemon.services.to_read(in_use, now_ms + self.clock_offset_ms):
             control = self.daemon.services[name]
-            readings[name] = workloads[name].count(control.view.load(), control.config.replicas, now_ms, rng)
+            readings[name] = workloads[name].advance_counters(control.view.load(), control.config.replicas, now_ms, rng)
         return readings

@@ -1,3 +1,5 @@
+"""The control-plane simulator: fault injection, its own checks, and the benchmarks built on it."""
+
 import subprocess
 
 import pytest
@@ -9,8 +11,8 @@ from coordinator.protocol.view import ClusterView
 from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.simulator import storm
 from nearload.lab.simulator.host import Host
+from nearload.lab.simulator.many_services import compare_signing
 from nearload.lab.simulator.scale import measure_scale
-from nearload.lab.simulator.signing_cost import compare_signing
 from nearload.lab.simulator.storm import run_storm
 from nearload.lab.simulator.world import Violation
 from tests.worlds import cluster
@@ -26,22 +28,23 @@ def test_the_cluster_recovers_the_optimum_after_random_faults(seed):
     assert run_storm(seed).failure is None
 
 
-def test_a_seed_replays_alike_in_another_process():
+def test_a_seed_gives_the_same_run_in_another_process():
     command = [*NEARLOAD, "simulate", "--seed", "3", "--seeds", "1"]
-    output, outcome = subprocess.run(command, capture_output=True, text=True, check=True).stdout, run_storm(3)
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    outcome = run_storm(3)
     assert output.startswith("\n".join(outcome.events))
     assert f"{outcome.recovery_s:.1f} s at most" in output
 
 
 def test_the_simulator_notices_a_cluster_that_does_not_balance(monkeypatch):
     monkeypatch.setattr(Exchange, "start_round", lambda *_: [])
-    monkeypatch.setattr(storm, "CALM_MS", 3000)
+    monkeypatch.setattr(storm, "MAX_RECOVERY_MS", 3000)
     assert "above the optimum" in run_storm(3).failure
 
 
-def test_the_simulator_notices_a_row_that_is_no_distribution(monkeypatch):
+def test_the_simulator_notices_a_row_that_is_not_a_distribution(monkeypatch):
     monkeypatch.setattr(Row, "amend", lambda row, *_: setattr(row, "shares", {"a": 0.5}))
-    with pytest.raises(Violation, match="no distribution"):
+    with pytest.raises(Violation, match="not a distribution"):
         cluster(Host("a", rate=120), "b").run(5000)
 
 
