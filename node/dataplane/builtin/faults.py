@@ -1,4 +1,8 @@
-"""Every way in which a request can fail here, and what the client is told."""
+"""Every way in which a request can fail in the built-in forwarder, and what the client is told.
+
+All three layers report a failure as a `Fault`. The proxy layer turns it into an error response with a `Proxy-Status`
+header (RFC 9209), or decides to retry. The "next hop" is a backend, or the peer site to which a request is relayed.
+"""
 
 import errno
 from enum import Enum, unique
@@ -6,10 +10,15 @@ from enum import Enum, unique
 
 @unique
 class Fault(Enum):
-    """A status, an error type of RFC 9209, and the details. Peers exchange the names, so those never change."""
+    """A failure, as an HTTP status, a `Proxy-Status` error type and a description for people.
 
+    Sites send each other the member names in `Nearload-Refused` and `Nearload-Failed` headers, so the names never
+    change. That is why two of them say "answer" for a response.
+    """
+
+    # The request is at fault.
     MALFORMED = 400, "http_request_error", "the request is not valid HTTP"
-    BAD_HOST = 400, "http_request_error", "a request needs exactly one Host field, with a host and at most a port"
+    BAD_HOST = 400, "http_request_error", "a request needs exactly one Host header, with a host and at most a port"
     BAD_LENGTH = 400, "http_request_error", "the length of the body is ambiguous"
     BAD_CHUNK = 400, "http_request_error", "a chunk of the body is malformed"
     CLIENT_TIMEOUT = 408, "http_request_error", "the request did not arrive in time"
@@ -21,11 +30,8 @@ class Fault(Enum):
     NO_SERVICE = 404, "destination_not_found", "no service of this site has that host and path"
     LOOP = 502, "proxy_loop_detected", "the request keeps coming back to this site"
 
-    MISDIRECTED = (
-        421,
-        "http_request_denied",
-        "not a relay of this version, in this cluster, to this site and one of its services",
-    )
+    # A site refuses the request before it reaches a backend.
+    MISDIRECTED = 421, "http_request_denied", "the relay is not for this version, cluster, site and service"
     UNTRUSTED = 403, "http_request_denied", "this site does not serve the sender"
     BANNED = 403, "http_request_denied", "the site that relayed the request has been banned"
     RECONNECT = 503, "tls_certificate_error", "the certificate that opened the relay connection is no longer valid"
@@ -37,6 +43,7 @@ class Fault(Enum):
     NO_BACKEND = 503, "destination_unavailable", "no backend is healthy"
     PEER_REFUSED = 503, "destination_unavailable", "the site that was to run the request refused it"
 
+    # No connection to the next hop could be opened.
     DNS = 503, "dns_error", "the name of the next hop does not resolve"
     UNREACHABLE = 503, "connection_refused", "the next hop does not accept connections"
     CONNECT_TIMEOUT = 503, "connection_timeout", "no connection to the next hop within timeouts.connect_s"
@@ -44,8 +51,9 @@ class Fault(Enum):
     TLS = 502, "tls_protocol_error", "the TLS handshake with the next hop failed"
     NOT_HTTP2 = 502, "http_protocol_error", "the backend does not speak HTTP/2: see backend.protocol"
 
-    STALE = 502, "connection_terminated", "the next hop closed a kept-alive connection without an answer"
-    CLOSED = 502, "connection_terminated", "the next hop closed the connection without an answer"
+    # The next hop failed after the request was sent.
+    STALE = 502, "connection_terminated", "the next hop closed a kept-alive connection without a response"
+    CLOSED = 502, "connection_terminated", "the next hop closed the connection without a response"
     REFUSED_STREAM = 503, "destination_unavailable", "the backend refused the stream"
     RESET = 502, "connection_terminated", "the backend reset the stream"
     CANCELLED = 502, "connection_terminated", "the backend cancelled the stream"
@@ -53,10 +61,10 @@ class Fault(Enum):
     TIMEOUT = 504, "http_response_timeout", "no byte moved within timeouts.idle_s"
     IDLE_STREAM = 504, "http_response_timeout", "no byte moved within timeouts.tunnel_s"
     DEADLINE = 504, "http_response_timeout", "the deadline of the call has passed"
-    BAD_ANSWER = 502, "http_protocol_error", "the answer is not valid HTTP"
-    ANSWER_TOO_LARGE = 502, "http_response_header_section_size", "the answer's head is above limits.header_bytes"
-    INCOMPLETE = 502, "http_response_incomplete", "the answer broke off"
-    UNAVAILABLE = 503, "destination_unavailable", "the backend answered that it is unavailable"
+    BAD_ANSWER = 502, "http_protocol_error", "the response is not valid HTTP"
+    ANSWER_TOO_LARGE = 502, "http_response_header_section_size", "the response head is above limits.header_bytes"
+    INCOMPLETE = 502, "http_response_incomplete", "the response was cut short"
+    UNAVAILABLE = 503, "destination_unavailable", "the backend responded that it is unavailable"
 
     def __init__(self, status: int, error: str, details: str) -> None:
         self.status = status
@@ -65,13 +73,18 @@ class Fault(Enum):
 
 
 OVERLOAD = frozenset({Fault.FOREIGN_CAP, Fault.TOO_MANY_CLIENTS, Fault.QUEUE_FULL, Fault.QUEUE_TIMEOUT, Fault.NO_FILES})
-OUT_OF_FILES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
+"""A site is full, which says nothing about its health."""
 NOT_CONNECTED = frozenset(
     {Fault.DNS, Fault.UNREACHABLE, Fault.CONNECT_TIMEOUT, Fault.CERTIFICATE, Fault.TLS, Fault.NOT_HTTP2}
 )
+"""The request was never sent, so it is safe to retry whatever its method."""
+OUT_OF_FILES = frozenset({errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM})
+"""The `errno` values with which opening a socket fails for lack of local resources."""
 
 
 class FaultError(Exception):
+    """Raised where a fault cannot be passed to a callback, as in a parser."""
+
     def __init__(self, fault: Fault) -> None:
         super().__init__(fault.details)
         self.fault = fault

@@ -1,4 +1,7 @@
-"""TLS for users: the certificates of `listen_tls`, and which one a client is shown."""
+"""Builds the TLS context that users connect to, from the `listen_tls` settings.
+
+With several certificates, the client's server name indication (SNI) selects one. TLS between sites is in `node/tls`.
+"""
 
 import ssl
 
@@ -10,24 +13,31 @@ from node.errors import UserError
 
 
 def listen_context(settings: ListenTls | None, http2: bool) -> ssl.SSLContext | None:
-    """Raises UserError."""
+    """Load the certificates, and return the context to listen with. Raises UserError.
+
+    An exact name beats a wildcard, and among equals the first certificate listed wins. The default certificate counts
+    as the first, and also serves clients whose name matches nothing.
+    """
     if settings is None:
         return None
     default = _context(settings, "listen_tls", http2)
     if not settings.others:
         return default
+    # None stands for the default context, which the connection has already.
     by_name: dict[str, ssl.SSLContext | None] = dict.fromkeys(_names(settings, "listen_tls"))
     for index, files in enumerate(settings.others):
         key = f"listen_tls.others.{index}"
-        context, names = _context(files, key, http2), _names(files, key)
+        context = _context(files, key, http2)
+        names = _names(files, key)
         if not names:
             raise UserError(f"{key}: {files.cert} names no host, so no client could ask for it")
         for name in names:
             by_name.setdefault(name, context)
 
-    def choose(connection: ssl.SSLObject | ssl.SSLSocket, asked: str | None, _: object) -> None:
-        name = (asked or "").lower().removesuffix(".")
-        if context := by_name[name] if name in by_name else by_name.get("*." + name.partition(".")[2]):
+    def choose(connection: ssl.SSLObject | ssl.SSLSocket, server_name: str | None, _: object) -> None:
+        name = (server_name or "").lower().removesuffix(".")
+        wildcard = "*." + name.partition(".")[2]
+        if context := by_name.get(name, by_name.get(wildcard)):
             connection.context = context
 
     default.sni_callback = choose
@@ -35,10 +45,11 @@ def listen_context(settings: ListenTls | None, http2: bool) -> ssl.SSLContext | 
 
 
 def _context(files: CertificateFiles, key: str, http2: bool) -> ssl.SSLContext:
+    """Load one certificate. `key` is its place in the config, for error messages."""
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     context.set_alpn_protocols(["h2", "http/1.1"] if http2 else ["http/1.1"])
     try:
-        context.load_cert_chain(files.cert, files.key, password="")  # never prompt
+        context.load_cert_chain(files.cert, files.key, password="")  # without one, OpenSSL would prompt for it
     except OSError as error:
         raise UserError(
             f"{key}: cannot load {files.cert} with the key {files.key}, "
@@ -48,7 +59,7 @@ def _context(files: CertificateFiles, key: str, http2: bool) -> ssl.SSLContext:
 
 
 def _names(files: CertificateFiles, key: str) -> list[str]:
-    """Its DNS names or, if it has none, its common name."""
+    """The certificate's DNS names or, if it has none, its common name."""
     try:
         certificate = x509.load_pem_x509_certificate(files.cert.read_bytes())
         lists = [each.value for each in certificate.extensions if isinstance(each.value, x509.SubjectAlternativeName)]

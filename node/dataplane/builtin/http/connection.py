@@ -1,4 +1,9 @@
-"""How connections read and write: the size of a read, the batching of writes, and what may wait in memory."""
+"""The socket handling that HTTP/1 and HTTP/2 share: reads, batched writes, idle timeouts and a graceful close.
+
+`BaseConnection` underlies every connection, and `ServerConnection` those that a listener has accepted. `Runtime` holds
+what is shared across the process. No connection has a timer of its own: the forwarder calls `sweep` on each one several
+times a second, and that applies the timeouts.
+"""
 
 import asyncio
 import contextlib
@@ -13,19 +18,29 @@ from typing import Any, cast
 from node.config.http import Limits, Timeouts
 from node.dataplane.builtin.http.streams import Client, Handler
 
-# Up to so many stalled streams, a read takes so many bytes.
+# Pairs of (most stalled streams, bytes in one read). With more stalled streams than these, a read is MIN_READ_BYTES.
 READ_SIZES = ((16, 262_144), (64, 65_536), (256, 16_384))
 MIN_READ_BYTES = 8192
-KEPT_HEAP_BYTES = 2 << 20
-MAX_BATCHED_BYTES = 16_384
-MAX_BATCHED_CONNECTIONS = 32  # connections, so that the processes at their other ends work while this one does
+KEPT_HEAP_BYTES = 2 << 20  # glibc is made to serve blocks up to this size from its heap
+MAX_BATCHED_BYTES = 16_384  # a connection with more than this to write does not wait for the batch
+MAX_BATCHED_CONNECTIONS = 32  # a full batch is written at once, so that its receivers can work while we do
+
+LINGER_S = 2.0  # a lingering close ends after this much silence from the client
+MAX_LINGER_S = 30.0  # and after this long in any case
+RELAY_KEEPALIVE_S = 75.0  # the idle timeout for peer sites, which give up their idle connections sooner
+SHORT_KEEPALIVE_S = 1.0  # the idle timeout while file descriptors are short
+STOP_GRACE_S = 0.25  # the idle timeout in a shutdown: a request may be on its way already
+# In a shutdown, a new connection gets this long to send its first request, which a client would not retry. The wait is
+# short because browsers open connections that they never use, and a restart waits for this daemon to exit.
+FIRST_REQUEST_GRACE_S = 3.0
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER on, with a timeout of zero
 
 Clock = Callable[[], float]
-"""In seconds. It is read only where something happens on a socket or a timer; all else is given `now`."""
+"""Returns monotonic seconds. Socket and timer callbacks read it once, and pass the result down as `now`."""
 
 
 class Runtime:
-    """What the connections of one process share."""
+    """The state that all connections of a process share: settings, the read buffer, the write batch and the sockets."""
 
     def __init__(self, clock: Clock, limits: Limits, timeouts: Timeouts) -> None:
         self.clock = clock
@@ -33,30 +48,36 @@ class Runtime:
         self.timeouts = timeouts
         self.stopping = False
         self.busy = False
-        """Enough requests are open for batches to pay."""
+        """Whether enough requests are open for batching writes to be worth its delay. The proxy layer sets it."""
         self.http2_streams = 0
         self.max_sockets = math.inf
-        """What the limit on open files leaves for traffic."""
+        """The file descriptors that traffic may use."""
         self.sockets: set[object] = set()
-        """Whatever holds one of those: connections, and dials and handshakes."""
+        """The holders of those descriptors: connections, and connects and handshakes in progress."""
         self.new_clients: dict[object, float] = {}
-        """The clients that may be about to need another, with when each came."""
+        """When each recent client was accepted. A descriptor is set aside for its connection to the next hop."""
         self.short_of_files_at = -math.inf
-        # Having freed a large block, glibc keeps as much for reuse. Otherwise each large read is mapped in afresh.
+        """When a client or a connect last had to wait for a descriptor."""
+        # Freeing a large block raises glibc's mmap threshold. Otherwise every large read would map and unmap memory.
         bytes(KEPT_HEAP_BYTES)
         self.read_buffer = memoryview(bytearray(READ_SIZES[0][1]))
+        """All connections read into this, and copy their bytes out before they return to the event loop."""
         self.read_space = self.read_buffer
         """The part of the buffer that the next read may fill."""
         self.batch: list[BaseConnection] = []
         self._stalled: set[object] = set()
 
     def forget(self, holder: object) -> None:
-        """Its socket is closed, or has another holder."""
+        """Stop counting a holder whose socket has closed or has been handed on."""
         self.sockets.discard(holder)
         self.new_clients.pop(holder, None)
 
     def note_stall(self, stream: object, stalled: bool) -> None:
-        """Large reads are fast, but what a slow receiver cannot take stays in memory. So they shrink as more stall."""
+        """Record whether a stream is stalled by back-pressure, and adjust the size of reads.
+
+        Large reads are fast, but whatever a slow receiver cannot take stays in memory. So reads shrink as more streams
+        stall.
+        """
         if stalled:
             self._stalled.add(stream)
         else:
@@ -65,6 +86,7 @@ class Runtime:
         self.read_space = self.read_buffer[: next((size for most, size in READ_SIZES if count <= most), MIN_READ_BYTES)]
 
     def flush(self) -> None:
+        """Write what the connections in the batch have queued with `write_soon`."""
         batch, self.batch = self.batch, []
         for connection in batch:
             data, connection.unwritten = connection.unwritten, b""
@@ -73,7 +95,7 @@ class Runtime:
 
 
 class BaseConnection(asyncio.BufferedProtocol):
-    """A connection to a client or to the next hop."""
+    """A connection to a client or to the next hop, in either HTTP version."""
 
     __slots__ = ("blocked", "clock", "reading", "runtime", "transport", "unwritten")
     transport: asyncio.Transport
@@ -84,12 +106,12 @@ class BaseConnection(asyncio.BufferedProtocol):
         self.unwritten = b""
         self.reading = True
         self.blocked = False
-        """The other end reads more slowly than we write."""
+        """Whether the socket is full, because the remote end reads more slowly than we write."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self.runtime.sockets.add(self)
-        # The kernel's buffers keep a connection busy, so a writer pauses as soon as anything is left over.
+        # The kernel's buffer is enough to keep the link busy, so pause as soon as a write does not fit into it.
         self.transport.set_write_buffer_limits(high=1, low=0)
         if transport.get_extra_info("ssl_object"):
             # The TLS layer drops what it has not yet decrypted when the socket closes, so it must not read ahead.
@@ -97,6 +119,9 @@ class BaseConnection(asyncio.BufferedProtocol):
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self.runtime.read_space
+
+    def pause_writing(self) -> None:
+        self.blocked = True
 
     def set_reading(self, wanted: bool) -> None:
         if wanted != self.reading and not self.transport.is_closing():
@@ -107,14 +132,16 @@ class BaseConnection(asyncio.BufferedProtocol):
                 self.transport.pause_reading()
 
     def write(self, data: bytes) -> None:
+        """Write now, after anything that `write_soon` has queued. So `write(b"")` flushes."""
         data, self.unwritten = self.unwritten + data, b""
         if data and not self.transport.is_closing():
             self.transport.write(data)
 
     def write_soon(self, data: bytes) -> None:
-        """Write together with the other connections, at the end of this turn of the event loop.
+        """Write in a batch with other connections, at the end of this turn of the event loop.
 
-        A write to a process that sleeps must wake it, which costs more than the write. In a burst only the first does.
+        A write to a sleeping process must wake it, which costs more than the write itself. In a batch only the first
+        write pays.
         """
         runtime = self.runtime
         if self.unwritten:
@@ -133,34 +160,25 @@ class BaseConnection(asyncio.BufferedProtocol):
                 runtime.flush()
 
 
-LINGER_S = 2.0  # of silence from a client that has been told to go
-MAX_LINGER_S = 30.0
-RELAY_KEEPALIVE_S = 75.0
-STOP_GRACE_S = 0.25  # a connection that was busy a moment ago may have a request on the way
-# No client repeats a first request. But browsers open connections on spec, and the next daemon waits for this one.
-FIRST_REQUEST_GRACE_S = 3.0
-SHORT_KEEPALIVE_S = 1.0
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
-
-
 @dataclass(eq=False)
 class ListenerState:
-    """What the connections of one listening address share."""
+    """The state that a `Listener` shares with the connections that it has accepted."""
 
     runtime: Runtime
     handler: Handler
     for_peers: bool
-    """Its clients are other sites, which have applied the limits on users already."""
+    """Whether the clients are peer sites that relay requests. They have applied the limits on users already."""
     on_connection_closed: Callable[[], None]
-    """Called when a connection has closed."""
     closed_at: float = math.inf
     keepalive_off: bool = False
-    """Connections should not stay open between requests: it has closed, or clients wait for their files."""
+    """Whether to close connections after a response: the listener has closed, or clients wait for file descriptors."""
     connections: set["ServerConnection"] = field(default_factory=set)
     http2_streams: int = 0
 
 
 class ServerConnection(BaseConnection):
+    """An accepted connection in either HTTP version, with its idle timeout and its ways of closing."""
+
     __slots__ = ("active_at", "client", "closing_at", "eof_at", "listener", "served")
     client: Client
 
@@ -169,16 +187,18 @@ class ServerConnection(BaseConnection):
         self.listener = listener
         self.active_at = self.clock()
         self.served = False
-        # These times are 0 until it happens.
+        """Whether the connection has carried a request."""
         self.eof_at = 0.0
+        """When the client half-closed, or 0."""
         self.closing_at = 0.0
+        """When we began to close, or 0."""
 
     def sweep(self, now: float) -> None:
         """Apply the timeouts."""
         raise NotImplementedError
 
     def abandon(self, now: float) -> None:
-        """The connection is gone: tell whoever is serving its streams."""
+        """Tell the receivers of all open streams that the client is gone."""
         raise NotImplementedError
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -193,7 +213,11 @@ class ServerConnection(BaseConnection):
         self.listener.on_connection_closed()
 
     def close(self, now: float, linger: bool = False) -> None:
-        """Closing a socket with unread bytes resets it, which can destroy the answer. Lingering reads them first."""
+        """Close once everything has been written.
+
+        Closing a socket that has unread bytes sends a reset, which can destroy a response that the client has not read
+        yet. With `linger`, we only half-close, and discard input until the client closes too (RFC 9112, 9.6).
+        """
         if self.closing_at:
             return
         self.closing_at = self.active_at = now
@@ -206,7 +230,7 @@ class ServerConnection(BaseConnection):
                 self.transport.write_eof()
 
     def abort(self) -> None:
-        """A reset, since to an HTTP/1.0 client a plain close would look like the end of the body."""
+        """Reset the connection. To an HTTP/1.0 client, a plain close would look like the end of a complete body."""
         now = self.clock()
         self.closing_at = self.closing_at or now
         with contextlib.suppress(OSError, AttributeError, ValueError):
@@ -215,7 +239,7 @@ class ServerConnection(BaseConnection):
         self.abandon(now)
 
     def sweep_closing(self, now: float) -> bool:
-        """Apply the timeouts of a connection that still sends its last answer, or lingers. False if it does neither."""
+        """Time out a connection that is still sending its last response, or lingering. False if it is doing neither."""
         quiet_s = now - self.active_at
         if self._flushing():
             if quiet_s > self.runtime.timeouts.idle_s:
@@ -227,7 +251,7 @@ class ServerConnection(BaseConnection):
         return True
 
     def idle_timeout_s(self) -> float:
-        """How long it may stay open without a request."""
+        """How long the connection may stay open without a request."""
         if not (self.served or self.listener.for_peers):
             return min(self.runtime.timeouts.header_s, self.listener.closed_at + FIRST_REQUEST_GRACE_S - self.active_at)
         if self.listener.keepalive_off:
@@ -235,12 +259,13 @@ class ServerConnection(BaseConnection):
         return RELAY_KEEPALIVE_S if self.listener.for_peers else self.runtime.timeouts.keepalive_s
 
     def _flushing(self) -> bool:
+        """Whether bytes that we wrote are still waiting for room in the socket."""
         if self.transport.get_write_buffer_size():
             return True
         sock = self.transport.get_extra_info("socket") if self.closing_at and self.client.tls else None
         if sock is None or sock.fileno() < 0:
             return False
-        # A TLS transport does not count what the socket below it still holds. That is nothing once it is writable.
+        # A TLS transport does not count the bytes buffered by the TCP transport below it. A writable socket means none.
         poller = select.poll()
         poller.register(sock.fileno(), select.POLLOUT)
         return not poller.poll(0)

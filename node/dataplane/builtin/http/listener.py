@@ -1,7 +1,11 @@
-"""A listening address. Each connection starts as HTTP/1, and becomes HTTP/2 if it opens with that version's preface.
+"""Accepts the connections of users or of peer sites on one address, within the limit on file descriptors.
 
-The event loop's own server accepts at the least cost. But it cannot leave clients waiting in the kernel's backlog, read
-a PROXY header, or tell of a handshake in progress. From the moment that one of these is needed, the listener accepts.
+Every connection starts as an `Http1Server`, and is replaced by an `Http2Server` if it opens with the HTTP/2 preface.
+That covers both ALPN and prior knowledge (RFC 9113, 3.2 to 3.4).
+
+There are two ways to accept. The event loop's own server is the fastest, and is used for plain TCP. But it cannot leave
+clients waiting in the kernel's backlog, read a PROXY header, or show a TLS handshake in progress. As soon as one of
+these is needed, the listener calls `accept` itself, and does so from then on.
 """
 
 import asyncio
@@ -25,16 +29,18 @@ from node.process.sockets import bound_sockets
 
 log = logging.getLogger("nearload")
 
-BACKLOG = 4096
+BACKLOG = 4096  # connections that may wait in the kernel to be accepted
 ACCEPT_BATCH = 64  # connections accepted in one turn of the event loop
-SWEEP_SLICE = 1000  # connections looked at between two turns of the event loop
-USERS_SHARE = 7 / 8  # of the files, beyond which only peers are accepted and next hops dialled
-NEW_CLIENT_S = 1.0  # for this long, a file is set aside for a new connection's next hop
-WARN_EVERY_S = 60.0
-NEVER_S = 1e9  # for the timers of the TLS layer, since the sweep applies every timeout
+SWEEP_SLICE = 1000  # connections swept in one turn of the event loop
+USERS_SHARE = 7 / 8  # of the file descriptors; the rest are kept for peers and for connections to next hops
+NEW_CLIENT_S = 1.0  # how long a descriptor is set aside for a new client's connection to the next hop
+WARN_EVERY_S = 60.0  # the least time between two warnings about bad PROXY headers
+NEVER_S = 1e9  # disables the TLS layer's own timers, since the sweep applies every timeout
 
 
 class Listener:
+    """A listening address and its connections. A reload may set `tls` and `http2`, which apply to new connections."""
+
     def __init__(self, runtime: Runtime, handler: Handler, *, for_peers: bool, http2: bool) -> None:
         self.http2 = http2
         self.tls: ssl.SSLContext | None = None
@@ -45,7 +51,7 @@ class Listener:
         self._sockets: list[socket.socket] = []
         self._servers: list[asyncio.Server] = []
         self._opening: dict[asyncio.Task[None], float] = {}
-        """The connections that are still in their PROXY header or handshake, with when each was accepted."""
+        """The connections that are still sending a PROXY header or in their TLS handshake, and when each began."""
         self._warned_at = -math.inf
 
     @property
@@ -53,7 +59,7 @@ class Listener:
         return not (self.connections or self._opening)
 
     async def open(self, address: HostPort, tls: ssl.SSLContext | None) -> None:
-        """Raises OSError."""
+        """Bind the address and start accepting. Raises OSError."""
         self.tls = tls
         self._loop = asyncio.get_running_loop()
         self._sockets = bound_sockets(address) if address.ip else await off_loop(partial(bound_sockets, address))
@@ -62,20 +68,19 @@ class Listener:
             sock.listen(BACKLOG)
         if tls is None and self._is_balancer is None:
             for sock in self._sockets:
-                self._servers.append(
-                    await self._loop.create_server(self._accept_for_loop, sock=sock.dup(), backlog=BACKLOG)
-                )
+                server = await self._loop.create_server(self._protocol_factory, sock=sock.dup(), backlog=BACKLOG)
+                self._servers.append(server)
         else:
             self._add_readers()
 
     def expect_proxy_header(self, is_balancer: Callable[[bytes], bool] | None) -> None:
-        """Unless it is None, each connection must come from an address that it accepts, and start with a header."""
+        """Require a PROXY header, from an address that `is_balancer` accepts. None turns the requirement off."""
         self._is_balancer = is_balancer
         if is_balancer is not None:
             self._accept_manually()
 
     def close(self) -> None:
-        """Accept no more. Open connections stay, and so do those that the kernel has already taken."""
+        """Stop listening. Open connections stay, and those in the kernel's backlog are accepted first, not reset."""
         self._accept_manually()
         for sock in self._sockets:
             self._accept(sock, BACKLOG)
@@ -83,10 +88,12 @@ class Listener:
             self._loop.remove_reader(sock.fileno())
             sock.close()
         self._sockets = []
-        self._state.keepalive_off, self._state.closed_at = True, self._runtime.clock()
+        self._state.keepalive_off = True
+        self._state.closed_at = self._runtime.clock()
 
     async def abort(self) -> None:
-        await asyncio.sleep(0)  # a task that has not begun would leave its socket open
+        """Reset every connection that is still open."""
+        await asyncio.sleep(0)  # a task that is cancelled before it starts would leave its socket open
         for task in self._opening:
             task.cancel()
         await asyncio.gather(*self._opening, return_exceptions=True)
@@ -94,6 +101,7 @@ class Listener:
             connection.abort()
 
     async def sweep(self, now: float) -> None:
+        """Apply the timeouts of every connection, and resume accepting if descriptors have become free."""
         runtime = self._runtime
         for task, accepted_at in self._opening.items():
             if now - accepted_at > runtime.timeouts.header_s:
@@ -114,7 +122,8 @@ class Listener:
         share = 1 if self._state.for_peers else USERS_SHARE
         return len(runtime.sockets) + len(runtime.new_clients) < share * runtime.max_sockets
 
-    def _accept_for_loop(self) -> Http1Server:
+    def _protocol_factory(self) -> Http1Server:
+        """Called by the event loop's server for each connection that it has accepted."""
         if not self._has_spare_files():
             self._loop.call_soon(self._accept_manually)
         return self._connection(None)
@@ -123,6 +132,7 @@ class Listener:
         return Http1Server(self._state, endpoints, self._switch_to_http2 if self.http2 else None)
 
     def _accept_manually(self) -> None:
+        """Switch from the event loop's servers to our own `_accept`. They hold duplicates, so our sockets stay open."""
         if self._servers:
             while self._servers:
                 self._servers.pop().close()
@@ -133,7 +143,8 @@ class Listener:
             self._loop.add_reader(sock.fileno(), self._accept, sock)
 
     def _accept(self, listening: socket.socket, most: int = ACCEPT_BATCH) -> None:
-        runtime, now = self._runtime, self._runtime.clock()
+        runtime = self._runtime
+        now = runtime.clock()
         if not self._has_spare_files():
             self._pause()
             return
@@ -145,13 +156,14 @@ class Listener:
                     self._pause()
                 return
             task = self._loop.create_task(self._open(sock, remote))
-            self._opening[task], runtime.new_clients[task] = math.inf, now
+            self._opening[task] = math.inf  # no timeout until the task runs, since only then can it close its socket
+            runtime.new_clients[task] = now
             runtime.sockets.add(task)
             if not self._has_spare_files():
                 return
 
     def _pause(self) -> None:
-        """Clients wait in the backlog, and the open connections make way for them."""
+        """Leave new clients in the backlog, and turn keep-alive off so that open connections free their descriptors."""
         self._state.keepalive_off = True
         for sock in self._sockets:
             self._loop.remove_reader(sock.fileno())
@@ -162,9 +174,10 @@ class Listener:
             self._add_readers()
 
     async def _open(self, sock: socket.socket, remote: tuple[Any, ...]) -> None:
+        """Read the PROXY header and do the TLS handshake, where they apply, and then start HTTP on the socket."""
         task = asyncio.current_task()
         assert task is not None
-        self._opening[task] = self._runtime.clock()  # only once it runs can it be cancelled and still clean up
+        self._opening[task] = self._runtime.clock()
         try:
             connection = self._connection(await self._read_endpoints(sock, remote))
             never = NEVER_S if self.tls else None
@@ -178,7 +191,7 @@ class Listener:
             self._runtime.forget(task)
 
     async def _read_endpoints(self, sock: socket.socket, remote: tuple[Any, ...]) -> Endpoints:
-        """Unless it returns, it closes the socket. Raises OSError."""
+        """The endpoints from the PROXY header if one is expected, or else the socket's. A failure closes the socket."""
         try:
             sock.setblocking(False)
             endpoints = socket_endpoints(remote, sock.getsockname())
@@ -189,18 +202,16 @@ class Listener:
             return await read_proxy_header(sock) or endpoints
         except ValueError as error:
             sock.close()
-            self._warn(f"proxy_protocol: a connection from {endpoints.client.host} was closed, because {error}")
+            if (now := self._runtime.clock()) - self._warned_at >= WARN_EVERY_S:
+                self._warned_at = now
+                log.warning("proxy_protocol: a connection from %s was closed, because %s", endpoints.client.host, error)
             raise ConnectionAbortedError from None
         except BaseException:
             sock.close()
             raise
 
-    def _warn(self, text: str) -> None:
-        if (now := self._runtime.clock()) - self._warned_at >= WARN_EVERY_S:
-            self._warned_at = now
-            log.warning("%s", text)
-
     def _switch_to_http2(self, old: Http1Server, received: bytes, now: float) -> None:
+        """Hand the transport to an HTTP/2 server, with the bytes that the HTTP/1 server has received so far."""
         new = Http2Server(self._state, old.transport, old.client)
         old.transport.set_protocol(new)
         self.connections.remove(old)

@@ -1,17 +1,23 @@
-"""Recognising the schemes, such as NTLM, that log in a connection and not a request."""
+"""Recognises connection-based authentication: schemes such as NTLM and Negotiate (RFC 4559).
+
+These authenticate a connection, not a request, and may take several round trips on it. A backend connection that has
+seen such credentials must never serve another client. The parsers mark these requests, and the proxy layer then
+reserves a connection for the client.
+"""
 
 import re
 
 from node.dataplane.builtin.http.heads import ResponseHead
 
 AUTHORIZATION = b"authorization"
-"""A request's `held` has this field only if its scheme is one of these. It passes all the same."""
+"""A key of `RequestHead.held` only when the scheme is connection-based. The header is forwarded in either case."""
 _SCHEMES = rb"(?:ntlm|negotiate|nego2|kerberos|credssp)\b"
-CREDENTIALS = re.compile(_SCHEMES, re.IGNORECASE)
+CREDENTIALS = re.compile(_SCHEMES, re.IGNORECASE)  # matches the value of an Authorization header
 CREDENTIALS_LINE = re.compile(rb"^authorization:[ \t]*(%b[^\r]*)" % _SCHEMES, re.IGNORECASE | re.MULTILINE)
+# A challenge with a token after the scheme continues a handshake. The bare scheme only invites the client to start one.
 _CHALLENGE = re.compile(rb"^www-authenticate:(?:[^\r]*,)?[ \t]*%b +[^\s,]" % _SCHEMES, re.IGNORECASE | re.MULTILINE)
 
 
 def auth_continues(response: ResponseHead) -> bool:
-    """Whether it is a step of a login, whose next step must come on the same connection."""
+    """Whether the response is the middle of a handshake, whose next request must use the same connection."""
     return response.status == 401 and _CHALLENGE.search(response.lines) is not None

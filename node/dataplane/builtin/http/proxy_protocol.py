@@ -1,4 +1,9 @@
-"""The PROXY protocol: a header, before anything else, in which a TCP balancer names the connection's real ends."""
+"""HAProxy's PROXY protocol, versions 1 (text) and 2 (binary), and the addresses of an accepted connection.
+
+A TCP load balancer in front of us hides the client's address. It sends the original addresses in a header, ahead of any
+TLS or HTTP bytes, which `listener.py` reads when `proxy_protocol` is set. A ValueError raised here completes the log
+message "a connection was closed, because ...".
+"""
 
 import asyncio
 import ipaddress
@@ -10,31 +15,35 @@ from typing import Any, NamedTuple
 from node.config.fields import HostPort
 
 MAX_V1_BYTES = 107  # the protocol's own limit
-MAX_BYTES = 16_384  # of version 2, whose extensions may hold a certificate
+MAX_BYTES = 16_384  # our limit on a version 2 header, whose extensions may hold a certificate
 _V1_START = b"PROXY "
 _V1 = re.compile(
     rb"PROXY (?:UNKNOWN(?: [^\r\n]*)?|TCP([46]) ([0-9A-Fa-f:.]+) ([0-9A-Fa-f:.]+) (\d{1,5}) (\d{1,5}))\r\n"
 )
 _V2_START = b"\r\n\r\n\0\r\nQUIT\n"
-_V2_FIXED = struct.Struct("!12xBBH")
-_LOCAL, _PROXY = 0x20, 0x21
-_ADDRESSES = {0x11: struct.Struct("!4s4sHH"), 0x21: struct.Struct("!16s16sHH")}  # TCP over IPv4, and over IPv6
-_WITHOUT_IP = (0x00, 0x31)  # unspecified, and a Unix stream
+_V2_FIXED = struct.Struct("!12xBBH")  # the signature, the version and command, the family, and the length of the rest
+_LOCAL_COMMAND = 0x20
+_PROXY_COMMAND = 0x21
+_ADDRESS_LAYOUTS = {0x11: struct.Struct("!4s4sHH"), 0x21: struct.Struct("!16s16sHH")}  # by family: TCP over IPv4, IPv6
+_FAMILIES_WITHOUT_IP = (0x00, 0x31)  # unspecified, and a Unix stream
 
 
 class Endpoints(NamedTuple):
+    """The address that a connection came from, and the address that it was made to."""
+
     client: HostPort
     server: HostPort
 
 
 class ProxyHeader(NamedTuple):
     size: int
+    """In bytes."""
     endpoints: Endpoints | None
     """None for the balancer's own connections, such as its health checks."""
 
 
 def parse(data: bytes) -> ProxyHeader | None:
-    """The header at the start of `data`, or None while it may yet become one. Raises ValueError."""
+    """Parse the header at the start of `data`. Returns None if more bytes are needed. Raises ValueError."""
     if _V2_START.startswith(data[: len(_V2_START)]):
         return _parse_v2(data)
     if _V1_START.startswith(data[: len(_V1_START)]):
@@ -48,11 +57,12 @@ def _parse_v1(data: bytes) -> ProxyHeader | None:
     line = _V1.match(data)
     if line is None:
         raise ValueError("its PROXY line is malformed")
-    if line[1] is None:
+    family, client, server, client_port, server_port = line.groups()
+    if family is None:
         return ProxyHeader(line.end(), None)
-    kind = ipaddress.IPv4Address if line[1] == b"4" else ipaddress.IPv6Address
-    client, server = (_host_port(kind(line[at].decode()), int(line[at + 2])) for at in (2, 3))
-    return ProxyHeader(line.end(), Endpoints(client, server))
+    ip = ipaddress.IPv4Address if family == b"4" else ipaddress.IPv6Address
+    source = _host_port(ip(client.decode()), int(client_port))
+    return ProxyHeader(line.end(), Endpoints(source, _host_port(ip(server.decode()), int(server_port))))
 
 
 def _parse_v2(data: bytes) -> ProxyHeader | None:
@@ -62,20 +72,16 @@ def _parse_v2(data: bytes) -> ProxyHeader | None:
     size = _V2_FIXED.size + length
     if size > MAX_BYTES:
         raise ValueError(f"its PROXY header is longer than {MAX_BYTES} bytes")
-    if command == _LOCAL or (command == _PROXY and family in _WITHOUT_IP):
+    if command == _LOCAL_COMMAND or (command == _PROXY_COMMAND and family in _FAMILIES_WITHOUT_IP):
         return ProxyHeader(size, None) if len(data) >= size else None
-    layout = _ADDRESSES.get(family)
-    if command != _PROXY or layout is None or length < layout.size:
+    layout = _ADDRESS_LAYOUTS.get(family)
+    if command != _PROXY_COMMAND or layout is None or length < layout.size:
         raise ValueError("its PROXY header is malformed, or not for TCP")
     if len(data) < size:
         return None
-    client, server, client_port, port = layout.unpack_from(data, _V2_FIXED.size)
-    return ProxyHeader(
-        size,
-        Endpoints(
-            _host_port(ipaddress.ip_address(client), client_port), _host_port(ipaddress.ip_address(server), port)
-        ),
-    )
+    client, server, client_port, server_port = layout.unpack_from(data, _V2_FIXED.size)
+    source = _host_port(ipaddress.ip_address(client), client_port)
+    return ProxyHeader(size, Endpoints(source, _host_port(ipaddress.ip_address(server), server_port)))
 
 
 def _host_port(ip: ipaddress.IPv4Address | ipaddress.IPv6Address, port: int) -> HostPort:
@@ -85,18 +91,21 @@ def _host_port(ip: ipaddress.IPv4Address | ipaddress.IPv6Address, port: int) -> 
 
 
 def socket_endpoints(remote: tuple[Any, ...] | None, local: tuple[Any, ...] | None) -> Endpoints:
-    """A socket that was reset at once may have neither address."""
+    """The endpoints as the kernel reports them. A socket that was reset at once may have neither address."""
     return Endpoints(_unmapped(remote or ("unknown", 0)), _unmapped(local or ("localhost", 80)))
 
 
 def _unmapped(address: tuple[Any, ...]) -> HostPort:
-    """A socket of both families shows IPv4 as IPv6."""
+    """Undo the IPv4-mapped form (::ffff:a.b.c.d) in which a dual-stack socket reports IPv4 addresses."""
     host = address[0]
     return HostPort(host.removeprefix("::ffff:") if "." in host else host, address[1])
 
 
 async def read_proxy_header(sock: socket.socket) -> Endpoints | None:
-    """Takes no byte beyond the header, since those may be for TLS. Raises ValueError and OSError."""
+    """Consume the header from a non-blocking socket, and return its endpoints. Raises ValueError and OSError.
+
+    It peeks before it reads, because the bytes after the header must stay in the socket for the TLS or HTTP layer.
+    """
     taken = b""
     while True:
         try:
@@ -113,7 +122,8 @@ async def read_proxy_header(sock: socket.socket) -> Endpoints | None:
 
 
 async def _readable(sock: socket.socket) -> None:
-    loop, event = asyncio.get_running_loop(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    event = asyncio.Event()
     loop.add_reader(sock.fileno(), event.set)
     try:
         await event.wait()

@@ -1,12 +1,19 @@
-"""A stream is one request and its answer. These are its two ends, and what listens at each.
+"""The interface between the HTTP layer and the proxy layer, which is the same for HTTP/1 and HTTP/2.
 
-    client <-> Downstream <-> RequestReceiver ... AnswerReceiver <-> Upstream <-> backend or peer
+A *stream* is one request and its response. The HTTP layer implements its two sides, `Downstream` and `Upstream`. The
+proxy layer implements the two receivers, which are called back with what arrives:
 
-A body travels as plain bytes, without framing. Each call that carries some has an `end`: None while more will follow,
-and otherwise the trailers as HTTP/1 lines, which are usually empty. `headers` are such lines too, added to a head.
+    client <-> Downstream <-> RequestReceiver ... ResponseReceiver <-> Upstream <-> backend or peer site
 
-Back-pressure: after a send, `blocked` says that the other end is not keeping up. The caller then throttles the stream
-that it reads from, until the blocked one reports that it is ready.
+The methods share these arguments:
+
+    data      A piece of the body, without chunks or frames. It may be empty.
+    end       None while more of the body will follow. Otherwise the trailers as HTTP/1 lines, so usually b"".
+    headers   HTTP/1 header lines to add to those of the head.
+    now       The time of the event in seconds, which saves each callee from reading the clock.
+
+Back-pressure: after a send, `blocked` is true if the remote end is not keeping up. The caller then calls `throttle` on
+the stream that it reads from, until the blocked stream calls `client_ready` or `upstream_ready`.
 """
 
 import ssl
@@ -16,7 +23,8 @@ from typing import Protocol
 from node.dataplane.builtin.faults import Fault
 from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
 
-HALF_CLOSE_GRACE_S = 1.0  # of silence, after which a client that has stopped sending is taken to have left
+# A client that sends FIN may still be waiting for its response, or may be gone. After this much silence it is gone.
+HALF_CLOSE_GRACE_S = 1.0
 
 
 class Closable(Protocol):
@@ -25,68 +33,74 @@ class Closable(Protocol):
 
 @dataclass(slots=True)
 class Client:
-    """Who is at the other end of an accepted connection."""
+    """What is known about the user or peer site at the other end of an accepted connection."""
 
     address: bytes
     scheme: bytes
     dialled: bytes
-    """The host and port that it connected to."""
+    """The host and port that the client connected to, which stand in for a missing Host header."""
     tls: ssl.SSLObject | None
     verified_at: float
-    """When its certificate, if it has one, was last known to be valid."""
+    """When the client's certificate, if it has one, was last known to be valid."""
     certified: str | None = None
-    """The name in that certificate, once it has been read."""
+    """The site name in that certificate, cached on first use."""
     logins: dict[object, Closable] = field(default_factory=dict)
-    """The connections to next hops that are kept for this one, by service. They close with it."""
+    """By service, the upstream connection that this client authenticated (as NTLM does). It closes with the client."""
 
 
 class RequestReceiver(Protocol):
-    """Hears nothing more once it has ended the answer or reset the stream."""
+    """Takes the events of a `Downstream`. The calls stop once the response has ended or the stream has been reset."""
 
     def start(self, now: float) -> None:
-        """The part of the body that came with the head has been delivered."""
+        """Begin to forward the request. Any part of the body that came with the head has been delivered already."""
 
     def request_body(self, data: bytes, end: bytes | None, now: float) -> None: ...
 
     def fail(self, fault: Fault, now: float) -> None:
-        """The body is malformed. The client can still be answered."""
+        """The request's body is malformed. The client can still be sent a response."""
 
-    def client_ready(self, now: float) -> None: ...
+    def client_ready(self, now: float) -> None:
+        """The `Downstream` is no longer blocked."""
 
-    def client_left(self, now: float) -> None: ...
+    def client_left(self, now: float) -> None:
+        """The client closed its connection or reset the stream."""
 
 
 class Downstream(Protocol):
+    """The client's side of a stream, to which the response is sent."""
+
     client: Client
     blocked: bool
 
-    def send_interim(self, response: ResponseHead) -> None: ...
+    def send_interim(self, response: ResponseHead) -> None:
+        """Send a 1xx response other than 101, if the client can take one."""
 
     def send_response(self, response: ResponseHead, headers: bytes, data: bytes, end: bytes | None, now: float) -> None:
-        """After a 101, both bodies are the two directions of a tunnel."""
+        """Send the final head and the start of the body. After a 101, the two bodies are the directions of a tunnel."""
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None: ...
 
-    def throttle(self, paused: bool) -> None: ...
+    def throttle(self, paused: bool) -> None:
+        """Pause or resume reading the request's body."""
 
     def retire(self) -> None:
-        """Take no further request on this stream's connection."""
+        """Accept no further requests on this stream's connection."""
 
     def reset(self, fault: Fault) -> None:
-        """Break the answer off, so that it cannot look complete."""
+        """Abort the response in such a way that the client cannot take it for complete."""
 
 
 class Handler(Protocol):
-    """What a listener gives its streams to."""
+    """Takes the new streams of a listener."""
 
     def open(self, stream: Downstream, head: RequestHead, now: float) -> RequestReceiver: ...
 
     def refuse(self, stream: Downstream, fault: Fault, is_grpc: bool, now: float) -> None:
-        """Answer what never became a request."""
+        """Send an error response on a stream whose request could not be parsed or accepted."""
 
 
 class ResponseReceiver(Protocol):
-    """After an `end` or a failure the stream is gone, and must not be used or closed."""
+    """Takes the events of an `Upstream`. After an `end` or a failure the stream must not be used, even to cancel it."""
 
     def interim(self, response: ResponseHead, now: float) -> None: ...
 
@@ -94,17 +108,20 @@ class ResponseReceiver(Protocol):
 
     def response_body(self, data: bytes, end: bytes | None, now: float) -> None: ...
 
-    def upstream_ready(self, now: float) -> None: ...
+    def upstream_ready(self, now: float) -> None:
+        """The `Upstream` is no longer blocked."""
 
     def upstream_failed(self, fault: Fault, now: float) -> None: ...
 
 
 class Upstream(Protocol):
+    """The next hop's side of a stream, to which the request is sent."""
+
     blocked: bool
 
     @property
     def can_half_close(self) -> bool:
-        """Whether the other end hears of the end of a tunnel's outward direction."""
+        """Whether ending our direction of a tunnel is signalled to the next hop. HTTP/1 over TLS cannot do that."""
 
     def send_request(
         self, receiver: ResponseReceiver, head: RequestHead, headers: bytes, data: bytes, end: bytes | None, now: float
@@ -112,7 +129,8 @@ class Upstream(Protocol):
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None: ...
 
-    def throttle(self, paused: bool) -> None: ...
+    def throttle(self, paused: bool) -> None:
+        """Pause or resume reading the response's body."""
 
     def cancel(self, now: float) -> None:
-        """Give the request up. The receiver hears nothing more."""
+        """Abandon the request. The receiver gets no further calls."""

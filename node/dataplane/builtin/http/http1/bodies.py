@@ -1,4 +1,8 @@
-"""Where a body ends. Each piece passes on as soon as it is fed."""
+"""Decodes and encodes the framing of HTTP/1 bodies (RFC 9112, 6 and 7), without I/O.
+
+A connection feeds the bytes that it receives to a reader, which returns the body's content at once and notes where the
+body ends. Only an unfinished chunk-size line or trailer section is buffered.
+"""
 
 import re
 
@@ -8,27 +12,30 @@ from node.dataplane.builtin.http.http1.heads import END_OF_HEAD, normalise_head,
 
 MAX_CHUNK_LINE_BYTES = 4096
 MAX_TRAILER_BYTES = 16_384
+# A chunk's size in hex and any extensions, up to but without the LF.
 _SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:[ \t]*;[\t -~\x80-\xff]*)?\r")
 _LENIENT_SIZE_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;[\t -~\x80-\xff]*)?\r?")
 
 
 class BodyReader:
-    """A body that lasts until its connection closes. So does either direction of a tunnel."""
+    """Reads a body that ends when its connection closes, or one direction of a tunnel. Subclasses end earlier."""
 
     __slots__ = ("end", "rest")
 
     def __init__(self) -> None:
         self.end: bytes | None = None
-        """Once the body has ended, its trailers."""
+        """None until the body has ended, and then its trailers, which may be empty."""
         self.rest = b""
-        """The bytes that came after its end."""
+        """The bytes that were fed after the end of the body, such as a pipelined request."""
 
     def feed(self, data: bytes) -> bytes:
-        """The part of the body that is in these bytes. Raises FaultError."""
+        """Return the body's content within these bytes. Raises FaultError."""
         return data
 
 
 class ContentLengthReader(BodyReader):
+    """Reads a body of a known number of bytes."""
+
     __slots__ = ("_left",)
 
     def __init__(self, length: int) -> None:
@@ -45,17 +52,23 @@ class ContentLengthReader(BodyReader):
 
 
 class ChunkedReader(BodyReader):
-    """Decoded, so the next hop never sees the sender's framing. Extensions are dropped."""
+    """Decodes the chunked transfer coding (RFC 9112, 7.1), and drops chunk extensions.
+
+    The content is chunked anew for the next hop, so a sender cannot smuggle a request in framing that we and the next
+    hop would read differently.
+    """
 
     __slots__ = ("_after_data", "_in_trailers", "_left", "_lenient", "_unread")
 
     def __init__(self, lenient: bool = False) -> None:
-        """If `lenient`, a line may end in a bare LF, and spaces may follow a size."""
+        """`lenient` is for responses: a line may end in a bare LF, and spaces may follow a size."""
         super().__init__()
         self._lenient = lenient
         self._unread = b""
         self._left = 0
+        """The bytes of the current chunk's data that are still to come."""
         self._after_data = False
+        """Whether the line end that follows a chunk's data is still to come."""
         self._in_trailers = False
 
     def feed(self, data: bytes) -> bytes:
@@ -68,6 +81,7 @@ class ChunkedReader(BodyReader):
         return b"".join(pieces)
 
     def _read_chunks(self, data: bytes, pieces: list[bytes]) -> int:
+        """Append the content of the chunks in `data` to `pieces`, and return the number of bytes consumed."""
         at = 0
         while at < len(data) and not self._in_trailers:
             if self._left:
@@ -77,7 +91,7 @@ class ChunkedReader(BodyReader):
             elif self._after_data:
                 if data.startswith(b"\r\n", at):
                     at += 2
-                elif self._lenient and data[at] == 0x0A:
+                elif self._lenient and data.startswith(b"\n", at):
                     at += 1
                 elif data[at : at + 2] == b"\r":
                     break
@@ -88,9 +102,8 @@ class ChunkedReader(BodyReader):
                 end = data.find(b"\n", at, at + MAX_CHUNK_LINE_BYTES)
                 if end < 0 and len(data) - at < MAX_CHUNK_LINE_BYTES:
                     break
-                size = (
-                    (_LENIENT_SIZE_LINE if self._lenient else _SIZE_LINE).fullmatch(data, at, end) if end > at else None
-                )
+                pattern = _LENIENT_SIZE_LINE if self._lenient else _SIZE_LINE
+                size = pattern.fullmatch(data, at, end) if end > at else None
                 if size is None:
                     raise FaultError(Fault.BAD_CHUNK)
                 at = end + 1
@@ -101,14 +114,11 @@ class ChunkedReader(BodyReader):
 
     def _read_trailers(self) -> None:
         unread = self._unread
-        # The line end put in front lets an empty section end like any other.
-        if (
-            self._lenient
-            and not unread.startswith(b"\r\n")
-            and (head := normalise_head(b"\n" + unread, MAX_TRAILER_BYTES))
-        ):
-            self.end = parse_trailers(head[0][2:]) if head[0] else b""
-            self.rest = head[1]
+        # With a line end in front, even an empty trailer section ends in a blank line, as a head does.
+        may_be_irregular = self._lenient and not unread.startswith(b"\r\n")
+        if may_be_irregular and (normalised := normalise_head(b"\n" + unread, MAX_TRAILER_BYTES)):
+            section, self.rest = normalised
+            self.end = parse_trailers(section.removeprefix(b"\r\n")) if section else b""
         elif (end := (b"\r\n" + unread[:MAX_TRAILER_BYTES]).find(END_OF_HEAD)) >= 0:
             self.end = parse_trailers(unread[: end - 2]) if end else b""
             self.rest = unread[end + 2 :]
@@ -117,12 +127,13 @@ class ChunkedReader(BodyReader):
 
 
 def body_reader(length: int, lenient: bool = False) -> BodyReader:
-    """The reader for a head's `length`."""
+    """A new reader for a body of the given `Head.length`."""
     if length == STREAMED:
         return ChunkedReader(lenient)
     return BodyReader() if length == UNTIL_CLOSE else ContentLengthReader(length)
 
 
 def encode_chunk(data: bytes, end: bytes | None) -> bytes:
+    """Frame `data` as a chunk. Unless `end` is None, add the last chunk and the trailers in `end`."""
     chunk = b"%x\r\n%b\r\n" % (len(data), data) if data else b""
     return chunk if end is None else b"%b0\r\n%b\r\n" % (chunk, end)

@@ -1,4 +1,9 @@
-"""A connection to a backend or a peer. It carries one request at a time, and goes back to its pool in between."""
+"""An HTTP/1.1 connection to the next hop: a backend or a peer site.
+
+The pool in `upstream/pool.py` opens it and lends it out for one request at a time. When the response ends, the
+connection returns itself to the pool, but only if both sides are certain to agree on where the next message starts.
+Otherwise it closes, since one user could get another's response.
+"""
 
 import asyncio
 import os
@@ -19,58 +24,48 @@ from node.dataplane.builtin.http.http1.heads import (
 from node.dataplane.builtin.http.logins import auth_continues
 from node.dataplane.builtin.http.streams import ResponseReceiver
 
-FLUSH_TIMEOUT_S = 5.0
+FLUSH_TIMEOUT_S = 5.0  # how long a closing connection may take to send what is still buffered
 MAX_READ_AFTER_ERROR_BYTES = 65_536
-PEER_HEAD_ROOM_BYTES = 1024  # for the fields that the peer added
+PEER_HEAD_ROOM_BYTES = 1024  # allowed beyond limits.header_bytes, for the headers that a peer adds to a response
 
 
 class Http1Client(BaseConnection):
-    """The connection is also the `Upstream` of its current request."""
+    """The connection, which is also the `Upstream` of its current request."""
 
     __slots__ = (
-        *(
-            "_body",
-            "_head",
-            "_response_deferred",
-            "_receiver",
-            "_release",
-            "_reserved",
-            "_sent_all",
-            "_to_peer",
-            "_tunnel",
-        ),
-        *("_unread", "response", "idle_since", "origin", "reused"),
-    )
+        "_body", "_head", "_receiver", "_release", "_reserved", "_response_deferred", "_sent_all", "_to_peer",
+        "_tunnel", "_unread", "idle_since", "origin", "response", "reused",
+    )  # fmt: skip
     _head: RequestHead
     response: ResponseHead
-    """The latest final one."""
+    """The head of the latest final response."""
 
     def __init__(self, runtime: Runtime, release: Callable[["Http1Client", float], None], to_peer: bool) -> None:
-        """`release` is called each time that the connection is fit for another request."""
+        """`release` is called each time that the connection is ready for another request."""
         super().__init__(runtime)
         self._release = release
         self._to_peer = to_peer
         self._receiver: ResponseReceiver | None = None
         self._body: BodyReader | None = None
-        """Reads the answer's body, from its head to its end."""
+        """Set while a response body is being read."""
         self._unread = b""
         self._sent_all = self._reserved = self._tunnel = False
         self._response_deferred = False
-        """The answer has come, and is left unread until the request has been sent whole."""
+        """Whether a response has arrived early, and waits in `_unread` until the whole request has been sent."""
         self.reused = False
-        """It has lain idle or served before, and nothing has come since. The other end may have closed it."""
+        """Whether it came from the pool and has received nothing since. A close may then be a keep-alive race."""
         self.idle_since = 0.0
         self.origin: tuple[str, object] = ("", None)
-        """The address and the TLS context that it was dialled with."""
+        """The IP address and TLS context that it was opened with, so that it can be closed when either changes."""
 
     async def handshake(self) -> None:
-        """HTTP/1 has none."""
+        """Do nothing. This and `open_stream` let callers treat both HTTP versions alike."""
 
     def open_stream(self) -> "Http1Client":
         return self
 
     def reserve(self, release: Callable[["Http1Client", float], None]) -> None:
-        """From now on it goes back to this keeper, and never to its pool."""
+        """Dedicate the connection to one client, for connection-based authentication. `release` replaces the pool's."""
         self._release = release
         self._reserved = True
 
@@ -125,7 +120,7 @@ class Http1Client(BaseConnection):
     def _receive(self, data: bytes, now: float) -> None:
         receiver, body = self._receiver, self._body
         if receiver is None:
-            self.close()  # nobody asked, so whatever follows could be taken for the next request's answer
+            self.close()  # unsolicited bytes could be taken for the response to the next request
             return
         try:
             if body is not None:
@@ -139,7 +134,7 @@ class Http1Client(BaseConnection):
                 return
             self.response = response
             data, self._unread = self._unread, b""
-            if response.length == len(data) and response.status != 101:
+            if response.length == len(data) and response.status != 101:  # the common case needs no body reader
                 self._finish(True, now)
                 receiver.response_head(response, data, b"", now)
                 return
@@ -154,7 +149,7 @@ class Http1Client(BaseConnection):
         receiver.response_head(response, data, body.end, now)
 
     def _read_head(self, receiver: ResponseReceiver, data: bytes, now: float) -> ResponseHead | None:
-        """The final head, once it is whole. What follows it is left in `_unread`."""
+        """Deliver any interim responses, and return the final head once it is complete. The rest stays in `_unread`."""
         data = self._unread + data
         max_bytes = self.runtime.limits.header_bytes + (PEER_HEAD_ROOM_BYTES if self._to_peer else 0)
         self.reused = False
@@ -163,11 +158,12 @@ class Http1Client(BaseConnection):
             try:
                 response = parse_response(data[:end], self._head.method) if end >= 0 else None
             except FaultError:
-                response = None
+                response = None  # it may yet parse once it is normalised
             if response is not None:
-                rest = data[end + 4 :]
-            elif (regular := normalise_head(data, max_bytes)) is not None:
-                response, rest = parse_response(regular[0], self._head.method), regular[1]
+                rest = data[end + 4 :]  # after END_OF_HEAD
+            elif (normalised := normalise_head(data, max_bytes)) is not None:
+                repaired, rest = normalised
+                response = parse_response(repaired, self._head.method)
             else:
                 self._unread = data
                 check_unfinished_response(data, max_bytes)
@@ -180,20 +176,26 @@ class Http1Client(BaseConnection):
                 if not switches_as_offered(response, self._head):
                     raise FaultError(Fault.BAD_ANSWER)
             if not self._sent_all and self._needs_whole_request(response):
-                self._unread, self._response_deferred = data, True
+                self._unread = data
+                self._response_deferred = True
                 self.set_reading(False)
                 return None
             self._unread = rest
             return response
 
     def _needs_whole_request(self, response: ResponseHead) -> bool:
-        """An early answer ends the connections on its way, and a tunnel or the next step of a login needs them."""
+        """Whether to defer a response that arrived before the request was sent in full.
+
+        An early response closes the connections on its path, but a tunnel or an authentication handshake needs them
+        open.
+        """
         return response.status == 101 or (self._reserved and response.keep_alive and auth_continues(response))
 
     def _finish(self, nothing_follows: bool, now: float) -> None:
+        """The response has ended: release the connection if it is safe to reuse, and close it otherwise."""
         self._receiver = self._body = None
-        in_step = nothing_follows and self._sent_all and not (self._head.length and self._body_may_be_unread())
-        if in_step and self.response.keep_alive:
+        in_sync = nothing_follows and self._sent_all and not (self._head.length and self._body_may_be_unread())
+        if in_sync and self.response.keep_alive:
             if not self.reading:
                 self.set_reading(True)
             self._release(self, now)
@@ -201,9 +203,9 @@ class Http1Client(BaseConnection):
             self.close()
 
     def _body_may_be_unread(self) -> bool:
-        """A backend that refused a request before its body may or may not take that body for the next request."""
+        """Whether the backend may have responded without reading the body, which it could then parse as a request."""
         if self._reserved:
-            return False  # it could mislead no other client
+            return False  # no other client will use this connection
         return self.transport.get_write_buffer_size() > 0 or (self.response.status >= 300 and not self._to_peer)
 
     def _fail(self, fault: Fault, now: float) -> None:
@@ -227,14 +229,17 @@ class Http1Client(BaseConnection):
             return
         if self._body is None:
             self._fail(Fault.STALE if self.reused else Fault.CLOSED, now)
-        elif clean and type(self._body) is BodyReader:
+        elif clean and type(self._body) is BodyReader:  # the only kind of body that a close completes
             self.close()
             receiver.response_body(b"", b"", now)
         else:
             self._fail(Fault.INCOMPLETE, now)
 
     def _read_after_error(self) -> None:
-        """A backend that refuses an upload and closes makes our next write fail while its answer is still unread."""
+        """Read a response that is still in the socket after an error.
+
+        A backend that rejects an upload and closes makes our next write fail, and the event loop then stops reading.
+        """
         try:
             if self.transport.get_extra_info("sslcontext") is not None:
                 return
@@ -244,9 +249,6 @@ class Http1Client(BaseConnection):
         if data:
             self._sent_all = False
             self._receive(data, self.clock())
-
-    def pause_writing(self) -> None:
-        self.blocked = True
 
     def resume_writing(self) -> None:
         self.blocked = False

@@ -1,9 +1,9 @@
-"""Sorting the field lines of HTTP/1 into those that pass and those that are held.
+"""Validates HTTP/1 header lines, and splits them into pass-through and held headers (see `http/heads.py`).
 
-Most lines come again and again, so each is judged once and then remembered. llhttp judges any that is not plainly
-valid. It is shown only field lines, under a stand-in first line, because it refuses methods and target bytes that
-backends accept, cannot stop between pipelined messages, and does not know of answers to HEAD. What lines mean together
-is for `heads.py` to check.
+Most lines recur from one message to the next, so each result is cached. A new line that is not plainly valid is checked
+by llhttp, through httptools. llhttp sees only the header lines, under a dummy request line, because as a full parser it
+refuses methods and target bytes that backends accept, cannot stop between pipelined messages, and cannot be told that a
+response is to HEAD. The rules that involve several headers, such as framing, are in `http1/heads.py`.
 """
 
 import re
@@ -20,18 +20,31 @@ _PLAIN_LINE = re.compile(rb"[0-9A-Za-z-]+:[ -~]*")
 _DUMMY_REQUEST_LINE = b"GET / HTTP/1.1"
 
 ClassifiedLine = tuple[bytes, bytes]
-"""A held field's lower-case name and its value, or no name and the whole line of a field that passes."""
+"""For a held header, its lower-case name and its value. For a pass-through header, b"" and the line to forward."""
+
+
+def _validate(lines: list[bytes], fault: Fault) -> None:
+    try:
+        # A parser carries state from one head to the next, so each head gets a new one.
+        HttpRequestParser(None).feed_data(b"\r\n".join((_DUMMY_REQUEST_LINE, *lines, b"\r\n")))
+    except HttpParserUpgrade:
+        pass  # raised after a valid head that asks for an upgrade
+    except HttpParserError:
+        raise FaultError(fault) from None
 
 
 class HeaderReader:
-    """One serves all connections."""
+    """Reads the headers of requests or of responses. All connections share one of each kind, and so its cache."""
 
     def __init__(self, held_names: frozenset[bytes]) -> None:
         self._held_names = held_names
         self._cache: dict[bytes, ClassifiedLine] = {}
 
     def read(self, head: Head, lines: list[bytes], fault: Fault) -> dict[bytes, bytes]:
-        """Fill in the head from lines that were split at CRLF, and return the held fields. Raises `fault`."""
+        """Set `head.lines` and `head.held` from lines without their CRLF, and return the latter.
+
+        Raises FaultError with `fault` if a line is malformed.
+        """
         held: dict[bytes, bytes] = {}
         passing = []
         cache = self._cache
@@ -41,7 +54,8 @@ class HeaderReader:
                 name, text = cache[line]
             else:
                 if not (validated or _PLAIN_LINE.fullmatch(line)):
-                    validated = self._validate(lines, fault)
+                    _validate(lines, fault)
+                    validated = True
                 name, text = self._classify(line)
             if not name:
                 passing.append(text)
@@ -51,16 +65,6 @@ class HeaderReader:
                 held[name] = text
         head.lines, head.held = b"".join(passing), held
         return held
-
-    def _validate(self, lines: list[bytes], fault: Fault) -> bool:
-        try:
-            # A parser carries state from one head to the next, so each gets its own.
-            HttpRequestParser(None).feed_data(b"\r\n".join((_DUMMY_REQUEST_LINE, *lines, b"\r\n")))
-        except HttpParserUpgrade:
-            pass
-        except HttpParserError:
-            raise FaultError(fault) from None
-        return True
 
     def _classify(self, line: bytes) -> ClassifiedLine:
         name, _, value = line.partition(b":")

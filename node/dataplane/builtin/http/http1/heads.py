@@ -1,4 +1,9 @@
-"""Reading and writing the heads of HTTP/1."""
+"""Parses and formats the heads of HTTP/1 messages: the start line and headers (RFC 9112), without I/O.
+
+Requests are parsed strictly. A proxy in front of us may have read a malformed request differently, which is how
+requests are smuggled (RFC 9112, 11.2). A response that fails the strict parse gets a second chance through
+`normalise_head`, because browsers accept such responses and so some backends send them. Both parsers raise FaultError.
+"""
 
 import re
 from functools import lru_cache
@@ -25,72 +30,78 @@ from node.dataplane.builtin.http.logins import AUTHORIZATION
 END_OF_HEAD = b"\r\n\r\n"
 
 _REQUEST_LINE = re.compile(rb"(%b{1,64}) (%b+) HTTP/(\d\.\d)" % (TOKEN_CHARACTER, TARGET_CHARACTER))
-_REQUEST_START = re.compile(rb"\r\Z|%b{1,64}(?: |\Z)" % TOKEN_CHARACTER)
+_REQUEST_START = re.compile(rb"\r\Z|%b{1,64}(?: |\Z)" % TOKEN_CHARACTER)  # a method so far, or half of an empty line
 _STATUS_LINE = re.compile(rb"HTTP/1\.(\d) ([1-9]\d\d)(?: ([\t -~\x80-\xff]{0,1024}))?")
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE)
 _PROTOCOL = re.compile(rb"%b+(?:/%b+)?" % (TOKEN_CHARACTER, TOKEN_CHARACTER))
-# After these the client would go on sending HTTP, unseen: with any path, and any field that names a client.
+# Upgrades that are never tunnelled. The client could send more HTTP through them, past our routes and with forged
+# forwarding headers ("h2c smuggling").
 _STILL_HTTP = re.compile(rb"(?:h[23]c?|http|tls)(?:[/-].*)?", re.IGNORECASE)
 _CHUNKED = b"Transfer-Encoding: chunked\r\n"
-# Looking up a member of an Enum takes as long as a call, and every message passes these along.
-_MALFORMED, _BAD_RESPONSE = Fault.MALFORMED, Fault.BAD_ANSWER
-
+_EMPTY_LINE = re.compile(rb"\n\r?\n")
+_LINE_END = re.compile(rb"\r?\n")
+_FOLD = re.compile(rb"\r?\n[ \t]+")  # a header's value that continues on the next line
+_SLASH = ord("/")
+# Every message passes these as arguments, and looking up an Enum member costs as much as a function call.
+_MALFORMED = Fault.MALFORMED
+_BAD_RESPONSE = Fault.BAD_ANSWER
 
 _read_request_headers = HeaderReader(HELD_IN_REQUESTS).read
 _read_response_headers = HeaderReader(HELD_IN_RESPONSES).read
 
 
 def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
-    """`data` is what came before the first END_OF_HEAD. Raises FaultError."""
+    """Parse a request head, given without its END_OF_HEAD."""
     lines = data.split(b"\r\n")
     line = _REQUEST_LINE.fullmatch(lines.pop(0))
     if line is None:
         raise FaultError(Fault.MALFORMED)
     head = RequestHead()
-    head.method, head.target, head.version = method, target, version = line.groups()
-    head.keep_alive = is_http11 = version == b"1.1"
-    if not is_http11 and version != b"1.0":
+    head.method, head.target, version = line.groups()
+    if version != b"1.1" and version != b"1.0":
         if not version.startswith(b"1."):
             raise FaultError(Fault.BAD_VERSION)
-        head.version = b"1.1"  # RFC 9110, 2.5
-        head.keep_alive = is_http11 = True
-    if len(target) > max_target_bytes:
+        version = b"1.1"  # a higher minor version is treated as the highest that we know (RFC 9110, 2.5)
+    head.version = version
+    head.keep_alive = is_http11 = version == b"1.1"
+    if len(head.target) > max_target_bytes:
         raise FaultError(Fault.TARGET_TOO_LONG)
     held = _read_request_headers(head, lines, _MALFORMED)
     head.host = host = held.get(b"host")
     if host == INVALID_HOST or (host is None and is_http11):
-        raise FaultError(Fault.BAD_HOST)
-    if target[0] != 0x2F or method == b"CONNECT":
+        raise FaultError(Fault.BAD_HOST)  # RFC 9112, 3.2
+    if head.target[0] != _SLASH or head.method == b"CONNECT":
         _read_unusual_target(head)
     head.length = _request_length(held, is_http11) if b"content-length" in held or b"transfer-encoding" in held else 0
     head.upgrade = b""
     if not is_http11:
-        held.pop(b"expect", None)
-    if AUTHORIZATION in held:
+        held.pop(b"expect", None)  # ignored in HTTP/1.0 (RFC 9110, 10.1.1)
+    if AUTHORIZATION in held:  # held only to mark connection-based authentication, so it must still pass through
         head.lines += b"Authorization: %b\r\n" % held[AUTHORIZATION]
     if b"connection" in held and b"upgrade" in _apply_connection(head, is_http11) and is_http11:
-        offered = _protocols(held.get(b"upgrade", b""))
-        head.upgrade = b", ".join(
-            each for each in offered if _PROTOCOL.fullmatch(each) and not _STILL_HTTP.fullmatch(each)
-        )
+        offered = filter(_PROTOCOL.fullmatch, _split_list(held.get(b"upgrade", b"")))
+        head.upgrade = b", ".join(each for each in offered if not _STILL_HTTP.fullmatch(each))
     return head
 
 
-def _protocols(value: bytes) -> list[bytes]:
+def _split_list(value: bytes) -> list[bytes]:
     return [each.strip() for each in value.split(b",")]
 
 
 def switches_as_offered(response: ResponseHead, head: RequestHead) -> bool:
-    chosen = _protocols(response.held.get(b"upgrade", b"").lower())
-    return bool(head.upgrade) and set(chosen) <= set(_protocols(head.upgrade.lower()))
+    """Whether a 101 response names only protocols that the request offered (RFC 9110, 7.8)."""
+    chosen = _split_list(response.held.get(b"upgrade", b"").lower())
+    return bool(head.upgrade) and set(chosen) <= set(_split_list(head.upgrade.lower()))
 
 
 def _read_unusual_target(head: RequestHead) -> None:
+    """Handle a target that is not a path: rewrite an absolute URI, allow `OPTIONS *`, and refuse the rest."""
     if head.method == b"CONNECT":
         raise FaultError(Fault.CONNECT)
     if absolute := _ABSOLUTE_TARGET.fullmatch(head.target):
-        # RFC 9112, 3.2.2: the authority replaces Host. It never decides what is dialled.
-        head.host, path = absolute[1], absolute[2] or b""
+        # The authority replaces Host (RFC 9112, 3.2.2). It never decides where we connect to.
+        head.host = absolute[1]
+        path = absolute[2] or b""
         head.target = path if path.startswith(b"/") else b"/" + path
         if not AUTHORITY.fullmatch(absolute[1]):
             raise FaultError(Fault.BAD_HOST)
@@ -99,6 +110,7 @@ def _read_unusual_target(head: RequestHead) -> None:
 
 
 def _request_length(held: dict[bytes, bytes], is_http11: bool) -> int:
+    """The `Head.length` of a request with a framing header. Ambiguous framing is refused (RFC 9112, 6.1 and 6.3)."""
     coding = held.get(b"transfer-encoding")
     if coding is None:
         return content_length(held[b"content-length"], Fault.BAD_LENGTH)
@@ -110,12 +122,12 @@ def _request_length(held: dict[bytes, bytes], is_http11: bool) -> int:
 
 
 def _apply_connection(head: Head, is_http11: bool) -> list[bytes]:
-    """Set `keep_alive` by the Connection field, drop the fields that it names, and return its options."""
+    """Apply the Connection header (RFC 9110, 7.6.1): set `keep_alive` and drop what it names. Returns its options."""
     value = head.held[b"connection"].lower()
     if value == b"keep-alive":
         head.keep_alive = True
         return []
-    options = [option.strip() for option in value.split(b",")]
+    options = _split_list(value)
     named = set(options)
     head.lines = b"".join(line for line in head.lines.splitlines(True) if line[: line.index(b":")].lower() not in named)
     head.keep_alive = b"close" not in named and (is_http11 or b"keep-alive" in named)
@@ -123,7 +135,7 @@ def _apply_connection(head: Head, is_http11: bool) -> list[bytes]:
 
 
 def parse_response(data: bytes, method: bytes) -> ResponseHead:
-    """`data` is what came before the first END_OF_HEAD. Raises FaultError."""
+    """Parse the head of the response to a request with this method, given without its END_OF_HEAD."""
     lines = data.split(b"\r\n")
     response = ResponseHead()
     response.keep_alive, status, response.status_line = _read_status_line(lines.pop(0))
@@ -142,6 +154,7 @@ def parse_response(data: bytes, method: bytes) -> ResponseHead:
         response.length = content_length(held[b"content-length"], _BAD_RESPONSE)
     else:
         response.length = UNTIL_CLOSE
+    # These have no body, whatever their headers say (RFC 9112, 6.3). A 304 and a response to HEAD keep Content-Length.
     if status < 200 or status == 204:
         held.pop(b"content-length", None)
         response.length = 0
@@ -152,7 +165,7 @@ def parse_response(data: bytes, method: bytes) -> ResponseHead:
 
 @lru_cache(maxsize=256)
 def _read_status_line(line: bytes) -> tuple[bool, int, bytes]:
-    """Whether it is HTTP/1.1, the status, and the line to send on. A backend has only a handful of these."""
+    """Return whether the version is at least 1.1, the status, and the status line to forward."""
     match = _STATUS_LINE.fullmatch(line)
     if match is None:
         raise FaultError(Fault.BAD_ANSWER)
@@ -160,14 +173,14 @@ def _read_status_line(line: bytes) -> tuple[bool, int, bytes]:
 
 
 def parse_trailers(block: bytes) -> bytes:
-    """The lines that pass, of what came before the first END_OF_HEAD. Raises FaultError."""
+    """Validate a trailer section, given without its END_OF_HEAD, and return the lines that may pass through."""
     trailers = Head()
     _read_request_headers(trailers, block.split(b"\r\n"), Fault.BAD_CHUNK)
     return trailers.lines
 
 
 def check_unfinished_request(start: bytes, max_target_bytes: int, max_head_bytes: int) -> None:
-    """Refuse at once the start of a head that can no longer end well."""
+    """Raise FaultError if no further bytes could make a valid request head of `start`, so as not to wait for them."""
     if not _REQUEST_START.match(start) or b"\n\n" in start:
         raise FaultError(Fault.MALFORMED)
     if len(start) > max_target_bytes:
@@ -179,6 +192,7 @@ def check_unfinished_request(start: bytes, max_target_bytes: int, max_head_bytes
 
 
 def check_unfinished_response(start: bytes, max_head_bytes: int) -> None:
+    """Raise FaultError if no further bytes could make a valid response head of `start`."""
     if not b"HTTP/1.".startswith(start[:7]):
         raise FaultError(Fault.BAD_ANSWER)
     if len(start) >= max_head_bytes:
@@ -186,31 +200,21 @@ def check_unfinished_response(start: bytes, max_head_bytes: int) -> None:
 
 
 def format_request(head: RequestHead, headers: bytes, body: bytes = b"") -> bytes:
+    """The request as HTTP/1.1, with the extra `headers` and the start of a body that is framed already."""
     if head.length == STREAMED:
         framing = _CHUNKED
     else:
         framing = b"Content-Length: %d\r\n" % head.length if b"content-length" in head.held else b""
     if head.upgrade:
         framing += upgrade_headers(head.upgrade)
-    host = head.host or b""
-    return b"".join(
-        (
-            head.method,
-            b" ",
-            head.target,
-            b" HTTP/1.1\r\nHost: ",
-            host,
-            b"\r\n",
-            head.lines,
-            framing,
-            headers,
-            b"\r\n",
-            body,
-        )
-    )
+    return b"".join((
+        head.method, b" ", head.target, b" HTTP/1.1\r\nHost: ", head.host or b"", b"\r\n",
+        head.lines, framing, headers, b"\r\n", body,
+    ))  # fmt: skip
 
 
 def format_response(response: ResponseHead, chunked: bool, headers: bytes, body: bytes = b"") -> bytes:
+    """The response as HTTP/1.1, with the extra `headers` and the start of a body that is framed already."""
     length = response.held.get(b"content-length")
     if length is None:
         return b"".join((response.status_line, response.lines, _CHUNKED if chunked else b"", headers, b"\r\n", body))
@@ -223,18 +227,19 @@ def upgrade_headers(protocol: bytes) -> bytes:
     return b"Connection: Upgrade\r\nUpgrade: %b\r\n" % protocol
 
 
-_EMPTY_LINE = re.compile(rb"\n\r?\n")
-_LINE_END = re.compile(rb"\r?\n")
-_FOLD = re.compile(rb"\r?\n[ \t]+")
-
-
 def normalise_head(data: bytes, max_bytes: int) -> tuple[bytes, bytes] | None:
-    """A head without its END_OF_HEAD, and what follows it. None if its end has not come."""
+    """Repair the response head at the start of `data`, for `parse_response` to parse again.
+
+    Only deviations that have a single meaning are repaired: bare LFs (RFC 9112, 2.2), space before a colon (5.1),
+    folded lines (5.2), and a repeated Content-Length. Returns the head without its END_OF_HEAD and the bytes after it,
+    or None if the head does not end within `max_bytes`.
+    """
     end = _EMPTY_LINE.search(data, 0, max_bytes)
     if end is None:
         return None
     first, *rest = _LINE_END.split(data[: end.start()].removesuffix(b"\r"), 1)
-    lines, lengths = [first], []
+    lines = [first]
+    lengths = []
     for line in _LINE_END.split(_FOLD.sub(b" ", rest[0])) if rest else ():
         name, colon, value = line.partition(b":")
         name = name.rstrip(b" \t")

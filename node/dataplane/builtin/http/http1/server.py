@@ -1,4 +1,11 @@
-"""A connection from a user or from a peer: one request at a time, in the order in which they came."""
+"""An HTTP/1 connection from a user or a peer site, created by `listener.py`.
+
+Received bytes collect in a buffer, which `_advance` consumes according to the connection's state:
+
+    no `_receiver`, no `_body`   Between requests: parse the next head, and open a stream with the listener's handler.
+    `_body`                      Pass the request's body, or a tunnel's bytes, to the receiver. Without one, discard it.
+    `_receiver`, no `_body`      Wait for the response to end. Pipelined requests stay in the buffer (RFC 9112, 9.3.2).
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -17,19 +24,20 @@ from node.dataplane.builtin.http.http1.heads import (
 from node.dataplane.builtin.http.proxy_protocol import Endpoints, socket_endpoints
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Client, RequestReceiver
 
-RELAY_HEAD_ROOM_BYTES = 8192  # for the fields that the entry site added
-MAX_REFUSED_CONNECTIONS = 128  # beyond limits.connections, that are told why; any more are reset
+RELAY_HEAD_ROOM_BYTES = 8192  # allowed beyond limits.header_bytes, for the headers that a relaying site adds
+MAX_REFUSED_CONNECTIONS = 128  # this many beyond limits.connections get a 503; any more are reset
 _HTTP2_PREFACE_START = b"PRI * HTTP/2.0\r\n\r\n"
-_NO_REQUEST = make_request(b"GET", b"/", None, b"")  # stands in for one that could not be read
+_NO_REQUEST = make_request(b"GET", b"/", None, b"")  # stands in for a request that could not be parsed
+_CR = ord("\r")
 
 
 class Http1Server(ServerConnection):
-    """The connection is also the `Downstream` of its current request."""
+    """The connection, which is also the `Downstream` of its current request."""
 
     __slots__ = (
-        *("_advancing", "_body", "_buffer", "_chunked", "_head", "_head_started_at", "_paused", "_receiver", "_switch"),
-        *("_endpoints", "_tunnel"),
-    )
+        "_advancing", "_body", "_buffer", "_chunked", "_endpoints", "_head", "_head_started_at", "_paused",
+        "_receiver", "_switch", "_tunnel",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -37,16 +45,15 @@ class Http1Server(ServerConnection):
         endpoints: Endpoints | None,
         switch_to_http2: Callable[["Http1Server", bytes, float], None] | None,
     ) -> None:
+        """Without `endpoints`, the socket's own are used. Without `switch_to_http2`, the HTTP/2 preface gets a 505."""
         super().__init__(listener)
         self._endpoints = endpoints
-        """None for those of the socket."""
         self._switch = switch_to_http2
         self._buffer = b""
         self._head = _NO_REQUEST
         self._head_started_at = 0.0
-        """When the first byte of an unfinished head came."""
+        """When the first byte of an unfinished head arrived, or 0."""
         self._body: BodyReader | None = None
-        """Reads the request's body, until that is complete."""
         self._receiver: RequestReceiver | None = None
         self._advancing = self._paused = self._chunked = self._tunnel = False
 
@@ -56,12 +63,10 @@ class Http1Server(ServerConnection):
         super().connection_made(transport)
         self.runtime.new_clients[self] = self.active_at = self.clock()
         info = transport.get_extra_info
-        tls, (client, dialled) = (
-            info("ssl_object"),
-            self._endpoints or socket_endpoints(info("peername"), info("sockname")),
-        )
+        tls = info("ssl_object")
+        client, server = self._endpoints or socket_endpoints(info("peername"), info("sockname"))
         scheme = b"https" if tls else b"http"
-        self.client = Client(client.host.encode(), scheme, str(dialled).encode(), tls, self.active_at)
+        self.client = Client(client.host.encode(), scheme, str(server).encode(), tls, self.active_at)
         excess = len(self.listener.connections) - self.runtime.limits.connections
         self.listener.connections.add(self)
         if excess >= MAX_REFUSED_CONNECTIONS:
@@ -76,6 +81,7 @@ class Http1Server(ServerConnection):
             self._advance(now)
 
     def eof_received(self) -> bool:
+        """Return whether to stay open for writing, since a client may half-close after it has sent its request."""
         self.eof_at = self.active_at = now = self.clock()
         self.write(b"")
         receiver = self._receiver
@@ -85,7 +91,7 @@ class Http1Server(ServerConnection):
             if self._tunnel:
                 receiver.request_body(b"", b"", now)
             elif self.listener.for_peers or self._body is not None:
-                self.abort()
+                self.abort()  # a peer's EOF means that it gave up, and an unfinished body can no longer be completed
         return True
 
     def pause_writing(self) -> None:
@@ -107,8 +113,8 @@ class Http1Server(ServerConnection):
             receiver.client_left(now)
 
     def _advance(self, now: float) -> None:
-        """Read as much of the buffer as the request in progress, or the lack of one, allows."""
-        # A request that ends at once calls back from within this loop, which then goes on to the next.
+        """Consume as much of the buffer as the connection's state allows."""
+        # A response that ends at once re-enters through `_finish`. The outer loop then takes the next request.
         if self._advancing:
             return
         self._advancing = True
@@ -128,12 +134,13 @@ class Http1Server(ServerConnection):
             self._update_reading()
 
     def _begin_request(self, now: float) -> bool:
+        """Parse a head from the buffer and start its request. Returns False if the head is not complete yet."""
         limits, buffer = self.runtime.limits, self._buffer
         if self.listener.for_peers:
             max_bytes = max_target_bytes = limits.header_bytes + RELAY_HEAD_ROOM_BYTES
         else:
             max_bytes, max_target_bytes = limits.header_bytes, limits.target_bytes
-        if buffer[0] == 0x0D:
+        if buffer[0] == _CR:  # empty lines before a request are ignored (RFC 9112, 2.2)
             self._buffer = buffer = _without_empty_lines(buffer)
         end = buffer.find(END_OF_HEAD, 0, max_bytes)
         if end < 0:
@@ -143,11 +150,11 @@ class Http1Server(ServerConnection):
             return False
         self._head = head = parse_request(buffer[:end], max_target_bytes)
         self._head_started_at = 0.0
-        self._buffer = buffer[end + 4 :]
+        self._buffer = buffer[end + 4 :]  # after END_OF_HEAD
         self._receiver = receiver = self.listener.handler.open(self, head, now)
         if head.length:
             self._body = body_reader(head.length)
-            # The part of the body that is here goes out in one write with the head, and is judged before anything runs.
+            # Read what is here before `start`, so that it is validated first and goes out in one write with the head.
             if self._buffer:
                 self._read_body(self._body, now)
         receiver.start(now)
@@ -162,11 +169,12 @@ class Http1Server(ServerConnection):
             self._receiver.request_body(data, body.end, now)
 
     def _reject(self, fault: Fault, now: float) -> None:
+        """Handle bytes that failed to parse. The HTTP/2 preface is one such case, since it looks like a bad version."""
         if self._receiver is not None:
             self.retire()
             self._receiver.fail(fault, now)
         elif self._body is not None:
-            self.close(now)  # it has had its answer
+            self.close(now)  # the response to this request has been sent already
         elif self._switch and not self.served and self._buffer.startswith(_HTTP2_PREFACE_START):
             received, self._buffer = self._buffer, b""
             self._switch(self, received, now)
@@ -174,6 +182,7 @@ class Http1Server(ServerConnection):
             self._refuse(fault, now)
 
     def _refuse(self, fault: Fault, now: float) -> None:
+        """Send an error response without opening a request, and then close."""
         self._head = _NO_REQUEST
         self.listener.handler.refuse(self, fault, False, now)
 
@@ -195,7 +204,7 @@ class Http1Server(ServerConnection):
 
     def sweep(self, now: float) -> None:
         if self._receiver is not None:
-            # Other protocols may rightly go on in one direction, and their backends see the half-close.
+            # A tunnel may go on after a half-close, but WebSocket has no use for one: its client is gone.
             has_left = self.eof_at and not (self._tunnel and self._head.upgrade.lower() != b"websocket")
             if has_left and not self.blocked and now - self.active_at > HALF_CLOSE_GRACE_S:
                 self.abort()
@@ -210,7 +219,7 @@ class Http1Server(ServerConnection):
     # As a Downstream.
 
     def send_interim(self, response: ResponseHead) -> None:
-        if self._head.version == b"1.1":
+        if self._head.version == b"1.1":  # HTTP/1.0 has no 1xx responses (RFC 9110, 15.2)
             self.write(format_response(response, False, b""))
 
     def send_response(self, response: ResponseHead, headers: bytes, data: bytes, end: bytes | None, now: float) -> None:
@@ -236,19 +245,22 @@ class Http1Server(ServerConnection):
             self._finish(now)
 
     def _connection_header(self, response: ResponseHead, is_http11: bool) -> bytes:
-        """Decide whether the connection stays open, in the cases that are not plain."""
-        # Both bodies flow at once in a streaming call. A peer that has not finished its own by the end closes the
-        # connection itself, so what is left to read is short. That saves a handshake over a long distance.
+        """Decide whether the connection stays open after this response, and return the header that says so, if any."""
+        # Responding before the request's body has ended normally closes the connection. But a relayed streaming call
+        # always does so, and a new connection between sites is slow to open. Keeping this one is safe, because a peer
+        # that has not finished its request when the response ends closes the connection itself.
         duplex = self.listener.for_peers and response.length == STREAMED and response.status < 300
         delimited = is_http11 or response.length >= 0
-        makes_way = self.runtime.stopping or (self.listener.keepalive_off and not self.client.logins)
-        if makes_way or not delimited or (self._body is not None and not duplex):
+        # A client that authenticates its connection keeps it while descriptors are short, or it could never finish.
+        must_close = self.runtime.stopping or (self.listener.keepalive_off and not self.client.logins)
+        if must_close or not delimited or (self._body is not None and not duplex):
             self.retire()
         if not self._head.keep_alive:
             return b"Connection: close\r\n"
         return b"" if is_http11 else b"Connection: keep-alive\r\n"
 
     def _open_tunnel(self, response: ResponseHead, headers: bytes, data: bytes, now: float) -> None:
+        """Send the 101 response, and from then on treat all that the client sends as an unframed body."""
         self.retire()
         self._tunnel = True
         self._body = BodyReader()
@@ -266,14 +278,16 @@ class Http1Server(ServerConnection):
             self._finish(now)
 
     def _finish(self, now: float) -> None:
+        """The response has ended: close the connection, or go on to the next request."""
         self._receiver = None
         self._paused = False
         self.active_at = now
         self.served = True
         if not self._head.keep_alive:
             self._buffer = b""
-            unread = self._head is _NO_REQUEST or (self._body is not None and not self._tunnel)
-            self.close(now, linger=unread or not self.client.tls)
+            input_unread = self._head is _NO_REQUEST or (self._body is not None and not self._tunnel)
+            # A TLS transport cannot half-close, so lingering hides the close from the client. Do it only if needed.
+            self.close(now, linger=input_unread or not self.client.tls)
             self._note_stall()
         elif self._buffer or self.eof_at or not self.reading:
             self._advance(now)

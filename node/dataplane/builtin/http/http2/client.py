@@ -1,4 +1,9 @@
-"""An HTTP/2 connection to a backend, which many requests share."""
+"""An HTTP/2 connection to a backend, which many requests share, and its streams.
+
+The pool in `upstream/pool.py` opens the connection, and calls `open_stream` for each request while `has_room` is true.
+When a stream fails, the fault tells the proxy layer whether the backend can have processed the request, and so whether
+a retry is safe (RFC 9113, 8.7).
+"""
 
 import asyncio
 from collections.abc import Callable
@@ -16,8 +21,10 @@ from node.dataplane.builtin.http.http2.stream import Stream
 from node.dataplane.builtin.http.streams import ResponseReceiver
 
 MAX_STREAMS = 1000  # on one connection, if the backend allows as many
-INITIAL_WINDOW_BYTES = 8192  # a backend is near, so a small window costs little time
-SILENCE_S = 1.0  # a connection that said nothing during a whole request this long may be dead, and gets no more
+INITIAL_WINDOW_BYTES = 8192  # saves memory, and costs little time because the round trip to a backend is short
+# If a request is cancelled after this long, and its connection received nothing at all meanwhile, the connection may be
+# dead and is retired.
+SILENCE_S = 1.0
 _FAULT_OF_RESET: dict[int, Fault] = {
     ErrorCodes.REFUSED_STREAM: Fault.REFUSED_STREAM,
     ErrorCodes.CANCEL: Fault.CANCELLED,
@@ -25,23 +32,14 @@ _FAULT_OF_RESET: dict[int, Fault] = {
 
 
 class ClientStream(Stream):
-    """An `Upstream`."""
+    """One request to the backend. It implements `Upstream`."""
 
-    __slots__ = (
-        "_connection",
-        "_interims",
-        "_lost",
-        "_method",
-        "_opened_at",
-        "_receiver",
-        "_response",
-        "_response_delivered",
-    )
+    __slots__ = ("_interims", "_lost", "_method", "_opened_at", "_receiver", "_response", "_response_delivered")
+    session: "Http2Client"
     can_half_close = True
 
-    def __init__(self, connection: "Http2Client", stream_id: int, now: float) -> None:
-        super().__init__(connection, stream_id, now)
-        self._connection = connection
+    def __init__(self, session: "Http2Client", stream_id: int, now: float) -> None:
+        super().__init__(session, stream_id, now)
         self._opened_at = now
         self._method = b""
         self._receiver: ResponseReceiver | None = None
@@ -50,21 +48,21 @@ class ClientStream(Stream):
         """The final head, from its arrival until it is delivered."""
         self._response_delivered = False
         self._lost: Fault | None = None
-        """Why no more will arrive."""
+        """Why the stream ended early. It is reported after whatever arrived before it."""
 
     def send_request(
         self, receiver: ResponseReceiver, head: RequestHead, headers: bytes, data: bytes, end: bytes | None, now: float
     ) -> None:
         self._receiver = receiver
         self._method = head.method
-        self.send_head(format_request(head, self._connection.scheme, headers), data, end, now)
+        self.send_head(format_request(head, self.session.scheme, headers), data, end, now)
 
     def cancel(self, now: float) -> None:
         self._receiver = None
-        if self._connection.received_at <= self._opened_at < now - SILENCE_S:
-            self._connection.retired = True
+        if self.session.received_at <= self._opened_at < now - SILENCE_S:
+            self.session.retired = True
         self.send_reset(ErrorCodes.CANCEL, now)
-        self._connection.settle(now)
+        self.session.settle(now)
 
     def head_arrived(self, headers: list[HeaderPair], ended: bool) -> None:
         try:
@@ -75,23 +73,18 @@ class ClientStream(Stream):
         if response.status < 200:
             self._interims.append(response)
         else:
-            self._response, self.bytes_expected = response, response.length
+            self._response = response
+            self.bytes_expected = response.length
 
     def reset_arrived(self, code: int, now: float) -> None:
-        fault = _FAULT_OF_RESET.get(code, Fault.RESET)
-        # A backend that has begun to answer has seen the request, whatever it says.
-        self.lose(
-            Fault.RESET if fault is Fault.REFUSED_STREAM and (self._response_delivered or self._response) else fault,
-            now,
-        )
-
-    def lose(self, fault: Fault, now: float) -> None:
-        self._lost = fault
+        self._lost = _FAULT_OF_RESET.get(code, Fault.RESET)
+        if self._lost is Fault.REFUSED_STREAM and (self._response_delivered or self._response):
+            self._lost = Fault.RESET  # a backend that began to respond has seen the request, so a retry is not safe
         self.mark_closed(now)
 
     def connection_ended(self, fault: Fault, now: float) -> None:
-        # It had served before, and has said nothing since this request, so it may have been dead already.
-        stale = self.id > 1 and self._connection.received_at <= self._opened_at
+        # A reused connection that has received nothing since this request was sent may have been dead before it.
+        stale = self.id > 1 and self.session.received_at <= self._opened_at
         self._lost = Fault.INCOMPLETE if self._response_delivered else Fault.STALE if stale else fault
         self.deliver(now)
 
@@ -108,7 +101,7 @@ class ClientStream(Stream):
         data, end = self.take_arrived()
         if end is not None:
             self._receiver = None
-            self.send_reset(ErrorCodes.CANCEL, now)  # if it is still open: the answer came before the request's end
+            self.send_reset(ErrorCodes.CANCEL, now)  # does nothing unless the response ended before the request
         if response is not None:
             self._response_delivered = True
             receiver.response_head(response, data, end, now)
@@ -130,16 +123,18 @@ class ClientStream(Stream):
 
 
 class Http2Client(Session[ClientStream]):
+    """The connection to the backend."""
+
     def __init__(self, runtime: Runtime, release: Callable[["Http2Client", float], None]) -> None:
         """`release` is called whenever the connection may have room for another stream."""
         super().__init__(runtime)
         self._release = release
         self._got_settings: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
         self.retired = False
-        """It takes no new stream, and closes after its last."""
+        """Whether the connection takes no new streams, and closes when its last one ends."""
         self.received_at = self.idle_since = 0.0
         self.origin: tuple[str, object] = ("", None)
-        """The address and the TLS context that it was dialled with."""
+        """The IP address and TLS context that it was opened with, so that it can be retired when either changes."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -154,20 +149,25 @@ class Http2Client(Session[ClientStream]):
 
     @property
     def has_room(self) -> bool:
+        """Whether another stream may be opened now."""
         if self.blocked and self.transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
             return False
         allowed = min(MAX_STREAMS, self.h2.remote_settings.max_concurrent_streams)
         return len(self.streams) < allowed and not self.retired and not self.transport.is_closing()
 
     def open_stream(self) -> ClientStream:
-        """Its request must be sent before another stream is opened."""
+        """Open a stream. Send its request before opening another, since h2 takes an ID only when headers are sent."""
         stream_id = self.h2.get_next_available_stream_id()
         self.retired = self.retired or stream_id == LAST_STREAM_ID
         self.streams[stream_id] = stream = ClientStream(self, stream_id, self.clock())
         return stream
 
     def settle(self, now: float) -> None:
-        """Streams may have ended. This comes after the frames that say so, or the backend would count one too many."""
+        """Offer the connection to the pool after streams may have ended, or close it if it is retired and empty.
+
+        Call this only after queueing the frames that end those streams. Otherwise the backend would see one stream too
+        many.
+        """
         if not self.retired:
             self._release(self, now)
         elif not self.streams:

@@ -1,4 +1,9 @@
-"""HPACK by the hpack library, which is pure Python. These classes spare it the work that repeats."""
+"""HPACK header compression (RFC 7541): the hpack library's encoder and decoder, with caches.
+
+The library is pure Python, and so slow. Each connection's `Session` installs these subclasses, which skip the work for
+headers that repeat. A cached result holds only until the dynamic table changes, as that shifts the indexes (RFC 7541,
+2.3.3).
+"""
 
 from typing import Any
 
@@ -7,17 +12,20 @@ import hpack
 HeaderPair = tuple[bytes, bytes]
 
 HIDDEN_CONTENT_LENGTH = b"Content-Length"
-"""Hides that field from h2, which would end the whole connection when one stream's body does not match it."""
+"""The decoder's name for `content-length`. The capitals hide the header from h2, which would close the whole connection
+when one stream's body does not match it. `Stream` checks the length instead."""
 MAX_CACHED_BLOCKS = 4
 MAX_CACHED_BLOCK_BYTES = 128
-# Many users share a connection to a backend, so compressing secrets would let one guess at another's from the sizes.
-# The other fields here seldom repeat, and would only push useful ones out of the table.
+# Many users share a connection to a backend, so indexing secrets would let one guess another's from the compressed size
+# (RFC 7541, 7.1). The other headers here seldom repeat, and would only evict useful entries.
 _NEVER_INDEXED = frozenset(b"authorization cookie set-cookie :path content-length etag grpc-timeout".split())
-_INDEXED, _ADDED_TO_TABLE = 0x80, 0x40  # in the first byte of a field's code
+# Bits in the first byte of an encoded header (RFC 7541, 6.1 and 6.2.1).
+_INDEXED = 0x80
+_ADDED_TO_TABLE = 0x40
 
 
 class Decoder(hpack.Decoder):
-    """While the table stays as it is, the same bytes mean the same fields. gRPC's heads and trailers mostly repeat."""
+    """Caches whole header blocks that leave the dynamic table unchanged, as most of gRPC's heads and trailers do."""
 
     def __init__(self, max_header_list_size: int) -> None:
         super().__init__(max_header_list_size)
@@ -26,13 +34,13 @@ class Decoder(hpack.Decoder):
     def decode(self, data: bytes, raw: bool = True) -> Any:
         if (headers := self._blocks.get(data)) is not None:
             return headers
-        table, entries = self.header_table, self.header_table.dynamic_entries
-        count, newest, room = len(entries), entries[0] if entries else None, table.maxsize
+        table = self.header_table
+        entries = table.dynamic_entries
+        sizes = len(entries), table.maxsize
+        newest = entries[0] if entries else None
         decoded: Any = super().decode(data, True)
-        headers = [
-            (HIDDEN_CONTENT_LENGTH, header[1]) if header[0] == b"content-length" else header for header in decoded
-        ]
-        unchanged = (count, room) == (len(entries), table.maxsize) and (not entries or entries[0] is newest)
+        headers = [(HIDDEN_CONTENT_LENGTH, each[1]) if each[0] == b"content-length" else each for each in decoded]
+        unchanged = sizes == (len(entries), table.maxsize) and (not entries or entries[0] is newest)
         if not unchanged or len(self._blocks) >= MAX_CACHED_BLOCKS:
             self._blocks.clear()
         if unchanged and len(data) <= MAX_CACHED_BLOCK_BYTES:
@@ -41,17 +49,18 @@ class Decoder(hpack.Decoder):
 
 
 class Encoder(hpack.Encoder):
-    """Remembers the index of each field, and leaves out Huffman coding."""
+    """Caches the encoding of each header that is in a table, and never uses Huffman coding, which is slow in Python."""
 
     def __init__(self) -> None:
         super().__init__()
         self._indexes: dict[HeaderPair, bytes] = {}
 
     def encode(self, headers: Any, huffman: bool = False) -> bytes:
-        indexes, codes = self._indexes, []
+        indexes = self._indexes
+        codes = []
         if self.header_table.resized:
             indexes.clear()
-            codes.append(super().encode([]))
+            codes.append(super().encode([]))  # the dynamic table size update (RFC 7541, 6.3)
         for header in headers:
             code = indexes.get(header)
             if code is None:

@@ -1,4 +1,9 @@
-"""A user's HTTP/2 connection. Each stream goes to the handler by itself."""
+"""An HTTP/2 connection from a user, and its streams.
+
+`listener.py` creates it when a connection opens with the HTTP/2 preface. Each stream goes to the listener's handler as
+a request of its own, so the streams of one connection may run at different sites. A malformed request fails only its
+stream.
+"""
 
 import asyncio
 
@@ -17,42 +22,35 @@ from node.dataplane.builtin.http.logins import AUTHORIZATION, auth_continues
 from node.dataplane.builtin.http.streams import Client, RequestReceiver
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
-RESET_BURST_S = 5.0  # a connection may save up this many seconds of limits.resets_per_s
+RESET_BURST_S = 5.0  # a burst of resets may use this many seconds' worth of limits.resets_per_s
 
 
 class ServerStream(Stream):
-    """A `Downstream`."""
+    """One request from the user. It implements `Downstream`."""
 
-    __slots__ = (
-        "_connection",
-        "_has_connection_auth",
-        "_head",
-        "_is_grpc",
-        "_is_head_request",
-        "_opened",
-        "_receiver",
-        "client",
-    )
+    __slots__ = ("_has_connection_auth", "_head", "_is_grpc", "_is_head_request", "_opened", "_receiver", "client")
+    session: "Http2Server"
 
-    def __init__(self, connection: "Http2Server", stream_id: int, now: float) -> None:
-        super().__init__(connection, stream_id, now)
-        self._connection = connection
-        self.client = connection.client
+    def __init__(self, session: "Http2Server", stream_id: int, now: float) -> None:
+        super().__init__(session, stream_id, now)
+        self.client = session.client
         self._head: RequestHead | None = None
         self._receiver: RequestReceiver | None = None
         self._opened = self._is_grpc = self._is_head_request = self._has_connection_auth = False
 
     def read_head(self, headers: list[HeaderPair], ended: bool) -> None:
+        """Parse the request's headers. The request is opened or refused later, by `deliver`."""
         limits = self.session.runtime.limits
         self._is_head_request = (b":method", b"HEAD") in headers
         try:
-            # A stream may need a connection to the next hop, as a connection of HTTP/1 does.
-            if self._connection.listener.http2_streams > limits.connections:
+            # Streams count against limits.connections, because each may need its own connection to the next hop.
+            if self.session.listener.http2_streams > limits.connections:
                 raise FaultError(Fault.TOO_MANY_CLIENTS)
             self._head = parse_request(headers, ended, limits.target_bytes, limits.header_bytes)
             self.bytes_expected = self._head.length
         except FaultError as error:
-            self.fault, self._is_grpc = error.fault, looks_like_grpc(headers)
+            self.fault = error.fault
+            self._is_grpc = looks_like_grpc(headers)
 
     def deliver(self, now: float) -> None:
         if self.closed:
@@ -65,13 +63,14 @@ class ServerStream(Stream):
             self.flush(now)
 
     def _open(self, now: float) -> None:
-        handler = self._connection.listener.handler
+        handler = self.session.listener.handler
         if self._head is None:
             handler.refuse(self, self.fault or Fault.MALFORMED, self._is_grpc, now)
             return
         self._has_connection_auth = AUTHORIZATION in self._head.held
         if self._has_connection_auth and self._head.held[AUTHORIZATION][:4].lower() == b"ntlm":
-            self.send_reset(ErrorCodes.HTTP_1_1_REQUIRED, now)  # it always takes several steps on one connection
+            # NTLM always takes several round trips on one connection. Browsers retry in HTTP/1.1 on this error.
+            self.send_reset(ErrorCodes.HTTP_1_1_REQUIRED, now)
             return
         self._receiver = handler.open(self, self._head, now)
         self._pass_body(now)
@@ -87,7 +86,7 @@ class ServerStream(Stream):
             receiver.fail(self.fault, now)
         elif head.length and (data or end is not None):
             if end is not None:
-                self._head = None  # the end is delivered once
+                self._head = None  # so that the end is delivered only once
             receiver.request_body(data, end, now)
         self.update_window()
 
@@ -97,7 +96,8 @@ class ServerStream(Stream):
 
     def all_sent(self, now: float) -> None:
         super().all_sent(now)
-        self.send_reset(ErrorCodes.NO_ERROR, now)  # if it is still open: the rest of the request is not needed
+        # If the client is still sending, tell it that the rest of the request is not needed (RFC 9113, 8.1).
+        self.send_reset(ErrorCodes.NO_ERROR, now)
 
     def abandon(self, now: float) -> None:
         receiver, self._receiver = self._receiver, None
@@ -105,7 +105,7 @@ class ServerStream(Stream):
             receiver.client_left(now)
 
     def sweep(self, now: float) -> None:
-        """The end of an answer can wait here for the client's window, when its receiver has gone."""
+        """Time out a finished response whose last bytes wait for the client's window. No receiver is left to do so."""
         if self._receiver is None and now - self.active_at > self.session.runtime.timeouts.idle_s:
             self.send_reset(ErrorCodes.CANCEL, now)
 
@@ -129,7 +129,7 @@ class ServerStream(Stream):
         super().send_body(data, end, now)
 
     def retire(self) -> None:
-        self._connection.drain(self.session.runtime.clock())
+        self.session.drain(self.session.runtime.clock())
 
     def reset(self, fault: Fault) -> None:
         self._receiver = None
@@ -138,6 +138,8 @@ class ServerStream(Stream):
 
 
 class Http2Server(ServerConnection, Session[ServerStream]):
+    """The connection from the user. It takes over the transport of the `Http1Server` that saw the preface."""
+
     def __init__(self, listener: ListenerState, transport: asyncio.Transport, client: Client) -> None:
         super().__init__(listener)
         self.transport = transport
@@ -145,11 +147,12 @@ class Http2Server(ServerConnection, Session[ServerStream]):
         self._preface_left = len(PREFACE)
         self._max_streams = self.runtime.limits.streams
         self._resets = 0.0
-        """How many there were lately: it drains at limits.resets_per_s."""
+        """A leaky bucket of recent resets, which drains at limits.resets_per_s."""
         self._reset_at = self._idle_since = self.active_at
         self._draining_at = 0.0
         self._last_stream_id = LAST_STREAM_ID
-        # Extended CONNECT is not offered, so a browser opens its WebSockets on a connection of HTTP/1.1.
+        """The highest stream that will be served. The second GOAWAY of a drain lowers it."""
+        # Extended CONNECT (RFC 8441) is not offered, so a browser opens its WebSockets over HTTP/1.1.
         self.begin(client_side=False, settings={SettingCodes.MAX_CONCURRENT_STREAMS: self._max_streams})
 
     def buffer_updated(self, nbytes: int) -> None:
@@ -193,7 +196,11 @@ class Http2Server(ServerConnection, Session[ServerStream]):
         self.schedule_delivery(stream)
 
     def stream_reset(self, now: float) -> None:
-        """A reset frees a place at once, so the limit on streams alone does not bound the work that a client starts."""
+        """Limit the rate of resets, against the Rapid Reset attack (CVE-2023-44487).
+
+        A reset frees a stream at once, so the limit on concurrent streams alone does not bound the work that a client
+        starts.
+        """
         rate = self.runtime.limits.resets_per_s
         self._resets = max(0.0, self._resets - rate * (now - self._reset_at)) + 1
         self._reset_at = now
@@ -214,7 +221,11 @@ class Http2Server(ServerConnection, Session[ServerStream]):
             stream.abandon(now)
 
     def drain(self, now: float) -> None:
-        """Ask for no more streams. Those already on their way are served: the next GOAWAY names the last."""
+        """Begin a graceful shutdown, with two GOAWAY frames (RFC 9113, 6.8).
+
+        This first one asks for no more streams, but lets those on their way be served. `sweep` sends the second, which
+        names the last stream.
+        """
         if not self._draining_at:
             self._draining_at = now
             self.send_goaway(LAST_STREAM_ID)

@@ -1,10 +1,14 @@
-"""An HTTP/2 connection, in either role: frames in, events sorted by stream, and frames out.
+"""What both roles of an HTTP/2 connection share: reading frames, routing events to streams, and limits against abuse.
 
-Frames are given to h2 one at a time. That lets us bound what it would buffer, and keep GOAWAY from it: h2 takes any
-GOAWAY for the end of the connection, while the streams that are open should finish.
+`Http2Server` and `Http2Client` subclass `Session`. A read is handled in two phases. First every frame goes through the
+h2 library, and its events are stored on their streams. Then each of those streams delivers all that it got to its
+receiver at once, so that a head and its body are forwarded in one write.
+
+Frames are given to h2 one at a time. That lets us enforce limits before h2 buffers anything (RFC 9113, 10.5), and keep
+GOAWAY from it: h2 treats any GOAWAY as the end of the connection, whereas open streams should finish (RFC 9113, 6.8).
 """
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Generic, TypeVar
 
 from h2 import events
@@ -20,24 +24,28 @@ from node.dataplane.builtin.http.connection import BaseConnection
 from node.dataplane.builtin.http.http2.compression import Decoder, Encoder, HeaderPair
 from node.dataplane.builtin.http.http2.stream import Stream
 
-FRAME_HEADER_BYTES = 9
-MAX_FRAME_BYTES = 16_384
-# Streams have windows of their own. The connection's is refilled at once, so that a stalled stream holds no other.
+FRAME_HEADER_BYTES = 9  # three of length, one of type, one of flags and four of stream ID (RFC 9113, 4.1)
+MAX_FRAME_BYTES = 16_384  # the protocol's default, which we never raise (RFC 9113, 4.2)
+# Back-pressure uses only the streams' windows. The connection's is refilled at once, so one stream cannot block others.
 CONNECTION_WINDOW_BYTES = 1 << 24
-HEAD_LIMIT_FACTOR = 2  # a head up to this many times the limit fails alone; a larger one ends the connection
-MAX_CONTINUATIONS = 63  # frames after the first of a head
-MAX_SETTINGS_BYTES = 32 * 6  # of one frame, at six bytes a setting
-MAX_CONTROL_FRAMES = 2000  # frames in a row that move no request or answer, between two sweeps
-MAX_UNSENT_BYTES = 1 << 20  # heads have no flow control, so a connection this far behind starts no more streams
+HEAD_LIMIT_FACTOR = 2  # a head up to this many times limits.header_bytes fails its stream; a larger one, the connection
+MAX_CONTINUATIONS = 63  # CONTINUATION frames in one head
+MAX_SETTINGS_BYTES = 32 * 6  # in one SETTINGS frame, at six bytes a setting
+MAX_CONTROL_FRAMES = 2000  # consecutive frames without headers or data, such as PING; a server's sweep resets the count
+MAX_UNSENT_BYTES = 1 << 20  # headers have no flow control, so a connection with this much unsent starts no more streams
 LAST_STREAM_ID = 2**31 - 1
-_END_HEADERS = 0x4
-_MIN_GOAWAY_BYTES = 8
+_END_HEADERS_FLAG = 0x4
+_MIN_GOAWAY_BYTES = 8  # the last stream ID and an error code
 
 StreamT = TypeVar("StreamT", bound=Stream)
 
 
 class H2StateMachine(H2Connection):
-    """h2 would count all open streams for each new one, and remember 65,536 closed ones. The session does neither."""
+    """h2's connection without its costly bookkeeping.
+
+    h2 counts all open streams each time that one is opened, and remembers how 65,536 closed streams ended. The sessions
+    enforce the limit on streams themselves, and forget a stream when it closes.
+    """
 
     @property
     def open_inbound_streams(self) -> int:
@@ -48,25 +56,22 @@ class H2StateMachine(H2Connection):
         return 0
 
     def _stream_closed_by(self, stream_id: int) -> StreamClosedBy:
-        """So a frame for any closed stream is taken to have crossed our reset, and costs only that stream."""
+        """Claim that we reset every closed stream, so that a late frame for one is never a connection error."""
         return StreamClosedBy.SEND_RST_STREAM
 
 
-_UNCHECKED = dict.fromkeys(
-    (
-        "validate_inbound_headers",
-        "normalize_inbound_headers",
-        "validate_outbound_headers",
-        "normalize_outbound_headers",
-    ),
-    False,
-)
-_CONFIGS = {side: H2Configuration(side, None, logger=None, **_UNCHECKED) for side in (False, True)}
+@cache
+def _shared_config(client_side: bool) -> H2Configuration:
+    """Turn off h2's handling of headers, which `http2/heads.py` does instead."""
+    config = H2Configuration(client_side)
+    config.validate_inbound_headers = config.normalize_inbound_headers = False
+    config.validate_outbound_headers = config.normalize_outbound_headers = False
+    return config
 
 
 @lru_cache(maxsize=64)
 def _shared_settings(client_side: bool, *values: tuple[SettingCodes, int]) -> Settings:
-    """They take 5 KiB, so connections with equal settings share them. These must never be changed."""
+    """A `Settings` takes 5 KiB, so connections with equal values share one. The result must never be modified."""
     return Settings(client_side, dict(values))
 
 
@@ -75,36 +80,39 @@ def _known_settings(settings: Settings) -> list[tuple[SettingCodes, int]]:
 
 
 class Session(BaseConnection, Generic[StreamT]):
+    """An HTTP/2 connection in either role, with its open streams by ID."""
+
     def begin(self, client_side: bool, settings: dict[SettingCodes, int]) -> None:
-        """Send our preface."""
+        """Set up the session's state, and send our connection preface with these settings (RFC 9113, 3.4)."""
         max_head_bytes = self.runtime.limits.header_bytes
-        self.h2: H2Connection = H2StateMachine(_CONFIGS[client_side])
+        self.h2: H2Connection = H2StateMachine(_shared_config(client_side))
         self.h2.local_settings = _shared_settings(
             client_side, *settings.items(), (SettingCodes.MAX_HEADER_LIST_SIZE, max_head_bytes)
         )
-        self.h2.encoder, self.h2.decoder = Encoder(), Decoder(HEAD_LIMIT_FACTOR * max_head_bytes)
+        self.h2.encoder = Encoder()
+        self.h2.decoder = Decoder(HEAD_LIMIT_FACTOR * max_head_bytes)
         self.streams: dict[int, StreamT] = {}
         self.stalled: dict[Stream, None] = {}
-        """The streams that have data to send and no room for it, in turn."""
+        """An ordered set of the streams that wait for a window or for the socket. They are served round-robin."""
         self.head_started_at = 0.0
-        """When the first byte of an unfinished head came."""
+        """When the HEADERS frame of an unfinished head began to arrive, or 0."""
         self.control_frames = 0
         self._unread = b""
         self._head_bytes = self._continuations = 0
         self._to_deliver: dict[StreamT, None] = {}
-        """The streams for which something has arrived in this read."""
+        """An ordered set of the streams for which something has arrived in the current read."""
         self._window_grew = False
         self.h2.initiate_connection()
         self._refill_window()
         self.transmit()
 
-    # What each role adds.
+    # Hooks for the two roles.
 
     def stream_opened(self, stream_id: int, headers: list[HeaderPair], ended: bool, now: float) -> None:
         raise ProtocolError("a server may not open streams")
 
     def stream_reset(self, now: float) -> None:
-        """The other end has reset a stream that was open."""
+        """The remote end has reset an open stream."""
 
     def stream_closed(self, stream: Stream, now: float) -> None:
         del self.streams[stream.id]
@@ -112,24 +120,24 @@ class Session(BaseConnection, Generic[StreamT]):
 
     def settings_changed(self, now: float) -> None: ...
 
-    def goaway_received(self, last_stream_id: int, now: float) -> None: ...
+    def goaway_received(self, last_stream_id: int, now: float) -> None:
+        """The remote end is shutting down, and will not process any stream of ours above `last_stream_id`."""
 
     def protocol_failed(self, now: float) -> None:
-        """The other end broke the protocol or a limit, and has been told so."""
+        """The remote end violated the protocol or a limit. GOAWAY has been sent, and the connection must now close."""
         raise NotImplementedError
 
     # Sending.
 
     def transmit(self) -> None:
+        """Write the frames that h2 has queued."""
         if data := self.h2.data_to_send():
             self.write_soon(data)
 
     def send_goaway(self, last_stream_id: int, code: int = ErrorCodes.NO_ERROR) -> None:
+        """Send GOAWAY without h2's knowledge, since h2 would refuse to send anything after it."""
         frame = GoAwayFrame(0, last_stream_id=last_stream_id, error_code=code)
         self.write(self.h2.data_to_send() + frame.serialize())
-
-    def pause_writing(self) -> None:
-        self.blocked = True
 
     def resume_writing(self) -> None:
         self.blocked = False
@@ -144,7 +152,7 @@ class Session(BaseConnection, Generic[StreamT]):
     # Receiving.
 
     def receive(self, data: bytes, now: float) -> None:
-        """Each stream hears once of all that came for it, so a request and its body go on in one write."""
+        """Process received bytes: read every whole frame, and then let each affected stream deliver."""
         try:
             self._read_frames(self._unread + data, now)
             self._refill_window()
@@ -167,7 +175,8 @@ class Session(BaseConnection, Generic[StreamT]):
     def _read_frames(self, data: bytes, now: float) -> None:
         at = 0
         while len(data) - at >= FRAME_HEADER_BYTES:
-            size, kind = int.from_bytes(data[at : at + 3]), data[at + 3]
+            size = int.from_bytes(data[at : at + 3])
+            kind = data[at + 3]
             if size > MAX_FRAME_BYTES:
                 raise FrameTooLargeError
             if kind == HeadersFrame.type:
@@ -175,8 +184,9 @@ class Session(BaseConnection, Generic[StreamT]):
             end = at + FRAME_HEADER_BYTES + size
             if end > len(data):
                 break
-            frame, at = data[at:end], end
-            self._check_limits(kind, size, frame[4])
+            frame = data[at:end]
+            at = end
+            self._check_limits(kind, size, flags=frame[4])
             if kind == GoAwayFrame.type and size >= _MIN_GOAWAY_BYTES:
                 last_stream_id = int.from_bytes(frame[FRAME_HEADER_BYTES : FRAME_HEADER_BYTES + 4]) & LAST_STREAM_ID
                 self.goaway_received(last_stream_id, now)
@@ -186,29 +196,30 @@ class Session(BaseConnection, Generic[StreamT]):
         self._unread = data[at:]
 
     def _apply_settings(self, frame: bytes) -> list[events.Event]:
-        """h2 changes a copy of the shared settings. Those of unknown kinds, which it would keep, are then dropped."""
+        """Have h2 apply a SETTINGS frame to a copy of the shared settings, and then drop any that are unknown."""
         if len(frame) > FRAME_HEADER_BYTES + MAX_SETTINGS_BYTES:
             raise DenialOfServiceError
-        h2, their_side = self.h2, not self.h2.config.client_side
+        h2 = self.h2
+        their_side = not h2.config.client_side
         h2.remote_settings = theirs = Settings(their_side, dict(_known_settings(h2.remote_settings)))
         received = h2.receive_data(frame)
         h2.remote_settings = _shared_settings(their_side, *_known_settings(theirs))
         return received
 
     def _check_limits(self, kind: int, size: int, flags: int) -> None:
-        """Raises ProtocolError when frames cost us work or memory beyond the limits."""
+        """Count a frame against the limits on oversized heads and on floods. Raises DenialOfServiceError."""
         if kind in (HeadersFrame.type, ContinuationFrame.type):
             self._head_bytes += size
             self._continuations += kind == ContinuationFrame.type
             if self._head_bytes > self.h2.decoder.max_header_list_size or self._continuations > MAX_CONTINUATIONS:
                 raise DenialOfServiceError
-            if flags & _END_HEADERS:
+            if flags & _END_HEADERS_FLAG:
                 self.head_started_at = self._head_bytes = self._continuations = self.control_frames = 0
         elif kind == DataFrame.type and size:
             self.control_frames = 0
         else:
             self.control_frames += 1
-            # Each open stream may be reset, or have its window widened, all at once.
+            # A legitimate burst may have a RST_STREAM or a WINDOW_UPDATE for every open stream.
             if self.control_frames > MAX_CONTROL_FRAMES + len(self.streams):
                 raise DenialOfServiceError
 
@@ -242,7 +253,10 @@ class Session(BaseConnection, Generic[StreamT]):
             self.h2.increment_flow_control_window(CONNECTION_WINDOW_BYTES - left)
 
     def drop_streams(self, now: float) -> list[StreamT]:
-        """The connection has ended. Close every stream before any receiver hears of it and tries to use another."""
+        """Mark every stream closed when the connection ends, and return them for the caller to notify.
+
+        All are closed first, because a receiver that is notified might otherwise try to use another of them.
+        """
         streams = list({**self._to_deliver, **dict.fromkeys(self.streams.values())})
         self._to_deliver = {}
         for stream in streams:

@@ -1,4 +1,10 @@
-"""One stream of an HTTP/2 connection, in either role: its two bodies, and the flow control of each."""
+"""What both roles of an HTTP/2 stream share: buffering the two bodies, and flow control (RFC 9113, 5.2 and 6.9).
+
+`ServerStream` and `ClientStream` subclass `Stream`. The session calls the `*_arrived` methods as it reads frames, and
+then `deliver` once. Back-pressure works through the stream's windows. Inbound, a throttled stream stops sending
+WINDOW_UPDATE. Outbound, data that the window or the socket cannot take is kept here, and the stream is `blocked` until
+it has gone.
+"""
 
 from typing import Protocol
 
@@ -9,13 +15,14 @@ from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.http2.compression import HeaderPair
 from node.dataplane.builtin.http.http2.heads import format_headers, parse_trailers
 
-# What a stream's window lets in stays in memory if its receiver stalls. So windows grow only while streams are few.
+# A whole window of data stays in memory if the receiver stalls. So a window grows beyond its initial size only up to an
+# equal share of this total among all the streams of the process.
 SHARED_WINDOWS_BYTES = 8 << 20
-MAX_TRAILER_BYTES = 16_384  # as in HTTP/1, which a relay speaks
+MAX_TRAILER_BYTES = 16_384  # the same as in HTTP/1, so that trailers which we accept can be relayed
 
 
 class StreamOwner(Protocol):
-    """What a stream needs of its connection."""
+    """The part of `Session` that a stream uses. Importing `Session` itself would be circular."""
 
     h2: H2Connection
     runtime: Runtime
@@ -29,19 +36,21 @@ class StreamOwner(Protocol):
 
 
 class Stream:
+    """An HTTP/2 stream in either role. `data` and `end` mean what `http/streams.py` says."""
+
     __slots__ = (
-        *("_arrived", "_end_to_send", "_has_body", "_min_window", "_paused", "_trailers", "_unsent", "_window"),
-        *("active_at", "blocked", "session", "closed", "bytes_expected", "fault", "id", "received_all", "sent_all"),
-    )
+        "_arrived", "_end_to_send", "_has_body", "_min_window", "_paused", "_trailers", "_unsent", "_window",
+        "active_at", "blocked", "bytes_expected", "closed", "fault", "id", "received_all", "sent_all", "session",
+    )  # fmt: skip
 
     def __init__(self, session: StreamOwner, stream_id: int, now: float) -> None:
         self.session = session
         self.id = stream_id
         self.active_at = now
         self.bytes_expected = -1
-        """The bytes of body that are still to come, if the head gave a length."""
+        """What is left of the body's Content-Length, which it must match (RFC 9113, 8.1.1). Negative without one."""
         self.fault: Fault | None = None
-        """What was wrong with the frames that have arrived."""
+        """What was wrong with the frames that have arrived, for `deliver` to report."""
         self.blocked = self.sent_all = self.received_all = self.closed = self._paused = self._has_body = False
         self._window = self._min_window = session.h2.local_settings.initial_window_size
         self._arrived: list[bytes] = []
@@ -50,14 +59,14 @@ class Stream:
         self._end_to_send: bytes | None = None
         session.runtime.http2_streams += 1
 
-    # What each role adds.
+    # Hooks for the two roles.
 
     def deliver(self, now: float) -> None:
-        """Tell the receiver of what has arrived since the last call."""
+        """Pass on to the receiver whatever has arrived since the last call."""
         raise NotImplementedError
 
     def ready(self, now: float) -> None:
-        """It was blocked, and has sent all that it held."""
+        """Tell the receiver that the stream is no longer blocked."""
         raise NotImplementedError
 
     def head_arrived(self, headers: list[HeaderPair], ended: bool) -> None: ...
@@ -73,6 +82,7 @@ class Stream:
     # Receiving.
 
     def data_arrived(self, data: bytes, window_bytes: int) -> None:
+        """Buffer a DATA frame. `window_bytes` is what it took from the window, which includes padding."""
         self._window -= window_bytes
         self._has_body = True
         if self.bytes_expected >= 0:
@@ -96,7 +106,7 @@ class Stream:
             self.mark_closed(now)
 
     def take_arrived(self) -> tuple[bytes, bytes | None]:
-        """The body that has come since the last call, and its end."""
+        """Return the `data` that has arrived since the last call, and the body's `end`."""
         data = b"".join(self._arrived)
         self._arrived.clear()
         return data, self._trailers if self.received_all else None
@@ -107,6 +117,7 @@ class Stream:
             self.update_window()
 
     def update_window(self) -> None:
+        """Send WINDOW_UPDATE if half of the window is used up, unless the stream is throttled."""
         if self._paused or self.received_all or self.closed:
             return
         runtime = self.session.runtime
@@ -119,6 +130,7 @@ class Stream:
     # Sending.
 
     def send_head(self, headers: list[HeaderPair], data: bytes, end: bytes | None, now: float) -> None:
+        """Send the headers and the start of the body."""
         if self.closed:
             return
         only_head = end == b"" and not data
@@ -136,6 +148,7 @@ class Stream:
         self._send_what_fits(now)
 
     def flush(self, now: float) -> None:
+        """Try again to send buffered data, because a window or the socket may have room now."""
         if self.blocked:
             self._send_what_fits(now)
             if not self.blocked:
@@ -144,8 +157,9 @@ class Stream:
     def _send_what_fits(self, now: float) -> None:
         if self.closed:
             return
-        session, data, end = self.session, self._unsent, self._end_to_send
+        session = self.session
         h2 = session.h2
+        data, end = self._unsent, self._end_to_send
         size = 0 if session.blocked or not data else max(0, min(len(data), h2.local_flow_control_window(self.id)))
         ends_with_data = end == b"" and 0 < size == len(data)
         for start in range(0, size, h2.max_outbound_frame_size):
@@ -166,6 +180,7 @@ class Stream:
         session.transmit()
 
     def _set_blocked(self, blocked: bool, to_the_back: bool) -> None:
+        """Join or leave the session's queue of stalled streams. One that has just had its turn goes `to_the_back`."""
         if to_the_back or not blocked:
             self.session.stalled.pop(self, None)
         if blocked:
@@ -183,6 +198,7 @@ class Stream:
             self.session.transmit()
 
     def mark_closed(self, now: float) -> None:
+        """Drop unsent data and leave the session, without sending a frame or telling the receiver."""
         if not self.closed:
             self.closed = True
             self._unsent = b""
