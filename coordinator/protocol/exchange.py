@@ -3,6 +3,7 @@
 Each round, site i asks a few promising peers for their state, and proposes an exchange to the one with which it would
 gain most. That partner, j, computes the moves (`transfer.py`) and replies at once, so only i ever waits. The load that
 moves may come from any *origin*, and only an origin may change its own relay fractions, so each gets an amendment.
+In the messages, `stake` and `stakes` are the wire format's names for flows from origins to a server.
 
     i                               j                    each origin
     Inquiry, to a few  ---------->
@@ -146,9 +147,7 @@ class Exchange:
             pair = (sender, view.name) if share > 0 else (view.name, sender)
             amendments.append(Amendment(self._new_id(), origin, flow.epoch, flow.version, *pair, abs(share)))
         agreement = Agreement(proposal.id, tuple(amendments), transfer.moved, transfer.relative_gain)
-        third_parties = [
-            Send(amendment.origin, amendment) for amendment in amendments if amendment.origin not in (sender, view.name)
-        ]
+        third_parties = [Send(each.origin, each) for each in amendments if each.origin not in (sender, view.name)]
         return [Send(sender, agreement), *self._conclude(sender, agreement, now_ms), *third_parties]
 
     def _on_agreement(self, sender: str, agreement: Agreement, now_ms: float) -> list[Send]:

@@ -3,6 +3,8 @@
 This wraps the pair step (`model/pair_step.py`, the paper's Algorithm 1), which divides the flows of all origins between
 two servers, i and j. It adds what live sites need: the two sides' views may disagree, a server may cap the *foreign*
 load that it takes from other sites, and a gain that measurement noise could explain is not acted on.
+
+`Side.stakes` is the wire format's name for the movable flows into a server, by origin.
 """
 
 import math

@@ -79,7 +79,7 @@ class Inflows:
 
     def confirm(self, origin: str, receipt: Receipt, now_ms: float) -> None:
         """Replace a booking by what the origin's receipt says."""
-        self.learn(origin, receipt.stake)
+        self.learn(origin, receipt.stake)  # the wire format's name for the origin's flow
         self._last_receipt[origin] = receipt.id
         if origin in self._bookings and self._bookings[origin].amendment == receipt.id:
             del self._bookings[origin]
