@@ -41,15 +41,15 @@ def command(
     from nearload.deploy.rollout import Rollout
 
     with remotes(inventory, names) as hosts:
-        rollout = Rollout(inventory, hosts, _say)
+        rollout = Rollout(inventory, hosts, _report)
         if release:
             rollout.deploy(release, new_certificates)
         else:
             rollout.uninstall()
-    _say("")
+    _report("")
     for name, outcome in rollout.outcomes.items():
-        _say(f"{name}: {outcome}")
-    raise typer.Exit(int(bool(rollout.faulty)))
+        _report(f"{name}: {outcome}")
+    raise typer.Exit(int(bool(rollout.unsuccessful)))
 
 
 def _prepare_pyinfra() -> None:
@@ -61,7 +61,7 @@ def _prepare_pyinfra() -> None:
     monkey.patch_all(ssl=False)
 
 
-def _say(text: str) -> None:
+def _report(text: str) -> None:
     """What a host wrote must not steer the terminal, or pass for another site's line."""
     lines = ("".join(letter if letter.isprintable() else " " for letter in line) for line in text.split("\n"))
     print("\n    ".join(lines), flush=True)

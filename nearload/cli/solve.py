@@ -18,7 +18,7 @@ from node.errors import UserError
 
 if TYPE_CHECKING:
     from coordinator.offline.problem import Problem
-    from nearload.reports.summary import Summary
+    from nearload.reports.solve_report import Summary
     from nearload.solution import Solution
     from nearload.tasks import Task
 
@@ -52,9 +52,7 @@ def command(
 ) -> None:
     """Compute what share of each site's requests should run where."""
     # Imported here, so that `nearload --help` does not wait for SciPy.
-    from nearload.reports.picture import draw_solution
-    from nearload.reports.summary import summarise
-    from nearload.reports.tables import print_solution
+    from nearload.reports.solve_report import draw_solution, print_solution, summarise
     from nearload.solving import solve
 
     if remove_cycles and method != "mine":
@@ -106,8 +104,7 @@ def _read(
 ) -> tuple["Problem", list["Task"]]:
     from coordinator.model.costs import LinearCost
     from nearload.inputs.latency import read_matrix
-    from nearload.inputs.sites import join, read_sites
-    from nearload.inputs.tasks import read_tasks
+    from nearload.inputs.sites import join, read_sites, read_tasks
 
     matrix = read_matrix(latency, reading)
     sites = read_sites(sites_path, reading, load_needed=tasks_path is None)

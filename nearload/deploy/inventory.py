@@ -111,17 +111,17 @@ class Inventory(Section):
         }
         if self.runs_haproxy(name):
             derived["dataplane"] = HAPROXY_SETTINGS
-        return merged(derived, self._written(name))
+        return merged(derived, self._explicit_settings(name))
 
     def config_text(self, name: str, admin_token: str) -> str:
         return HEADER + to_toml({"admin_token": admin_token, **self.settings_of(name)})
 
     def runs_haproxy(self, name: str) -> bool:
         """A site that says where HAProxy's runtime API is has an HAProxy of the operator's."""
-        plane = self._written(name).get("dataplane")
+        plane = self._explicit_settings(name).get("dataplane")
         return isinstance(plane, dict) and plane.get("kind") == "haproxy" and not plane.keys() & {"socket", "instances"}
 
-    def _written(self, name: str) -> dict[str, Any]:
+    def _explicit_settings(self, name: str) -> dict[str, Any]:
         """`false` in place of a backend or a service takes away what `[config]` gives to every site."""
         written: dict[str, Any] = _without_false(merged(self.config, self.sites[name].config), ["backend"])
         if isinstance(services := written.get("services"), dict):
@@ -130,7 +130,7 @@ class Inventory(Section):
         return written
 
     def _listeners(self, name: str) -> dict[str, Any]:
-        site, written = self.sites[name], self._written(name)
+        site, written = self.sites[name], self._explicit_settings(name)
         public = site.advertise or site.host
         wildcard = "::" if ":" in public else "0.0.0.0"
         found = {key: written.get(key, str(HostPort(wildcard, port))) for key, port in PORTS.items()}

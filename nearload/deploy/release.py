@@ -4,6 +4,7 @@ import base64
 import email
 import hashlib
 import io
+import math
 import re
 import zipfile
 from collections.abc import Iterator
@@ -13,11 +14,14 @@ from pathlib import Path
 
 from nearload.cli.app import SOLVERS
 from nearload.deploy.inventory import Inventory
+from nearload.deploy.on_host.layout import HAPROXY, SERVICE, SOCKET, Version
+from node.config import Config
 from node.errors import UserError
 
 PACKAGES = ("coordinator", "gossip", "node", "nearload")
 _WHEEL = b"Wheel-Version: 1.0\nGenerator: nearload\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 _DIGEST_HEX_DIGITS = 12
+STOP_MARGIN_S = 15
 
 
 @dataclass(frozen=True)
@@ -29,30 +33,34 @@ class WheelBundle:
     """The wheels that meet them. None leaves them to the package index that each host's pip uses."""
 
     @property
-    def knows_systemd(self) -> bool:
+    def supports_systemd(self) -> bool:
         """Whether its daemon takes a socket from systemd, and says when it is ready. The first release does neither."""
         with zipfile.ZipFile(io.BytesIO(self.wheel)) as archive:
             return any(name.startswith("node/") and name.endswith("/systemd.py") for name in archive.namelist())
 
     def dependency_set(self, python: str) -> str:
         """The same for two releases whose venvs differ only in nearload. Empty if an index decides what they hold."""
-        return hashlib.sha256(self._recipe(python)).hexdigest()[:_DIGEST_HEX_DIGITS] if self.dependencies else ""
+        return (
+            hashlib.sha256(self._dependency_inputs(python)).hexdigest()[:_DIGEST_HEX_DIGITS]
+            if self.dependencies
+            else ""
+        )
 
     def name(self, python: str) -> str:
         """The folder of its venv. It changes when, and only when, something else would be installed."""
-        digest = hashlib.sha256(self.wheel + self._recipe(python))
+        digest = hashlib.sha256(self.wheel + self._dependency_inputs(python))
         return f"{self.file_name.split('-')[1]}-{digest.hexdigest()[:_DIGEST_HEX_DIGITS]}"
 
-    def _recipe(self, python: str) -> bytes:
+    def _dependency_inputs(self, python: str) -> bytes:
         return "\0".join([python, *self.requirements, *(path.name for path in self.dependencies or ())]).encode()
 
 
 def load_release(inventory: Inventory) -> WheelBundle:
-    left_out = () if inventory.solvers else SOLVERS
+    excluded = () if inventory.solvers else SOLVERS
     dependencies = None
     if inventory.wheels:
         found = sorted(inventory.wheels.glob("*.whl"))
-        dependencies = tuple(path for path in found if _project_of(path.name) not in ("nearload", *left_out))
+        dependencies = tuple(path for path in found if _project_of(path.name) not in ("nearload", *excluded))
         if not dependencies:
             raise UserError(f"wheels: {inventory.wheels} holds no wheel; fill it with `pip download --dest FOLDER`")
     file_name, wheel = _read_wheel(inventory.package) if inventory.package else own_wheel()
@@ -61,7 +69,7 @@ def load_release(inventory: Inventory) -> WheelBundle:
     except (zipfile.BadZipFile, KeyError):
         raise UserError(f"package: {inventory.package} is not a wheel of the version in its name") from None
     return WheelBundle(
-        file_name, wheel, tuple(need for need in needs if _project_of(need) not in left_out), dependencies
+        file_name, wheel, tuple(need for need in needs if _project_of(need) not in excluded), dependencies
     )
 
 
@@ -114,3 +122,43 @@ def _files_of(package: str) -> Iterator[tuple[str, bytes]]:
 
 def _record_digest(data: bytes) -> str:
     return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()
+
+
+def wanted_version(inventory: Inventory, name: str, release: WheelBundle, admin_token: str) -> Version:
+    """Without HAProxy's configuration, which only the host can print."""
+    config = Config.model_validate(inventory.settings_of(name))
+    with_haproxy = inventory.runs_haproxy(name)
+    # systemd resolves no names.
+    with_socket = release.supports_systemd and config.dataplane.kind == "builtin" and config.listen.ip is not None
+    placeholders = {
+        "TYPE": "notify" if release.supports_systemd else "exec",
+        "NEEDS": "network-online.target" + f" {SOCKET}" * with_socket + f" {HAPROXY}" * with_haproxy,
+        "STOP_SECONDS": math.ceil(config.timeouts.drain_s) + STOP_MARGIN_S,
+        "LISTEN": config.listen,
+    }
+
+    def unit(file_name: str) -> str:
+        text = (resources.files("nearload.deploy") / "units" / file_name).read_text(encoding="utf-8")
+        for placeholder, value in placeholders.items():
+            text = text.replace(f"@{placeholder}@", str(value))
+        return text
+
+    return Version(
+        release=release.name(inventory.python_of(name)),
+        config=inventory.config_text(name, admin_token),
+        unit=unit(SERVICE),
+        socket=unit(SOCKET) if with_socket else "",
+        haproxy="",
+        haproxy_unit=unit(HAPROXY) if with_haproxy else "",
+    )
+
+
+def on_host_program() -> bytes:
+    """The package `on_host`, as an archive that Python runs."""
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr("__main__.py", "from on_host.steps import main\nmain()\n")
+        for file in resources.files("nearload.deploy.on_host").iterdir():
+            if file.name.endswith(".py"):
+                archive.writestr(f"on_host/{file.name}", file.read_bytes())
+    return packed.getvalue()

@@ -19,15 +19,14 @@ from pyinfra.api.inventory import Inventory as Hosts
 from pyinfra.api.state import State
 from pyinfra.context import ctx_host, ctx_state
 
+from nearload.deploy.host_keys import HostKeyRefused, checking_host_keys
 from nearload.deploy.inventory import Inventory
-from nearload.deploy.known_hosts import HostKeyRefused
-from nearload.deploy.ssh_client import checking_host_keys
 
 PARALLEL_HOSTS = 20
 COMMAND_TIMEOUT_S = 1800
 KEEPALIVE_S = 15
 ERROR_LINES = 30
-_BROKEN = (PyinfraError, SSHException, OSError, EOFError)
+_SSH_ERRORS = (PyinfraError, SSHException, OSError, EOFError)
 Item = TypeVar("Item")
 
 
@@ -45,25 +44,27 @@ class Remote:
     def __init__(self, host: Host) -> None:
         self._host = host
         self._sudo = False
-        self._scratch: PurePosixPath | None = None
+        self._upload_folder: PurePosixPath | None = None
 
     def connect(self) -> None:
         try:
             self._host.connect(show_errors=False, raise_exceptions=True)
-        except (HostKeyRefused, *_BROKEN) as error:
+        except (HostKeyRefused, *_SSH_ERRORS) as error:
             raise Unreachable(str(error)) from None
         connector: Any = self._host.connector
         connector.client.get_transport().set_keepalive(KEEPALIVE_S)
         # Uploads hold secrets, and root runs some of them: no other user of the host may read or swap them.
-        self._scratch = PurePosixPath(self.run("mktemp", "-d", "/var/tmp/nearload-deploy.XXXXXXXX").splitlines()[-1])
+        self._upload_folder = PurePosixPath(
+            self.run("mktemp", "-d", "/var/tmp/nearload-deploy.XXXXXXXX").splitlines()[-1]
+        )
         self._sudo = self.run("id", "-u").splitlines()[-1] != "0"
         if self._sudo:
             self._execute("sudo -n true", sudo=False, what="the SSH user must be root, or have sudo without a password")
 
     def close(self) -> None:
-        if self._scratch:
+        if self._upload_folder:
             with suppress(HostFailure):
-                self._execute(shlex.join(["rm", "-rf", str(self._scratch)]), sudo=False, what="rm")
+                self._execute(shlex.join(["rm", "-rf", str(self._upload_folder)]), sudo=False, what="rm")
         if self._host.connected:
             self._host.disconnect()
 
@@ -76,11 +77,11 @@ class Remote:
 
     def upload(self, name: str, content: bytes | Path) -> PurePosixPath:
         """Puts a file in a private folder, which lasts as long as the connection."""
-        assert self._scratch
+        assert self._upload_folder
         with self._failing_as(f"uploading {name}"):
             source = io.BytesIO(content) if isinstance(content, bytes) else str(content)
-            self._host.put_file(source, str(self._scratch / name))
-        return self._scratch / name
+            self._host.put_file(source, str(self._upload_folder / name))
+        return self._upload_folder / name
 
     def apply(self, operation: Callable[..., Any], **arguments: Any) -> None:
         """Runs a pyinfra operation, which changes only what differs."""
@@ -96,8 +97,8 @@ class Remote:
                 StringCommand(command), _sudo=sudo, _stdin=stdin, _timeout=COMMAND_TIMEOUT_S
             )
         if not succeeded:
-            said = "\n".join((output.stderr_lines or output.stdout_lines)[-ERROR_LINES:])
-            raise HostFailure(": ".join(filter(None, (what, said or "no answer; the connection may have broken"))))
+            text = "\n".join((output.stderr_lines or output.stdout_lines)[-ERROR_LINES:])
+            raise HostFailure(": ".join(filter(None, (what, text or "no answer; the connection may have broken"))))
         return str(output.stdout).strip()
 
     @staticmethod
@@ -105,7 +106,7 @@ class Remote:
     def _failing_as(what: str) -> Iterator[None]:
         try:
             yield
-        except _BROKEN as error:
+        except _SSH_ERRORS as error:
             raise HostFailure(f"{what or 'SSH'}: {str(error) or type(error).__name__}") from None
 
 
@@ -114,17 +115,17 @@ def _logged_errors(host: Host) -> Iterator[deque[str]]:
     """pyinfra tells why an operation failed only to its log."""
     lines: deque[str] = deque(maxlen=ERROR_LINES)
 
-    class Keeper(logging.Handler):
+    class Collector(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if ctx_host.get() is host:  # type: ignore[no-untyped-call]
                 lines.append(record.getMessage().removeprefix(host.print_prefix).strip())
 
-    keeper, log = Keeper(logging.WARNING), logging.getLogger("pyinfra")
-    log.addHandler(keeper)
+    collector, log = Collector(logging.WARNING), logging.getLogger("pyinfra")
+    log.addHandler(collector)
     try:
         yield lines
     finally:
-        log.removeHandler(keeper)
+        log.removeHandler(collector)
 
 
 @contextmanager

@@ -24,7 +24,7 @@ _COUNTED = r"(?:1|r|reqs?|requests?|quer(?:y|ies)|calls?|jobs?|tasks?|ops)"
 _BRACKETED = re.compile(r"(.*\S)\s*[(\[]([^][()]*)[)\]]")
 
 
-def word(cell: str) -> str:
+def header_key(cell: str) -> str:
     """ "Service (ms)", "service-ms" and "serviceMs" are one word."""
     return re.sub(r"[\W_]", "", name_key(cell))
 

@@ -1,29 +1,33 @@
 """Reading a latency file, and filling the pairs that it lacks."""
 
+import itertools
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from coordinator.model.arrays import Floats, Mask
+from nearload.inputs import pairs
 from nearload.inputs.headers import fold_units
-from nearload.inputs.json_table import JsonTable, without_remarks
-from nearload.inputs.layout import read_table
-from nearload.inputs.matrix import Matrix
+from nearload.inputs.matrix import Matrix, is_word
 from nearload.inputs.matrix_json import read_json_matrix
+from nearload.inputs.matrix_text import read_square
 from nearload.inputs.reading import Layout, Reading, Unit, Zeros
-from nearload.inputs.table import Table, fault, quoted
+from nearload.inputs.records import JsonTable, without_comments
+from nearload.inputs.table import MAX_TITLE_ROWS, Table, TableRow, fault, looks_numeric, name_key, quoted
 from node.errors import UserError
 
 PAIRS_NAMED = 5
 # A median outside this range is more likely in another unit.
-USUAL_MS = (1.0, 2000.0)
+PLAUSIBLE_MEDIAN_MS = (1.0, 2000.0)
 SITES_SAMPLED = 300
 # A list of objects, or a first line that is one whole object without another inside, and a second after it.
 _JSON_RECORDS = re.compile(r"\s*(\[\s*\{|\{[^{}\n]*\}\s*\{)")
+SAMPLE_ROWS = 2 * MAX_TITLE_ROWS
 
 
 class Latency(NamedTuple):
@@ -57,7 +61,7 @@ def read_all(path: Path, reading: Reading) -> Latency:
 def read_matrix(path: Path, reading: Reading) -> Matrix:
     try:
         text = reading.text(path)
-        data = without_remarks(text)
+        data = without_comments(text)
         if _JSON_RECORDS.match(data):
             matrix = read_table(JsonTable(path, data), reading)
         elif re.match(r'\s*(\{|\[\s*[]["{\d])', data):
@@ -71,7 +75,7 @@ def read_matrix(path: Path, reading: Reading) -> Matrix:
     # Measured matrices give the time across a region here. A request that stays does not travel.
     np.fill_diagonal(matrix.values, 0.0)
     if not matrix.has_unit and not reading.unit:
-        _doubt_unit(matrix)
+        _warn_of_unlikely_unit(matrix)
     return matrix
 
 
@@ -80,12 +84,12 @@ def complete(matrix: Matrix, rows: Sequence[int], names: Sequence[str], fill_mis
     values = matrix.values[np.ix_(rows, rows)]
     missing = np.isnan(values)
     filling = fill_missing and missing.any()
-    halves = [matrix.halves[row] for row in rows if row in matrix.halves] if missing.any() else []
-    if halves and not fill_missing:
-        raise UserError(f"{halves[0]}; --fill-missing takes the way back, or shortest paths")
-    if halves:
-        more = f", and {len(halves) - 1:,} more sites lack a row or a column" * (len(halves) > 1)
-        matrix.reading.warn(f"{halves[0]}{more}; the way back or a shortest path stands in")
+    incomplete = [matrix.incomplete[row] for row in rows if row in matrix.incomplete] if missing.any() else []
+    if incomplete and not fill_missing:
+        raise UserError(f"{incomplete[0]}; --fill-missing takes the way back, or shortest paths")
+    if incomplete:
+        more = f", and {len(incomplete) - 1:,} more sites lack a row or a column" * (len(incomplete) > 1)
+        matrix.reading.warn(f"{incomplete[0]}{more}; the way back or a shortest path stands in")
     if filling:
         values[missing] = _shortest_paths(matrix.values)[np.ix_(rows, rows)][missing]
         missing = np.isnan(values)
@@ -95,29 +99,29 @@ def complete(matrix: Matrix, rows: Sequence[int], names: Sequence[str], fill_mis
         raise fault(matrix.path, matrix.lines[rows[int(missing.any(axis=1).argmax())]], cause)
     if filling:
         # A path may lead through any site of the file.
-        everyone = range(len(matrix.values))
-        _doubt_zeros(matrix, matrix.values, everyone, matrix.names or [f"site-{n + 1}" for n in everyone])
+        all_rows = range(len(matrix.values))
+        _warn_of_zeros(matrix, matrix.values, all_rows, matrix.names or [f"site-{n + 1}" for n in all_rows])
     else:
-        _doubt_zeros(matrix, values, rows, names)
+        _warn_of_zeros(matrix, values, rows, names)
     return values
 
 
-def _doubt_unit(matrix: Matrix) -> None:
+def _warn_of_unlikely_unit(matrix: Matrix) -> None:
     sample = matrix.values[:: -(-len(matrix.values) // SITES_SAMPLED)]
     sample = sample[(sample > 0) & (sample < np.inf)]
-    if sample.size and not USUAL_MS[0] <= (median := float(np.median(sample))) <= USUAL_MS[1]:
-        likely = "s" if median < USUAL_MS[0] else "us" if median < 1000 * USUAL_MS[1] else "ns"
+    if sample.size and not PLAUSIBLE_MEDIAN_MS[0] <= (median := float(np.median(sample))) <= PLAUSIBLE_MEDIAN_MS[1]:
+        likely = "s" if median < PLAUSIBLE_MEDIAN_MS[0] else "us" if median < 1000 * PLAUSIBLE_MEDIAN_MS[1] else "ns"
         cause = f"states no unit, and its median round trip is read as {median:g} ms"
-        matrix.reading.doubt(matrix.path, None, f"{cause}; settle it with --unit {likely} or --unit ms")
+        matrix.reading.warn_at(matrix.path, None, f"{cause}; settle it with --unit {likely} or --unit ms")
 
 
-def _doubt_zeros(matrix: Matrix, values: Floats, rows: Sequence[int], names: Sequence[str]) -> None:
+def _warn_of_zeros(matrix: Matrix, values: Floats, rows: Sequence[int], names: Sequence[str]) -> None:
     free = values == 0
     np.fill_diagonal(free, False)
     if not matrix.reading.zeros and free.any():
         cause = f"round trips of 0 count as free links: {_pairs(free, names)}"
         advice = "if they are failed pings, add --zeros missing; if not, --zeros real"
-        matrix.reading.doubt(matrix.path, matrix.lines[rows[int(free.any(axis=1).argmax())]], f"{cause}; {advice}")
+        matrix.reading.warn_at(matrix.path, matrix.lines[rows[int(free.any(axis=1).argmax())]], f"{cause}; {advice}")
 
 
 def _pairs(marked: Mask, names: Sequence[str]) -> str:
@@ -134,3 +138,62 @@ def _shortest_paths(values: Floats) -> Floats:
     edges = np.where(np.isnan(values) & np.isfinite(values.T), values.T, values)
     paths = shortest_path(csgraph_from_dense(np.where(np.isnan(edges), np.inf, edges), null_value=np.inf))
     return np.where(np.isinf(paths), np.nan, paths)
+
+
+def read_table(table: Table, reading: Reading) -> Matrix:
+    top = list(itertools.islice(table, SAMPLE_ROWS))
+    if reading.layout != "matrix" and (layout := pairs.find_by_header(top)):
+        return pairs.read_pairs(table, top, layout, reading)
+    start = next((n for n in range(len(top))[: MAX_TITLE_ROWS + 3] if _starts_data(top[n], top[n + 1 : n + 3])), None)
+    if start is None:
+        raise fault(table.path, top[-1].line if top else None, "has no round trips; expected a matrix of numbers")
+    layout = pairs.find_by_position(top, start)
+    if reading.layout == "pairs" or (not reading.layout and _are_pairs(table, top, layout, reading)):
+        return pairs.read_pairs(table, top, layout, reading)
+    if reading.rtt_column is not None:
+        raise fault(table.path, None, "is read as a matrix, so --rtt-column does not apply; see --layout")
+    return read_square(table, top, start, reading)
+
+
+def _starts_data(row: TableRow, following: Sequence[TableRow]) -> bool:
+    if is_word(row.cells[0]) and len(row.cells) == 2 and following and len(following[0].filled) > 2:
+        return False  # a title such as "Measured, 2024"
+    cells = row.cells[1:] if is_word(row.cells[0]) else row.cells
+    numbers = sum(map(looks_numeric, cells))
+    return numbers > 0 and numbers >= sum(map(is_word, cells))
+
+
+def _are_pairs(table: Table, top: list[TableRow], layout: pairs.PairLayout, reading: Reading) -> bool:
+    rows = top[layout.start :]
+    if any(len(row.cells) < 3 for row in rows):
+        return False
+    ends, width = [cell for row in rows for cell in row.cells[:2]], max(len(row.filled) for row in rows)
+    if all(map(is_word, ends)):
+        # A matrix may have a column of remarks beside its labels, and then its header has those labels too.
+        above = top[layout.start - 1].cells if layout.start else []
+        return width <= 3 or not set(map(name_key, above)) & set(map(name_key, ends))
+    if not all(map(str.isdecimal, ends)):
+        return False
+    if width > 3 and len(rows) <= width + 1 and not layout.header:
+        return False
+    if len(rows) > width + 1 or (
+        layout.header and pairs.names_round_trip(layout.header._replace(cells=layout.header.cells[2:]))
+    ):
+        return width == 3 or layout.header is not None or len({*ends}) < len(rows)
+    if len(top) == SAMPLE_ROWS or not pairs.is_connected_graph(rows):
+        return False
+    return _few_numbers_are_pairs(table, top, layout.start, reading)
+
+
+def _few_numbers_are_pairs(table: Table, top: list[TableRow], start: int, reading: Reading) -> bool:
+    """Three pairs of numbered sites are also a square. A real one has one value on its diagonal, or its least."""
+    try:
+        values = read_square(table, top, start, replace(reading, warn=lambda _: None)).values
+    except UserError:
+        return True
+    if np.ptp(np.nan_to_num(values.diagonal())) == 0:
+        return False
+    if (values < values.diagonal()[:, None]).any() and not np.array_equal(values, values.T):
+        return True
+    cause = "could be a matrix, or pairs of numbered sites; say which with --layout matrix or --layout pairs"
+    raise fault(table.path, top[start].line, cause)

@@ -28,7 +28,7 @@ class Matrix:
     reading: Reading
     has_unit: bool
     """Whether the file states one."""
-    halves: Mapping[int, str] = field(default_factory=dict)
+    incomplete: Mapping[int, str] = field(default_factory=dict)
     """The sites that have only a row or only a column, each with the message that says so."""
 
 
@@ -51,7 +51,7 @@ def unit_in_titles(rows: Iterable[TableRow]) -> str | None:
 def unit_factors(path: Path, stated: str | None, reading: Reading) -> dict[str, float]:
     """The ms in each unit that a cell may have, and under "" in that of a cell without one."""
     if stated and reading.unit and MS_PER_UNIT[stated] != MS_PER_UNIT[reading.unit]:
-        reading.doubt(path, None, f"says that it is in {stated}, but is read in {reading.unit}, as --unit says")
+        reading.warn_at(path, None, f"says that it is in {stated}, but is read in {reading.unit}, as --unit says")
     return {**MS_PER_UNIT, "": MS_PER_UNIT[reading.unit or stated or "ms"]}
 
 

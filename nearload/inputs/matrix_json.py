@@ -20,19 +20,19 @@ from nearload.inputs.matrix import (
     unit_factors,
 )
 from nearload.inputs.reading import Reading
-from nearload.inputs.table import ABSENT, MAX_VALUE, fault, index_names, name_key, quoted, value_fault
+from nearload.inputs.table import ABSENT, MAX_VALUE, fault, index_names, name_key, quoted, range_problem
 
-MAX_WRAPPERS = 4
+MAX_NESTING = 4
 _NAME_KEYS = ("names", "sites", "regions", "labels", "index")
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|[][{},]')
 _FLAT = re.compile(r'[\[{](?:[^][{}"]++|"(?:[^"\\]++|\\.)*+")*+[]}]')
 _FIRST_ROW = re.compile(r'\[\s*+\[[^][{}"]*+\]')
-SHARED_NUMBERS = 1 << 16
-Place = tuple[int, ...]
+NUMBER_CACHE_SIZE = 1 << 16
+JsonPath = tuple[int, ...]
 
 
-class _Found(NamedTuple):
-    place: Place
+class _Candidate(NamedTuple):
+    json_path: JsonPath
     rows: list[Any]
     names: list[str] | None
     unit: str | None
@@ -48,9 +48,9 @@ def read_json_matrix(path: Path, text: str, reading: Reading) -> Matrix:
     if len(found) != 1:
         cause = "has several matrices; keep one" if found else "expected {from: {to: round trip}} or a list of rows"
         raise fault(path, None, cause)
-    place, rows, names, stated = found[0]
+    json_path, rows, names, stated = found[0]
     check_size(path, len(rows))
-    lines: list[int | None] = list(_member_lines(text, place))
+    lines: list[int | None] = list(_member_lines(text, json_path))
     if isinstance(rows, _Object):
         names, rows = [name.strip() for name, _ in rows], [row for _, row in rows]
     elif names is not None and len(names) != len(rows):
@@ -58,14 +58,14 @@ def read_json_matrix(path: Path, text: str, reading: Reading) -> Matrix:
     index = index_names(path, names, lines) if names else {}
     key_of = functools.cache(name_key)
 
-    halves: dict[int, str] = {}
+    incomplete: dict[int, str] = {}
     for origin, row in enumerate(rows):
         for position, (name, _) in enumerate(row if isinstance(row, _Object) else ()):
             if names and index.setdefault(key_of(name), len(names)) == len(names):
                 line, hint = lines[origin], ""
-                if len(halves) < MAX_SUGGESTIONS:
-                    line, hint = _member_lines(text, (*place, origin))[position], suggestion(name, names)
-                halves[len(names)] = str(fault(path, line, f"{quoted(name)} has no row{hint}"))
+                if len(incomplete) < MAX_SUGGESTIONS:
+                    line, hint = _member_lines(text, (*json_path, origin))[position], suggestion(name, names)
+                incomplete[len(names)] = str(fault(path, line, f"{quoted(name)} has no row{hint}"))
                 names.append(name.strip())
                 lines.append(line)
 
@@ -87,16 +87,16 @@ def read_json_matrix(path: Path, text: str, reading: Reading) -> Matrix:
                 seen.add(server)
                 values[origin, server] = _round_trip(value, to, origin == server)
             except ValueError as error:
-                raise fault(path, _member_lines(text, (*place, origin))[position], str(error)) from None
+                raise fault(path, _member_lines(text, (*json_path, origin))[position], str(error)) from None
     values *= unit_factors(path, stated, reading)[""]
-    return Matrix(path, names, values, lines, reading, bool(stated), halves)
+    return Matrix(path, names, values, lines, reading, bool(stated), incomplete)
 
 
 def _parse(path: Path, text: str) -> Any:
     # Parsed, a number takes 32 bytes. So a square that is too large is refused first, and equal numbers are shared.
     if (first_row := _FIRST_ROW.search(text)) and text.count("[") > MAX_SITES:
         check_size(path, text.count(",", *first_row.span()) + 1)
-    number = functools.lru_cache(SHARED_NUMBERS)(float)
+    number = functools.lru_cache(NUMBER_CACHE_SIZE)(float)
     try:
         return json.loads(text, object_pairs_hook=_Object, parse_int=number, parse_float=number)
     except json.JSONDecodeError as error:
@@ -114,23 +114,23 @@ def _round_trip(value: Any, to: str | int, to_itself: bool) -> float:
         kind = "an object" if isinstance(value, _Object) else "a list"
         problem: str | None = f"is not a number: {kind if isinstance(value, list) else quoted(str(value))}"
     else:
-        problem = None if to_itself and math.isnan(number) else value_fault(number)
+        problem = None if to_itself and math.isnan(number) else range_problem(number)
     if problem:
         raise ValueError(f"the round trip to {quoted(to) if isinstance(to, str) else f'column {to + 1}'} {problem}")
     return number
 
 
-def _matrices(node: Any, place: Place, names: list[str] | None, unit: str | None) -> list[_Found]:
+def _matrices(node: Any, json_path: JsonPath, names: list[str] | None, unit: str | None) -> list[_Candidate]:
     """Everything in the document that has the shape of a matrix, with the names and the unit that stand beside it."""
-    if not isinstance(node, list) or not node or len(place) > MAX_WRAPPERS:
+    if not isinstance(node, list) or not node or len(json_path) > MAX_NESTING:
         return []
     if not isinstance(node, _Object):
-        return [_Found(place, node, names, unit)] if all(type(row) is list for row in node) else []
+        return [_Candidate(json_path, node, names, unit)] if all(type(row) is list for row in node) else []
     keys = {name_key(key) for key, _ in node}
     if all(isinstance(row, _Object) for _, row in node) and any(
         name_key(key) in keys and not isinstance(value, _Object) for _, row in node for key, value in row
     ):
-        return [_Found(place, node, None, unit)]
+        return [_Candidate(json_path, node, None, unit)]
     for key, value in node:
         if key.lower() in _NAME_KEYS and type(value) is list and all(isinstance(name, str) for name in value):
             names = [name.strip() for name in value]
@@ -139,15 +139,15 @@ def _matrices(node: Any, place: Place, names: list[str] | None, unit: str | None
     return [
         found
         for n, (key, value) in enumerate(node)
-        for found in _matrices(value, (*place, n), names, title_unit(key) or unit)
+        for found in _matrices(value, (*json_path, n), names, title_unit(key) or unit)
     ]
 
 
-def _member_lines(text: str, place: Place) -> list[int]:
+def _member_lines(text: str, json_path: JsonPath) -> list[int]:
     """The line on which each member of one object or list starts. The json module keeps no positions."""
     lines: list[int] = []
     path: list[int] = []
-    line, counted, wanted = 1, 0, list(place)
+    line, counted, wanted = 1, 0, list(json_path)
     space = re.compile(r"\s*")
     at = 0
     while token := _TOKEN.search(text, at):

@@ -25,7 +25,7 @@ from nearload.inputs.table import MAX_VALUE, Table, TableRow, fault, index_names
 from node.errors import UserError
 
 
-class _Outline(NamedTuple):
+class _RowShape(NamedTuple):
     """What the layout depends on, of one row."""
 
     line: int
@@ -34,12 +34,12 @@ class _Outline(NamedTuple):
     cells: int
 
 
-class _Sites(NamedTuple):
+class _SiteOrder(NamedTuple):
     names: list[str] | None
     lines: list[int]
     order: list[int]
     """The site that each column stands for."""
-    halves: dict[int, str]
+    incomplete: dict[int, str]
 
 
 def read_square(table: Table, top: list[TableRow], start: int, reading: Reading) -> Matrix:
@@ -48,7 +48,7 @@ def read_square(table: Table, top: list[TableRow], start: int, reading: Reading)
         table.only_columns = columns_in_use
         top = list(itertools.islice(table, len(top)))
 
-    body = [_Outline(row.line, row.cells[0], len(row.filled), len(row.cells)) for row in _body(table, start, None)]
+    body = [_RowShape(row.line, row.cells[0], len(row.filled), len(row.cells)) for row in _body(table, start, None)]
     above = top[start - 1] if start else None
     header: TableRow | None
     if _is_numeric_header(top[start:], body):
@@ -76,7 +76,9 @@ def read_square(table: Table, top: list[TableRow], start: int, reading: Reading)
             shape = f"{size} rows" if width == size else f"{width} columns"
             raise fault(table.path, row.line, f"has {count} round trips, but the matrix has {shape}")
         values[position, sites.order] = _numbers(table, row, int(labelled), sites.order, position, units)
-    return Matrix(table.path, sites.names, values, sites.lines, reading, bool(stated) or table.saw_unit, sites.halves)
+    return Matrix(
+        table.path, sites.names, values, sites.lines, reading, bool(stated) or table.saw_unit, sites.incomplete
+    )
 
 
 def _shared_unit(columns: list[str], labels: list[str]) -> tuple[str, list[str]] | None:
@@ -115,7 +117,7 @@ def _among(name: str, names: list[str]) -> bool:
     return name_key(name) in map(name_key, names)
 
 
-def _is_header(row: TableRow, body: list[_Outline]) -> bool:
+def _is_header(row: TableRow, body: list[_RowShape]) -> bool:
     """A row of words above the numbers may also be a title."""
     words, size = sum(map(bool, row.cells)), len(body)
     if words >= size or (words >= 2 and (not row.cells[0] or words == size - 1 > 2)):
@@ -124,7 +126,7 @@ def _is_header(row: TableRow, body: list[_Outline]) -> bool:
     return len(row.cells) >= body[0].filled and any(name_key(cell) in labels for cell in row.cells[1:])
 
 
-def _is_numeric_header(top: list[TableRow], body: list[_Outline]) -> bool:
+def _is_numeric_header(top: list[TableRow], body: list[_RowShape]) -> bool:
     """Sites may be named by numbers, as a data frame's are."""
     cells, firsts = top[0].filled, [row.first for row in body[1:]]
     if len(body) == len(cells) + 1:
@@ -136,7 +138,7 @@ def _is_numeric_header(top: list[TableRow], body: list[_Outline]) -> bool:
     return counts_up(firsts) or (all(map(str.isdecimal, firsts)) and (has_diagonal or is_word(cells[0])))
 
 
-def _has_corner(columns: list[str], labelled: bool, body: list[_Outline]) -> bool:
+def _has_corner(columns: list[str], labelled: bool, body: list[_RowShape]) -> bool:
     """Whether the header's first cell stands above the labels."""
     if not columns[0] or not labelled:
         return not columns[0]
@@ -145,9 +147,9 @@ def _has_corner(columns: list[str], labelled: bool, body: list[_Outline]) -> boo
 
 def _match_columns(
     table: Table, header: TableRow | None, columns: list[str] | None, labels: list[str] | None, lines: list[int]
-) -> _Sites:
+) -> _SiteOrder:
     rows = index_names(table.path, labels, lines) if labels else None
-    in_order = _Sites(labels or columns, lines, list(range(len(lines))), {})
+    in_order = _SiteOrder(labels or columns, lines, list(range(len(lines))), {})
     if header is None or columns is None:
         return in_order
     index = index_names(table.path, columns, [header.line] * len(columns))
@@ -156,17 +158,17 @@ def _match_columns(
             raise fault(table.path, header.line, f"names {len(columns)} sites, but the matrix has {len(lines)} rows")
         return in_order
     extra = [column for column in columns if name_key(column) not in rows]
-    halves: dict[int, str] = {}
+    incomplete: dict[int, str] = {}
     for position, (label, line) in enumerate(zip(labels, lines, strict=True)):
         if name_key(label) not in index:
-            hint = suggestion(label, extra) if len(halves) < MAX_SUGGESTIONS else ""
-            halves[position] = str(fault(table.path, line, f"row {quoted(label)} has no column{hint}"))
-    if len(halves) == len(labels):
-        raise UserError(halves[0])
+            hint = suggestion(label, extra) if len(incomplete) < MAX_SUGGESTIONS else ""
+            incomplete[position] = str(fault(table.path, line, f"row {quoted(label)} has no column{hint}"))
+    if len(incomplete) == len(labels):
+        raise UserError(incomplete[0])
     for position, column in enumerate(extra, len(labels)):
         rows[name_key(column)] = position
-        halves[position] = str(fault(table.path, header.line, f"column {quoted(column)} has no row"))
-    return _Sites(labels + extra, lines + [header.line] * len(extra), [rows[key] for key in index], halves)
+        incomplete[position] = str(fault(table.path, header.line, f"column {quoted(column)} has no row"))
+    return _SiteOrder(labels + extra, lines + [header.line] * len(extra), [rows[key] for key in index], incomplete)
 
 
 def _numbers(table: Table, row: TableRow, first: int, order: list[int], own: int, units: dict[str, float]) -> Floats:
@@ -176,8 +178,8 @@ def _numbers(table: Table, row: TableRow, first: int, order: list[int], own: int
     except ValueError:
         pass
     else:
-        sound = ((values >= 0) & ((values <= MAX_VALUE) | np.isinf(values))).all()
-        if sound and (((values == values.round()).all() and "." not in "".join(cells)) or table.decimal_mark == "."):
+        in_range = ((values >= 0) & ((values <= MAX_VALUE) | np.isinf(values))).all()
+        if in_range and (((values == values.round()).all() and "." not in "".join(cells)) or table.decimal_mark == "."):
             return values * units[""]
     return np.array(
         [

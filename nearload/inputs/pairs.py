@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nearload.inputs.headers import ROUND_TRIP_WORDS, round_trip_unit, word, words
+from nearload.inputs.headers import ROUND_TRIP_WORDS, header_key, round_trip_unit, words
 from nearload.inputs.matrix import Matrix, empty_values, is_word, round_trip, unit_factors, unit_in_titles
 from nearload.inputs.reading import Reading
 from nearload.inputs.table import Table, TableRow, fault, looks_numeric, name_key, quoted
@@ -17,14 +17,14 @@ _ADDRESSING = frozenset({"id", "ip", "addr", "address", "dc", "zone", "location"
 _MEAN = frozenset({"avg", "mean", "average"})
 _MEDIAN = frozenset({"median", "med", "p50"})
 _EXTREME = re.compile(r"min|minimum|max|maximum|best|worst|wrst|last|p(?!50$)\d+|\d+th")
-_OTHER_FIGURE = re.compile(
+_NOT_A_TIME = re.compile(
     r"loss|lost|jitter|[ms]?dev|std|stdd?ev|sd|var|variance|count|samples?|sent|received|hops?|ttl|size|bytes"
     r"|timestamp|date|distance|km|miles|bandwidth|throughput|[kmg]bps|id|pct|percent"
 )
 COLUMNS_NAMED = 12
 
 
-class PairList(NamedTuple):
+class PairLayout(NamedTuple):
     header: TableRow | None
     start: int
     """How many rows come before the first pair."""
@@ -32,10 +32,10 @@ class PairList(NamedTuple):
     server: int = 1
 
 
-def announced(top: Sequence[TableRow]) -> PairList | None:
+def find_by_header(top: Sequence[TableRow]) -> PairLayout | None:
     """The list whose header says which column is the origin and which the server."""
     for number, header in enumerate(top):
-        origin, server = _end(header, _FROM, _TO), _end(header, _TO, _FROM)
+        origin, server = _endpoint_column(header, _FROM, _TO), _endpoint_column(header, _TO, _FROM)
         if origin is None or server is None or len(header.filled) < 3 or any(map(looks_numeric, header.cells)):
             continue
         one, other = set(words(header.cells[origin])) - _FROM, set(words(header.cells[server])) - _TO
@@ -47,23 +47,23 @@ def announced(top: Sequence[TableRow]) -> PairList | None:
         names_sites = any(name_key(header.cells[end]) in cells for end in (origin, server))
         square = len(below) == len(header.filled) and not any(is_word(cell) for cell in cells)
         if below and not names_sites and (not square or names_round_trip(header)):
-            return PairList(header, number + 1, origin, server)
+            return PairLayout(header, number + 1, origin, server)
     return None
 
 
-def by_position(top: Sequence[TableRow], start: int) -> PairList:
+def find_by_position(top: Sequence[TableRow], start: int) -> PairLayout:
     """The list whose first two columns are the sites."""
     header = top[start - 1] if start and len(top[start - 1].filled) >= max(3, len(top[start].filled)) else None
-    if header and (_end(header, _TO, _FROM) == 0 or _end(header, _FROM, _TO) == 1):
-        return PairList(header, start, 1, 0)
-    return PairList(header, start)
+    if header and (_endpoint_column(header, _TO, _FROM) == 0 or _endpoint_column(header, _FROM, _TO) == 1):
+        return PairLayout(header, start, 1, 0)
+    return PairLayout(header, start)
 
 
 def names_round_trip(header: TableRow) -> bool:
-    return any(ROUND_TRIP_WORDS.intersection(words(cell)) or word(cell) in _MEAN for cell in header.cells)
+    return any(ROUND_TRIP_WORDS.intersection(words(cell)) or header_key(cell) in _MEAN for cell in header.cells)
 
 
-def joins_all(rows: Sequence[TableRow]) -> bool:
+def is_connected_graph(rows: Sequence[TableRow]) -> bool:
     """Whether the first two cells of these rows are different pairs that connect all the sites they name."""
     pairs = {(row.cells[0], row.cells[1]) for row in rows}
     reached = {rows[0].cells[0]}
@@ -72,19 +72,21 @@ def joins_all(rows: Sequence[TableRow]) -> bool:
     return len(pairs) == len(rows) and all(reached.issuperset(pair) for pair in pairs)
 
 
-def read_pairs(table: Table, top: Sequence[TableRow], form: PairList, reading: Reading) -> Matrix:
-    header = form.header
-    column = _round_trip_column(table, form, reading)
+def read_pairs(table: Table, top: Sequence[TableRow], layout: PairLayout, reading: Reading) -> Matrix:
+    header = layout.header
+    column = _round_trip_column(table, layout, reading)
     stated = round_trip_unit(header.cells[column]) if header and column < len(header.cells) else None
-    stated = stated or unit_in_titles(top[: form.start - bool(header)])
+    stated = stated or unit_in_titles(top[: layout.start - bool(header)])
     units = unit_factors(table.path, stated, reading)
-    width = max(len(header.cells) if header else 0, *(len(row.filled) for row in top[form.start : form.start + 1]), 3)
+    width = max(
+        len(header.cells) if header else 0, *(len(row.filled) for row in top[layout.start : layout.start + 1]), 3
+    )
     first_lines: dict[str, tuple[str, int]] = {}
     pairs: dict[tuple[str, str], float] = {}
-    for row in itertools.islice(table, form.start, None):
+    for row in itertools.islice(table, layout.start, None):
         if header and row.cells == header.cells:
             continue
-        ends = [row.cells[end] for end in (form.origin, form.server) if end < len(row.cells)]
+        ends = [row.cells[end] for end in (layout.origin, layout.server) if end < len(row.cells)]
         if len(ends) < 2 or not all(ends) or column >= len(row.cells):
             raise fault(table.path, row.line, "expected two names and a round trip")
         if len(row.filled) > width:
@@ -110,7 +112,7 @@ def read_pairs(table: Table, top: Sequence[TableRow], form: PairList, reading: R
     return Matrix(table.path, names, values, lines, reading, bool(stated) or table.saw_unit)
 
 
-def _end(header: TableRow, own: frozenset[str], other: frozenset[str]) -> int | None:
+def _endpoint_column(header: TableRow, own: frozenset[str], other: frozenset[str]) -> int | None:
     """The column of one end. Of "src_id" and "src_name", the name."""
     ranked = [
         (len(parts) > 1, not _NAMING & parts, position)
@@ -120,11 +122,11 @@ def _end(header: TableRow, own: frozenset[str], other: frozenset[str]) -> int | 
     return min(ranked)[2] if ranked else None
 
 
-def _round_trip_column(table: Table, form: PairList, reading: Reading) -> int:
-    rows = list(itertools.islice(table, form.start, form.start + 1000))
-    titles, line = (form.header.cells, form.header.line) if form.header else ([], rows[0].line)
-    width = len(form.header.filled if form.header else rows[0].filled)
-    others = [n for n in range(max(width, 3)) if n not in (form.origin, form.server)]
+def _round_trip_column(table: Table, layout: PairLayout, reading: Reading) -> int:
+    rows = list(itertools.islice(table, layout.start, layout.start + 1000))
+    titles, line = (layout.header.cells, layout.header.line) if layout.header else ([], rows[0].line)
+    width = len(layout.header.filled if layout.header else rows[0].filled)
+    others = [n for n in range(max(width, 3)) if n not in (layout.origin, layout.server)]
 
     def label(n: int) -> str:
         return quoted(titles[n]) if n < len(titles) and titles[n] else f"column {n + 1}"
@@ -134,31 +136,31 @@ def _round_trip_column(table: Table, form: PairList, reading: Reading) -> int:
 
     if reading.rtt_column is not None:
         wanted = str(reading.rtt_column)
-        for spelt in (str.strip, word, lambda title: "".join(words(title)[:1])):
-            if len(named := [n for n in others if n < len(titles) and spelt(titles[n]) == spelt(wanted)]) == 1:
+        for normalise in (str.strip, header_key, lambda title: "".join(words(title)[:1])):
+            if len(named := [n for n in others if n < len(titles) and normalise(titles[n]) == normalise(wanted)]) == 1:
                 return named[0]
         if numbered := [n for n in others if str(n + 1) == wanted]:
             return numbered[0]
         raise fault(table.path, line, f"--rtt-column {quoted(wanted)} is not one of {listed(others)}")
 
-    figures = [n for n in others if any(n < len(row.cells) and looks_numeric(row.cells[n]) for row in rows)] or others
-    said = {n: set(words(titles[n])) if n < len(titles) else set() for n in figures}
-    times = [n for n in figures if not any(map(_OTHER_FIGURE.fullmatch, said[n]))]
-    usual = [n for n in times if not any(map(_EXTREME.fullmatch, said[n]))]
-    plain = [n for n in usual if not said[n] & (_MEAN | _MEDIAN)]
+    numeric = [n for n in others if any(n < len(row.cells) and looks_numeric(row.cells[n]) for row in rows)] or others
+    header_words = {n: set(words(titles[n])) if n < len(titles) else set() for n in numeric}
+    times = [n for n in numeric if not any(map(_NOT_A_TIME.fullmatch, header_words[n]))]
+    usual = [n for n in times if not any(map(_EXTREME.fullmatch, header_words[n]))]
+    plain = [n for n in usual if not header_words[n] & (_MEAN | _MEDIAN)]
     choices = (
-        [n for n in plain if said[n] & ROUND_TRIP_WORDS],
-        [n for n in usual if said[n] & _MEAN],
-        [n for n in usual if said[n] & _MEDIAN],
-        [n for n in plain if said[n] and round_trip_unit(titles[n])],
+        [n for n in plain if header_words[n] & ROUND_TRIP_WORDS],
+        [n for n in usual if header_words[n] & _MEAN],
+        [n for n in usual if header_words[n] & _MEDIAN],
+        [n for n in plain if header_words[n] and round_trip_unit(titles[n])],
         times,
-        figures,
+        numeric,
     )
     best = next(filter(None, choices))
     if len(best) > 1:
         raise fault(table.path, line, f"the round trip could be any of {listed(best)}; choose with --rtt-column")
-    if said[best[0]] & {"oneway", "owd"} or {"one", "way"} <= said[best[0]]:
-        reading.doubt(table.path, line, f"{label(best[0])} is taken as the whole round trip, and is not doubled")
-    elif len(figures) > 1 or not times:
-        reading.doubt(table.path, line, f"{label(best[0])} is taken as the round trip; --rtt-column settles it")
+    if header_words[best[0]] & {"oneway", "owd"} or {"one", "way"} <= header_words[best[0]]:
+        reading.warn_at(table.path, line, f"{label(best[0])} is taken as the whole round trip, and is not doubled")
+    elif len(numeric) > 1 or not times:
+        reading.warn_at(table.path, line, f"{label(best[0])} is taken as the round trip; --rtt-column settles it")
     return best[0]

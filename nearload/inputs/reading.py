@@ -12,7 +12,7 @@ from node.config.files import read_text
 from node.errors import UserError
 
 MAX_FILE_BYTES = 256 << 20
-USUAL_CODE_PAGE = "cp1252"
+DEFAULT_CODE_PAGE = "cp1252"
 
 Unit = Literal["ms", "s", "us", "ns"]
 Layout = Literal["matrix", "pairs"]
@@ -50,11 +50,11 @@ class Reading:
             if value not in (None, *others, last) and (name, value) != ("unit", "\u03bcs"):
                 raise UserError(f"unknown {name} {value!r}: use {', '.join(others)} or {last}")
         try:
-            b"?".decode(self.encoding or USUAL_CODE_PAGE, "ignore")
+            b"?".decode(self.encoding or DEFAULT_CODE_PAGE, "ignore")
         except (LookupError, ValueError):
             raise UserError(f"unknown encoding {self.encoding!r}: use a name such as cp1250 or shift_jis") from None
 
-    def doubt(self, path: Path, line: int | None, cause: str) -> None:
+    def warn_at(self, path: Path, line: int | None, cause: str) -> None:
         self.warn(str(fault(path, line, cause)))
 
     def text(self, path: Path) -> str:
@@ -73,7 +73,7 @@ class Reading:
         return self._from_code_page(path, failure.object)
 
     def _from_code_page(self, path: Path, data: bytes) -> str:
-        encoding = self.encoding or USUAL_CODE_PAGE
+        encoding = self.encoding or DEFAULT_CODE_PAGE
         try:
             text = re.sub(r"\r+\n?", "\n", data.decode(encoding).rstrip("\x1a"))
         except UnicodeError as error:
@@ -83,5 +83,5 @@ class Reading:
             before = re.split(r"[\n\t,;|\"]", text[max(first.start() - 30, 0) : first.start()])[-1]
             after = re.split(r"[\n\t,;|\"]", text[first.start() : first.start() + 30])[0]
             cause = f"not UTF-8, so read as {encoding}, which gives {quoted(before + after)}; --encoding settles it"
-            self.doubt(path, text.count("\n", 0, first.start()) + 1, cause)
+            self.warn_at(path, text.count("\n", 0, first.start()) + 1, cause)
         return text

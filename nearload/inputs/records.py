@@ -1,25 +1,31 @@
 """A table whose header names its columns, in any order and spelling."""
 
 import itertools
+import json
 import math
-from collections.abc import Callable, Collection, Mapping
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
-from nearload.inputs.headers import split_unit, word
-from nearload.inputs.json_table import open_table
+from nearload.inputs.headers import fold_units, header_key, split_unit
 from nearload.inputs.reading import Reading
-from nearload.inputs.table import MAX_TITLE_ROWS, TableRow, fault, quoted
+from nearload.inputs.table import MAX_TITLE_ROWS, Table, TableRow, fault, quoted
+
+MAX_KEYS = 1000
+_JSON_COMMENT = re.compile(r"^[ \t]*(```|//|#).*", re.MULTILINE)
+_RECORD_SEPARATOR = re.compile(r"[\s,]*")
 
 
 class Records:
-    """Columns that are not `known` are ignored. `other_words` are taken for a column that is not there itself."""
+    """Columns that are not `known` are ignored. `aliases` are taken for a column that is not there itself."""
 
     def __init__(
         self,
         path: Path,
         reading: Reading,
         known: Collection[str],
-        other_words: Mapping[str, str],
+        aliases: Mapping[str, str],
         expected: str,
         max_rows: int,
     ) -> None:
@@ -27,11 +33,11 @@ class Records:
         top = list(itertools.islice(self._table, MAX_TITLE_ROWS))
         if not top:
             raise fault(path, None, f"is empty; expected the columns {expected}")
-        header = max(top, key=lambda row: len(_columns(row, known, other_words)[0]))
+        header = max(top, key=lambda row: len(_columns(row, known, aliases)[0]))
         self.header_line = header.line
-        self.columns, self.units = _columns(header, known, other_words)
+        self.columns, self.units = _columns(header, known, aliases)
         """Each column's position, and the unit of those whose header adds one to the name."""
-        words = [word(cell) for cell in header.cells]
+        words = [header_key(cell) for cell in header.cells]
         for column, position in self.columns.items():
             if words.count(words[position]) > 1:
                 raise fault(path, header.line, f"the column {column} comes twice")
@@ -74,20 +80,75 @@ class Records:
 
 
 def _columns(
-    row: TableRow, known: Collection[str], other_words: Mapping[str, str]
+    row: TableRow, known: Collection[str], aliases: Mapping[str, str]
 ) -> tuple[dict[str, int], dict[str, str]]:
     """Headers that are a known name come first, then those that are one with a unit."""
-    spellings = [*((column, column) for column in known), *other_words.items()]
+    spellings = [*((column, column) for column in known), *aliases.items()]
     found: dict[str, int] = {}
     units: dict[str, str] = {}
-    words = [word(cell) for cell in row.cells]
+    words = [header_key(cell) for cell in row.cells]
     for spelling, column in spellings:
-        if word(spelling) in words and words.index(word(spelling)) not in found.values():
-            found.setdefault(column, words.index(word(spelling)))
+        if header_key(spelling) in words and words.index(header_key(spelling)) not in found.values():
+            found.setdefault(column, words.index(header_key(spelling)))
     parts = [split_unit(cell) or ("", "") for cell in row.cells]
-    words = [word(name) for name, _ in parts]
+    words = [header_key(name) for name, _ in parts]
     for spelling, column in spellings:
-        for name in (word(spelling), word(spelling.removesuffix("_ms"))):
+        for name in (header_key(spelling), header_key(spelling.removesuffix("_ms"))):
             if column not in found and name in words and words.index(name) not in found.values():
                 found[column], units[column] = words.index(name), parts[words.index(name)][1]
     return found, units
+
+
+def open_table(path: Path, text: str) -> Table:
+    data = without_comments(text)
+    return JsonTable(path, data) if re.match(r'\s*(\[\s*)?\{\s*"', data) else fold_units(Table(path, text))
+
+
+def without_comments(text: str) -> str:
+    """JSON as it is pasted, in a Markdown fence or below a comment. The lines keep their numbers."""
+    return _JSON_COMMENT.sub("", text) if _JSON_COMMENT.match(text.lstrip()[:100]) else text
+
+
+class JsonTable(Table):
+    def __init__(self, path: Path, text: str) -> None:
+        self._text = text
+        self._keys: dict[str, None] = {}
+        self.path = path
+        for line, record in self._records():
+            self._keys.update(dict.fromkeys(record))
+            if len(self._keys) > MAX_KEYS:
+                raise fault(path, line, f"has more than the limit of {MAX_KEYS:,} different keys")
+        super().__init__(path, "")
+        self.decimal_mark = "."
+
+    def __iter__(self) -> Iterator[TableRow]:
+        # No line of the file is the header.
+        yield TableRow(0, [key.strip() for key in self._keys])
+        for line, record in self._records():
+            yield TableRow(line, [_cell(record.get(key)) for key in self._keys])
+
+    def _records(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        text, decoder = self._text.rstrip(), json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+        at, end, line, counted = 0, len(text), 1, 0
+        if text.lstrip().startswith("["):
+            if not text.endswith("]"):
+                raise fault(self.path, text.count("\n") + 1, "not valid JSON: the list does not end")
+            at, end = text.index("[") + 1, end - 1
+        while (gap := _RECORD_SEPARATOR.match(text, at)) and gap.end() < end:
+            line, counted = line + text.count("\n", counted, gap.end()), gap.end()
+            try:
+                record, at = decoder.raw_decode(text, counted)
+            except json.JSONDecodeError as error:
+                raise fault(self.path, error.lineno, f"not valid JSON: {error.msg}") from None
+            except RecursionError:
+                raise fault(self.path, line, "not valid JSON: nested too deeply") from None
+            if not isinstance(record, dict):
+                raise fault(self.path, line, 'expected an object, such as {"name": "a"}')
+            if record:
+                yield line, record
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list | dict):
+        return "[...]"
+    return "" if value is None else str(value).strip()

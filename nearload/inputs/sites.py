@@ -15,20 +15,24 @@ from nearload.inputs.matrix import MAX_SITES, Matrix, counts_up, suggestion
 from nearload.inputs.reading import Layout, Reading, Unit, Zeros
 from nearload.inputs.records import Records
 from nearload.inputs.table import MS_PER_UNIT, fault, index_names, name_key, quoted
+from nearload.tasks import Task
 
 MAX_CONCURRENCY = 100_000
 LEAST_POSITIVE = 1e-9
 MS_PER_SECOND = 1000
 LINEAR_COLUMNS = ("name", "load", "speed")
 QUEUE_COLUMNS = ("name", "rate", "service_ms", "concurrency")
-_OTHER_WORDS = {
+_SITE_ALIASES = {
     "site": "name",
     "site_name": "name",
     "service_time_ms": "service_ms",
     "workers": "concurrency",
     **dict.fromkeys(("rps", "qps", "req/s", "requests/s", "requests_per_second", "request_rate"), "rate"),
 }
-_EXPECTED = f"{','.join(LINEAR_COLUMNS)} or {','.join(QUEUE_COLUMNS)}"
+_SITE_HEADERS = f"{','.join(LINEAR_COLUMNS)} or {','.join(QUEUE_COLUMNS)}"
+MAX_TASKS = 1_000_000
+_TASK_ALIASES = {"origin": "site", "owner": "site", "cost": "size", "name": "task", "id": "task"}
+_TASK_HEADER = "site,size and, if the tasks have names, task"
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ def read_problem(
 
 
 def read_sites(path: Path, reading: Reading, *, load_needed: bool = True) -> Sites:
-    records = Records(path, reading, {*LINEAR_COLUMNS, *QUEUE_COLUMNS}, _OTHER_WORDS, _EXPECTED, MAX_SITES)
+    records = Records(path, reading, {*LINEAR_COLUMNS, *QUEUE_COLUMNS}, _SITE_ALIASES, _SITE_HEADERS, MAX_SITES)
     linear, queue = (
         [column for column in model if column not in records.columns and (load_needed or column != "load")]
         for model in (LINEAR_COLUMNS, QUEUE_COLUMNS)
@@ -71,10 +75,10 @@ def read_sites(path: Path, reading: Reading, *, load_needed: bool = True) -> Sit
         if linear and queue:
             linear = queue = []
     if not linear and not queue:
-        raise fault(path, records.header_line, f"has the columns of both models; keep {_EXPECTED}")
+        raise fault(path, records.header_line, f"has the columns of both models; keep {_SITE_HEADERS}")
     if linear and queue:
         missing = ", ".join(queue if records.columns.keys() & set(QUEUE_COLUMNS[1:]) else linear)
-        raise fault(path, records.header_line, f"the header lacks {missing}; expected {_EXPECTED}")
+        raise fault(path, records.header_line, f"the header lacks {missing}; expected {_SITE_HEADERS}")
 
     if not linear and per_ms_in(records.units.get("load", "")):
         cause = f"load counts requests, and is no rate; for rates, use the columns {','.join(QUEUE_COLUMNS)}"
@@ -108,7 +112,7 @@ def join(matrix: Matrix, sites: Sites, replicas: int) -> Problem:
         unused = np.setdiff1d(np.arange(len(matrix.names)), rows).tolist()
         more = f" and {len(unused) - 1:,} more are" if len(unused) > 1 else " is"
         cause = f"{quoted(matrix.names[unused[0]])}{more} not in {sites.path}, and left out"
-        matrix.reading.doubt(matrix.path, matrix.lines[unused[0]], cause)
+        matrix.reading.warn_at(matrix.path, matrix.lines[unused[0]], cause)
     round_trips = complete(matrix, rows, sites.names, matrix.reading.fill_missing)
     try:
         return Problem(round_trips, sites.demand, sites.costs, names=sites.names, replicas=replicas)
@@ -128,3 +132,26 @@ def _rows(matrix: Matrix, sites: Sites) -> Sequence[int]:
         name, line = sites.names[known.index(False)], sites.lines[known.index(False)]
         raise fault(sites.path, line, f"{quoted(name)} is not in {matrix.path}{suggestion(name, matrix.names)}")
     return [index[name_key(name)] for name in sites.names]
+
+
+def read_tasks(path: Path, site_names: Sequence[str], reading: Reading | None = None) -> list[Task]:
+    records = Records(path, reading or Reading(), ("task", "site", "size"), _TASK_ALIASES, _TASK_HEADER, MAX_TASKS)
+    missing = [column for column in ("site", "size") if column not in records.columns]
+    if missing:
+        raise fault(path, records.header_line, f"the header lacks {', '.join(missing)}; expected {_TASK_HEADER}")
+    sites = {name_key(name): name for name in site_names}
+    first_lines: dict[tuple[str, str], int] = {}
+    tasks = []
+    for number, row in enumerate(records.rows, 1):
+        owner = records.text(row, "site")
+        site = sites.get(name_key(owner))
+        if site is None:
+            raise fault(path, row.line, f"{quoted(owner)} is not one of the sites{suggestion(owner, site_names)}")
+        name = records.text(row, "task") if "task" in records.columns else f"task-{number}"
+        if not name:
+            raise fault(path, row.line, "the task has no name")
+        first = first_lines.setdefault((site, name), row.line)
+        if first != row.line:
+            raise fault(path, row.line, f"duplicate task {quoted(name)} (first on line {first})")
+        tasks.append(Task(name, site, records.number(row, "size")))
+    return tasks

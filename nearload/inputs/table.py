@@ -22,10 +22,10 @@ _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 40
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _NUMBER = re.compile(r"([-+]?(?:[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?|inf|infinity|nan)) ?(ms|s|us|\u03bcs|ns)?")
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,' ])\d{3}(?:\1\d{3})*|(?:,\d\d)+,\d{3})")
-_MARKED_UP = re.compile(r"(\*\*|`)([^*`]+)\1")
-_RULE = re.compile(r"[\s|:+=-]*[-=]{3}[\s|:+=-]*")
+_MARKDOWN_EMPHASIS = re.compile(r"(\*\*|`)([^*`]+)\1")
+_RULED_LINE = re.compile(r"[\s|:+=-]*[-=]{3}[\s|:+=-]*")
 
 
 class TableRow(NamedTuple):
@@ -69,7 +69,7 @@ def index_names(path: Path, names: Sequence[str], lines: Sequence[int | None]) -
 
 
 def looks_numeric(cell: str) -> bool:
-    return _NUMBER.fullmatch(_normal(cell)) is not None
+    return _NUMBER.fullmatch(_normalise(cell)) is not None
 
 
 class Table:
@@ -90,7 +90,7 @@ class Table:
         """Other cells for the rows on these lines."""
         self.saw_unit = False
         """Whether any number read so far had a unit of its own."""
-        self._marked_up = "**" in text or "`" in text
+        self._has_markdown = "**" in text or "`" in text
         self._margin = 0
         # A table that starts in a later column of a sheet, or stands between bars, has empty cells on its left.
         self._margin = self._empty_columns()
@@ -102,8 +102,8 @@ class Table:
         try:
             for cells in reader:
                 cells = list(map(str.strip, cells[self._margin :]))
-                if self._marked_up:
-                    cells = [marked[2] if (marked := _MARKED_UP.fullmatch(cell)) else cell for cell in cells]
+                if self._has_markdown:
+                    cells = [marked[2] if (marked := _MARKDOWN_EMPHASIS.fullmatch(cell)) else cell for cell in cells]
                 if any(cells := self.replaced.get(start, cells)):
                     if self.only_columns and len(cells) > 1:
                         cells = [cells[n] for n in self.only_columns if n < len(cells)]
@@ -114,7 +114,7 @@ class Table:
 
     def number(self, row: TableRow, cell: str, what: str, *, units: Mapping[str, float] | None = None) -> float:
         """A number from 0 to infinity. `units` gives the factor of each suffix that may follow it, "" for none."""
-        match = _NUMBER.fullmatch(_normal(cell))
+        match = _NUMBER.fullmatch(_normalise(cell))
         factor = (units or {"": 1.0}).get(match[2] or "") if match else None
         try:
             if match is None or factor is None:
@@ -123,7 +123,7 @@ class Table:
         except ValueError:
             cause = f"is not a number: {quoted(cell)}" if cell else "is empty"
             raise fault(self.path, row.line, f"{what} {cause}") from None
-        if problem := value_fault(value):
+        if problem := range_problem(value):
             raise fault(self.path, row.line, f"{what} {problem}")
         self.saw_unit |= bool(match[2])
         return value * factor
@@ -133,7 +133,7 @@ class Table:
         """The mark of the first number that can be read only one way."""
         for row in self:
             for cell in row.cells:
-                if ("." in cell or "," in cell) and (match := _NUMBER.fullmatch(_normal(cell))):
+                if ("." in cell or "," in cell) and (match := _NUMBER.fullmatch(_normalise(cell))):
                     mark = _own_decimal_mark(match[1])
                     if mark:
                         return mark
@@ -141,7 +141,7 @@ class Table:
 
     def _plain_digits(self, row: TableRow, digits: str, what: str) -> str:
         mark = _own_decimal_mark(digits)
-        if mark is None and _EITHER_WAY.fullmatch(digits):
+        if mark is None and _AMBIGUOUS_MARK.fullmatch(digits):
             usual = "," if self.separator == ";" else "."
             mark = self.decimal_mark or (usual if usual in digits or self.separator == "," else None)
             if mark is None:
@@ -156,7 +156,7 @@ class Table:
     def _tidy(self, line: str) -> str:
         if not line.isascii():
             line = line.translate(_INVISIBLE)
-        if _is_remark(line):
+        if _is_comment(line):
             return ""
         return line.replace("\t", " ").strip() if self.separator == " " else line
 
@@ -169,7 +169,7 @@ class Table:
         return 0 if margin == math.inf else int(margin)
 
 
-def value_fault(value: float) -> str | None:
+def range_problem(value: float) -> str | None:
     if math.isnan(value):
         return "is NaN"
     if value < 0:
@@ -177,7 +177,7 @@ def value_fault(value: float) -> str | None:
     return f"is above the limit of {MAX_VALUE:g}" if MAX_VALUE < value < math.inf else None
 
 
-def _normal(cell: str) -> str:
+def _normalise(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'").replace("∞", "inf")
     return cell.lower()
@@ -185,22 +185,22 @@ def _normal(cell: str) -> str:
 
 def _own_decimal_mark(digits: str) -> str | None:
     marks = [letter for letter in digits if letter in ".,"]
-    if not marks or _EITHER_WAY.fullmatch(digits):
+    if not marks or _AMBIGUOUS_MARK.fullmatch(digits):
         return None
     if marks.count(marks[-1]) > 1:
         return "," if marks[-1] == "." else "."
     return marks[-1]
 
 
-def _is_remark(line: str) -> bool:
+def _is_comment(line: str) -> bool:
     """A comment or a ruled line. "#1,5,2" is neither: a name may start with that sign."""
     line = line.lstrip()
-    return line == "#" or line.startswith(("# ", "##", "// ", "```")) or _RULE.fullmatch(line) is not None
+    return line == "#" or line.startswith(("# ", "##", "// ", "```")) or _RULED_LINE.fullmatch(line) is not None
 
 
 def _guess_separator(lines: list[str]) -> str:
     """The first separator that most lines have. A comma comes last, because it may be a decimal mark."""
-    wanted = (line for line in lines if line.strip() and not _is_remark(line))
+    wanted = (line for line in lines if line.strip() and not _is_comment(line))
     sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in itertools.islice(wanted, _SAMPLE_LINES)]
     having = Counter(mark for line in sample for mark in _SEPARATORS if mark in line.strip())
     most = max(having.values(), default=0)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from nearload import InputWarning, LinearCost, QueueCost, UserError, read_latency, read_problem
-from nearload.inputs.tasks import read_tasks
+from nearload.inputs.sites import read_tasks
 
 MATRIX = [[0, 12.5, 1200], [13, 0, np.inf], [31, 44.25, 0]]
 NAMES = ("a", "São Paulo", "c")

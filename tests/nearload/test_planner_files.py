@@ -9,7 +9,7 @@ import pytest
 
 from nearload import InputWarning, LinearCost, QueueCost, UserError, read_latency, read_problem
 from nearload.inputs.reading import Reading
-from nearload.inputs.tasks import read_tasks
+from nearload.inputs.sites import read_tasks
 from nearload.lab.bench.latency.inputs import read_trace
 
 # A doubt that a test does not expect fails it.

@@ -11,15 +11,15 @@ from typing import Any, Self
 from urllib.parse import urlsplit
 
 from .layout import CONFIG, SERVICE
-from .system import ANSWER_TIMEOUT_S, POLL_S, StepFailure, read, run
+from .system import POLL_S, RESPONSE_TIMEOUT_S, StepFailure, read, run
 
-NOTICE_S = 2.0  # for peers to hear of a drain, and for a balancer in front to see /readyz fail
+DRAIN_NOTICE_S = 2.0  # for peers to hear of a drain, and for a balancer in front to see /readyz fail
 STEADY_S = 3.0
-DEFAULT = "default"
+DEFAULT_SERVICE = "default"
 
 
 @dataclass(frozen=True)
-class Standing:
+class Baseline:
     """What worked before a switch, and so must work after it."""
 
     has_peer: bool = False
@@ -38,8 +38,8 @@ class Standing:
 def drain(timeout_s: float) -> None:
     """A daemon that does not answer is not waited for: replacing it may be the very repair."""
     deadline = time.monotonic() + timeout_s
-    if ask("POST", "/drain")[0] == http.HTTPStatus.OK:
-        time.sleep(min(NOTICE_S, timeout_s))
+    if admin_request("POST", "/drain")[0] == http.HTTPStatus.OK:
+        time.sleep(min(DRAIN_NOTICE_S, timeout_s))
         while time.monotonic() < deadline and _busy(status()):
             time.sleep(POLL_S)
 
@@ -54,33 +54,33 @@ def _busy(found: dict[str, Any] | None) -> bool:
     return found is not None and any(each["in_service"] + each["queued"] for each in _by_service(found).values())
 
 
-def await_ready(before: Standing, timeout_s: float, steers_haproxy: bool) -> None:
-    started = faulty_at = time.monotonic()
+def await_ready(before: Baseline, timeout_s: float, steers_haproxy: bool) -> None:
+    started = last_problem_at = time.monotonic()
     process = _main_process()
-    while time.monotonic() - faulty_at < STEADY_S:
+    while time.monotonic() - last_problem_at < STEADY_S:
         if process == "0" or _main_process() != process:
             raise StepFailure("the daemon exited")
-        if fault := (steers_haproxy and _haproxy_fault()) or _fault(before):
-            faulty_at = time.monotonic()
-            if faulty_at - started > timeout_s:
-                raise StepFailure(f"not ready in {timeout_s:g} s: {fault}")
+        if problem := (steers_haproxy and _haproxy_problem()) or _readiness_problem(before):
+            last_problem_at = time.monotonic()
+            if last_problem_at - started > timeout_s:
+                raise StepFailure(f"not ready in {timeout_s:g} s: {problem}")
         time.sleep(POLL_S)
 
 
-def _fault(before: Standing) -> str | None:
-    code, reason = ask("GET", "/readyz")
+def _readiness_problem(before: Baseline) -> str | None:
+    code, reason = admin_request("GET", "/readyz")
     if code != http.HTTPStatus.OK:
         return f"/readyz: {reason.strip()[:200]}"
-    now = Standing.now()
+    now = Baseline.now()
     if before.has_peer and not now.has_peer:
         return "it reaches no peer, as it did before"
     for service in sorted((before.healthy - now.healthy) & _backends_of(read(CONFIG)).keys()):
-        return f"it has no healthy backend{_for(service)}, as it had before"
+        return f"it has no healthy backend{_for_service(service)}, as it had before"
     return None
 
 
-def _haproxy_fault() -> str | None:
-    lines = ask("GET", "/metrics")[1].splitlines()
+def _haproxy_problem() -> str | None:
+    lines = admin_request("GET", "/metrics")[1].splitlines()
     steered = any(line.startswith("nearload_haproxy_up{") and line.endswith(" 1.0") for line in lines)
     return None if steered else "the daemon does not reach HAProxy"
 
@@ -90,12 +90,12 @@ def check_backends(old_config: str, new_config: str) -> None:
     for service, urls in _backends_of(new_config).items():
         if not any(map(_accepts, urls)) and any(map(_accepts, old.get(service, ()))):
             raise StepFailure(
-                f"no backend of the new config{_for(service)} accepts a connection; the site was left as it was"
+                f"no backend of the new config{_for_service(service)} accepts a connection; the site was left as it was"
             )
 
 
-def _for(service: str) -> str:
-    return "" if service == DEFAULT else f" for the service {service}"
+def _for_service(service: str) -> str:
+    return "" if service == DEFAULT_SERVICE else f" for the service {service}"
 
 
 def _backends_of(config: str) -> dict[str, list[str]]:
@@ -106,7 +106,7 @@ def _backends_of(config: str) -> dict[str, list[str]]:
 
 def _by_service(table: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """In the config and in the status alike, the default service is at the top."""
-    return {DEFAULT: table, **table.get("services", {})}
+    return {DEFAULT_SERVICE: table, **table.get("services", {})}
 
 
 def _accepts(text: str) -> bool:
@@ -114,17 +114,17 @@ def _accepts(text: str) -> bool:
     with contextlib.suppress(OSError):
         if url.scheme == "unix":
             with socket.socket(socket.AF_UNIX) as probe:
-                probe.settimeout(ANSWER_TIMEOUT_S)
+                probe.settimeout(RESPONSE_TIMEOUT_S)
                 probe.connect(text.strip().partition(":")[2].removeprefix("//"))
         else:
             port = url.port or (443 if url.scheme == "https" else 80)
-            socket.create_connection((url.hostname, port), ANSWER_TIMEOUT_S).close()
+            socket.create_connection((url.hostname, port), RESPONSE_TIMEOUT_S).close()
         return True
     return False
 
 
 def status() -> dict[str, Any] | None:
-    code, body = ask("GET", "/status")
+    code, body = admin_request("GET", "/status")
     try:
         found = json.loads(body) if code == http.HTTPStatus.OK else None
     except ValueError:
@@ -132,7 +132,7 @@ def status() -> dict[str, Any] | None:
     return found if isinstance(found, dict) and "members" in found else None
 
 
-def ask(method: str, path: str) -> tuple[int, str]:
+def admin_request(method: str, path: str) -> tuple[int, str]:
     """The admin API's answer, or 0 and why there is none."""
     if not (settings := _settings(read(CONFIG))):
         return 0, "there is no config"
@@ -140,10 +140,10 @@ def ask(method: str, path: str) -> tuple[int, str]:
     host = {"0.0.0.0": "127.0.0.1", "[::]": "::1"}.get(host, host.strip("[]"))
     headers = {"Authorization": f"Bearer {settings.get('admin_token', '')}".encode()} if method == "POST" else {}
     try:
-        with contextlib.closing(http.client.HTTPConnection(host, int(port), ANSWER_TIMEOUT_S)) as connection:
+        with contextlib.closing(http.client.HTTPConnection(host, int(port), RESPONSE_TIMEOUT_S)) as connection:
             connection.request(method, path, headers=headers)
-            answer = connection.getresponse()
-            return answer.status, answer.read().decode(errors="replace")
+            response = connection.getresponse()
+            return response.status, response.read().decode(errors="replace")
     except (OSError, ValueError, http.client.HTTPException) as error:
         return 0, str(error)
 

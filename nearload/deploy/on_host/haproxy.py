@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from .layout import CONFIG, CURRENT, HAPROXY, HAPROXY_CONFIG, HAPROXY_SOCKET, HEADER
-from .system import ANSWER_TIMEOUT_S, POLL_S, StepFailure, run, systemctl
+from .system import POLL_S, RESPONSE_TIMEOUT_S, StepFailure, run, systemctl
 
 
 def configuration(command: Path, config: Path) -> str:
@@ -31,7 +31,7 @@ def reload(timeout_s: float) -> None:
         time.sleep(POLL_S)
 
 
-def take_new_cas(timeout_s: float) -> None:
+def reload_cas(timeout_s: float) -> None:
     # Printing renews the file of issuers, where there is one. It fails while the site awaits a new certificate.
     with contextlib.suppress(OSError):
         run(CURRENT / "bin/nearload", "haproxy-config", "--config", CONFIG, check=False)
@@ -44,7 +44,7 @@ def _check(path: Path) -> None:
 
 def _worker() -> bytes | None:
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as runtime:
-        runtime.settimeout(ANSWER_TIMEOUT_S)
+        runtime.settimeout(RESPONSE_TIMEOUT_S)
         runtime.connect(str(HAPROXY_SOCKET))
         runtime.sendall(b"show info\n")
         with runtime.makefile("rb") as lines:

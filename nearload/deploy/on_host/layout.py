@@ -37,7 +37,7 @@ class Version(TypedDict):
     haproxy_unit: str
 
 
-class Survey(TypedDict):
+class HostFacts(TypedDict):
     version: Version
     releases: dict[str, str]
     """Those that can run, each with the name of its set of dependencies."""

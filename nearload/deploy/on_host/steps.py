@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from . import daemon, haproxy, venvs
-from .daemon import Standing
+from .daemon import Baseline
 from .layout import (
     CONFIG,
     CURRENT,
@@ -27,16 +27,16 @@ from .layout import (
     TLS_FOLDER,
     UNITS,
     USER,
-    Survey,
+    HostFacts,
     Version,
 )
 from .system import LOG_LINES, StepFailure, is_active, read, run, systemctl, write
 
 
-def survey() -> Survey:
+def gather_facts() -> HostFacts:
     files = TLS_FOLDER.iterdir() if TLS_FOLDER.is_dir() else ()
     running = is_active(SERVICE)
-    return Survey(
+    return HostFacts(
         version=_installed(),
         releases=venvs.usable(),
         tls_files={path.name: read(path) if path.suffix == ".pem" else "" for path in files},
@@ -71,17 +71,17 @@ def _on_disk(config: str) -> Iterator[Path]:
 
 
 def switch(wanted: Version, drain_s: float, ready_s: float) -> None:
-    before, standing, was_running = _installed(), Standing.now(), is_active(SERVICE)
+    before, baseline, was_running = _installed(), Baseline.now(), is_active(SERVICE)
     if was_running:
         daemon.check_backends(before["config"], wanted["config"])
     write(PREVIOUS, json.dumps(before), 0o600)
     try:
-        _activate(wanted, standing, drain_s, ready_s)
+        _activate(wanted, baseline, drain_s, ready_s)
     except (StepFailure, OSError) as failure:
         units = (f"--unit={unit}" for unit in (SERVICE, SOCKET, HAPROXY))
         log = run("journalctl", *units, f"--lines={LOG_LINES}", "--output=cat", "--quiet", check=False).stdout
         if was_running:
-            outcome = _roll_back(before, standing, drain_s, ready_s)
+            outcome = _roll_back(before, baseline, drain_s, ready_s)
         else:
             stop()
             outcome = "the service is stopped"
@@ -93,7 +93,7 @@ def switch(wanted: Version, drain_s: float, ready_s: float) -> None:
 
 def revert(drain_s: float, ready_s: float) -> None:
     """Undoes the latest switch."""
-    _activate(json.loads(read(PREVIOUS)), Standing.now(), drain_s, ready_s)
+    _activate(json.loads(read(PREVIOUS)), Baseline.now(), drain_s, ready_s)
 
 
 def stop(drain_s: float = 0) -> None:
@@ -104,40 +104,40 @@ def stop(drain_s: float = 0) -> None:
         _stop(unit)
 
 
-def _roll_back(before: Version, standing: Standing, drain_s: float, ready_s: float) -> str:
+def _roll_back(before: Version, baseline: Baseline, drain_s: float, ready_s: float) -> str:
     try:
-        _activate(before, standing, drain_s, ready_s)
+        _activate(before, baseline, drain_s, ready_s)
     except (StepFailure, OSError) as failure:
         return f"THE ROLLBACK FAILED TOO: {failure}"
     return "rolled back"
 
 
-def _activate(version: Version, standing: Standing, drain_s: float, ready_s: float) -> None:
+def _activate(version: Version, baseline: Baseline, drain_s: float, ready_s: float) -> None:
     """The socket unit or HAProxy holds the users' port throughout, unless the port has to change hands."""
     before = _installed()
-    holder = HAPROXY if version["haproxy"] else SOCKET if version["socket"] else None
-    stays = holder and is_active(holder) and before["socket"] == version["socket"]
+    port_owner = HAPROXY if version["haproxy"] else SOCKET if version["socket"] else None
+    port_stays_open = port_owner and is_active(port_owner) and before["socket"] == version["socket"]
     daemon.drain(drain_s)
-    if not stays:
+    if not port_stays_open:
         _stop(SOCKET)  # the daemon serves on, from its own copy
     # While the old daemon runs, so that whatever starts the next one finds all of its files.
-    _lay_down(version, before)
-    if not stays:
+    _write_files(version, before)
+    if not port_stays_open:
         _stop(SERVICE)
         _stop(HAPROXY)
-        if holder and not systemctl("start", holder, check=False):
+        if port_owner and not systemctl("start", port_owner, check=False):
             # The journal does not always file the cause under the unit.
-            raise StepFailure(f"{holder} did not start: its address may be in use, or not this host's")
+            raise StepFailure(f"{port_owner} did not start: its address may be in use, or not this host's")
     elif version["haproxy"] != before["haproxy"]:
         haproxy.reload(ready_s)
     if not systemctl("restart", SERVICE, check=False):
         raise StepFailure("the daemon exited")
-    daemon.await_ready(standing, ready_s, steers_haproxy=holder == HAPROXY)
+    daemon.await_ready(baseline, ready_s, steers_haproxy=port_owner == HAPROXY)
     if not systemctl("is-enabled", SERVICE, check=False):
         systemctl("enable", SERVICE)
 
 
-def _lay_down(version: Version, before: Version) -> None:
+def _write_files(version: Version, before: Version) -> None:
     changed = {part: path for part, path in FILES.items() if version[part] != before[part]}
     for part, path in changed.items():
         if not version[part]:
@@ -170,7 +170,7 @@ def _installed() -> Version:
 def main() -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     arguments = json.load(sys.stdin)
-    known: list[Any] = [survey, venvs.install, check, switch, revert, stop, haproxy.take_new_cas]
+    known: list[Any] = [gather_facts, venvs.install, check, switch, revert, stop, haproxy.reload_cas]
     steps = {step.__name__: step for step in known}
     try:
         if HOME.is_dir():

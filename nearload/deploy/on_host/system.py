@@ -6,7 +6,7 @@ from pathlib import Path
 
 POLL_S = 0.2
 LOG_LINES = 12  # of another program's output, in a failure's message
-ANSWER_TIMEOUT_S = 5.0
+RESPONSE_TIMEOUT_S = 5.0
 
 
 class StepFailure(Exception):

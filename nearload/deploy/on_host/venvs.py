@@ -10,7 +10,7 @@ from .system import LOG_LINES, StepFailure, read, run, write
 
 _PIP_OPTIONS = ("--quiet", "--no-compile", "--no-cache-dir", "--disable-pip-version-check", "--prefer-binary")
 # The daemon may not write bytecode. This compiles what it imports, a small part of what was installed.
-_WARM_UP = "import nearload.cli.run, nearload.cli.check, node.dataplane.builtin"
+_IMPORT_DAEMON = "import nearload.cli.run, nearload.cli.check, node.dataplane.builtin"
 
 
 def usable() -> dict[str, str]:
@@ -23,20 +23,20 @@ def _can_run(venv: Path) -> bool:
     return python.exists() and not run(python, "-IBc", "import nearload", check=False).returncode
 
 
-def install(release: str, wheel: str, dependency_set: str, needs: list[str], alike: str | None) -> None:
-    """`needs` are pip's arguments for the dependencies, which the release `alike` has already."""
+def install(release: str, wheel: str, dependency_set: str, needs: list[str], reuse_from: str | None) -> None:
+    """`needs` are pip's arguments for the dependencies, which the release `reuse_from` has already."""
     venv = RELEASES / release
     python = venv / "bin/python"
-    _do("making a venv", sys.executable, "-Im", "venv", "--clear", "--without-pip", venv)
-    if alike:
+    _run_or_explain("making a venv", sys.executable, "-Im", "venv", "--clear", "--without-pip", venv)
+    if reuse_from:
         # pip replaces files and never writes into one, so the two venvs can share theirs.
-        _do("making a venv", "cp", "-al", RELEASES / alike / "lib", venv)
+        _run_or_explain("making a venv", "cp", "-al", RELEASES / reuse_from / "lib", venv)
     else:
         _add_pip(python)
-        _do("pip install", python, "-Im", "pip", "install", *_PIP_OPTIONS, *needs)
+        _run_or_explain("pip install", python, "-Im", "pip", "install", *_PIP_OPTIONS, *needs)
     only_itself = ("--no-index", "--no-deps", "--force-reinstall")
-    _do("pip install", python, "-Im", "pip", "install", *_PIP_OPTIONS, *only_itself, wheel)
-    _do("the new release does not start", python, "-Ic", _WARM_UP)
+    _run_or_explain("pip install", python, "-Im", "pip", "install", *_PIP_OPTIONS, *only_itself, wheel)
+    _run_or_explain("the new release does not start", python, "-Ic", _IMPORT_DAEMON)
     write(venv / COMPLETE, dependency_set, 0o644)
 
 
@@ -47,10 +47,10 @@ def _add_pip(python: Path) -> None:
         with zipfile.ZipFile(wheel) as archive:
             archive.extractall(run(python, "-Ic", "import site; print(site.getsitepackages()[0])").stdout.strip())
         return
-    _do("making a venv", python, "-Im", "ensurepip")
+    _run_or_explain("making a venv", python, "-Im", "ensurepip")
 
 
-def _do(what: str, *words: object) -> None:
+def _run_or_explain(what: str, *words: object) -> None:
     if (result := run(*words, check=False)).returncode:
-        said = (result.stderr or result.stdout).strip().splitlines()
-        raise StepFailure(f"{what}: " + "\n".join(said[-LOG_LINES:]))
+        text = (result.stderr or result.stdout).strip().splitlines()
+        raise StepFailure(f"{what}: " + "\n".join(text[-LOG_LINES:]))

@@ -6,8 +6,7 @@ import zipfile
 import pytest
 
 from nearload.deploy.inventory import SEEDS, load_inventory
-from nearload.deploy.release import PACKAGES, WheelBundle, load_release, own_wheel
-from nearload.deploy.version import wanted_version
+from nearload.deploy.release import PACKAGES, WheelBundle, load_release, own_wheel, wanted_version
 from nearload.lab.rig.ports import Ports
 from nearload.lab.rig.processes import NEARLOAD
 from node.config import Config

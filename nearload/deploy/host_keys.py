@@ -7,31 +7,39 @@ overlooks counts as new, so that any key would be accepted for it.
 import base64
 import contextlib
 import fnmatch
+import functools
 import hmac
 import re
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, SSHCertificate, SSHCertificateType
+from paramiko import MissingHostKeyPolicy, PKey, Transport
+from pyinfra.connectors import ssh
+from pyinfra.connectors.sshuserclient import client as stock
 
 AUTHORITY, REVOKED = "@cert-authority", "@revoked"
 SSH_PORT = 22
+SYSTEM_FILES = "/etc/ssh/ssh_known_hosts /etc/ssh/ssh_known_hosts2"
+_RSA = ("rsa-sha2-512", "rsa-sha2-256", "ssh-rsa")  # all prove a key of the type ssh-rsa
 
 
 class HostKeyRefused(Exception):
     pass
 
 
-class Entry(NamedTuple):
+class KnownHostsLine(NamedTuple):
     marker: str
     key_type: str
     key: str
     """In base64. A damaged one matches no key, yet its host is not new."""
-    place: str
+    location: str
 
 
 class KnownHost:
@@ -42,7 +50,7 @@ class KnownHost:
         self.name = self._host if port == SSH_PORT else f"[{self._host}]:{port}"
         lines = [line for file in files for line in _lines_of(file)]
         # A key that is revoked for one name is in the wrong hands under any other too.
-        self._revoked = {entry.key: entry.place for _, entry in lines if entry.marker == REVOKED}
+        self._revoked = {entry.key: entry.location for _, entry in lines if entry.marker == REVOKED}
         entries = [entry for names, entry in lines if entry.marker != REVOKED and _matches(names, self.name)]
         self.authorities = [entry for entry in entries if entry.marker == AUTHORITY]
         self.keys = [entry for entry in entries if entry.marker != AUTHORITY]
@@ -50,18 +58,18 @@ class KnownHost:
     def recognises(self, key: str, certificate: str | None) -> bool:
         """False for a new host. Raises HostKeyRefused. `certificate` is a type and base64, as in a -cert.pub file."""
         signer = self._signer_of(certificate) if certificate else None
-        if place := self._revoked.get(key) or (signer and self._revoked.get(signer)):
-            raise HostKeyRefused(f"the host key of {self.name}, or its authority, is revoked in {place}")
+        if location := self._revoked.get(key) or (signer and self._revoked.get(signer)):
+            raise HostKeyRefused(f"the host key of {self.name}, or its authority, is revoked in {location}")
         if any(entry.key == key for entry in self.keys) or any(entry.key == signer for entry in self.authorities):
             return True
         if self.keys:
             raise HostKeyRefused(
-                f"the host key of {self.name} does not match {self.keys[0].place}: "
+                f"the host key of {self.name} does not match {self.keys[0].location}: "
                 "if you know why it changed, remove that line"
             )
         if self.authorities:
             raise HostKeyRefused(
-                f"{self.name} shows no valid certificate from the authority in {self.authorities[0].place}: "
+                f"{self.name} shows no valid certificate from the authority in {self.authorities[0].location}: "
                 "give it one, or add its own key to that file"
             )
         return False
@@ -84,7 +92,7 @@ class KnownHost:
                 and certificate.type == SSHCertificateType.HOST
                 and certificate.valid_after <= time.time() < certificate.valid_before
                 and not certificate.critical_options
-                and any(_fits(name.decode(), self._host) for name in certificate.valid_principals)
+                and any(_matches_pattern(name.decode(), self._host) for name in certificate.valid_principals)
             ):
                 certificate.verify_cert_signature()
                 return (
@@ -93,7 +101,7 @@ class KnownHost:
         return None
 
 
-def _lines_of(file: Path) -> Iterator[tuple[str, Entry]]:
+def _lines_of(file: Path) -> Iterator[tuple[str, KnownHostsLine]]:
     try:
         text = file.read_bytes().decode("utf-8", errors="replace")
     except FileNotFoundError:
@@ -106,7 +114,7 @@ def _lines_of(file: Path) -> Iterator[tuple[str, Entry]]:
         if (words := line.split()) and not words[0].startswith("#"):
             marker = words.pop(0) if words[0].startswith("@") else ""
             names, key_type, key = [*words, "", "", ""][:3]
-            yield names, Entry(marker, key_type, key, f"{file}, line {number}")
+            yield names, KnownHostsLine(marker, key_type, key, f"{file}, line {number}")
 
 
 def _matches(names: str, name: str) -> bool:
@@ -115,10 +123,66 @@ def _matches(names: str, name: str) -> bool:
             salt, digest = map(base64.b64decode, names.split("|")[2:])
             return hmac.digest(salt, name.encode(), "sha1") == digest
         return False
-    fitting = [pattern for pattern in names.split(",") if _fits(pattern.removeprefix("!"), name)]
-    return bool(fitting) and not any(pattern.startswith("!") for pattern in fitting)
+    matching = [pattern for pattern in names.split(",") if _matches_pattern(pattern.removeprefix("!"), name)]
+    return bool(matching) and not any(pattern.startswith("!") for pattern in matching)
 
 
-def _fits(pattern: str, name: str) -> bool:
+def _matches_pattern(pattern: str, name: str) -> bool:
     # Brackets stand for themselves here, as in [host]:2222.
     return fnmatch.fnmatchcase(name, pattern.lower().replace("[", "[[]"))
+
+
+@contextmanager
+def checking_host_keys() -> Iterator[None]:
+    """pyinfra has no hook for this, and makes the clients of jump hosts by itself."""
+    with mock.patch.object(ssh, "SSHClient", CheckingClient), mock.patch.object(stock, "SSHClient", CheckingClient):
+        yield
+
+
+class CheckingClient(stock.SSHClient):
+    """Paramiko is given no known host, so it asks `_KnownHostsPolicy` about every key."""
+
+    def connect(self, hostname: str, **options: Any) -> None:  # type: ignore[override]
+        self._chosen_file = options.pop("_pyinfra_ssh_known_hosts_file", None)
+        super().connect(hostname, **options)  # type: ignore[no-untyped-call]
+
+    def parse_config(self, alias: str, given: dict[str, Any], **options: Any) -> Any:  # type: ignore[override]
+        parse: Any = super().parse_config
+        host, settings, forward_agent, when_new, user_files, *rest = parse(alias, given, **options)
+        user_config = stock.get_ssh_config(options.get("ssh_config_file"))
+        written = user_config.lookup(alias) if user_config else {}
+        own = [self._chosen_file] if self._chosen_file else user_files
+        files = [Path(file).expanduser() for file in (*own, *written.get("globalknownhostsfile", SYSTEM_FILES).split())]
+        if "hostkeyalias" in written:
+            known = KnownHost(files, written["hostkeyalias"])
+        else:
+            known = KnownHost(files, host, int(given.get("port") or settings["port"]))
+        settings["transport_factory"] = functools.partial(_transport, known)
+        return host, settings, forward_agent, _KnownHostsPolicy(known, files[0], when_new), (), *rest
+
+
+def _transport(known: KnownHost, *arguments: Any, **options: Any) -> Transport:
+    """A host has keys of several types, and must be asked for one that can be recognised."""
+    transport = Transport(*arguments, **options)
+    security = transport.get_security_options()
+    on_file = {entry.key_type for entry in known.keys}
+    plain = sorted(security.key_types, key=lambda kind: ("ssh-rsa" if kind in _RSA else kind) not in on_file)
+    certified = [f"{kind}-cert-v01@openssh.com" for kind in plain] if known.authorities else []
+    security.key_types = [*certified, *plain]
+    return transport
+
+
+class _KnownHostsPolicy(MissingHostKeyPolicy):
+    def __init__(self, known: KnownHost, file: Path, when_new: MissingHostKeyPolicy) -> None:
+        self._known, self._file, self._when_new = known, file, when_new
+
+    def missing_host_key(self, client: Any, hostname: str, key: PKey) -> None:
+        blob = key.public_blob
+        certificate = f"{blob.key_type} {base64.b64encode(blob.key_blob).decode()}" if blob else None
+        if self._known.recognises(key.get_base64(), certificate):
+            return
+        if isinstance(self._when_new, stock.StrictPolicy):
+            raise HostKeyRefused(f"{self._file} has no host key of {self._known.name}, and new ones are not accepted")
+        if not isinstance(self._when_new, stock.AcceptNewPolicy):
+            self._when_new.missing_host_key(client, hostname, key)  # a jump host, for which the user may be asked
+        self._known.remember(self._file, key.get_name(), key.get_base64())
