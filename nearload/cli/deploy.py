@@ -1,4 +1,4 @@
-"""`nearload deploy`."""
+"""`nearload deploy`: checks the options, runs a rollout from `nearload.deploy`, and prints each site's outcome."""
 
 import importlib.util
 from pathlib import Path
@@ -37,6 +37,7 @@ def command(
     if uninstall and not yes:
         typer.confirm(f"Remove nearload, with its config and key, from {', '.join(names)}?", abort=True)
     _prepare_pyinfra()
+    # These import pyinfra, which is optional and must load after gevent's patching.
     from nearload.deploy.remote import remotes
     from nearload.deploy.rollout import Rollout
 
@@ -57,11 +58,15 @@ def _prepare_pyinfra() -> None:
         raise UserError("deploy needs pyinfra: install nearload with its extra, as in pip install '.[deploy]'")
     from gevent import monkey
 
-    # pyinfra's timeouts and its work on several hosts at once need this. SSH makes no use of the ssl module.
+    # pyinfra needs cooperative sockets for its timeouts and to work on hosts in parallel. SSH does not use `ssl`.
     monkey.patch_all(ssl=False)
 
 
 def _report(text: str) -> None:
-    """What a host wrote must not steer the terminal, or pass for another site's line."""
+    """Prints text that may quote a host's output.
+
+    Control characters become spaces, so that they cannot drive the terminal. Further lines are indented, so that none
+    can pass for another site's outcome.
+    """
     lines = ("".join(letter if letter.isprintable() else " " for letter in line) for line in text.split("\n"))
     print("\n    ".join(lines), flush=True)

@@ -1,4 +1,9 @@
-"""What a deployment does to one site's host."""
+"""The phases of a deployment on one site's host, driven over SSH. `rollout.py` decides when each phase runs.
+
+In order, they are `gather_facts`, `prepare`, `issue_certificate`, `check` and `switch`. Only `switch` restarts the
+daemon. Work that must survive a broken connection is not done from here, but by a step of the uploaded `on_host`
+program, which `_step` calls.
+"""
 
 import json
 import re
@@ -21,24 +26,29 @@ from node.errors import UserError
 from node.tls.certificates import issuer_among, parse_certificates, read_pem
 
 TOKEN_BYTES = 24
-RENEW_AT_LIFETIME_FRACTION = 1 / 3
+RENEW_AT_LIFETIME_FRACTION = 1 / 3  # a certificate is renewed once less than this much of its lifetime is left
+SECONDS_PER_DAY = 86_400
 _TOKEN_LINE = re.compile(r'^admin_token = "([\w-]{16,})"$', re.MULTILINE | re.ASCII)
 
 
 class HostDeployment:
+    """Brings one host from the version that it has to the version that the inventory asks for."""
+
     facts: layout.HostFacts
+    """The host's state before this run. Set by `gather_facts`."""
     wanted: layout.Version
+    """The release and files that the host should end up with. Set by `prepare`, and completed by `check`."""
 
     def __init__(self, name: str, inventory: Inventory, remote: Remote) -> None:
         self.name = name
-        self.changes: list[str] = []
+        self.changes: list[str] = []  # what this run has changed, for the site's line in the final report
         self._inventory = inventory
         self._remote = remote
         self._python = inventory.python_of(name)
         self._tls = site_files(TLS_FOLDER, name)
 
     def gather_facts(self) -> None:
-        """Connects and looks, and changes nothing."""
+        """Connects, checks that the host is fit for a deployment, and reads its state. Changes nothing."""
         self._remote.connect()
         if not self._remote.succeeds(self._python, "-Ic", "import tomllib"):
             raise HostFailure(f"{self._python} is not Python 3.11 or later: install one, and name it as `python`")
@@ -52,6 +62,7 @@ class HostDeployment:
 
     @property
     def certificate(self) -> x509.Certificate | None:
+        """The certificate that the host had before this run, or None if it had no readable one."""
         try:
             return parse_certificates(self.facts["tls_files"].get(self._tls.cert.name, ""), self._tls.cert)[0]
         except UserError:
@@ -62,19 +73,22 @@ class HostDeployment:
         return bool(self._differences()) or not self.facts["running"]
 
     def _differences(self) -> list[str]:
-        wanted, found = dict(self.wanted), dict(self.facts["version"])
-        parts = [part.replace("_", " ") for part in wanted if wanted[part] != found[part]]
-        if wanted["release"] == found["release"] and wanted["release"] not in self.facts["releases"]:
-            parts.append("venv")
-        held = self.facts["port_is_held"] or not (wanted["socket"] or wanted["haproxy"])
-        return parts or ([] if held else ["port"])
+        """Names the reasons for which the daemon must be restarted, such as "release" or "config"."""
+        wanted = dict(self.wanted)
+        installed = dict(self.facts["version"])
+        parts = [part.replace("_", " ") for part in wanted if wanted[part] != installed[part]]
+        if wanted["release"] == installed["release"] and wanted["release"] not in self.facts["releases"]:
+            parts.append("venv")  # the right release, but it no longer runs and is rebuilt
+        if not parts and (wanted["socket"] or wanted["haproxy"]) and not self.facts["port_is_held"]:
+            parts.append("port")
+        return parts
 
     def prepare(self, release: WheelBundle, authority: Authority) -> None:
-        """Installs the release beside the running one, and the CAs to trust."""
+        """Installs the release beside the running one, HAProxy if the site needs it, and the bundle of trusted CAs."""
+        # The admin token is kept from the installed config, or every run would change the config and restart the site.
         token = _TOKEN_LINE.search(self.facts["version"]["config"])
         token_text = token[1] if token else secrets.token_urlsafe(TOKEN_BYTES)
         self.wanted = wanted_version(self._inventory, self.name, release, token_text)
-        self._venv = RELEASES / self.wanted["release"]
         if not self.facts["running"]:
             self._create_user_and_folders()
         if self.wanted["release"] not in self.facts["releases"]:
@@ -83,54 +97,63 @@ class HostDeployment:
             self._install_haproxy()
         bundle = read_pem(authority.bundle_path)
         if self.facts["tls_files"].get(self._tls.ca.name) != bundle:
-            self._install_file(self._tls.ca, bundle.encode(), "644")
+            self._install_file(self._tls.ca, bundle.encode())
             self.changes.append("CA")
-        # A running HAProxy takes new CAs only by a reload, which an earlier run may have broken off before.
+        # A running HAProxy reads new CAs only at a reload. An earlier run may have installed the bundle and stopped
+        # before that reload, so it is repeated until the site's certificate comes from the current CA.
         if self.facts["version"]["haproxy"] and self.facts["port_is_held"]:
             issuer = self.certificate and issuer_among(self.certificate, [authority.certificate])
             if "CA" in self.changes or not issuer:
                 self._step("reload_cas", timeout_s=self._inventory.ready_timeout_s)
 
     def issue_certificate(self, authority: Authority, *, all_sites_trust_ca: bool, force: bool) -> None:
-        """The key is made on the host and stays there: only a signing request travels."""
+        """Issues a certificate if one is due. The key is made on the host and stays there: only a CSR travels."""
         if not (force or self._certificate_is_due(authority, all_sites_trust_ca)):
             return
-        self._remote.run(
-            self._venv / "bin/nearload", "certs", "request", "--dir", TLS_FOLDER, "--", self.name, what="making a key"
-        )
+        nearload = RELEASES / self.wanted["release"] / "bin/nearload"
+        self._remote.run(nearload, "certs", "request", "--dir", TLS_FOLDER, "--", self.name, what="making a key")
         self._remote.run("chown", f"{USER}:{USER}", self._tls.key)
         request = self._remote.run("cat", self._tls.key.with_suffix(".csr"))
         certificate = authority.sign_request(self.name, request, "its request", self._inventory.certificate_days)
-        self._install_file(self._tls.cert, certificate, "644")
+        self._install_file(self._tls.cert, certificate)
         write_whole(site_files(self._inventory.certs, self.name).cert, certificate, PUBLIC, replace=True)
         self.changes.append("certificate")
 
     def check(self) -> None:
-        """The new release and HAProxy read their new configs, while the old ones are still in use."""
+        """Has the new release, and HAProxy, validate their new configs while the old ones are still in use.
+
+        This also fills in HAProxy's configuration, which only the host can generate. A site that needs no switch is
+        enabled at boot here, if it was not.
+        """
         with_haproxy = self._inventory.runs_haproxy(self.name)
         if self.needs_switch or with_haproxy:
-            release, config = self.wanted["release"], self.wanted["config"]
-            self.wanted["haproxy"] = self._step("check", release=release, config=config, with_haproxy=with_haproxy)
+            self.wanted["haproxy"] = self._step("check", wanted=self.wanted, with_haproxy=with_haproxy)
         if not (self.needs_switch or self.facts["enabled"]):
             self._remote.apply(systemd.service, service=SERVICE, enabled=True)
             self.changes.append("start at boot")
 
     def switch(self) -> None:
-        """Drains, restarts and waits until it is ready. After a failure the host has rolled itself back."""
+        """Drains the site, restarts it on the wanted version and waits until it is ready.
+
+        If this raises, the host has already tried to roll itself back, and the message says how that went.
+        """
         self._step("switch", wanted=self.wanted, **self._timeouts())
         self.changes += self._differences()
 
     def revert(self) -> None:
+        """Undoes a switch that succeeded, because another site's failed."""
         self._step("revert", **self._timeouts())
 
     def uninstall(self) -> bool:
-        """Removes what a deployment made, and returns whether there was any. Logs, packages and others' files stay."""
-        if not (
-            self.facts["version"]["unit"] or self.facts["tls_files"] or self._remote.succeeds("test", "-d", RELEASES)
-        ):
+        """Removes what deployments installed, and returns whether there was anything.
+
+        Logs, distribution packages and the operator's own files stay.
+        """
+        has_unit = bool(self.facts["version"]["unit"])
+        if not (has_unit or self.facts["tls_files"] or self._remote.succeeds("test", "-d", RELEASES)):
             return False
         apply = self._remote.apply
-        if self.facts["version"]["unit"]:
+        if has_unit:
             self._step("stop", drain_s=self._inventory.drain_timeout_s)
             self._remote.run("rm", "-f", *FILES.values())
             apply(systemd.daemon_reload)
@@ -139,7 +162,7 @@ class HostDeployment:
         apply(server.user, user=USER, present=False)
         apply(server.group, group=USER, present=False)
         self._remote.run("rm", "-rf", *FILES.values(), TLS_FOLDER, RELEASES, CURRENT, layout.PREVIOUS)
-        self._remote.succeeds("rmdir", CONFIG.parent, HOME)
+        self._remote.succeeds("rmdir", CONFIG.parent, HOME)  # fails, as it should, on a folder with other files
         return True
 
     def _create_user_and_folders(self) -> None:
@@ -153,19 +176,21 @@ class HostDeployment:
             apply(files.link, path=str(COMMAND), target=str(CURRENT / "bin/nearload"))
 
     def _install(self, release: WheelBundle) -> None:
-        remote, dependency_set = self._remote, release.dependency_set(self._python)
-        reuse_from = next(
-            (name for name, held in self.facts["releases"].items() if held and held == dependency_set), None
-        )
-        # Debian and Ubuntu keep this part of Python in a package of its own.
+        """Builds the release's venv, and reuses the dependencies of an installed release that has the same ones."""
+        remote = self._remote
+        dependency_set = release.dependency_set(self._python)
+        matching = (name for name, installed in self.facts["releases"].items() if installed == dependency_set)
+        reuse_from = next(matching, None) if dependency_set else None
+        # Debian and Ubuntu keep what a venv needs in a package of its own.
         if not remote.succeeds(self._python, "-Ic", "import ensurepip") and remote.succeeds("which", "apt-get"):
             version = remote.run(self._python, "-Ic", "import sys; print('%d.%d' % sys.version_info[:2])")
             remote.apply(apt.packages, packages=[f"python{version}-venv"], update=True)
         wheel = remote.upload(release.file_name, release.wheel)
-        for dependency in () if reuse_from else release.dependencies or ():
-            remote.upload(dependency.name, dependency)
+        if release.dependencies and not reuse_from:
+            for dependency in release.dependencies:
+                remote.upload(dependency.name, dependency)
         source = ["--no-index", "--find-links", str(wheel.parent)] if release.dependencies else []
-        contents = {"wheel": str(wheel), "needs": [*source, *release.requirements], "dependency_set": dependency_set}
+        contents = {"wheel": str(wheel), "pip_args": [*source, *release.requirements], "dependency_set": dependency_set}
         self._step("install", release=self.wanted["release"], reuse_from=reuse_from, **contents)
 
     def _install_haproxy(self) -> None:
@@ -175,31 +200,36 @@ class HostDeployment:
         if not remote.succeeds("which", "apt-get"):
             raise HostFailure("install HAProxy 2.6 or later: a deployment can do that only with apt")
         remote.apply(apt.packages, packages=["haproxy"], update=True, no_recommends=True)
-        # The package starts an HAProxy of its own, which has nothing to do.
+        # The package starts its own unit, which is not needed: the site's HAProxy runs as nearload-haproxy.service.
         remote.run("systemctl", "disable", "--now", "haproxy.service")
 
     def _certificate_is_due(self, authority: Authority, all_sites_trust_ca: bool) -> bool:
+        """Whether the host's certificate is missing, near its expiry, or from a CA that is being replaced.
+
+        A certificate moves to a new CA only once every site trusts that CA, or peers would reject it.
+        """
         certificate = self.certificate
         if certificate is None or self._tls.key.name not in self.facts["tls_files"]:
             return True
         if all_sites_trust_ca and not issuer_among(certificate, [authority.certificate]):
             return True
         end = certificate.not_valid_after_utc
-        lifetime_s = min(
-            self._inventory.certificate_days * 86_400, (end - certificate.not_valid_before_utc).total_seconds()
-        )
+        issued_for_s = (end - certificate.not_valid_before_utc).total_seconds()
+        lifetime_s = min(self._inventory.certificate_days * SECONDS_PER_DAY, issued_for_s)
+        # No certificate outlasts its CA, so renewing one that ends with the CA would gain nothing.
         can_be_longer = end < authority.certificate.not_valid_after_utc
         return can_be_longer and end.timestamp() - time.time() < lifetime_s * RENEW_AT_LIFETIME_FRACTION
 
-    def _install_file(self, path: Path, content: bytes, mode: str) -> None:
-        """By a rename, since the daemon may read the file at any moment."""
+    def _install_file(self, path: Path, content: bytes) -> None:
+        """Replaces a world-readable file atomically, since the daemon may read it at any moment."""
         draft = path.with_name(f".{path.name}.new")
-        self._remote.run("install", "-m", mode, "-g", USER, self._remote.upload(path.name, content), draft)
+        self._remote.run("install", "-m", "644", "-g", USER, self._remote.upload(path.name, content), draft)
         self._remote.run("mv", draft, path)
 
     def _timeouts(self) -> dict[str, float]:
         return {"drain_s": self._inventory.drain_timeout_s, "ready_s": self._inventory.ready_timeout_s}
 
     def _step(self, step: str, **arguments: object) -> Any:
+        """Runs one step of `on_host/steps.py` on the host, and returns its result."""
         output = self._remote.run(self._python, "-I", self._script, step, stdin=json.dumps(arguments), what="")
-        return json.loads(output.splitlines()[-1])  # a login script may print lines of its own first
+        return json.loads(output.splitlines()[-1])  # the shell's startup files may print lines before it

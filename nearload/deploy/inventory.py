@@ -1,4 +1,9 @@
-"""The inventory file, and the config that each of its sites gets."""
+"""The inventory: the TOML file that lists a cluster's sites and their SSH hosts, for `nearload deploy`.
+
+Each site's daemon config is built from three layers, of which the later ones win key by key: settings derived here
+(name, listeners, seeds and TLS files), the inventory's `[config]` table, and the site's own `config` table.
+docs/guides/deploy.md describes every key.
+"""
 
 import ipaddress
 import re
@@ -17,13 +22,17 @@ from node.config.files import merged, read_toml, validate
 from node.config.trust import MAX_LISTED_SITES
 from node.errors import UserError
 
-SEEDS = 5  # Few, so that a site added at the end of the file changes no other site's config.
-PORTS = {"listen": 8080, "peer_listen": 7946, "relay_listen": 7947}
+# Sites join the cluster through the first few sites of the file. A site added after those changes no other site's
+# config, and so restarts none.
+SEEDS = 5
+DEFAULT_PORTS = {"listen": 8080, "peer_listen": 7946, "relay_listen": 7947}
 HAPROXY_SETTINGS = {"socket": str(HAPROXY_SOCKET), "user": "haproxy", "socket_group": USER}
+# Config keys that an inventory may not set, each with the reason that the error message gives.
 _SET_BY_DEPLOY = {"name": "it is the name of the site's table", "tls": "certificates are made for you"}
 
 
 def _check_host(text: str) -> str:
+    """Validates a host name or IP address, and returns it without the brackets of an IPv6 address."""
     host = text.strip().removeprefix("[").removesuffix("]")
     if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}", host):
         try:
@@ -40,8 +49,9 @@ def _check_settings(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_false(table: Any, keys: Container[str]) -> Any:
+    """Returns the table without those of `keys` that are set to `false`."""
     if not isinstance(table, dict):
-        return table  # the config's own check names this mistake
+        return table  # validating the site's config reports this mistake later
     return {key: value for key, value in table.items() if not (value is False and key in keys)}
 
 
@@ -50,7 +60,7 @@ Settings = Annotated[dict[str, Any], AfterValidator(_check_settings)]
 
 
 class Ssh(Section):
-    """What is left out comes from ~/.ssh/config and the SSH agent."""
+    """SSH options. Those left out come from ~/.ssh/config and the SSH agent."""
 
     user: str | None = None
     port: int | None = Field(default=None, ge=1, le=65535)
@@ -61,15 +71,19 @@ class Ssh(Section):
 
 
 class InventorySite(Section):
+    """One `[sites.NAME]` table. Its `python`, `ssh` and `config` override the inventory's."""
+
     host: Host
     advertise: Host | None = None
-    """Where other sites reach it, if not at `host`."""
+    """The address at which other sites reach this one, if that is not `host`."""
     python: str | None = None
     ssh: Ssh = Ssh()
     config: Settings = Field(default_factory=dict)
 
 
 class Inventory(Section):
+    """The whole inventory file. Methods that take a `name` return the effective value for that site."""
+
     certs: RelativePath = Field(default=Path("certs"), validate_default=True)
     certificate_days: int = Field(default=SITE_DAYS, ge=1, le=36_500)
     package: RelativePath | None = None
@@ -86,7 +100,7 @@ class Inventory(Section):
     sites: dict[SiteName, InventorySite] = Field(min_length=1, max_length=MAX_LISTED_SITES)
 
     @model_validator(mode="after")
-    def _one_site_a_host(self) -> Self:
+    def _one_site_per_host(self) -> Self:
         seen: dict[tuple[str, int], str] = {}
         for name, site in self.sites.items():
             first = seen.setdefault((site.host.lower(), self.ssh_of(name).port or 22), name)
@@ -101,7 +115,7 @@ class Inventory(Section):
         return self.sites[name].python or self.python
 
     def settings_of(self, name: str) -> dict[str, Any]:
-        """The site's config: what is derived, under `[config]`, under the site's own."""
+        """Returns the site's daemon config: the derived settings, overridden by those in the inventory."""
         seeds = [other for other in list(self.sites)[:SEEDS] if other != name]
         derived = {
             "name": name,
@@ -114,37 +128,43 @@ class Inventory(Section):
         return merged(derived, self._explicit_settings(name))
 
     def config_text(self, name: str, admin_token: str) -> str:
+        """Returns the content of the site's /etc/nearload/nearload.toml."""
         return HEADER + to_toml({"admin_token": admin_token, **self.settings_of(name)})
 
     def runs_haproxy(self, name: str) -> bool:
-        """A site that says where HAProxy's runtime API is has an HAProxy of the operator's."""
+        """Whether the deployment installs and runs HAProxy for this site.
+
+        It does not if the config names HAProxy's runtime API, because that HAProxy is the operator's own.
+        """
         plane = self._explicit_settings(name).get("dataplane")
         return isinstance(plane, dict) and plane.get("kind") == "haproxy" and not plane.keys() & {"socket", "instances"}
 
     def _explicit_settings(self, name: str) -> dict[str, Any]:
-        """`false` in place of a backend or a service takes away what `[config]` gives to every site."""
-        written: dict[str, Any] = _without_false(merged(self.config, self.sites[name].config), ["backend"])
-        if isinstance(services := written.get("services"), dict):
+        """Merges `[config]` with the site's own `config`, in which `false` removes a backend or a service."""
+        explicit: dict[str, Any] = _without_false(merged(self.config, self.sites[name].config), ["backend"])
+        if isinstance(services := explicit.get("services"), dict):
             kept = _without_false(services, services)
-            written["services"] = {service: _without_false(table, ["backend"]) for service, table in kept.items()}
-        return written
+            explicit["services"] = {service: _without_false(table, ["backend"]) for service, table in kept.items()}
+        return explicit
 
     def _listeners(self, name: str) -> dict[str, Any]:
-        site, written = self.sites[name], self._explicit_settings(name)
+        """Returns the site's listen and advertise addresses. By default it listens on all interfaces."""
+        site = self.sites[name]
+        explicit = self._explicit_settings(name)
         public = site.advertise or site.host
         wildcard = "::" if ":" in public else "0.0.0.0"
-        found = {key: written.get(key, str(HostPort(wildcard, port))) for key, port in PORTS.items()}
+        addresses = {key: explicit.get(key, str(HostPort(wildcard, port))) for key, port in DEFAULT_PORTS.items()}
         for kind in ("peer", "relay"):
             try:
-                port = HostPort.parse(found[f"{kind}_listen"]).port
+                port = HostPort.parse(addresses[f"{kind}_listen"]).port
             except ValueError as error:
                 raise UserError(f"site {name!r}: {kind}_listen: {error}") from None
-            found[f"{kind}_advertise"] = written.get(f"{kind}_advertise", str(HostPort(public, port)))
-        return found
+            addresses[f"{kind}_advertise"] = explicit.get(f"{kind}_advertise", str(HostPort(public, port)))
+        return addresses
 
 
 def load_inventory(path: Path) -> Inventory:
-    """Every site's config is checked too, so that a mistake shows before any host is touched."""
+    """Reads the inventory and validates every site's config, so that a mistake shows before any host is touched."""
     inventory = validate(Inventory, read_toml(path), path)
     for name in inventory.sites:
         try:

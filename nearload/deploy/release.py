@@ -1,4 +1,8 @@
-"""What is installed on the hosts: a nearload wheel, and maybe the wheels of its dependencies."""
+"""Builds what `nearload deploy` sends to a host: the nearload wheel, the systemd units and the `on_host` program.
+
+A *release* is one wheel with its dependencies, installed in a venv of its own. A *version* is a release together with
+the text of a site's config and unit files. Nothing here connects to a host.
+"""
 
 import base64
 import email
@@ -18,28 +22,33 @@ from nearload.deploy.on_host.layout import HAPROXY, SERVICE, SOCKET, Version
 from node.config import Config
 from node.errors import UserError
 
-PACKAGES = ("coordinator", "gossip", "node", "nearload")
-_WHEEL = b"Wheel-Version: 1.0\nGenerator: nearload\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+PACKAGES = ("coordinator", "gossip", "node", "nearload")  # as in pyproject.toml
+_WHEEL_METADATA = b"Wheel-Version: 1.0\nGenerator: nearload\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 _DIGEST_HEX_DIGITS = 12
-STOP_MARGIN_S = 15
+STOP_MARGIN_S = 15  # added to the daemon's own drain timeout, so that systemd does not kill it while it drains
 
 
 @dataclass(frozen=True)
 class WheelBundle:
+    """A release before it is installed: a nearload wheel and what it depends on."""
+
     file_name: str
     wheel: bytes
     requirements: tuple[str, ...]
     dependencies: tuple[Path, ...] | None
-    """The wheels that meet them. None leaves them to the package index that each host's pip uses."""
+    """Local wheels that satisfy `requirements`, or None if each host's pip fetches them from its package index."""
 
     @property
     def supports_systemd(self) -> bool:
-        """Whether its daemon takes a socket from systemd, and says when it is ready. The first release does neither."""
+        """Whether the daemon in this wheel supports socket activation and sd_notify. Version 0.1 does neither."""
         with zipfile.ZipFile(io.BytesIO(self.wheel)) as archive:
             return any(name.startswith("node/") and name.endswith("/systemd.py") for name in archive.namelist())
 
     def dependency_set(self, python: str) -> str:
-        """The same for two releases whose venvs differ only in nearload. Empty if an index decides what they hold."""
+        """Returns a digest that is equal for two releases whose venvs differ only in nearload itself.
+
+        It is empty if the dependencies come from a package index, since their versions are then unknown.
+        """
         return (
             hashlib.sha256(self._dependency_inputs(python)).hexdigest()[:_DIGEST_HEX_DIGITS]
             if self.dependencies
@@ -47,7 +56,7 @@ class WheelBundle:
         )
 
     def name(self, python: str) -> str:
-        """The folder of its venv. It changes when, and only when, something else would be installed."""
+        """Returns the release's folder name, VERSION-DIGEST. It changes exactly when the inputs to the venv do."""
         digest = hashlib.sha256(self.wheel + self._dependency_inputs(python))
         return f"{self.file_name.split('-')[1]}-{digest.hexdigest()[:_DIGEST_HEX_DIGITS]}"
 
@@ -56,6 +65,7 @@ class WheelBundle:
 
 
 def load_release(inventory: Inventory) -> WheelBundle:
+    """Returns the release that the inventory asks for: its `package`, or else the running nearload."""
     excluded = () if inventory.solvers else SOLVERS
     dependencies = None
     if inventory.wheels:
@@ -65,12 +75,11 @@ def load_release(inventory: Inventory) -> WheelBundle:
             raise UserError(f"wheels: {inventory.wheels} holds no wheel; fill it with `pip download --dest FOLDER`")
     file_name, wheel = _read_wheel(inventory.package) if inventory.package else own_wheel()
     try:
-        needs = _requirements_of(file_name, wheel)
+        requirements = _requirements_of(file_name, wheel)
     except (zipfile.BadZipFile, KeyError):
         raise UserError(f"package: {inventory.package} is not a wheel of the version in its name") from None
-    return WheelBundle(
-        file_name, wheel, tuple(need for need in needs if _project_of(need) not in excluded), dependencies
-    )
+    wanted = tuple(requirement for requirement in requirements if _project_of(requirement) not in excluded)
+    return WheelBundle(file_name, wheel, wanted, dependencies)
 
 
 def _read_wheel(package: Path) -> tuple[str, bytes]:
@@ -83,36 +92,45 @@ def _read_wheel(package: Path) -> tuple[str, bytes]:
 
 
 def _requirements_of(file_name: str, wheel: bytes) -> list[str]:
+    """Returns the requirements in a wheel's metadata, without those of its extras."""
     with zipfile.ZipFile(io.BytesIO(wheel)) as archive:
-        fields = email.message_from_bytes(archive.read(f"nearload-{file_name.split('-')[1]}.dist-info/METADATA"))
-    return [need for need in fields.get_all("Requires-Dist", []) if "extra ==" not in need]
+        headers = email.message_from_bytes(archive.read(f"nearload-{file_name.split('-')[1]}.dist-info/METADATA"))
+    return [requirement for requirement in headers.get_all("Requires-Dist", []) if "extra ==" not in requirement]
 
 
 def _project_of(text: str) -> str:
-    """The first word of a requirement, or of a wheel's name."""
+    """Returns the first word of a requirement or of a wheel's file name, in lower case."""
     return re.split(r"\W", text)[0].lower()
 
 
 def own_wheel() -> tuple[str, bytes]:
-    """The running nearload, packed again, however it was installed. The same files give the same bytes."""
+    """Packs the running nearload as a wheel, however it was installed, and returns its file name and content.
+
+    The same source files always give the same bytes, so that an unchanged nearload is not deployed again.
+    """
     installed = metadata.distribution("nearload")
     stem = f"nearload-{installed.version}"
     files = dict(file for package in PACKAGES for file in _files_of(package))
-    files[f"{stem}.dist-info/WHEEL"] = _WHEEL
+    files[f"{stem}.dist-info/WHEEL"] = _WHEEL_METADATA
     for name in ("METADATA", "entry_points.txt", "licenses/LICENSE"):
         if (text := installed.read_text(name)) is not None:
             files[f"{stem}.dist-info/{name}"] = text.encode()
     record = "".join(f"{name},sha256={_record_digest(data)},{len(data)}\n" for name, data in files.items())
     files[f"{stem}.dist-info/RECORD"] = f"{record}{stem}.dist-info/RECORD,,\n".encode()
+    return f"{stem}-py3-none-any.whl", _zip(files)
+
+
+def _zip(files: dict[str, bytes]) -> bytes:
+    """Packs files reproducibly: with a fixed date, and uncompressed, since builds of zlib differ in their output."""
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, data in files.items():
-            # Stored, since two builds of zlib may compress the same data differently.
             archive.writestr(zipfile.ZipInfo(name), data)
-    return f"{stem}-py3-none-any.whl", packed.getvalue()
+    return packed.getvalue()
 
 
 def _files_of(package: str) -> Iterator[tuple[str, bytes]]:
+    """Yields the archive name and content of each file of a top-level package, except caches and hidden files."""
     folder = Path(str(resources.files(package)))
     for path in sorted(folder.rglob("*")):
         relative = path.relative_to(folder)
@@ -121,14 +139,19 @@ def _files_of(package: str) -> Iterator[tuple[str, bytes]]:
 
 
 def _record_digest(data: bytes) -> str:
+    """Returns a file's hash as a wheel's RECORD writes it."""
     return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()
 
 
 def wanted_version(inventory: Inventory, name: str, release: WheelBundle, admin_token: str) -> Version:
-    """Without HAProxy's configuration, which only the host can print."""
+    """Returns the version that a site should run. HAProxy's configuration is left empty: the host generates it.
+
+    Units are compared by their text, comments included. So any edit of `units/nearload.socket` makes the next upgrade
+    close and reopen the users' port.
+    """
     config = Config.model_validate(inventory.settings_of(name))
     with_haproxy = inventory.runs_haproxy(name)
-    # systemd resolves no names.
+    # A socket unit can hold the users' port only if `listen` is an IP address, since systemd resolves no host names.
     with_socket = release.supports_systemd and config.dataplane.kind == "builtin" and config.listen.ip is not None
     placeholders = {
         "TYPE": "notify" if release.supports_systemd else "exec",
@@ -154,11 +177,7 @@ def wanted_version(inventory: Inventory, name: str, release: WheelBundle, admin_
 
 
 def on_host_program() -> bytes:
-    """The package `on_host`, as an archive that Python runs."""
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        archive.writestr("__main__.py", "from on_host.steps import main\nmain()\n")
-        for file in resources.files("nearload.deploy.on_host").iterdir():
-            if file.name.endswith(".py"):
-                archive.writestr(f"on_host/{file.name}", file.read_bytes())
-    return packed.getvalue()
+    """Packs the `on_host` package as a zipapp. It is a top-level package there, so its imports must be relative."""
+    sources = (file for file in resources.files("nearload.deploy.on_host").iterdir() if file.name.endswith(".py"))
+    files = {f"on_host/{file.name}": file.read_bytes() for file in sources}
+    return _zip(files | {"__main__.py": b"from on_host.steps import main\nmain()\n"})

@@ -1,4 +1,8 @@
-"""SSH hosts, through pyinfra: commands, uploads and operations that run at once and raise when they fail."""
+"""The SSH layer of `nearload deploy`: commands, uploads and pyinfra operations on a host.
+
+pyinfra normally plans all operations first and runs them later. Here each call runs at once and raises `HostFailure` if
+it fails, because what a host needs next depends on the results so far.
+"""
 
 import io
 import logging
@@ -23,23 +27,23 @@ from nearload.deploy.host_keys import HostKeyRefused, checking_host_keys
 from nearload.deploy.inventory import Inventory
 
 PARALLEL_HOSTS = 20
-COMMAND_TIMEOUT_S = 1800
+COMMAND_TIMEOUT_S = 1800  # long, since one command may install all dependencies or drain a site
 KEEPALIVE_S = 15
-ERROR_LINES = 30
+ERROR_LINES = 30  # how many of a failed command's last lines go into the error message
 _SSH_ERRORS = (PyinfraError, SSHException, OSError, EOFError)
 Item = TypeVar("Item")
 
 
 class HostFailure(Exception):
-    """One host failed. The message may have several lines, and holds the host's own words."""
+    """Something failed on one host. The message may span lines and quote the host's output, so it is untrusted."""
 
 
 class Unreachable(HostFailure):
-    pass
+    """No SSH session could be opened: the host is down, its key was refused, or authentication failed."""
 
 
 class Remote:
-    """One host. Commands and operations run as root."""
+    """The SSH connection to one host. Commands and operations run as root, through sudo if necessary."""
 
     def __init__(self, host: Host) -> None:
         self._host = host
@@ -69,14 +73,16 @@ class Remote:
             self._host.disconnect()
 
     def run(self, *words: object, stdin: str | None = None, what: str | None = None) -> str:
+        """Runs a command and returns its output. An error message starts with `what`, or the program's name."""
         command = "umask 022 && " + shlex.join(map(str, words))
         return self._execute(command, sudo=self._sudo, stdin=stdin, what=str(words[0]) if what is None else what)
 
     def succeeds(self, *words: object) -> bool:
+        """Whether a command exits with 0. Unlike a failed command, a broken connection raises."""
         return self._execute(shlex.join(map(str, words)) + " && echo yes || echo no", sudo=self._sudo).endswith("yes")
 
     def upload(self, name: str, content: bytes | Path) -> PurePosixPath:
-        """Puts a file in a private folder, which lasts as long as the connection."""
+        """Copies a file into a private folder, which `close` removes, and returns its path on the host."""
         assert self._upload_folder
         with self._failing_as(f"uploading {name}"):
             source = io.BytesIO(content) if isinstance(content, bytes) else str(content)
@@ -84,7 +90,7 @@ class Remote:
         return self._upload_folder / name
 
     def apply(self, operation: Callable[..., Any], **arguments: Any) -> None:
-        """Runs a pyinfra operation, which changes only what differs."""
+        """Runs one of pyinfra's idempotent operations, such as `files.directory`."""
         with self._failing_as(operation.__name__), ctx_host.use(self._host), _logged_errors(self._host) as errors:
             try:
                 operation(_sudo=self._sudo, _timeout=COMMAND_TIMEOUT_S, **arguments)
@@ -98,12 +104,13 @@ class Remote:
             )
         if not succeeded:
             text = "\n".join((output.stderr_lines or output.stdout_lines)[-ERROR_LINES:])
-            raise HostFailure(": ".join(filter(None, (what, text or "no answer; the connection may have broken"))))
+            raise HostFailure(": ".join(filter(None, (what, text or "no output; the connection may have broken"))))
         return str(output.stdout).strip()
 
     @staticmethod
     @contextmanager
     def _failing_as(what: str) -> Iterator[None]:
+        """Turns an error of the SSH libraries into a `HostFailure` whose message starts with `what`."""
         try:
             yield
         except _SSH_ERRORS as error:
@@ -112,7 +119,7 @@ class Remote:
 
 @contextmanager
 def _logged_errors(host: Host) -> Iterator[deque[str]]:
-    """pyinfra tells why an operation failed only to its log."""
+    """Collects pyinfra's warnings and errors about one host, since only its log says why an operation failed."""
     lines: deque[str] = deque(maxlen=ERROR_LINES)
 
     class Collector(logging.Handler):
@@ -120,7 +127,8 @@ def _logged_errors(host: Host) -> Iterator[deque[str]]:
             if ctx_host.get() is host:  # type: ignore[no-untyped-call]
                 lines.append(record.getMessage().removeprefix(host.print_prefix).strip())
 
-    collector, log = Collector(logging.WARNING), logging.getLogger("pyinfra")
+    collector = Collector(logging.WARNING)
+    log = logging.getLogger("pyinfra")
     log.addHandler(collector)
     try:
         yield lines
@@ -130,23 +138,25 @@ def _logged_errors(host: Host) -> Iterator[deque[str]]:
 
 @contextmanager
 def remotes(inventory: Inventory, names: list[str]) -> Iterator[dict[str, Remote]]:
-    """The hosts of these sites, not yet connected."""
+    """Yields a `Remote` for each of the named sites, not yet connected, and closes them all afterwards."""
+    # Without a handler, Python would print these libraries' errors on top of the final report.
     for library in ("pyinfra", "paramiko"):
         logging.getLogger(library).addHandler(logging.NullHandler())
     # pyinfra gives meaning to "@" and "/" in a host's name, so a site's name cannot serve as one.
     entries = [(f"site-{number}", _ssh_data(inventory, name)) for number, name in enumerate(names)]
     hosts = Hosts((entries, {}))  # type: ignore[no-untyped-call]
     state = State(hosts, Config(), check_for_changes=False)  # type: ignore[no-untyped-call]
-    state.is_executing = True  # what a host needs next depends on its answers, so no operation waits for a plan
-    found = {name: Remote(hosts.get_host(f"site-{number}")) for number, name in enumerate(names)}
+    state.is_executing = True  # operations then run when they are called, and are not queued
+    by_site = {name: Remote(hosts.get_host(f"site-{number}")) for number, name in enumerate(names)}
     with ctx_state.use(state), checking_host_keys():
         try:
-            yield found
+            yield by_site
         finally:
-            in_parallel(Remote.close, found.values())
+            in_parallel(Remote.close, by_site.values())
 
 
 def in_parallel(action: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Calls `action` on every item, in at most PARALLEL_HOSTS greenlets, and waits for all of them."""
     pool = Pool(PARALLEL_HOSTS)
     try:
         pool.map(action, items)
@@ -155,6 +165,7 @@ def in_parallel(action: Callable[[Item], object], items: Iterable[Item]) -> None
 
 
 def _ssh_data(inventory: Inventory, name: str) -> dict[str, Any]:
+    """Returns a site's SSH options as pyinfra's host data."""
     ssh = inventory.ssh_of(name)
     data = {
         "ssh_hostname": inventory.sites[name].host,

@@ -1,5 +1,6 @@
-"""The steps that run on a host, as root.
+"""The part of `nearload deploy` that runs on each host, as root. `steps.py` is its entry point.
 
-A switch runs there from start to end, so that it completes or rolls back also when the SSH connection breaks. This
-package is uploaded alone, and uses only the standard library, so that a broken release cannot break its own rollback.
+The switch to a new version runs on the host from start to end, so that it completes or rolls back even if the SSH
+connection breaks. `release.on_host_program` packs this folder's .py files, and nothing else, for upload. They may
+import only each other and the standard library, so that a broken release cannot break its own rollback.
 """

@@ -1,18 +1,32 @@
-"""What a deployment keeps on a host, and where."""
+"""The files and systemd units that a deployment keeps on a host, and the types that describe their state.
+
+Both ends of the SSH connection import this module. Later releases read what this one leaves on a host, so the paths,
+SIGNATURE and the keys of `Version` must not change.
+"""
 
 from pathlib import Path
 from typing import Literal, TypedDict
 
 USER = "nearload"
-SERVICE, SOCKET, HAPROXY = "nearload.service", "nearload.socket", "nearload-haproxy.service"
+COMMAND = Path("/usr/local/bin/nearload")
+
+UNITS = Path("/etc/systemd/system")
+SERVICE = "nearload.service"
+SOCKET = "nearload.socket"
+HAPROXY = "nearload-haproxy.service"
+
 HOME = Path("/opt/nearload")
-RELEASES, CURRENT, PREVIOUS = HOME / "releases", HOME / "current", HOME / "previous.json"
+RELEASES = HOME / "releases"  # one venv for each release
+COMPLETE = "complete"  # a file in a venv, written last, that holds the digest of the venv's dependencies
+CURRENT = HOME / "current"  # a link to the venv in use
+PREVIOUS = HOME / "previous.json"  # the `Version` from before the latest switch
+
 CONFIG = Path("/etc/nearload/nearload.toml")
 TLS_FOLDER = CONFIG.with_name("tls")
-HAPROXY_CONFIG, HAPROXY_SOCKET = CONFIG.with_name("haproxy.cfg"), Path("/run/nearload-haproxy/admin.sock")
-UNITS = Path("/etc/systemd/system")
-COMMAND = Path("/usr/local/bin/nearload")
-COMPLETE = "complete"  # marks a release as wholly installed, and holds the name of its set of dependencies
+HAPROXY_CONFIG = CONFIG.with_name("haproxy.cfg")
+HAPROXY_SOCKET = Path("/run/nearload-haproxy/admin.sock")
+
+# Each of FILES starts with this text. A deployment refuses to overwrite one that does not.
 SIGNATURE = "# Written by `nearload deploy`"
 HEADER = f"{SIGNATURE}, which overwrites changes: edit the inventory instead.\n"
 
@@ -27,7 +41,10 @@ FILES: dict[Part, Path] = {
 
 
 class Version(TypedDict):
-    """All that a switch changes, and a rollback restores: a release's name, and the text of each file, if any."""
+    """What a switch changes and a rollback restores: the release's name, and the text of each of FILES.
+
+    An empty text means that the file does not exist.
+    """
 
     release: str
     config: str
@@ -38,13 +55,16 @@ class Version(TypedDict):
 
 
 class HostFacts(TypedDict):
+    """A host's state at the start of a deployment."""
+
     version: Version
     releases: dict[str, str]
-    """Those that can run, each with the name of its set of dependencies."""
+    """The names of the installed releases that can run, each with the digest of its dependencies."""
     tls_files: dict[str, str]
-    """Certificates by file name. A key is listed, but with no text."""
+    """The text of each .pem file in TLS_FOLDER, by name. Other files, such as the key, are listed with no text."""
     running: bool
     port_is_held: bool
-    """By the socket unit or by HAProxy."""
+    """Whether the socket unit or HAProxy is active, and so keeps the users' port open while the daemon restarts."""
     enabled: bool
+    """Whether the daemon starts at boot."""
     draining: bool

@@ -1,42 +1,36 @@
-"""Each step takes its arguments as a JSON object on standard input, and prints its result as JSON."""
+"""The entry point of the program that runs on a host, and the switch from one version to another.
+
+`host.py` runs it over SSH as `python on_host.pyz STEP`. A step reads its arguments as a JSON object from standard
+input, and prints its result as JSON. If it fails, it exits with a message for the user.
+
+A *version* is a release together with the text of the config and unit files. A switch and a rollback are the same
+operation, `_activate`, given the new version or the old one.
+"""
 
 import fcntl
 import grp
 import json
 import os
+import re
 import shutil
 import signal
+import socket
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
-from . import daemon, haproxy, venvs
+from . import daemon, haproxy, layout, venvs
 from .daemon import Baseline
-from .layout import (
-    CONFIG,
-    CURRENT,
-    FILES,
-    HAPROXY,
-    HOME,
-    PREVIOUS,
-    RELEASES,
-    SERVICE,
-    SOCKET,
-    TLS_FOLDER,
-    UNITS,
-    USER,
-    HostFacts,
-    Version,
-)
+from .layout import CONFIG, CURRENT, FILES, HAPROXY, PREVIOUS, RELEASES, SERVICE, SOCKET, UNITS, USER, Version
 from .system import LOG_LINES, StepFailure, is_active, read, run, systemctl, write
 
 
-def gather_facts() -> HostFacts:
-    files = TLS_FOLDER.iterdir() if TLS_FOLDER.is_dir() else ()
+def gather_facts() -> layout.HostFacts:
+    files = layout.TLS_FOLDER.iterdir() if layout.TLS_FOLDER.is_dir() else ()
     running = is_active(SERVICE)
-    return HostFacts(
+    return layout.HostFacts(
         version=_installed(),
         releases=venvs.usable(),
         tls_files={path.name: read(path) if path.suffix == ".pem" else "" for path in files},
@@ -47,18 +41,18 @@ def gather_facts() -> HostFacts:
     )
 
 
-def check(release: str, config: str, with_haproxy: bool) -> str:
-    """The new release reads the new config as the daemon's user. Returns HAProxy's configuration, if it is wanted."""
-    command = RELEASES / release / "bin/nearload"
-    with _on_disk(config) as path:
+def check(wanted: Version, with_haproxy: bool) -> str:
+    """Has the new release validate the new config, as the daemon's user. Returns HAProxy's configuration, if any."""
+    command = RELEASES / wanted["release"] / "bin/nearload"
+    with _on_disk(wanted["config"]) as path:
         if (result := run("runuser", "-u", USER, "--", command, "check", "--config", path, check=False)).returncode:
             raise StepFailure(f"checking the config: {result.stderr.strip()}")
-        return haproxy.configuration(command, path) if with_haproxy else ""
+        return haproxy.generate_config(command, path) if with_haproxy else ""
 
 
 @contextmanager
 def _on_disk(config: str) -> Iterator[Path]:
-    """In the folder from which its relative paths start."""
+    """Yields the path of a file with this config. It is beside the real one, so that relative paths resolve alike."""
     if config == read(CONFIG):
         yield CONFIG
         return
@@ -71,13 +65,20 @@ def _on_disk(config: str) -> Iterator[Path]:
 
 
 def switch(wanted: Version, drain_s: float, ready_s: float) -> None:
-    before, baseline, was_running = _installed(), Baseline.now(), is_active(SERVICE)
+    """Activates the wanted version, and deletes all releases but the new one and the one before it.
+
+    If that fails, a site that was running is rolled back, and one that was not is left stopped.
+    """
+    before = _installed()
+    baseline = Baseline.now()
+    was_running = is_active(SERVICE)
     if was_running:
         daemon.check_backends(before["config"], wanted["config"])
     write(PREVIOUS, json.dumps(before), 0o600)
     try:
         _activate(wanted, baseline, drain_s, ready_s)
     except (StepFailure, OSError) as failure:
+        run("journalctl", "--sync", check=False)  # the journal may not have stored the daemon's last lines yet
         units = (f"--unit={unit}" for unit in (SERVICE, SOCKET, HAPROXY))
         log = run("journalctl", *units, f"--lines={LOG_LINES}", "--output=cat", "--quiet", check=False).stdout
         if was_running:
@@ -97,7 +98,7 @@ def revert(drain_s: float, ready_s: float) -> None:
 
 
 def stop(drain_s: float = 0) -> None:
-    """For good. The socket goes first, or its next connection would start the daemon again."""
+    """Drains the site, then stops and disables it. The socket goes first, or a connection would restart the daemon."""
     daemon.drain(drain_s)
     systemctl("disable", SERVICE, check=False)
     for unit in (SOCKET, SERVICE, HAPROXY):
@@ -105,6 +106,7 @@ def stop(drain_s: float = 0) -> None:
 
 
 def _roll_back(before: Version, baseline: Baseline, drain_s: float, ready_s: float) -> str:
+    """Activates the former version, and returns the words that tell the user how that went."""
     try:
         _activate(before, baseline, drain_s, ready_s)
     except (StepFailure, OSError) as failure:
@@ -113,21 +115,25 @@ def _roll_back(before: Version, baseline: Baseline, drain_s: float, ready_s: flo
 
 
 def _activate(version: Version, baseline: Baseline, drain_s: float, ready_s: float) -> None:
-    """The socket unit or HAProxy holds the users' port throughout, unless the port has to change hands."""
+    """Drains the site, installs the version's files, restarts the daemon and waits until it is ready.
+
+    The users' port belongs to HAProxy, to the socket unit, or else to the daemon itself. The first two keep it open
+    throughout, unless its owner or the socket unit changes.
+    """
     before = _installed()
     port_owner = HAPROXY if version["haproxy"] else SOCKET if version["socket"] else None
     port_stays_open = port_owner and is_active(port_owner) and before["socket"] == version["socket"]
     daemon.drain(drain_s)
     if not port_stays_open:
-        _stop(SOCKET)  # the daemon serves on, from its own copy
-    # While the old daemon runs, so that whatever starts the next one finds all of its files.
+        _stop(SOCKET)  # the daemon keeps serving, on its own copy of the listening socket
+    # The files are written before the old daemon stops, so that nothing starts a new one on half of them.
     _write_files(version, before)
     if not port_stays_open:
         _stop(SERVICE)
         _stop(HAPROXY)
         if port_owner and not systemctl("start", port_owner, check=False):
-            # The journal does not always file the cause under the unit.
-            raise StepFailure(f"{port_owner} did not start: its address may be in use, or not this host's")
+            cause = bind_error(version["socket"]) if port_owner == SOCKET else None
+            raise StepFailure(f"{port_owner} did not start" + (f": {cause}" if cause else ""))
     elif version["haproxy"] != before["haproxy"]:
         haproxy.reload(ready_s)
     if not systemctl("restart", SERVICE, check=False):
@@ -137,12 +143,32 @@ def _activate(version: Version, baseline: Baseline, drain_s: float, ready_s: flo
         systemctl("enable", SERVICE)
 
 
+def bind_error(socket_unit: str) -> str | None:
+    """Binds the address in a socket unit's text as systemd would. Returns why that fails, or None if it does not.
+
+    systemd logs the cause too, but the journal does not always file that line under the unit.
+    """
+    address = re.findall(r"^ListenStream=(.*)", socket_unit, re.MULTILINE)[0]
+    host, _, port = address.rpartition(":")
+    try:
+        family, *_, target = socket.getaddrinfo(host.strip("[]"), port, flags=socket.AI_NUMERICHOST)[0]
+        with socket.socket(family) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # connections in TIME_WAIT are no obstacle
+            if family == socket.AF_INET6:
+                probe.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)  # the unit has BindIPv6Only=both
+            probe.bind(target)
+    except OSError as error:
+        return f"cannot listen on {address}: {error.strerror}"
+    return None
+
+
 def _write_files(version: Version, before: Version) -> None:
+    """Writes or deletes the files that differ from `before`, and points CURRENT at the version's release."""
     changed = {part: path for part, path in FILES.items() if version[part] != before[part]}
     for part, path in changed.items():
         if not version[part]:
             if path.parent == UNITS:
-                _stop(path.name)  # systemd would forget how to stop it gently
+                _stop(path.name)  # without the file, systemd would no longer know how to stop it gracefully
             path.unlink()
         elif path.parent == UNITS:
             write(path, version[part], 0o644)
@@ -163,18 +189,20 @@ def _stop(unit: str) -> None:
 
 
 def _installed() -> Version:
+    """Returns the version that is on the host now."""
     texts = {part: read(path) for part, path in FILES.items()}
     return cast(Version, {"release": CURRENT.resolve().name if CURRENT.exists() else ""} | texts)
 
 
 def main() -> None:
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    """Runs the step that the command line names, under a lock that keeps other deployments off this host."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # a step runs to its end even if the SSH session closes
     arguments = json.load(sys.stdin)
     known: list[Any] = [gather_facts, venvs.install, check, switch, revert, stop, haproxy.reload_cas]
     steps = {step.__name__: step for step in known}
     try:
-        if HOME.is_dir():
-            fcntl.flock(os.open(HOME, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if layout.HOME.is_dir():
+            fcntl.flock(os.open(layout.HOME, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
         print(json.dumps(steps[sys.argv[1]](**arguments)))
     except BlockingIOError:
         sys.exit("another deployment is at work on this host")

@@ -70,7 +70,8 @@ def test_the_venv_is_rebuilt_when_the_hosts_python_has_another_version(fleet, ho
 
 def test_a_port_that_is_taken_is_rolled_back_and_a_free_one_is_moved_to(fleet, host):
     said = fleet.deploy(status=1, config={"listen": f"0.0.0.0:{BACKEND_PORT}"})
-    assert f"{SOCKET} did not start: its address may be in use" in said[SITE] and "rolled back" in said[SITE]
+    cause = f"cannot listen on 0.0.0.0:{BACKEND_PORT}: Address already in use"
+    assert said[SITE].startswith(f"failed: {SOCKET} did not start: {cause}; rolled back")
     assert serves(host, 80)
     fleet.change(config={"listen": f"[::]:{NEW_PORT}"})
     assert fleet.deploy()[SITE] == "upgraded (config, socket)"
