@@ -1,4 +1,11 @@
-"""A cluster's certificate authority, kept in a folder: `ca.pem`, `ca.key`, and `SITE.pem` and `SITE.key`."""
+"""A cluster's certificate authority (CA), which issues the certificates for mutual TLS between sites.
+
+`nearload certs` and `nearload deploy` use it. The daemon only reads the resulting files. A CA is a folder:
+
+    ca.pem              the bundle of trusted CA certificates, which holds several while a CA is being replaced
+    ca.key              the key of the one that signs
+    SITE.pem, SITE.key  a site's certificate and key, where SITE is `file_stem` of its name
+"""
 
 import hashlib
 import re
@@ -22,7 +29,7 @@ from node.tls.credentials import server_name
 
 CA_DAYS = 3650
 SITE_DAYS = 365
-CLOCK_SKEW = timedelta(days=1)
+CLOCK_SKEW = timedelta(days=1)  # certificates are backdated by this, for hosts whose clocks are behind
 MIN_RSA_BITS = 2048
 _CURVES = (ec.SECP256R1, ec.SECP384R1, ec.SECP521R1)
 
@@ -31,7 +38,7 @@ SiteKey = ec.EllipticCurvePublicKey | rsa.RSAPublicKey | ed25519.Ed25519PublicKe
 
 
 def site_name(text: str) -> str:
-    """The form in which the daemon knows the name."""
+    """Validates a site's name, and returns it in the normalised form that the daemon uses."""
     try:
         return check_name(text)
     except ValueError as error:
@@ -39,7 +46,10 @@ def site_name(text: str) -> str:
 
 
 def file_stem(name: str) -> str:
-    """A file name that only this site has, also where file names ignore case."""
+    """Returns a file name, without a suffix, that no other site or the CA has, even where file names ignore case.
+
+    A simple name is used as it is. Any other is reduced to ASCII, and gets a hash of the whole name.
+    """
     name = site_name(name)
     if re.fullmatch(r"[a-z0-9][a-z0-9_-]*", name) and name != "ca":
         return name
@@ -48,7 +58,9 @@ def file_stem(name: str) -> str:
 
 
 def site_files(folder: Path, name: str) -> Tls:
-    folder, stem = folder.absolute(), file_stem(name)
+    """Returns the absolute paths of the CA bundle and of a site's certificate and key in a folder."""
+    folder = folder.absolute()
+    stem = file_stem(name)
     return Tls(ca=folder / "ca.pem", cert=folder / f"{stem}.pem", key=folder / f"{stem}.key")
 
 
@@ -57,10 +69,11 @@ def fingerprint(certificate: x509.Certificate) -> str:
 
 
 class Authority:
-    """The CA in a folder: the certificate in `ca.pem` whose key is `ca.key`."""
+    """The CA in a folder. `trusted` is all of `ca.pem`, and `certificate` is the one among them that signs."""
 
     def __init__(self, folder: Path) -> None:
-        self.bundle_path, self.key_path = folder / "ca.pem", folder / "ca.key"
+        self.bundle_path = folder / "ca.pem"
+        self.key_path = folder / "ca.key"
         if not self.key_path.exists():
             raise UserError(f"{folder} has no ca.key: name the folder of the CA, or make one with `nearload certs ca`")
         self._key = _read_key(self.key_path)
@@ -71,12 +84,12 @@ class Authority:
         self.certificate = own[0]
 
     def sign(self, name: str, key: SiteKey, days: float = SITE_DAYS) -> bytes:
-        """A site's certificate as PEM. It ends no later than the CA's."""
+        """Returns a site's certificate as PEM, for both ends of a connection. It expires no later than the CA."""
         check_dates(self.certificate, f"the CA in {self.bundle_path}")
         purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
         end = min(datetime.now(UTC) + timedelta(days=days), self.certificate.not_valid_after_utc)
         return (
-            _draft(_subject(name), key, end, is_ca=False)
+            _certificate_builder(_subject(name), key, end, is_ca=False)
             .issuer_name(self.certificate.subject)
             .add_extension(self._key_identifier(), critical=False)
             .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
@@ -86,7 +99,7 @@ class Authority:
         )
 
     def _key_identifier(self) -> x509.AuthorityKeyIdentifier:
-        """OpenSSL finds an issuer by the identifier in the CA's certificate, however that was derived."""
+        """Copies the CA's own key identifier if it has one, since OpenSSL finds the issuer by comparing the two."""
         try:
             own = self.certificate.extensions.get_extension_for_class(x509.SubjectKeyIdentifier).value
         except x509.ExtensionNotFound:
@@ -94,10 +107,15 @@ class Authority:
         return x509.AuthorityKeyIdentifier.from_issuer_subject_key_identifier(own)
 
     def sign_request(self, name: str, request: str, source: str, days: float = SITE_DAYS) -> bytes:
-        """Takes only the key from the request, so that nobody can ask for another name or for a CA's powers."""
+        """Signs a site's certificate signing request (CSR). `source` names the request in errors.
+
+        Only the public key is taken from the request, so that nobody can ask for another name or for a CA's powers.
+        """
         try:
             parsed = x509.load_pem_x509_csr(request.encode())
-            key, intact, asked = parsed.public_key(), parsed.is_signature_valid, common_name(parsed.subject)
+            key = parsed.public_key()
+            intact = parsed.is_signature_valid
+            asked = common_name(parsed.subject)
         except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
             raise UserError(f"{source}: not a PEM certificate signing request") from None
         if not intact:
@@ -110,9 +128,8 @@ class Authority:
             or (isinstance(key, ec.EllipticCurvePublicKey) and isinstance(key.curve, _CURVES))
         ):
             return self.sign(name, key, days)
-        raise UserError(
-            f"{source}: the key must be P-256, P-384, P-521, Ed25519, or RSA of {MIN_RSA_BITS} bits or more"
-        )
+        allowed = f"P-256, P-384, P-521, Ed25519, or RSA of {MIN_RSA_BITS} bits or more"
+        raise UserError(f"{source}: the key must be {allowed}")
 
 
 def make_ca(folder: Path, days: float = CA_DAYS) -> Path:
@@ -128,7 +145,7 @@ def make_ca(folder: Path, days: float = CA_DAYS) -> Path:
 
 
 def rotate_ca(folder: Path, days: float = CA_DAYS) -> Path:
-    """Adds a CA that signs from now on, beside those trusted so far. Returns where the former key is kept."""
+    """Adds a new CA to the bundle and makes it the signer. Returns the path at which the former key is kept."""
     old = Authority(folder)
     kept = folder / f"ca.{fingerprint(old.certificate)[:16]}.key"
     key = _new_key()
@@ -141,7 +158,7 @@ def rotate_ca(folder: Path, days: float = CA_DAYS) -> Path:
 
 
 def not_yet_renewed(folder: Path) -> list[Path]:
-    """The certificates in the folder that are trusted only as long as a former CA is."""
+    """Returns the site certificates in the folder that a former CA signed, and that retiring it would invalidate."""
     authority = Authority(folder)
     return [
         path
@@ -158,7 +175,7 @@ def retire_old_cas(folder: Path) -> int:
 
 
 def issue(folder: Path, name: str, days: float = SITE_DAYS, *, out: Path | None = None, new_key: bool = False) -> Tls:
-    """Makes or renews a site's files, in `out` or beside the CA. A key that is there is kept, unless `new_key`."""
+    """Issues or renews a site's certificate, in `out` or beside the CA. An existing key is kept, unless `new_key`."""
     authority = Authority(folder)
     files = site_files(out or folder, name)
     fresh = new_key or not files.key.exists()
@@ -175,8 +192,9 @@ def issue(folder: Path, name: str, days: float = SITE_DAYS, *, out: Path | None 
 
 
 def make_request(folder: Path, name: str) -> Path:
-    """Writes a signing request for the site's key, which is made if there is none."""
-    subject, files = _subject(name), site_files(folder, name)
+    """Writes a signing request for the site's key, which is made if there is none, and returns the request's path."""
+    subject = _subject(name)
+    files = site_files(folder, name)
     if not files.key.exists():
         _write_key(files.key, _new_key(), replace=False)
     request = x509.CertificateSigningRequestBuilder().subject_name(subject).sign(_read_key(files.key), hashes.SHA256())
@@ -192,11 +210,12 @@ def _subject(name: str) -> x509.Name:
 def _self_signed(key: SigningKey, days: float) -> bytes:
     # Distinct subjects tell the CAs apart while one replaces another.
     subject = _subject(f"nearload CA {secrets.token_hex(4)}")
-    draft = _draft(subject, key.public_key(), datetime.now(UTC) + timedelta(days=days), is_ca=True)
-    return draft.issuer_name(subject).sign(key, hashes.SHA256()).public_bytes(Encoding.PEM)
+    builder = _certificate_builder(subject, key.public_key(), datetime.now(UTC) + timedelta(days=days), is_ca=True)
+    return builder.issuer_name(subject).sign(key, hashes.SHA256()).public_bytes(Encoding.PEM)
 
 
-def _draft(subject: x509.Name, key: SiteKey, end: datetime, *, is_ca: bool) -> x509.CertificateBuilder:
+def _certificate_builder(subject: x509.Name, key: SiteKey, end: datetime, *, is_ca: bool) -> x509.CertificateBuilder:
+    """Starts a certificate with all that a CA's and a site's have in common. The caller adds the issuer and signs."""
     usage = x509.KeyUsage(
         digital_signature=not is_ca,
         key_cert_sign=is_ca,

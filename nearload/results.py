@@ -1,4 +1,7 @@
-"""Writing results: CSV that is safe to open in a spreadsheet, and pictures."""
+"""Writes the result files of the solver, experiments and benchmarks: CSV tables and plots.
+
+matplotlib is an optional dependency, so it is imported only when a plot is asked for.
+"""
 
 import csv
 import io
@@ -13,29 +16,30 @@ from node.errors import UserError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PICTURE_FORMATS = ("png", "svg", "pdf")
+PLOT_FORMATS = ("png", "svg", "pdf")
 DOTS_PER_INCH = 130
+# A spreadsheet may run a cell that starts with one of these as a formula ("CSV injection").
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe. None is an empty cell."""
+    """Writes a CSV file. None becomes an empty cell, and text that looks like a formula gets a leading apostrophe."""
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(_inert, header))
-    writer.writerows(map(_inert, row) for row in rows)
+    writer.writerow(map(_escape_formula, header))
+    writer.writerows(map(_escape_formula, row) for row in rows)
     _write(path, text.getvalue().encode())
 
 
 def check_plot(path: Path) -> None:
-    """Fail now, and not after a long run, if this picture cannot be drawn."""
-    if path.suffix[1:].lower() not in PICTURE_FORMATS:
+    """Raises if no plot could be saved in this format. Commands call it first, so as not to fail after a long run."""
+    if path.suffix[1:].lower() not in PLOT_FORMATS:
         raise UserError(f"{path}: the name of a picture ends in .png, .svg or .pdf")
     new_figure(1, 1)
 
 
 def new_figure(width_inches: float, height_inches: float) -> "Figure":
-    """A figure that needs no display, and takes a dollar sign in a name as text."""
+    """Returns a figure that needs no display, and in which a dollar sign in a name does not start a formula."""
     try:
         import matplotlib
         from matplotlib.figure import Figure
@@ -46,15 +50,16 @@ def new_figure(width_inches: float, height_inches: float) -> "Figure":
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
+    """Saves a figure in the format that the path's suffix names."""
     check_plot(path)
     data = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the font may lack a letter of a site's name
         figure.savefig(data, format=path.suffix[1:].lower(), dpi=DOTS_PER_INCH)
     _write(path, data.getvalue())
 
 
-def _inert(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     return "'" + cell if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 

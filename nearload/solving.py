@@ -1,4 +1,12 @@
-"""The three ways to solve a problem, and when each stops."""
+"""`solve` and `price_of_anarchy`, of the public API. They run the solvers in `coordinator.offline` to a tolerance.
+
+- `optimal` minimises the total delay of all requests, by convex optimisation.
+- `mine` is MinE, the paper's distributed algorithm, in which each site repeatedly balances with its best partner.
+- `selfish` finds the Nash equilibrium, at which no site can lower its own users' latency by itself.
+
+The first two stop on the *gap*, a bound on the share of the total cost that any other plan could save. The third stops
+on a bound on the *regret*, the largest share of its own cost that one site could save.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -15,6 +23,7 @@ from coordinator.offline.problem import Problem
 from nearload.solution import Solution
 
 Method = Literal["optimal", "mine", "selfish"]
+# Each method's defaults.
 TOLERANCES = {"optimal": 1e-6, "mine": 1e-4, "selfish": 1e-5}
 MAX_ITERATIONS = {"optimal": 200, "mine": 200, "selfish": 1000}
 
@@ -29,10 +38,11 @@ def solve(
     seed: int = 0,
     progress: Callable[[int, float], None] | None = None,
 ) -> Solution:
-    """The exact optimum, MinE's result, or the Nash equilibrium of selfish sites.
+    """Computes the exact optimum, MinE's result, or the Nash equilibrium of selfish sites.
 
     `optimal` and `mine` stop when the gap is within `tolerance`, and `selfish` when a bound on the regret is.
-    `progress` hears the iteration and that figure. `remove_cycles` and `seed`, the order of turns, are MinE's.
+    `progress` is called after each iteration with its number and that figure. Only MinE uses `seed`, which sets the
+    order of the sites' turns, and `remove_cycles`, which reroutes flows that travel further than they need to.
     """
     if method not in TOLERANCES:
         raise ValueError(f"method must be optimal, mine or selfish, not {method!r}")
@@ -43,31 +53,38 @@ def solve(
     if limit < 0 or not tolerance >= 0:
         raise ValueError("max_iterations and tolerance must be numbers from 0")
 
-    flows, iterations = problem.nearest_flows(), 0
-    distance = partial(nash.regret_bound, problem) if method == "selfish" else problem.gap
-    left = distance(flows)
-    if left > tolerance:
-        for iterations, step in enumerate(itertools.islice(_steps(problem, method, remove_cycles, seed), limit), 1):
-            flows, left = step, distance(step)
+    flows = problem.nearest_flows()
+    iterations = 0
+    error_of = partial(nash.regret_bound, problem) if method == "selfish" else problem.gap
+    error = error_of(flows)
+    if error > tolerance:
+        for flows in itertools.islice(_iterate(problem, method, remove_cycles, seed), limit):
+            iterations += 1
+            error = error_of(flows)
             if progress:
-                progress(iterations, left)
-            if left <= tolerance:
+                progress(iterations, error)
+            if error <= tolerance:
                 break
-    solution = Solution(problem, flows, method, iterations, left <= tolerance)
+    solution = Solution(problem, flows, method, iterations, error <= tolerance)
     return solution.without_cycles() if remove_cycles and iterations else solution
 
 
 def price_of_anarchy(selfish: Problem | Solution) -> float:
-    """The total cost at the Nash equilibrium over that at the optimum. It takes a problem, or its selfish solution."""
+    """Returns the total cost at the Nash equilibrium divided by the optimal cost: what selfishness costs.
+
+    The argument is a problem, or its selfish solution if that is already known.
+    """
     if isinstance(selfish, Problem):
         selfish = solve(selfish, "selfish")
+    # The optimum is solved only to a tolerance, which must not bring the ratio below 1.
     best = min(solve(selfish.problem).total_cost, selfish.total_cost)
     return selfish.total_cost / best if best else 1.0
 
 
-def _steps(problem: Problem, method: Method, remove_cycles: bool, seed: int) -> Iterator[Floats]:
+def _iterate(problem: Problem, method: Method, remove_cycles: bool, seed: int) -> Iterator[Floats]:
+    """Yields the flows after each iteration of a method."""
     if method == "selfish":
         return nash.equilibrium_rounds(problem)
     if method == "optimal":
         return optimal_rounds(problem)
-    return (a.flows for a in mine_iterations(problem, np.random.default_rng(seed), remove_cycles=remove_cycles))
+    return (arcs.flows for arcs in mine_iterations(problem, np.random.default_rng(seed), remove_cycles=remove_cycles))

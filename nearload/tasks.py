@@ -1,4 +1,8 @@
-"""Whole tasks of different sizes, assigned by a solution's fractions."""
+"""`assign_tasks`, of the public API: places indivisible tasks of different sizes (section VII of the paper).
+
+A `Solution` divides each site's load in fractions, as if it were a fluid. Whole tasks can only approximate those
+fractions, and the difference is the *rounding error*. `coordinator/offline/rounding.py` minimises it for one site.
+"""
 
 import math
 from collections import defaultdict
@@ -13,6 +17,8 @@ from nearload.solution import Solution
 
 
 class Task(NamedTuple):
+    """A piece of work that runs whole at one site or, with replicas, whole at each of several."""
+
     name: str
     site: str
     """The site that owns it."""
@@ -21,6 +27,8 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Assignment:
+    """Where each task runs, and how closely that follows the solution."""
+
     sites: list[tuple[str, ...]]
     """For each task, in the order given, the sites that run its copies."""
     error: float
@@ -30,8 +38,9 @@ class Assignment:
 
 
 def assign_tasks(solution: Solution, tasks: Sequence[Task]) -> Assignment:
-    """Split each site's tasks by its row of fractions, with as little rounding error as can be found."""
-    names, copies = solution.problem.names, solution.problem.replicas
+    """Divides each site's tasks among the sites by its fractions, with the least rounding error that can be found."""
+    names = solution.problem.names
+    copies = solution.problem.replicas
     positions = {name: position for position, name in enumerate(names)}
     owned: defaultdict[int, list[int]] = defaultdict(list)
     for number, task in enumerate(tasks):
@@ -40,14 +49,16 @@ def assign_tasks(solution: Solution, tasks: Sequence[Task]) -> Assignment:
         owned[positions[task.site]].append(number)
 
     sites: list[tuple[str, ...]] = [()] * len(tasks)
-    error, proven = 0.0, True
+    error = 0.0
+    proven = True
     for origin, numbers in owned.items():
         sizes = np.array([tasks[number].size for number in numbers], dtype=np.float64)
         servers = np.flatnonzero(solution.fractions[origin])
         if servers.size < copies:
             raise ValueError(f"{copies} replicas need {copies} usable sites, but {names[origin]!r} has {servers.size}")
         rounding = round_tasks(sizes, solution.fractions[origin, servers] * copies * sizes.sum(), copies)
-        for number, places in zip(numbers, servers[rounding.sites].tolist(), strict=True):
-            sites[number] = tuple(names[place] for place in places)
-        error, proven = error + rounding.error, proven and rounding.proven
+        for number, chosen in zip(numbers, servers[rounding.sites].tolist(), strict=True):
+            sites[number] = tuple(names[server] for server in chosen)
+        error += rounding.error
+        proven = proven and rounding.proven
     return Assignment(sites, error, proven)

@@ -1,5 +1,6 @@
-"""`nearload init`."""
+"""`nearload init`: writes a starter config for one site, with comments, and with optional settings commented out."""
 
+import contextlib
 import os
 import secrets
 import tomllib
@@ -18,7 +19,58 @@ from node.dataplane.haproxy import check_supported
 from node.errors import UserError
 
 TOKEN_BYTES = 24
-PEER_PORT, RELAY_PORT = 7946, 7947
+PEER_PORT = 7946
+RELAY_PORT = 7947
+
+# Each placeholder stands for whole lines of TOML.
+_TEMPLATE = """\
+# A nearload site. `nearload check --config FILE` checks it, and `nearload run --config FILE` runs it.
+
+# Unique in the cluster, and the name in this site's certificate.
+{name}
+# The same at every site.
+{cluster}
+# Where this site's users connect.
+{listen}
+# The status page, metrics and health checks. Keep it private.
+admin_listen = "127.0.0.1:9090"
+
+# A secret, which `nearload drain` needs.
+{admin_token}
+# For other sites: gossip, and the requests that they relay here. Off loopback, these need [tls].
+{peer_listeners}
+# Where other sites reach those two ports.
+{advertised}
+# The peer addresses of any members. They may be down when this site starts.
+{join}
+# "adaptive" looks at the queues for each request; "fractions" follows the agreed shares.
+routing = "adaptive"
+
+# "cooperative" lowers the latency of all users; "selfish" that of this site's own.
+strategy = "cooperative"
+
+[backend]
+# Your service at this site.
+{urls}
+# How many requests it works on at once. Estimated when left out.
+{concurrency}
+# A path to check every second.
+# health.path = "/healthz"
+
+# [services.chat]
+# Another service: it gets the requests for these hosts.
+# hosts = ["chat.example"]
+
+# Without a backend, this site only sends them to others.
+# backend.urls = ["http://127.0.0.1:8000"]
+
+# From `nearload certs`; relative to this file. Renewed files are loaded without a restart.
+{tls}"""
+_HAPROXY_TEMPLATE = """
+[dataplane]
+# `nearload haproxy-config` prints HAProxy's own configuration.
+kind = "haproxy"
+{socket}"""
 
 
 def command(
@@ -27,12 +79,12 @@ def command(
         list[str] | None,
         typer.Option(metavar="URL", help="Your service. Repeat it.", show_default="http://127.0.0.1:3000"),
     ] = None,
-    concurrency: Annotated[int | None, typer.Option(help="Requests that it works on at once.")] = None,
-    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where its users connect.")] = "127.0.0.1:8080",
+    concurrency: Annotated[int | None, typer.Option(help="How many requests your service works on at once.")] = None,
+    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where users connect.")] = "127.0.0.1:8080",
     advertise: Annotated[
         str | None, typer.Option(metavar="HOST", help="Where other machines reach this one. Turns TLS on.")
     ] = None,
-    join: Annotated[list[str] | None, typer.Option(metavar="HOST:PORT", help="A member. Repeat it.")] = None,
+    join: Annotated[list[str] | None, typer.Option(metavar="HOST:PORT", help="A peer to join. Repeat it.")] = None,
     cluster: Annotated[str, typer.Option(help="The cluster's name.")] = "nearload",
     certs: Annotated[
         Path | None,
@@ -49,17 +101,22 @@ def command(
     if not all(text.isprintable() for text in texts):
         raise UserError("names, addresses and URLs must be printable text")
     folder = certs or (Path("certs") if advertise else None)
-    text = "\n".join(
-        (
-            _identity(name, cluster, listen),
-            _peers(advertise, join or []),
-            _policy(),
-            _backend(backend or ["http://127.0.0.1:3000"], concurrency),
-            _services(),
-            _tls(name, folder, config),
-            *([_haproxy(haproxy_socket)] if haproxy_socket else []),
-        )
+    host = _advertised_host(advertise)
+    bound = "127.0.0.1" if not advertise else "::" if ":" in host else "0.0.0.0"
+    text = _TEMPLATE.format(
+        name=_lines(name=name),
+        cluster=_lines(cluster=cluster),
+        listen=_lines(listen=listen),
+        admin_token=_lines(admin_token=secrets.token_urlsafe(TOKEN_BYTES)),
+        peer_listeners=_lines(**_peer_addresses("listen", bound)),
+        advertised=_lines(active=bool(advertise), **_peer_addresses("advertise", host)),
+        join=_lines(join=join or []),
+        urls=_lines(urls=backend or ["http://127.0.0.1:3000"]),
+        concurrency=_lines(active=False, concurrency=8) if concurrency is None else _lines(concurrency=concurrency),
+        tls=_lines(active=folder is not None, tls=_tls_paths(name, folder or Path("certs"), config)),
     )
+    if haproxy_socket:
+        text += _HAPROXY_TEMPLATE.format(socket=_lines(socket=haproxy_socket.absolute()))
     settings = validate(Config, tomllib.loads(text), config)
     if haproxy_socket:
         check_supported(settings)
@@ -71,104 +128,29 @@ def command(
         print(f"It needs ca.pem, {file_stem(name)}.pem and {file_stem(name)}.key in {folder}: see `nearload certs`.")
 
 
-def _setting(comment: str, *, active: bool = True, **values: Any) -> str:
-    lines = to_toml(values).splitlines()
-    return f"# {comment}\n" + "".join(f"{line}\n" if active else f"# {line}\n" for line in lines)
+def _lines(*, active: bool = True, **values: Any) -> str:
+    """Returns the values as lines of TOML, which are commented out unless `active`."""
+    return "".join(f"{line}\n" if active else f"# {line}\n" for line in to_toml(values).strip().splitlines())
 
 
-def _identity(name: str, cluster: str, listen: str) -> str:
-    return "\n".join(
-        (
-            "# A nearload site. `nearload check --config FILE` checks it, and `nearload run --config FILE` runs it.\n",
-            _setting("Unique in the cluster, and the name in this site's certificate.", name=name),
-            _setting("The same at every site.", cluster=cluster),
-            _setting("Where this site's users connect.", listen=listen),
-            _setting("The status page, metrics and health checks. Keep it private.", admin_listen="127.0.0.1:9090"),
-            _setting("A secret, which `nearload drain` needs.", admin_token=secrets.token_urlsafe(TOKEN_BYTES)),
-        )
-    )
-
-
-def _peers(advertise: str | None, join: list[str]) -> str:
+def _advertised_host(advertise: str | None) -> str:
+    """Validates `--advertise`, and returns it without IPv6 brackets. Without the flag, returns an example."""
     host = (advertise or "this-site.example").strip("[]")
-    peer, relay = str(HostPort(host, PEER_PORT)), str(HostPort(host, RELAY_PORT))
-    try:
-        HostPort.parse(peer)
-        if host.count(":") == 1:
-            raise ValueError(host)
-    except ValueError:
-        raise UserError(
-            f"--advertise: {advertise!r} is not a host name or IP address; give it without a port"
-        ) from None
-    bound = "127.0.0.1" if not advertise else "::" if ":" in host else "0.0.0.0"
-    return "\n".join(
-        (
-            _setting(
-                "For other sites: gossip, and the requests that they relay here. Off loopback, these need [tls].",
-                peer_listen=str(HostPort(bound, PEER_PORT)),
-                relay_listen=str(HostPort(bound, RELAY_PORT)),
-            ),
-            _setting(
-                "Where other sites reach those two ports.",
-                active=bool(advertise),
-                peer_advertise=peer,
-                relay_advertise=relay,
-            ),
-            _setting("The peer addresses of any members. They may be down when this site starts.", join=join),
-        )
-    )
+    with contextlib.suppress(ValueError):
+        HostPort.parse(str(HostPort(host, PEER_PORT)))
+        if host.count(":") != 1:  # one colon means a port, since an IPv6 address has at least two
+            return host
+    raise UserError(f"--advertise: {advertise!r} is not a host name or IP address; give it without a port")
 
 
-def _policy() -> str:
-    return "\n".join(
-        (
-            _setting(
-                '"adaptive" heeds the queues at each request; "fractions" follows the agreed shares.',
-                routing="adaptive",
-            ),
-            _setting('"cooperative" lowers the latency of all users; "selfish" of its own.', strategy="cooperative"),
-        )
-    )
+def _peer_addresses(suffix: str, host: str) -> dict[str, Any]:
+    """Returns the settings peer_SUFFIX and relay_SUFFIX, at their default ports on `host`."""
+    return {f"peer_{suffix}": str(HostPort(host, PEER_PORT)), f"relay_{suffix}": str(HostPort(host, RELAY_PORT))}
 
 
-def _backend(urls: list[str], concurrency: int | None) -> str:
-    return "[backend]\n" + "\n".join(
-        (
-            _setting("Your service at this site.", urls=urls),
-            _setting(
-                "The requests that it works on at once. Learnt when left out.",
-                active=concurrency is not None,
-                concurrency=8 if concurrency is None else concurrency,
-            ),
-            '# A path to check every second.\n# health.path = "/healthz"\n',
-        )
-    )
-
-
-def _services() -> str:
-    return "# [services.chat]\n" + "\n".join(
-        (
-            _setting("Another service: it gets the requests for these hosts.", active=False, hosts=["chat.example"]),
-            '# Without a backend, this site only sends them to others.\n# backend.urls = ["http://127.0.0.1:8000"]\n',
-        )
-    )
-
-
-def _haproxy(socket: Path) -> str:
-    return "[dataplane]\n" + _setting(
-        "`nearload haproxy-config` prints HAProxy's own configuration.", kind="haproxy", socket=socket.absolute()
-    )
-
-
-def _tls(name: str, folder: Path | None, config: Path) -> str:
-    where = folder or Path("certs")
-    if not where.is_absolute():
-        where = Path(os.path.relpath(where.resolve(), config.absolute().parent.resolve()))
+def _tls_paths(name: str, folder: Path, config: Path) -> dict[str, Path]:
+    """Returns the [tls] table. A relative `folder` is rebased, since paths in a config start from its own folder."""
+    if not folder.is_absolute():
+        folder = Path(os.path.relpath(folder.resolve(), config.absolute().parent.resolve()))
     stem = file_stem(name)
-    return ("[tls]\n" if folder else "# [tls]\n") + _setting(
-        "From `nearload certs`; relative to this file. Renewed files are taken up without a restart.",
-        active=folder is not None,
-        ca=where / "ca.pem",
-        cert=where / f"{stem}.pem",
-        key=where / f"{stem}.key",
-    )
+    return {"ca": folder / "ca.pem", "cert": folder / f"{stem}.pem", "key": folder / f"{stem}.key"}

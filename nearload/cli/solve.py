@@ -1,12 +1,13 @@
-"""`nearload solve`: the best fractions for sites described in files."""
+"""`nearload solve`: reads sites and round trips from files, and prints what share of requests should run where.
 
-import io
-import json
+It needs no daemon. `nearload.inputs` reads the files, `nearload.solving` has the methods, and `reports/solve_report.py`
+prints the result. The *gap* bounds the share of the total delay that a better plan could save, and the *regret* is the
+largest share of its own delay that one site could save by itself.
+"""
+
 import math
-import sys
-from collections import defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 from rich.console import Console
@@ -16,13 +17,7 @@ from nearload.inputs.reading import Reading
 from nearload.results import check_plot
 from node.errors import UserError
 
-if TYPE_CHECKING:
-    from coordinator.offline.problem import Problem
-    from nearload.reports.solve_report import Summary
-    from nearload.solution import Solution
-    from nearload.tasks import Task
-
-SITES_NAMED = 5
+SITES_NAMED = 5  # how many sites a warning lists
 
 
 @reads_files()
@@ -52,7 +47,8 @@ def command(
 ) -> None:
     """Compute what share of each site's requests should run where."""
     # Imported here, so that `nearload --help` does not wait for SciPy.
-    from nearload.reports.solve_report import draw_solution, print_solution, summarise
+    from nearload.inputs.sites import read_problem_and_tasks
+    from nearload.reports.solve_report import draw_solution, print_json, print_tables, summarise
     from nearload.solving import solve
 
     if remove_cycles and method != "mine":
@@ -61,7 +57,7 @@ def command(
         raise UserError("--tolerance must be a number from 0 to 1")
     if plot:
         check_plot(plot)
-    problem, task_list = _read(latency, sites, tasks, reading, replicas)
+    problem, task_list = read_problem_and_tasks(latency, sites, tasks, reading, replicas)
     with Console(stderr=True).status("solving") as status:
         solution = solve(
             problem,
@@ -77,53 +73,25 @@ def command(
         except ValueError as error:
             raise UserError(str(error)) from None
     if as_json:
-        _print_json(solution, summary)
+        print_json(solution, summary)
     else:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
-        print_solution(solution, summary)
+        print_tables(solution, summary)
+    # Near capacity the solvers replace a queue's cost, which tends to infinity, by a parabola that stays finite.
     if overloaded := summary["overloaded"]:
         cause = "those queues grow without end, so their times are only penalties"
-        warn(f"load is above capacity at {_named(overloaded)}: {cause}")
+        warn(f"load is above capacity at {_list_sites(overloaded)}: {cause}")
     if near := summary["near_capacity"]:
         cause = "the latencies are true, but the plan, its prices and its total cost understate those queues"
-        warn(f"use is above 98% at {_named(near)}: {cause}")
+        warn(f"use is above 98% at {_list_sites(near)}: {cause}")
     if plot:
         draw_solution(solution, summary, plot)
     if not solution.converged:
-        cause = f"stopped short of the tolerance after {solution.iterations} iteration" + "s" * (
-            solution.iterations != 1
-        )
+        plural = "" if solution.iterations == 1 else "s"
+        cause = f"stopped short of the tolerance after {solution.iterations} iteration{plural}"
         if method == "optimal" and max_iterations is None:
             raise UserError(f"{cause}: the gap proves only {solution.gap:.1e}")
         warn(cause)
 
 
-def _read(
-    latency: Path, sites_path: Path, tasks_path: Path | None, reading: Reading, replicas: int
-) -> tuple["Problem", list["Task"]]:
-    from coordinator.model.costs import LinearCost
-    from nearload.inputs.latency import read_matrix
-    from nearload.inputs.sites import join, read_sites, read_tasks
-
-    matrix = read_matrix(latency, reading)
-    sites = read_sites(sites_path, reading, load_needed=tasks_path is None)
-    tasks = read_tasks(tasks_path, sites.names, reading) if tasks_path else []
-    owned: defaultdict[str, float] = defaultdict(float)
-    for task in tasks:
-        owned[task.site] += task.size
-    if isinstance(sites.costs[0], LinearCost):
-        sites.demand[:] = [owned.get(name, load) for name, load in zip(sites.names, sites.demand, strict=True)]
-    return join(matrix, sites, replicas), tasks
-
-
-def _print_json(solution: "Solution", summary: "Summary") -> None:
-    """Row by row: the fractions of thousands of sites would take a gigabyte as Python lists."""
-    sys.stdout.write(json.dumps(summary, allow_nan=False)[:-1] + ', "fractions": [')
-    for site, row in enumerate(solution.fractions):
-        sys.stdout.write((",\n" if site else "\n") + json.dumps(row.tolist(), allow_nan=False))
-    sys.stdout.write("]}\n")
-
-
-def _named(names: list[str]) -> str:
+def _list_sites(names: list[str]) -> str:
     return ", ".join(names[:SITES_NAMED]) + ", ..." * (len(names) > SITES_NAMED)

@@ -1,4 +1,15 @@
-"""Round trips as a square of numbers, with or without names on either side."""
+"""Parses a latency file that is a square of numbers, for `latency.py`.
+
+All the parts around the numbers are optional, so most of the work is to find out which are there:
+
+    Round trips in ms       <- titles
+    from/to   a    b        <- the header; its first cell is the corner
+    a         0    12       <- the body; the first cell of a row is its label
+    b         13   0
+    measured                <- a note
+
+If there are both a header and labels, columns are matched to rows by name, in any order.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -7,82 +18,81 @@ from typing import NamedTuple
 import numpy as np
 
 from coordinator.model.arrays import Floats
+from nearload.inputs import matrix
 from nearload.inputs.headers import split_unit, title_unit
-from nearload.inputs.matrix import (
-    MAX_SUGGESTIONS,
-    Matrix,
-    check_size,
-    counts_up,
-    empty_values,
-    is_word,
-    round_trip,
-    suggestion,
-    unit_factors,
-    unit_in_titles,
-)
+from nearload.inputs.matrix import MAX_SUGGESTIONS, Matrix, counts_up, is_word, round_trip, suggestion
 from nearload.inputs.reading import Reading
 from nearload.inputs.table import MAX_VALUE, Table, TableRow, fault, index_names, looks_numeric, name_key, quoted
 from node.errors import UserError
 
 
 class _RowShape(NamedTuple):
-    """What the layout depends on, of one row."""
+    """What is kept of each body row while the layout is worked out, since all the cells might not fit in memory."""
 
     line: int
     first: str
+    """The first cell, which may be a label."""
     filled: int
-    cells: int
+    """The number of cells, without empty ones at the end."""
 
 
 class _SiteOrder(NamedTuple):
+    """How the file's columns map to sites. `names`, `lines` and `incomplete` are as in `Matrix`."""
+
     names: list[str] | None
     lines: list[int]
     order: list[int]
-    """The site that each column stands for."""
+    """For each column, the position of its site."""
     incomplete: dict[int, str]
 
 
 def read_square(table: Table, top: list[TableRow], start: int, reading: Reading) -> Matrix:
-    """`top` has the table's first rows, and the numbers begin with the one at `start`."""
+    """Parses the table. `top` holds its first rows, and `top[start]` is the first that looks like data."""
     if start and (columns_in_use := _columns_in_use(table, top[start - 1], top[start:])):
         table.only_columns = columns_in_use
         top = list(itertools.islice(table, len(top)))
 
-    body = [_RowShape(row.line, row.cells[0], len(row.filled), len(row.cells)) for row in _body(table, start, None)]
+    body = [_RowShape(row.line, row.cells[0], len(row.filled)) for row in _body(table, start, None)]
     above = top[start - 1] if start else None
     header: TableRow | None
     if _is_numeric_header(top[start:], body):
-        header, start, body = top[start], start + 1, body[1:]
+        header = top[start]
+        start += 1
+        body = body[1:]
     else:
         header = above if above and _is_header(above, body) else None
     size = len(body)
-    check_size(table.path, size)
+    matrix.check_size(table.path, size)
     firsts = [row.first for row in body]
+    # The first column holds labels if most of it is words, or if it is numbers but most rows have a cell too many.
     wider = 2 * sum(row.filled > size for row in body) > size
     labelled = 2 * sum(map(is_word, firsts)) > size or (wider and (header is not None or counts_up(firsts)))
 
-    titles, columns = top[: start - bool(header)], header.filled if header else None
+    titles = top[: start - bool(header)]
+    columns = header.filled if header else None
     if columns and _has_corner(columns, labelled, body):
-        titles, columns = [*titles, TableRow(0, columns[:1])], columns[1:]
-    stated = unit_in_titles(titles)
+        titles.append(TableRow(0, columns[:1]))  # like a title, the corner may state the unit
+        columns = columns[1:]
+    stated = matrix.unit_in_titles(titles)
     if columns and (shared := _shared_unit(columns, firsts)):
         stated, columns = shared
-    units = unit_factors(table.path, stated, reading)
+    units = matrix.unit_factors(table.path, stated, reading)
     sites = _match_columns(table, header, columns, firsts if labelled else None, [row.line for row in body])
-    values, width = empty_values(table.path, len(sites.lines)), len(sites.order)
+
+    values = matrix.empty_values(table.path, len(sites.lines))
+    width = len(sites.order)
     for position, row in enumerate(_body(table, start, size)):
         count = len(row.cells if len(row.cells) < width + labelled else row.filled) - labelled
         if count > width or len(row.cells) - labelled < width:
             shape = f"{size} rows" if width == size else f"{width} columns"
             raise fault(table.path, row.line, f"has {count} round trips, but the matrix has {shape}")
-        values[position, sites.order] = _numbers(table, row, int(labelled), sites.order, position, units)
-    return Matrix(
-        table.path, sites.names, values, sites.lines, reading, bool(stated) or table.saw_unit, sites.incomplete
-    )
+        values[position, sites.order] = _parse_row(table, row, int(labelled), sites.order, position, units)
+    has_unit = bool(stated) or table.saw_unit
+    return Matrix(table.path, sites.names, values, sites.lines, reading, has_unit, sites.incomplete)
 
 
 def _shared_unit(columns: list[str], labels: list[str]) -> tuple[str, list[str]] | None:
-    """The unit and the names of columns that are all like "London (ms)"."""
+    """If every column is headed like "London (ms)", returns that unit and the names without it."""
     unit = title_unit(columns[0])
     if not unit or _among(columns[0], labels):
         return None
@@ -91,20 +101,25 @@ def _shared_unit(columns: list[str], labels: list[str]) -> tuple[str, list[str]]
 
 
 def _columns_in_use(table: Table, header: TableRow, rows: list[TableRow]) -> list[int] | None:
-    """The label column and then the sites' columns, if the labels do not come first or there are columns of remarks."""
+    """Returns the positions of the label column and then the sites' columns, leaving out columns of notes.
+
+    Returns None if the table needs no such rearranging.
+    """
     width = len(header.cells)
     rows = [row for row in rows if len(row.cells) == width]
-    worded = [n for n in range(width) if rows and not any(looks_numeric(row.cells[n]) for row in rows)]
-    label = next((n for n in worded if is_word(rows[0].cells[n]) and _among(rows[0].cells[n], header.cells)), None)
-    if label is None or worded == [0]:
+    text_columns = [n for n in range(width) if rows and not any(looks_numeric(row.cells[n]) for row in rows)]
+    # The label column is the one whose cells are names that the header has too.
+    labelling = (n for n in text_columns if is_word(rows[0].cells[n]) and _among(rows[0].cells[n], header.cells))
+    label = next(labelling, None)
+    if label is None or text_columns == [0]:
         return None
     labels = [row.cells[label] for row in table if row.line > header.line and label < len(row.cells)]
-    remarks = {n for n in worded if not _among(header.cells[n], labels)}
-    return [label, *(n for n in range(width) if n != label and n not in remarks)]
+    notes = {n for n in text_columns if not _among(header.cells[n], labels)}
+    return [label, *(n for n in range(width) if n != label and n not in notes)]
 
 
 def _body(table: Table, start: int, count: int | None) -> Iterator[TableRow]:
-    """The rows of numbers, without a note below them."""
+    """Yields at most `count` rows of data from `start` on, and skips notes."""
     rows = itertools.islice(table, start, None)
     return itertools.islice((row for row in rows if not _is_note(row)), count)
 
@@ -118,8 +133,9 @@ def _among(name: str, names: list[str]) -> bool:
 
 
 def _is_header(row: TableRow, body: list[_RowShape]) -> bool:
-    """A row of words above the numbers may also be a title."""
-    words, size = sum(map(bool, row.cells)), len(body)
+    """Whether the row above the body is a header and not a title: it is about as wide, or it repeats a label."""
+    words = sum(map(bool, row.cells))
+    size = len(body)
     if words >= size or (words >= 2 and (not row.cells[0] or words == size - 1 > 2)):
         return True
     labels = {name_key(each.first) for each in body if is_word(each.first)}
@@ -127,8 +143,9 @@ def _is_header(row: TableRow, body: list[_RowShape]) -> bool:
 
 
 def _is_numeric_header(top: list[TableRow], body: list[_RowShape]) -> bool:
-    """Sites may be named by numbers, as a data frame's are."""
-    cells, firsts = top[0].filled, [row.first for row in body[1:]]
+    """Whether the first row of numbers is really a header, as when a data frame names its sites 0, 1, 2 and so on."""
+    cells = top[0].filled
+    firsts = [row.first for row in body[1:]]
     if len(body) == len(cells) + 1:
         return counts_up(cells) or cells == firsts
     if len(top) < 2 or looks_numeric(cells[0]) or sorted(cells[1:]) != sorted(set(firsts)):
@@ -148,6 +165,10 @@ def _has_corner(columns: list[str], labelled: bool, body: list[_RowShape]) -> bo
 def _match_columns(
     table: Table, header: TableRow | None, columns: list[str] | None, labels: list[str] | None, lines: list[int]
 ) -> _SiteOrder:
+    """Matches columns to rows by name, or by position if either has no names.
+
+    A name that occurs on one side only is recorded as incomplete. That is an error only if the site is then used.
+    """
     rows = index_names(table.path, labels, lines) if labels else None
     in_order = _SiteOrder(labels or columns, lines, list(range(len(lines))), {})
     if header is None or columns is None:
@@ -171,8 +192,13 @@ def _match_columns(
     return _SiteOrder(labels + extra, lines + [header.line] * len(extra), [rows[key] for key in index], incomplete)
 
 
-def _numbers(table: Table, row: TableRow, first: int, order: list[int], own: int, units: dict[str, float]) -> Floats:
+def _parse_row(
+    table: Table, row: TableRow, first: int, order: list[int], diagonal: int, units: dict[str, float]
+) -> Floats:
+    """Parses a row's round trips, in ms. They start at the cell `first`, and `diagonal` is the row's own site."""
     cells = row.cells[first : first + len(order)]
+    # NumPy parses a plain row far faster than `round_trip` does. Its result holds only if every value is in range,
+    # and no "." can be a thousands separator.
     try:
         values = np.array(cells, dtype=np.float64)
     except ValueError:
@@ -183,7 +209,7 @@ def _numbers(table: Table, row: TableRow, first: int, order: list[int], own: int
             return values * units[""]
     return np.array(
         [
-            round_trip(table, row, cell, f"the round trip in column {first + n + 1}", units, order[n] == own)
+            round_trip(table, row, cell, f"the round trip in column {first + n + 1}", units, order[n] == diagonal)
             for n, cell in enumerate(cells)
         ]
     )

@@ -1,4 +1,8 @@
-"""What the user says of the files, where they do not say it themselves, and who hears of doubts."""
+"""The options for reading input files, and the decoding of a file's text.
+
+Every reader in this package takes a `Reading`. The commands build it from their flags (`cli/file_options.py`), and the
+Python API from keyword arguments.
+"""
 
 import re
 import warnings
@@ -12,7 +16,7 @@ from node.config.files import read_text
 from node.errors import UserError
 
 MAX_FILE_BYTES = 256 << 20
-DEFAULT_CODE_PAGE = "cp1252"
+DEFAULT_CODE_PAGE = "cp1252"  # what Excel saves CSV in, on Windows in Western locales
 
 Unit = Literal["ms", "s", "us", "ns"]
 Layout = Literal["matrix", "pairs"]
@@ -29,7 +33,7 @@ def _warn(text: str) -> None:
 
 @dataclass(frozen=True)
 class Reading:
-    """Each field is a flag of the commands and an argument in Python. None leaves the matter to the file."""
+    """What the user says about the files. Each option is a flag, and None means that the reader infers it."""
 
     unit: Unit | None = None
     fill_missing: bool = False
@@ -37,15 +41,13 @@ class Reading:
     layout: Layout | None = None
     rtt_column: str | int | None = None
     encoding: str | None = None
-    """Of a file that is not Unicode."""
+    """The code page of any file that is not Unicode."""
     warn: Callable[[str], None] = _warn
+    """Receives each warning. The default issues an `InputWarning`."""
 
     def __post_init__(self) -> None:
-        for name, value, kind in (
-            ("unit", self.unit, Unit),
-            ("zeros", self.zeros, Zeros),
-            ("layout", self.layout, Layout),
-        ):
+        for name, kind in (("unit", Unit), ("zeros", Zeros), ("layout", Layout)):
+            value = getattr(self, name)
             *others, last = get_args(kind)
             if value not in (None, *others, last) and (name, value) != ("unit", "\u03bcs"):
                 raise UserError(f"unknown {name} {value!r}: use {', '.join(others)} or {last}")
@@ -55,24 +57,27 @@ class Reading:
             raise UserError(f"unknown encoding {self.encoding!r}: use a name such as cp1250 or shift_jis") from None
 
     def warn_at(self, path: Path, line: int | None, cause: str) -> None:
+        """Warns that something in a file was guessed, in the form that errors have."""
         self.warn(str(fault(path, line, cause)))
 
     def text(self, path: Path) -> str:
+        """Returns the file's text, decoded as Unicode or else from a code page."""
         try:
             return read_text(path, MAX_FILE_BYTES)
         except UserError as error:
-            # The failure holds the bytes, and a pipe could not be read again.
+            # The bytes are taken from the decoding error, because the file may be a pipe, which cannot be read twice.
             failure = error.__context__
             if not isinstance(failure, UnicodeDecodeError) or failure.encoding != "utf-8":
                 raise
             if b"\0" in failure.object:
                 raise fault(path, None, "not a text file; save it as CSV") from None
-            # With any UTF-8 in it, the file is damaged or mixed, and no code page would read all of it rightly.
+            # A UTF-8 byte-order mark or accented letter shows a damaged or mixed file, which no code page reads well.
             if not self.encoding and re.search(rb"^\xef\xbb\xbf|[\xc3-\xc5][\x80-\xbf]", failure.object):
                 raise UserError(f"{error}, or name its code page with --encoding") from None
         return self._from_code_page(path, failure.object)
 
     def _from_code_page(self, path: Path, data: bytes) -> str:
+        """Decodes the bytes. If the code page was assumed, a warning shows the first cell that depends on it."""
         encoding = self.encoding or DEFAULT_CODE_PAGE
         try:
             text = re.sub(r"\r+\n?", "\n", data.decode(encoding).rstrip("\x1a"))

@@ -1,4 +1,8 @@
-"""A table whose header names its columns, in any order and spelling."""
+"""Reads tables with named columns: the files of sites, tasks and traces.
+
+Columns may come in any order, under aliases, and with a unit in the header. The table may be delimited text, JSON Lines
+or a JSON list of objects. `JsonTable` gives the last two the interface of the first.
+"""
 
 import itertools
 import json
@@ -12,13 +16,17 @@ from nearload.inputs.headers import fold_units, header_key, split_unit
 from nearload.inputs.reading import Reading
 from nearload.inputs.table import MAX_TITLE_ROWS, Table, TableRow, fault, quoted
 
-MAX_KEYS = 1000
+MAX_KEYS = 1000  # distinct keys in a JSON table; each becomes a cell of every row
 _JSON_COMMENT = re.compile(r"^[ \t]*(```|//|#).*", re.MULTILINE)
 _RECORD_SEPARATOR = re.compile(r"[\s,]*")
 
 
 class Records:
-    """Columns that are not `known` are ignored. `aliases` are taken for a column that is not there itself."""
+    """A file's rows, with their cells looked up by column name.
+
+    `known` lists the columns to look for, and others are ignored. `aliases` maps other headers to those names.
+    `expected` describes the right header in errors. The caller checks that the columns it needs are in `columns`.
+    """
 
     def __init__(
         self,
@@ -29,14 +37,15 @@ class Records:
         expected: str,
         max_rows: int,
     ) -> None:
-        self._table = open_table(path, reading.text(path))
+        self._table = _open_table(path, reading.text(path))
         top = list(itertools.islice(self._table, MAX_TITLE_ROWS))
         if not top:
             raise fault(path, None, f"is empty; expected the columns {expected}")
-        header = max(top, key=lambda row: len(_columns(row, known, aliases)[0]))
+        # Titles may come first, so the header is the row that names the most known columns.
+        header = max(top, key=lambda row: len(_find_columns(row, known, aliases)[0]))
         self.header_line = header.line
-        self.columns, self.units = _columns(header, known, aliases)
-        """Each column's position, and the unit of those whose header adds one to the name."""
+        self.columns, self.units = _find_columns(header, known, aliases)
+        """By column name: the position of each column that was found, and the unit of each whose header has one."""
         words = [header_key(cell) for cell in header.cells]
         for column, position in self.columns.items():
             if words.count(words[position]) > 1:
@@ -53,36 +62,38 @@ class Records:
         width = len(header.filled)
         for row in self.rows:
             if len(row.cells) > width and len(row.filled) > width:
-                cause = (
-                    f"has {len(row.filled)} cells, but the header has {width}; put quotes around a cell with a comma"
-                )
-                raise fault(path, row.line, cause)
+                cause = f"has {len(row.filled)} cells, but the header has {width}"
+                raise fault(path, row.line, f"{cause}; put quotes around a cell with a comma")
 
     def text(self, row: TableRow, column: str) -> str:
         position = self.columns[column]
         return row.cells[position] if position < len(row.cells) else ""
 
-    def unit(self, column: str, meaning: Callable[[str], float | None], usual: str) -> float:
-        """What the unit in the column's header means, or else the usual one."""
-        unit = self.units.get(column, usual)
-        if (found := meaning(unit)) is None:
-            cause = f"the unit {quoted(unit)} of the column {column} is unknown; write one such as {usual}"
+    def unit(self, column: str, parse: Callable[[str], float | None], default: str) -> float:
+        """Returns `parse` of the unit in the column's header, or of `default`. An unknown unit is an error."""
+        unit = self.units.get(column, default)
+        if (found := parse(unit)) is None:
+            cause = f"the unit {quoted(unit)} of the column {column} is unknown; write one such as {default}"
             raise fault(self._table.path, self.header_line, cause)
         return found
 
     def number(
         self, row: TableRow, column: str, *, least: float = 0, units: Mapping[str, float] | None = None
     ) -> float:
+        """Parses a cell as a finite number of at least `least`. `units` is as for `Table.number`."""
         value = self._table.number(row, self.text(row, column), column, units=units)
         if not least <= value < math.inf:
             raise fault(self._table.path, row.line, f"{column} is {value:g}; it must be finite and at least {least:g}")
         return value
 
 
-def _columns(
+def _find_columns(
     row: TableRow, known: Collection[str], aliases: Mapping[str, str]
 ) -> tuple[dict[str, int], dict[str, str]]:
-    """Headers that are a known name come first, then those that are one with a unit."""
+    """Returns the positions and the units of the known columns in a header row.
+
+    A header that is exactly a name or an alias wins over one that is a name followed by a unit.
+    """
     spellings = [*((column, column) for column in known), *aliases.items()]
     found: dict[str, int] = {}
     units: dict[str, str] = {}
@@ -95,21 +106,24 @@ def _columns(
     for spelling, column in spellings:
         for name in (header_key(spelling), header_key(spelling.removesuffix("_ms"))):
             if column not in found and name in words and words.index(name) not in found.values():
-                found[column], units[column] = words.index(name), parts[words.index(name)][1]
+                found[column] = words.index(name)
+                units[column] = parts[found[column]][1]
     return found, units
 
 
-def open_table(path: Path, text: str) -> Table:
+def _open_table(path: Path, text: str) -> Table:
     data = without_comments(text)
     return JsonTable(path, data) if re.match(r'\s*(\[\s*)?\{\s*"', data) else fold_units(Table(path, text))
 
 
 def without_comments(text: str) -> str:
-    """JSON as it is pasted, in a Markdown fence or below a comment. The lines keep their numbers."""
+    """Blanks the comments and Markdown fences of pasted JSON, if it starts with one. Line numbers do not change."""
     return _JSON_COMMENT.sub("", text) if _JSON_COMMENT.match(text.lstrip()[:100]) else text
 
 
 class JsonTable(Table):
+    """JSON Lines or a JSON list of objects, as a table whose header is all the objects' keys."""
+
     def __init__(self, path: Path, text: str) -> None:
         self._text = text
         self._keys: dict[str, None] = {}
@@ -122,20 +136,25 @@ class JsonTable(Table):
         self.decimal_mark = "."
 
     def __iter__(self) -> Iterator[TableRow]:
-        # No line of the file is the header.
+        # The header gets line 0, since it is on no line of the file.
         yield TableRow(0, [key.strip() for key in self._keys])
         for line, record in self._records():
             yield TableRow(line, [_cell(record.get(key)) for key in self._keys])
 
     def _records(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        text, decoder = self._text.rstrip(), json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
-        at, end, line, counted = 0, len(text), 1, 0
+        """Yields each object that is not empty, with its line. Numbers stay text, like the cells of any table."""
+        text = self._text.rstrip()
+        decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+        at, end = 0, len(text)
+        line = 1
+        counted = 0  # the offset up to which newlines are counted in `line`
         if text.lstrip().startswith("["):
             if not text.endswith("]"):
                 raise fault(self.path, text.count("\n") + 1, "not valid JSON: the list does not end")
             at, end = text.index("[") + 1, end - 1
         while (gap := _RECORD_SEPARATOR.match(text, at)) and gap.end() < end:
-            line, counted = line + text.count("\n", counted, gap.end()), gap.end()
+            line += text.count("\n", counted, gap.end())
+            counted = gap.end()
             try:
                 record, at = decoder.raw_decode(text, counted)
             except json.JSONDecodeError as error:

@@ -1,4 +1,11 @@
-"""Delimited text as people save it: any usual separator, decimal commas, titles, comments and empty rows."""
+"""Splits delimited text into rows and parses its numbers: the lowest layer of the file readers.
+
+The text is taken as people save it. The separator is guessed, and comments, ruled lines, empty rows and Markdown
+emphasis are dropped. Numbers may have a decimal comma, thousands separators and a unit. One such as "1,200" can be read
+two ways, so it follows the file's other numbers, or else the custom for its separator.
+
+The helpers for error messages and for comparing names, which all the readers use, are here too.
+"""
 
 import csv
 import itertools
@@ -13,22 +20,30 @@ from typing import NamedTuple
 
 from node.errors import UserError
 
-MAX_TITLE_ROWS = 20
-MAX_VALUE = 1e15
+MAX_TITLE_ROWS = 20  # how many rows are searched for a header, since titles may come before it
+MAX_VALUE = 1e15  # the largest finite number that a file may hold
+MAX_QUOTED_CHARS = 70
 MS_PER_UNIT = {"ms": 1.0, "s": 1000.0, "us": 0.001, "\u03bcs": 0.001, "ns": 1e-6}
+# Cells that mean "no value", in lower case.
 ABSENT = frozenset({"", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "#n/a", "null", "none"})
 
-_SEPARATORS = "\t;|,"
-_SAMPLE_LINES = 40
+_SEPARATORS = "\t;|,"  # in order of preference; the comma is last because it may be a decimal mark
+_SAMPLE_LINES = 40  # how many lines the separator is guessed from
+# A `str.translate` table that deletes byte-order marks, zero-width characters and direction marks.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# Group 1 is the number with any separators in it, and group 2 its unit.
 _NUMBER = re.compile(r"([-+]?(?:[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?|inf|infinity|nan)) ?(ms|s|us|\u03bcs|ns)?")
+# "1,200" or "1.200", where the mark may be a decimal mark or a thousands separator.
 _AMBIGUOUS_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# A whole number with thousands separators, also in the Indian grouping "12,34,567".
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,' ])\d{3}(?:\1\d{3})*|(?:,\d\d)+,\d{3})")
 _MARKDOWN_EMPHASIS = re.compile(r"(\*\*|`)([^*`]+)\1")
 _RULED_LINE = re.compile(r"[\s|:+=-]*[-=]{3}[\s|:+=-]*")
 
 
 class TableRow(NamedTuple):
+    """A row that is not empty, with the line of the file on which it starts, counted from 1."""
+
     line: int
     cells: list[str]
 
@@ -42,21 +57,22 @@ class TableRow(NamedTuple):
 
 
 def fault(path: Path, line: int | None, cause: str) -> UserError:
+    """Returns the error for a problem in a file, in the form "FILE, line N: cause"."""
     return UserError(f"{path}: {cause}" if not line else f"{path}, line {line}: {cause}")
 
 
 def quoted(text: str) -> str:
-    """Text from a file, fit for a one-line message."""
-    return repr(text if len(text) <= 70 else text[:67] + "...")
+    """Quotes text from a file for a one-line message: shortened, and with control characters escaped."""
+    return repr(text if len(text) <= MAX_QUOTED_CHARS else text[: MAX_QUOTED_CHARS - 3] + "...")
 
 
 def name_key(name: str) -> str:
-    """What two spellings of one name have in common."""
+    """Returns the key by which names are compared. It ignores case, spacing and Unicode normalisation."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def index_names(path: Path, names: Sequence[str], lines: Sequence[int | None]) -> dict[str, int]:
-    """Each name's position by its key. No name may be empty or come twice."""
+    """Maps each name's key to its position. A name that is empty or repeated is an error."""
     index: dict[str, int] = {}
     for position, (name, line) in enumerate(zip(names, lines, strict=True)):
         if not name:
@@ -73,30 +89,34 @@ def looks_numeric(cell: str) -> bool:
 
 
 class Table:
-    """Rows are split as they are asked for: the cells of a large matrix would not fit in memory at once."""
+    """The rows of a delimited file.
+
+    Each iteration splits the text again, one row at a time, since all the cells of a large matrix would not fit in
+    memory.
+    """
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
         if "\0" in text:
             raise fault(path, None, "not a text file; save it as CSV")
         self._lines = text.split("\n")
-        declared = re.fullmatch(r'"?sep=(.)"?[,; ]*', self._lines[0], re.IGNORECASE)
+        declared = re.fullmatch(r'"?sep=(.)"?[,; ]*', self._lines[0], re.IGNORECASE)  # Excel's "sep=;" line
         if declared:
             self._lines[0] = ""
         self.separator = declared[1] if declared else _guess_separator(self._lines)
         self.only_columns: Sequence[int] | None = None
-        """Once set, rows have these cells, in this order."""
+        """If a parser sets this, rows have only the cells at these positions, in this order."""
         self.replaced: dict[int, list[str]] = {}
-        """Other cells for the rows on these lines."""
+        """By line, cells that a parser has put in place of the file's own. An empty list drops the row."""
         self.saw_unit = False
         """Whether any number read so far had a unit of its own."""
         self._has_markdown = "**" in text or "`" in text
-        self._margin = 0
-        # A table that starts in a later column of a sheet, or stands between bars, has empty cells on its left.
+        # Empty columns on the left are dropped. A Markdown table has one, and a table in a spreadsheet may have more.
+        self._margin = 0  # for the iteration that counts them
         self._margin = self._empty_columns()
 
     def __iter__(self) -> Iterator[TableRow]:
-        lines = (self._tidy(line) + "\n" for line in self._lines)
+        lines = (self._clean_line(line) + "\n" for line in self._lines)
         reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         start = 1
         try:
@@ -113,7 +133,10 @@ class Table:
             raise fault(self.path, start, f"{error}; is a quotation mark left open?") from None
 
     def number(self, row: TableRow, cell: str, what: str, *, units: Mapping[str, float] | None = None) -> float:
-        """A number from 0 to infinity. `units` gives the factor of each suffix that may follow it, "" for none."""
+        """Parses a cell as a number from 0 to infinity. `what` names the cell in an error.
+
+        `units` gives the factor for each unit suffix that is allowed, with the key "" for a number that has none.
+        """
         match = _NUMBER.fullmatch(_normalise(cell))
         factor = (units or {"": 1.0}).get(match[2] or "") if match else None
         try:
@@ -130,18 +153,19 @@ class Table:
 
     @cached_property
     def decimal_mark(self) -> str | None:
-        """The mark of the first number that can be read only one way."""
+        """The file's decimal mark, "." or ",", as shown by its first unambiguous number. None if it has none."""
         for row in self:
             for cell in row.cells:
-                if ("." in cell or "," in cell) and (match := _NUMBER.fullmatch(_normalise(cell))):
-                    mark = _own_decimal_mark(match[1])
-                    if mark:
-                        return mark
+                match = _NUMBER.fullmatch(_normalise(cell)) if "." in cell or "," in cell else None
+                if match and (mark := _own_decimal_mark(match[1])):
+                    return mark
         return None
 
     def _plain_digits(self, row: TableRow, digits: str, what: str) -> str:
+        """Rewrites a number for `float`: with a decimal point, and without thousands separators."""
         mark = _own_decimal_mark(digits)
         if mark is None and _AMBIGUOUS_MARK.fullmatch(digits):
+            # Spreadsheets separate cells by semicolons in the locales that write a decimal comma.
             usual = "," if self.separator == ";" else "."
             mark = self.decimal_mark or (usual if usual in digits or self.separator == "," else None)
             if mark is None:
@@ -153,7 +177,7 @@ class Table:
             whole = re.sub(r"[.,' ]", "", whole)
         return f"{whole}.{part}" if part else whole
 
-    def _tidy(self, line: str) -> str:
+    def _clean_line(self, line: str) -> str:
         if not line.isascii():
             line = line.translate(_INVISIBLE)
         if _is_comment(line):
@@ -170,6 +194,7 @@ class Table:
 
 
 def range_problem(value: float) -> str | None:
+    """Says why a number is not allowed in a file, as the end of a sentence, or returns None if it is allowed."""
     if math.isnan(value):
         return "is NaN"
     if value < 0:
@@ -178,12 +203,14 @@ def range_problem(value: float) -> str | None:
 
 
 def _normalise(cell: str) -> str:
+    """Returns the cell in lower case, with typographic digits, minus signs and apostrophes as ASCII."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'").replace("∞", "inf")
     return cell.lower()
 
 
 def _own_decimal_mark(digits: str) -> str | None:
+    """Returns the decimal mark that a number shows by itself, if any. A repeated mark separates thousands."""
     marks = [letter for letter in digits if letter in ".,"]
     if not marks or _AMBIGUOUS_MARK.fullmatch(digits):
         return None
@@ -193,18 +220,19 @@ def _own_decimal_mark(digits: str) -> str | None:
 
 
 def _is_comment(line: str) -> bool:
-    """A comment or a ruled line. "#1,5,2" is neither: a name may start with that sign."""
+    """Whether a line is a comment, a Markdown fence or a ruled line. "#1,5,2" is data: a name may start with "#"."""
     line = line.lstrip()
     return line == "#" or line.startswith(("# ", "##", "// ", "```")) or _RULED_LINE.fullmatch(line) is not None
 
 
 def _guess_separator(lines: list[str]) -> str:
-    """The first separator that most lines have. A comma comes last, because it may be a decimal mark."""
+    """Returns the first of _SEPARATORS that enough lines contain. Failing that, a space or a comma."""
     wanted = (line for line in lines if line.strip() and not _is_comment(line))
     sample = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in itertools.islice(wanted, _SAMPLE_LINES)]
     having = Counter(mark for line in sample for mark in _SEPARATORS if mark in line.strip())
     most = max(having.values(), default=0)
     for mark in _SEPARATORS:
+        # Titles and notes lack the separator, so it need not be on every line, nor be the commonest mark.
         if having[mark] >= max(0.6 * most, 0.3 * len(sample), 1):
             # "0 12,5 30,1" has decimal commas between spaces.
             spaced = mark == "," and any(re.fullmatch(r"(\S+ +)*\d+,\d+ +\d+(,\d+)?( +\S+)*", line) for line in sample)

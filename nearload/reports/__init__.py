@@ -1,1 +1,1 @@
-"""A solution as JSON, as tables and as a picture."""
+"""What the commands show: the result of `nearload solve`, a daemon's status, and shared formatting for terminals."""

@@ -1,6 +1,14 @@
-"""What `nearload solve` reports, in the shape of its JSON. Rates are per second here, as in the sites file."""
+"""The result of `nearload solve`, as JSON, as terminal tables and as a plot.
 
+`summarise` computes the figures once, under the keys of the JSON output, and all three forms are made from that. Rates
+are per second here, as in the sites file, whereas a `Solution` has them per ms. docs/reference/solve.md explains each
+figure.
+"""
+
+import io
+import json
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +19,6 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.model.arrays import Floats
-from nearload.inputs.sites import MS_PER_SECOND
 from nearload.reports.terminal import ABSENT, figure, percent, plain, table
 from nearload.results import new_figure, save_figure
 from nearload.solution import Solution
@@ -19,41 +26,43 @@ from nearload.solving import price_of_anarchy
 from nearload.tasks import Task, assign_tasks
 
 Summary = dict[str, Any]
-SHARES_SHOWN = 5
-LEAST_SHARE_SHOWN = 1e-5
+MS_PER_SECOND = 1000
+
+SHARES_SHOWN = 5  # how many sites the column "runs at" names in each row
+LEAST_SHARE_SHOWN = 1e-5  # a smaller share is the solver's rounding noise
 TASKS_SHOWN = 200
-PIPE_COLUMNS = 200
-MAX_NAMED_SITES = 50
-MAX_NUMBERED_SITES = 12
+PIPE_COLUMNS = 200  # the least width of output that is not a terminal, so that rows do not wrap
+
+MAX_NAMED_SITES = 50  # up to this many sites, the plot's axes show their names
+MAX_NUMBERED_SITES = 12  # up to this many, the heat map's cells show their percentages
 MAX_LABEL_LETTERS = 24
-MAX_CELLS = 250
+MAX_CELLS = 250  # along each side of the heat map
 
 
 def summarise(solution: Solution, tasks: Sequence[Task]) -> Summary:
-    """All but `fractions`, which stay an array until they are written."""
+    """Returns the JSON output but for `fractions`, which is too large to copy and which `print_json` adds."""
     problem = solution.problem
-    scale = 1 if problem.servers.linear else MS_PER_SECOND
+    servers = problem.servers
+    scale = 1 if servers.linear else MS_PER_SECOND
     sent = float(solution.loads.sum())
     summary: Summary = {
         "sites": list(problem.names),
-        "model": "linear" if problem.servers.linear else "queue",
+        "model": "linear" if servers.linear else "queue",
         "method": solution.method,
         "replicas": problem.replicas,
-        "demand": _listed(problem.demand * scale),
-        "loads": _listed(solution.loads * scale),
-        "prices": _listed(solution.prices),
+        "demand": _json_list(problem.demand * scale),
+        "loads": _json_list(solution.loads * scale),
+        "prices": _json_list(solution.prices),
         "total_cost": solution.total_cost,
         "mean_latency_ms": float(np.nansum(solution.latency_ms * solution.flows.sum(axis=1))) / sent if sent else None,
         "gap": solution.gap,
         "iterations": solution.iterations,
         "converged": solution.converged,
-        "latency_ms": _listed(solution.latency_ms),
-        "alone_ms": _listed(solution.alone_ms),
-        "gain_ms": _listed(solution.alone_ms - solution.latency_ms),
-        "overloaded": [problem.names[site] for site in np.flatnonzero(problem.servers.overloaded(solution.loads))],
-        "near_capacity": [
-            problem.names[site] for site in np.flatnonzero(problem.servers.near_capacity(solution.loads))
-        ],
+        "latency_ms": _json_list(solution.latency_ms),
+        "alone_ms": _json_list(solution.alone_ms),
+        "gain_ms": _json_list(solution.alone_ms - solution.latency_ms),
+        "overloaded": [problem.names[site] for site in np.flatnonzero(servers.overloaded(solution.loads))],
+        "near_capacity": [problem.names[site] for site in np.flatnonzero(servers.near_capacity(solution.loads))],
     }
     if solution.method == "mine":
         summary |= {"distance_bound": solution.distance_bound(), "cycle_saving": solution.cycle_saving()}
@@ -72,19 +81,30 @@ def summarise(solution: Solution, tasks: Sequence[Task]) -> Summary:
     return summary
 
 
-def _listed(values: Floats) -> list[float | None]:
-    """JSON has no word for infinity or NaN."""
+def _json_list(values: Floats) -> list[float | None]:
+    """Converts an array to a list, with None for infinity and NaN, which JSON cannot express."""
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
-def print_solution(solution: Solution, summary: Summary) -> None:
+def print_json(solution: Solution, summary: Summary) -> None:
+    """Prints the fractions row by row, since those of thousands of sites would take a gigabyte as Python lists."""
+    sys.stdout.write(json.dumps(summary, allow_nan=False)[:-1] + ', "fractions": [')
+    for site, row in enumerate(solution.fractions):
+        sys.stdout.write((",\n" if site else "\n") + json.dumps(row.tolist(), allow_nan=False))
+    sys.stdout.write("]}\n")
+
+
+def print_tables(solution: Solution, summary: Summary) -> None:
+    """Prints the table of sites, the table of tasks if there are any, and the totals."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a letter of a site's name
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = max(console.width, PIPE_COLUMNS)
-    console.print(_sites(solution, summary))
+    console.print(_sites_table(solution, summary))
     if "tasks" in summary:
         console.print()
-        console.print(_tasks(summary))
+        console.print(_tasks_table(summary))
         if len(summary["tasks"]) > TASKS_SHOWN:
             console.print(f"and {len(summary['tasks']) - TASKS_SHOWN:,} more tasks; --json lists them all")
     console.print()
@@ -92,21 +112,22 @@ def print_solution(solution: Solution, summary: Summary) -> None:
         console.print(Text(f"{label:<18}{value}"), soft_wrap=True)
 
 
-def _sites(solution: Solution, summary: Summary) -> Table:
+def _sites_table(solution: Solution, summary: Summary) -> Table:
     unit = "req" if summary["model"] == "linear" else "req/s"
-    made = table("site", f"demand\n{unit}", f"load\n{unit}", "price\nms", "latency\nms", "alone\nms", "gain\nms")
-    made.add_column("runs at")
+    result = table("site", f"demand\n{unit}", f"load\n{unit}", "price\nms", "latency\nms", "alone\nms", "gain\nms")
+    result.add_column("runs at")
     for site, name in enumerate(summary["sites"]):
         cells = [figure(summary[key][site]) for key in ("demand", "loads", "prices", "latency_ms", "alone_ms")]
         if np.isinf(solution.alone_ms[site]):
             cells[-1] = "overload"
         gain = summary["gain_ms"][site]
         signed = ABSENT if gain is None else "0.0" if abs(gain) < 0.05 else "+" * (gain > 0) + figure(gain)
-        made.add_row(plain(name), *cells, signed, plain(_shares(solution, site)))
-    return made
+        result.add_row(plain(name), *cells, signed, plain(_shares(solution, site)))
+    return result
 
 
 def _shares(solution: Solution, site: int) -> str:
+    """Lists where a site's requests run, the largest shares first, as in "Warsaw 55%, London 45%"."""
     row = solution.fractions[site]
     used = np.flatnonzero(row > LEAST_SHARE_SHOWN)
     used = used[np.argsort(-row[used].round(6), kind="stable")]
@@ -116,16 +137,17 @@ def _shares(solution: Solution, site: int) -> str:
     return ", ".join(shown)
 
 
-def _tasks(summary: Summary) -> Table:
-    made = table("task", "site", "runs at", "size", labels=3)
+def _tasks_table(summary: Summary) -> Table:
+    result = table("task", "site", "runs at", "size", labels=3)
     for task in summary["tasks"][:TASKS_SHOWN]:
-        made.add_row(plain(task["task"]), plain(task["site"]), plain(", ".join(task["runs_at"])), f"{task['size']:g}")
-    return made
+        result.add_row(plain(task["task"]), plain(task["site"]), plain(", ".join(task["runs_at"])), f"{task['size']:g}")
+    return result
 
 
 def _totals(summary: Summary) -> list[tuple[str, str]]:
+    """Returns the label and the text of each line below the tables."""
     copies = f", {summary['replicas']} replicas" if summary["replicas"] > 1 else ""
-    unit = "ms" if summary["model"] == "linear" else "requests under way"
+    unit = "ms" if summary["model"] == "linear" else "requests in flight"
     lines = [
         ("method", f"{summary['method']}, {summary['model']} model{copies}"),
         ("iterations", str(summary["iterations"])),
@@ -149,14 +171,15 @@ def _totals(summary: Summary) -> list[tuple[str, str]]:
 
 
 def draw_solution(solution: Solution, summary: Summary, path: Path) -> None:
+    """Saves a plot: a heat map of the fractions, beside bars of each site's demand and load."""
     size = len(solution.problem)
     height = 5.0 if size <= MAX_NUMBERED_SITES else 9.0
     figure = new_figure(1.8 * height, height)
     shares, loads = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
     figure.suptitle(f"{summary['method']}: total cost {summary['total_cost']:,.1f}, gap {summary['gap']:.0e}")
 
-    # Several sites share a cell where one would be too small to see.
-    starts = np.arange(0, size, -(-size // MAX_CELLS))
+    # With more sites than cells, a cell shows the largest share among its sites, so that none vanishes.
+    starts = np.arange(0, size, math.ceil(size / MAX_CELLS))
     cells = np.maximum.reduceat(np.maximum.reduceat(solution.fractions, starts, axis=0), starts, axis=1)
     extent = (-0.5, size - 0.5, size - 0.5, -0.5)
     image = shares.imshow(cells, cmap="Blues", vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="nearest")

@@ -1,6 +1,9 @@
-"""Reading a daemon's status, and showing it in a terminal."""
+"""Fetches a daemon's /status from its admin API, and renders it for `nearload status`.
 
-import math
+A site's *fractions*, or its *row*, are the shares of its requests that are planned to run at each site. The status key
+`use` is utilisation: planned load over capacity. The daemon may be of an earlier release.
+"""
+
 from collections.abc import Iterator, Mapping
 from typing import cast
 from urllib.parse import urlencode
@@ -18,71 +21,76 @@ from node.config.services import DEFAULT
 from node.errors import UserError
 
 TIMEOUT_S = 5.0
-BUSY_USE = 0.85
+HIGH_UTILISATION = 0.85  # shown in yellow from here, and in red from 1
+MAX_ERROR_BYTES = 3000  # how much of an error response is quoted
 _STATE_STYLES = {"alive": "green", "draining": "yellow", "suspect": "yellow", "dead": "red"}
 
 
 def admin_url(listen: HostPort) -> str:
-    """Where a program on the same machine reaches this `admin_listen`."""
+    """Returns the URL at which a program on the same machine reaches this `admin_listen`."""
     if listen.is_wildcard:
         listen = listen._replace(host="::1" if ":" in listen.host else "127.0.0.1")
     return f"http://{listen}"
 
 
 def query_for(service: str | None) -> str:
+    """Returns the query string that selects a service in the admin API, which is empty for None."""
     return f"?{urlencode({'service': service})}" if service else ""
 
 
 def read_status(url: str, service: str | None = None) -> Status:
+    """Fetches the status of the daemon at `url`, or of one of its services. Any failure raises a `UserError`."""
     try:
-        answer = fetch(f"{url}/status{query_for(service)}", timeout=TIMEOUT_S)
+        response = fetch(f"{url}/status{query_for(service)}", timeout=TIMEOUT_S)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise UserError(f"no status from {url}: {cause}; is a daemon running with that admin_listen?") from None
-    if service and answer.status == 404:
-        raise UserError(f"{url}: {answer.body[:3000].decode(errors='replace').strip()!r}")
+    if service and response.status == 404:
+        raise UserError(f"{url}: {response.body[:MAX_ERROR_BYTES].decode(errors='replace').strip()!r}")
     try:
-        status = answer.json()
+        status = response.json()
     except (ValueError, RecursionError):
         status = None
-    if answer.status != 200 or not isinstance(status, dict) or not {"name", "fractions", "members"} <= status.keys():
-        raise UserError(f"{url}/status answered {answer.status} and no nearload status; is that the admin_listen?")
+    if response.status != 200 or not isinstance(status, dict) or not {"name", "fractions", "members"} <= status.keys():
+        raise UserError(f"{url}/status returned {response.status} and no nearload status; is that the admin_listen?")
     if service and status.get("service", DEFAULT) != service:
         raise UserError(f"the daemon at {url} is of a release that has no services")
     return cast(Status, status)
 
 
 def describe(status: Status, width: int, reasons: bool) -> Iterator[RenderableType]:
-    condition = "draining" if status["draining"] else "ready" if status["ready"] else "not ready"
+    """Yields the lines and tables of `nearload status`, for a terminal of `width` columns. `reasons` is `--why`."""
+    condition = _condition(status["draining"], status["ready"])
     yield plain(status["name"], "bold") + plain(
         f" in cluster {status['cluster']}: {condition}; {status['routing']} routing, {status['strategy']}, "
         f"{status['model']} model",
         "not bold",
     )
-    # The first release has none of these keys.
-    service, services = status.get("service", DEFAULT), status.get("services", {})
-    several = bool(services.keys() - {DEFAULT})
+    # Version 0.1 has neither of these keys.
+    service = status.get("service", DEFAULT)
+    services = status.get("services", {})
+    has_services = bool(services.keys() - {DEFAULT})
     figures = (
         f"gap {status['gap']:.2%}; {status['in_flight']} in flight, {status['queued']} queued, "
         f"{status['in_service']} in service of {status['concurrency']} ({status['concurrency_source']})"
     )
-    if not several:
+    if not has_services:
         yield plain(figures)
     for warning in status["warnings"]:
         yield plain(f"warning: {warning}", "yellow")
     yield ""
-    if several:
-        yield _services(status)
+    if has_services:
+        yield _services_table(status)
         yield ""
         if service not in services:
             yield plain("--service NAME shows the sites and fractions of one", "dim")
             return
         yield plain(f"service {service}", "bold") + plain(f": {figures}", "not bold")
         yield ""
-    yield _members(status)
+    yield _members_table(status)
     yield ""
     rows = {member["name"]: member["fractions"] for member in status["members"] if _is_up(member)}
-    yield fraction_table(rows | {status["name"]: status["fractions"]}, width)
+    yield _fraction_table(rows | {status["name"]: status["fractions"]}, width)
     if reasons:
         yield ""
         why = table("site", "why it does or does not get this site's requests", labels=2)
@@ -91,11 +99,15 @@ def describe(status: Status, width: int, reasons: bool) -> Iterator[RenderableTy
         yield why
 
 
-def _services(status: Status) -> Table:
-    services = table("service", "state", "runs at", "demand\n/s", "use", "in\nflight", "queued", labels=3)
+def _condition(draining: bool, ready: bool) -> str:
+    return "draining" if draining else "ready" if ready else "not ready"
+
+
+def _services_table(status: Status) -> Table:
+    services = table("service", "state", "runs at", "demand\n/s", "util", "in\nflight", "queued", labels=3)
     for name, service in status["services"].items():
         own = next(member for member in service["members"] if member["name"] == status["name"])
-        state = "draining" if service["draining"] else "ready" if service["ready"] else "not ready"
+        state = _condition(service["draining"], service["ready"])
         services.add_row(
             plain(name),
             plain(state if service["hosted"] else f"{state}, only sends", "green" if service["ready"] else "yellow"),
@@ -109,6 +121,7 @@ def _services(status: Status) -> Table:
 
 
 def _row_text(row: Mapping[str, float]) -> Text:
+    """Lists one site's fractions, the largest first, as in "paris 70%, london 30%"."""
     shares = sorted(row.items(), key=lambda item: -item[1])
     return plain(", ".join(f"{target} {percent(share)}" for target, share in shares))
 
@@ -117,8 +130,8 @@ def _is_up(member: MemberStatus) -> bool:
     return member["state"] in ("alive", "suspect")
 
 
-def _members(status: Status) -> Table:
-    headers = ("rtt\nms", "demand\n/s", "load\n/s", "use", "price\nms", "planned\nshare", "actual\nshare")
+def _members_table(status: Status) -> Table:
+    headers = ("rtt\nms", "demand\n/s", "load\n/s", "util", "price\nms", "planned\nshare", "actual\nshare")
     members = table("site", "state", *headers, labels=2)
     for member in status["members"]:
         name = member["name"]
@@ -138,16 +151,21 @@ def _price(price_ms: float | None) -> str:
     return f">{OVERLOAD_PRICE_MS:,}" if (price_ms or 0) > OVERLOAD_PRICE_MS else figure(price_ms)
 
 
-def use_text(use: float | None) -> Text:
-    return Text(percent(use), "" if use is None or use < BUSY_USE else "yellow" if use < 1 else "red")
+def use_text(utilisation: float | None) -> Text:
+    """Formats a utilisation as a percentage, coloured when it is high."""
+    return Text(
+        percent(utilisation),
+        "" if utilisation is None or utilisation < HIGH_UTILISATION else "yellow" if utilisation < 1 else "red",
+    )
 
 
 def share_text(share: float | None, is_local: bool) -> Text:
+    """Formats one cell of the matrix of fractions. A share that is relayed to another site is highlighted."""
     return Text(percent(share), "" if is_local else "bold cyan") if share else Text("·", "dim")
 
 
-def fraction_table(rows: Mapping[str, Mapping[str, float]], width: float = math.inf) -> Table:
-    """The matrix, or where that is wider than `width`, a line for each site that relays."""
+def _fraction_table(rows: Mapping[str, Mapping[str, float]], width: int) -> Table:
+    """Returns the matrix of fractions or, if that is wider than `width`, one line for each site that relays."""
     targets = list(dict.fromkeys([*rows, *(target for row in rows.values() for target in row)]))
     columns = [max(map(cell_len, [*targets, "from \\ to"])), *(max(4, cell_len(name)) for name in targets)]
     if sum(columns) + 2 * len(targets) <= width:
