@@ -1,4 +1,6 @@
-# Any image with Python 3.11 or later, and its venv module.
+# nearload's image. It runs the daemon as an unprivileged user, on the config at /etc/nearload/nearload.toml.
+
+# The base may be any image with Python 3.11 or later and its venv module.
 ARG BASE_IMAGE=python:3.11-slim
 
 FROM ${BASE_IMAGE} AS build

@@ -1,4 +1,4 @@
-# Five sites, two services, emulated distances and a load that moves.
+# A demo cluster: five sites with emulated round trips, two services, and a load that overloads one site after another.
 # Run `docker compose up`, then open http://localhost:9090/. See docs/guides/compose.md.
 
 x-common: &common
@@ -6,7 +6,7 @@ x-common: &common
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  # Containers still find each other. The name of one that is down fails at once, and is not sent to outside servers.
+  # No outside DNS server, so that looking up a container that is down fails at once. Docker still resolves the others.
   dns: 127.0.0.1
   entrypoint: [python3, -m, nearload.lab.compose_cluster]
   depends_on:
@@ -34,6 +34,7 @@ x-chat: &chat
   entrypoint: [nearload, backend, "--listen=0.0.0.0:3000", --workers=4, --work-ms=300]
 
 services:
+  # Runs once, to write the CA and each site's certificate and config.
   setup:
     <<: *common
     build:

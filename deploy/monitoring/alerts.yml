@@ -1,4 +1,6 @@
-# A daemon of the first release has only the plain names, so rules about a service fall back on those.
+# Prometheus alerting rules for nearload. docs/reference/monitoring.md describes them and the metrics.
+# Version 0.1 has no nearload_by_service_* metrics, so each rule about a service falls back on the site-wide metric.
+# Some released names keep older words: "blamed" means ejected by outlier detection, and "use" means utilisation.
 groups:
   - name: nearload
     rules:
@@ -7,7 +9,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "The daemon at {{ $labels.instance }} does not answer."
+          summary: "The daemon at {{ $labels.instance }} does not respond."
           description: "Unless HAProxy carries its traffic, its own users get no service. See its log."
 
       - alert: NearloadNotReady
@@ -48,7 +50,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }}{{ with $labels.service }} ({{ . }}){{ end }} finds that the site {{ $labels.to }} fails requests that other sites serve."
+          summary: "{{ $labels.instance }}{{ with $labels.service }} ({{ . }}){{ end }} has ejected the site {{ $labels.to }}, which fails requests that other sites serve."
           description: "That site gets only a trickle until it recovers. See the logs of its backends."
 
       - alert: NearloadBackendsDown
@@ -86,7 +88,7 @@ groups:
           description: "The plan does not settle. Look for exchanges that expire, and for demand that swings within seconds."
 
       - alert: NearloadCertificateExpiring
-        # A daemon of the first release exports only the expiry, and is judged by the 14 days.
+        # Version 0.1 exports no time to renew by, so for it the 14 days alone decide.
         expr: >-
           nearload_certificate_expiry_timestamp_seconds - time() < 14 * 86400
           unless nearload_certificate_renew_by_timestamp_seconds > time()

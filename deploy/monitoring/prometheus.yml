@@ -1,4 +1,5 @@
-# An example. Name each site's admin_listen, and keep the job's name: the NearloadDown alert looks for it.
+# An example Prometheus config. List each site's admin_listen under `targets`.
+# Keep the job's name, since the NearloadDown alert selects by it.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

@@ -53,9 +53,7 @@ class Rollout:
 
     def uninstall(self) -> None:
         self._on_all(HostDeployment.gather_facts, self._hosts)
-        self._on_all(
-            lambda host: self._record_success(host, "removed" if host.uninstall() else "absent"), self._remaining()
-        )
+        self._on_all(self._uninstall, self._remaining())
 
     def _authority(self, new_certificates: bool) -> certs.Authority:
         """Loads the cluster's CA, or creates it in the first run.
@@ -88,6 +86,9 @@ class Rollout:
             lambda host: host.issue_certificate(authority, all_sites_trust_ca=all_sites_trust_ca, force=force),
             self._remaining(),
         )
+
+    def _uninstall(self, host: HostDeployment) -> None:
+        self._record_success(host, "removed" if host.uninstall() else "absent")
 
     def _start(self, host: HostDeployment) -> None:
         self._report(f"{host.name}: starting")

@@ -1,3 +1,5 @@
+"""The shapes and styles of latency, sites and tasks files that are read, and the errors for bad ones."""
+
 import json
 import re
 
@@ -152,7 +154,7 @@ def test_a_matrix_without_names_must_have_as_many_rows_as_there_are_sites(write)
         read_problem(write("0,1\n1,0\n"), write(SITES, "sites.csv"))
 
 
-def test_tasks(write):
+def test_a_tasks_file_is_read_and_its_mistakes_are_named(write):
     assert read_tasks(write("Size;Site\n2,5;A\n1;c\n"), NAMES) == [("task-1", "a", 2.5), ("task-2", "c", 1)]
     with pytest.raises(UserError, match="line 3: 'x' is not one of the sites"):
         read_tasks(write("site,size\na,1\nx,1\n"), NAMES)

@@ -1,4 +1,4 @@
-"""What a header says, what is doubtful and what is ambiguous, in the files that planners bring."""
+"""What the file readers infer from headers, what they warn of, and what they refuse as ambiguous."""
 
 import itertools
 import json
@@ -12,7 +12,7 @@ from nearload.inputs.reading import Reading
 from nearload.inputs.sites import read_tasks
 from nearload.lab.bench.latency.inputs import read_trace
 
-# A doubt that a test does not expect fails it.
+# A warning that a test does not expect fails it.
 pytestmark = pytest.mark.filterwarnings("error")
 
 MATRIX = [[0, 10, 20], [11, 0, 30], [21, 31, 0]]
@@ -21,11 +21,12 @@ SITES = "name,load,speed\na,1,1\nb,1,1\nc,1,1\n"
 
 
 def pairs(header, line="{0},{1},{2}", names="abc", per_ms=1):
+    """MATRIX as a list of pairs. `line` formats origin, server and round trip, and `per_ms` scales the round trip."""
     rows = (line.format(names[i], names[j], MATRIX[i][j] * per_ms) for i, j in itertools.permutations(range(3), 2))
     return "\n".join([header, *rows]).lstrip()
 
 
-def doubted(text):
+def warned(text):
     return pytest.warns(InputWarning, match=re.escape(text))
 
 
@@ -43,7 +44,7 @@ def refused(text):
 )
 def test_zeros_are_named_and_a_flag_says_what_they_are(write, text):
     path = write(text)
-    with doubted("free links: 'a' to 'c', 'c' to 'a'; if they are failed pings, add --zeros missing"):
+    with warned("free links: 'a' to 'c', 'c' to 'a'; if they are failed pings, add --zeros missing"):
         assert read_latency(path).matrix[0, 2] == 0
     assert read_latency(path, zeros="real").matrix[0, 2] == 0
     with refused("missing round trips: 'a' to 'c', 'c' to 'a'; --fill-missing"):
@@ -53,9 +54,9 @@ def test_zeros_are_named_and_a_flag_says_what_they_are(write, text):
 
 def test_a_zero_of_an_unused_site_matters_only_on_a_path(write):
     path, sites = write(",a,b,x\na,0,,0\nb,,0,5\nx,0,5,0\n"), write("name,load,speed\na,1,1\nb,1,1\n", "s")
-    with doubted("left out"), doubted("free links: 'a' to 'x'"):
+    with warned("left out"), warned("free links: 'a' to 'x'"):
         read_problem(path, sites, fill_missing=True)
-    with doubted("left out"):
+    with warned("left out"):
         read_problem(write(",a,b,x\na,0,7,0\nb,7,0,5\nx,0,5,0\n"), sites)
 
 
@@ -88,18 +89,18 @@ def test_the_header_gives_the_unit(write, text):
 @pytest.mark.parametrize(
     ("per_ms", "unit", "median"), [(1e-2, "s", "0.205"), (1000, "us", "20500"), (1e6, "ns", "2.05e+07")]
 )
-def test_an_unlikely_median_without_a_unit_is_doubted(write, per_ms, unit, median):
+def test_an_unlikely_median_without_a_unit_gets_a_warning(write, per_ms, unit, median):
     path = write(pairs("from,to,rtt", per_ms=per_ms))
-    with doubted(f"read as {median} ms; settle it with --unit {unit} or --unit ms"):
+    with warned(f"read as {median} ms; settle it with --unit {unit} or --unit ms"):
         assert read_latency(path).matrix[0, 1] == 10 * per_ms
     read_latency(path, unit="ms")
     read_latency(write(pairs("from,to,rtt_ms", per_ms=per_ms)))
     read_latency(write(pairs("from,to,rtt", "{0},{1},{2} ms", per_ms=per_ms)))
 
 
-def test_the_flag_overrules_a_header_aloud(write):
+def test_the_unit_flag_overrules_a_header_with_a_warning(write):
     assert read_latency(write(pairs("from,to,rtt_s")), unit="s").matrix[0, 1] == 10_000
-    with doubted("says that it is in s, but is read in ms"):
+    with warned("says that it is in s, but is read in ms"):
         assert read_latency(write(pairs("from,to,rtt_s")), unit="ms").matrix[0, 1] == 10
 
 
@@ -118,7 +119,7 @@ def test_the_flag_overrules_a_header_aloud(write):
     ],
     ids=lambda text: text[:30],
 )
-def test_the_header_says_which_end_is_which(write, text):
+def test_the_header_tells_the_origin_from_the_server(write, text):
     assert read_problem(write(text), write(SITES, "s")).round_trips.tolist() == MATRIX
 
 
@@ -171,9 +172,9 @@ def test_three_lines_of_three_numbers_may_be_either(write):
     ],
 )
 @pytest.mark.parametrize("names", ["abc", "123"])
-def test_of_several_figures_the_round_trip_is_taken_and_named(write, header, line, taken, names):
+def test_of_several_numeric_columns_the_round_trip_is_taken_and_named(write, header, line, taken, names):
     path = write(pairs(header, line, names))
-    with doubted(f"'{taken}' is taken as the round trip; --rtt-column"):
+    with warned(f"'{taken}' is taken as the round trip; --rtt-column"):
         assert read_latency(path).matrix.tolist() == MATRIX
     assert read_latency(path, rtt_column=taken.upper()).matrix.tolist() == MATRIX
 
@@ -190,7 +191,7 @@ def test_a_flag_chooses_where_no_column_stands_out(write):
         read_latency(write(pairs("", "{0},{1},1,{2}")))
     with refused("--rtt-column does not apply"):
         read_latency(write(SQUARE), rtt_column=3)
-    with doubted("'one_way_ms' is taken as the whole round trip"):
+    with warned("'one_way_ms' is taken as the whole round trip"):
         read_latency(write(pairs("from,to,one_way_ms")))
 
 
@@ -207,7 +208,7 @@ def test_a_flag_chooses_where_no_column_stands_out(write):
     ids=["both", "tall", "wide", "JSON"],
 )
 def test_a_site_that_is_not_used_needs_no_row_or_no_column(write, text):
-    with doubted("left out"):
+    with warned("left out"):
         assert read_problem(write(text), write(SITES, "s")).round_trips.tolist() == MATRIX
     with pytest.raises(UserError, match=r"line \d: .*has no (row|column).*--fill-missing"):
         read_latency(write(text))
@@ -247,9 +248,9 @@ def test_a_unit_is_converted_or_refused_but_never_ignored(write):
             read_problem(latency, write(f"{header}\na,1,1,1\n", "s"))
 
 
-def test_a_code_page_is_assumed_aloud_or_named(write):
+def test_a_code_page_is_named_or_assumed_with_a_warning(write):
     text = "from,to,rtt\r\na,São Paulo,5\r\n"
-    with doubted("line 2: not UTF-8, so read as cp1252, which gives 'São Paulo'; --encoding"):
+    with warned("line 2: not UTF-8, so read as cp1252, which gives 'São Paulo'; --encoding"):
         assert read_latency(write(text.encode("cp1252"))).names == ("a", "São Paulo")
     latency, sites = write(text.replace("São Paulo", "Łódź")), "name,load,speed\na,1,1\nŁódź,1,1\n".encode("cp1250")
     assert read_problem(latency, write(sites, "s"), encoding="cp1250").names == ("a", "Łódź")
@@ -279,7 +280,7 @@ def test_a_code_page_is_assumed_aloud_or_named(write):
     ],
     ids=["JSON Lines", "JSON", "units", "day first", "one day", "month names"],
 )
-def test_traces(write, text):
+def test_a_trace_is_read_in_every_format(write, text):
     times, sizes = read_trace(write(text))
     assert [at / times[-1] for at in times] == pytest.approx([0, 0.25, 1]) and sizes == pytest.approx([0.5, 1, 1.5])
 
@@ -296,7 +297,7 @@ def test_traces(write, text):
     ],
     ids=lambda text: text[-30:],
 )
-def test_a_bad_trace(write, text, cause):
+def test_a_bad_trace_gets_line_and_cause(write, text, cause):
     with refused(cause):
         read_trace(write(text))
 
@@ -315,6 +316,6 @@ def test_too_many_sites_in_json_are_refused_before_they_are_parsed(write):
         read_latency(write('{"data": [[' + ",".join("1" * 5001) + "]" + ",[not parsed]" * 5000))
 
 
-def test_the_measured_files_raise_no_doubt(shared_data):
+def test_the_measured_files_get_no_warning(shared_data):
     for name, size in (("aws-cloudping/p90.json", 33), ("aws-regions-21/aws.csv", 21)):
         assert len(read_latency(shared_data / name).names) == size

@@ -1,4 +1,4 @@
-"""Containers that stand in for VMs: systemd is their first process, and sshd their way in."""
+"""Hosts for the tests of `nearload deploy`: containers that stand in for VMs, each with systemd and sshd."""
 
 import io
 import os
@@ -26,6 +26,7 @@ systemctl mask getty.target systemd-binfmt systemd-modules-load systemd-sysctl s
 mount -t cgroup2 none /sys/fs/cgroup || mount -o remount,rw /sys/fs/cgroup
 exec /lib/systemd/systemd
 """
+# Appended to nearload/__init__.py, this makes a release that passes `nearload check` but does not start.
 CRASH_WHERE_MARKED = b"""
 import os, sys
 if sys.argv[1:3] == ["run", "--config"] and os.path.exists("/etc/marked"):
@@ -35,9 +36,9 @@ if sys.argv[1:3] == ["run", "--config"] and os.path.exists("/etc/marked"):
 
 @contextmanager
 def loaded(rates, **options):
-    """Requests a second, by URL, from before the block until after it. None may fail."""
+    """Sends requests at these rates a second, by URL, throughout the block, and asserts that none fails."""
     with Load(schedule([Phase(800, rates)], poisson=False, **options)) as load:
-        wait_until(lambda: len(load.records) >= len(rates), 60, "the first answers")
+        wait_until(lambda: len(load.records) >= len(rates), 60, "the first responses")
         yield load
         assert not load.done
         failed = [(round(r.at_s, 1), r.arrival.url, r.error or r.status) for r in load.stop() if not r.ok]
@@ -45,6 +46,8 @@ def loaded(rates, **options):
 
 
 class Host:
+    """One container, and what the tests ask of it."""
+
     def __init__(self, container):
         container.reload()
         self.container = container
@@ -69,8 +72,8 @@ class Host:
     def wait_for_backend(self, port=3000):
         wait_until(lambda: "serving on" in self.sh(f"journalctl --unit backend-{port}"), 60, interval=0.5)
 
-    def holders(self):
-        """The units that are ready to hold the users' port, each with the id of its current run."""
+    def port_owners(self):
+        """The active units among those that can own the users' port, each with its invocation id."""
         units = ("nearload.socket", "nearload-haproxy.service")
         return {unit: self.process(unit) for unit in units if self.succeeds(f"systemctl is-active {unit}")}
 
@@ -84,6 +87,7 @@ class Host:
             return False
 
     def process(self, unit="nearload"):
+        """The unit's invocation id, which changes whenever it restarts."""
         return self.sh(f"systemctl show --property InvocationID --value {unit}")
 
     def release(self):
@@ -91,11 +95,13 @@ class Host:
 
     def state(self):
         """The running process, and every file of the deployment with its times and modes."""
-        places = "/opt/nearload /etc/nearload /etc/systemd/system /usr/local/bin /etc/passwd"
-        return self.process(), self.sh(f"find {places} -printf '%p %C@ %m %u %g\\n' | sort | sha256sum")
+        folders = "/opt/nearload /etc/nearload /etc/systemd/system /usr/local/bin /etc/passwd"
+        return self.process(), self.sh(f"find {folders} -printf '%p %C@ %m %u %g\\n' | sort | sha256sum")
 
 
 class Fleet:
+    """One host for each site name, on a private network, and the inventory that `deploy` runs on."""
+
     def __init__(self, engine, supplies, folder, names):
         self.folder, self._engine, self._supplies, self._names = folder, engine, supplies, names
 
@@ -154,23 +160,29 @@ class Fleet:
         return name
 
     def change(self, **changes):
+        """Changes the inventory for all later runs."""
         self.inventory = merged(self.inventory, changes)
 
     def command(self, *options, **changes):
-        """`changes` hold for this run alone."""
+        """Writes the inventory, with `changes` for this run alone, and returns the command that deploys it."""
         (self.folder / "inventory.toml").write_text(to_toml(merged(self.inventory, changes)), encoding="utf-8")
         return [*NEARLOAD, "deploy", self.folder / "inventory.toml", *options]
 
     def deploy(self, *options, status=0, by=None, **changes):
-        """What the command says of each site, and under None all that it printed. `by` is an earlier release."""
+        """Runs the command, and returns each site's outcome by name, with the whole output under None.
+
+        `status` is the expected exit status. `by` is an earlier release, whose command is run in place of today's.
+        """
         env = os.environ | (by.env if by else {})
         result = subprocess.run(self.command(*options, **changes), capture_output=True, text=True, env=env)
         assert result.returncode == status, result.stdout + result.stderr
         assert "Traceback" not in result.stderr
         lines = result.stdout.rpartition("\n\n")[2].splitlines()
-        said = {name: line[len(name) + 2 :] for name in self.hosts for line in lines if line.startswith(f"{name}: ")}
+        outcomes = {
+            name: line[len(name) + 2 :] for name in self.hosts for line in lines if line.startswith(f"{name}: ")
+        }
         print(result.stdout, result.stderr)
-        return said | {None: result.stdout + result.stderr}
+        return outcomes | {None: result.stdout + result.stderr}
 
     def wait_joined(self):
         def joined(host):

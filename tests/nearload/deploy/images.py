@@ -1,4 +1,7 @@
-"""A base image and wheels made on this machine, so that no image is pulled. Both are kept between runs, by content."""
+"""Builds the Docker tests' Debian base image and downloads their wheels, so that no image has to be pulled.
+
+Both are cached between runs, under a digest of what went into them.
+"""
 
 import hashlib
 import os
@@ -12,7 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[3]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "nearload-tests"
 SUITE, PYTHON, GLIBC_MINOR = "bookworm", "3.11", 36
-# One base serves as the image's and as a VM, since making it takes most of a first run.
+# One image is both the Dockerfile's base and the stand-in for a VM, since building it takes most of a first run.
 PACKAGES = "python3,python3-venv,systemd,systemd-sysv,dbus,openssh-server,sudo,haproxy"
 DEBS = ("python3.11-venv_*.deb", "haproxy_*.deb")
 REPOSITORY = "srv/debs"
@@ -29,6 +32,7 @@ def digest(*recipe):
 
 
 def base_image(client):
+    """Returns the image's tag, and builds it with debootstrap unless the engine has it."""
     tag = f"nearload-test-base:{digest(SUITE, PACKAGES, DEBS, REPOSITORY)}"
     if not client.images.list(tag):
         with tempfile.TemporaryDirectory(prefix="nearload-base-") as folder:
@@ -43,19 +47,20 @@ def base_image(client):
 
 
 def keep_local_repository(root):
-    """The test hosts reach no mirror, yet they have to install Python's venv module and HAProxy."""
+    """Makes an apt repository in the image, since test hosts reach no mirror but must install venv and HAProxy."""
     (root / REPOSITORY).mkdir()
     entries = []
     for pattern in DEBS:
         (deb,) = (root / "var/cache/apt/archives").glob(pattern)
         data = deb.rename(root / REPOSITORY / deb.name).read_bytes()
-        place = f"Filename: ./{deb.name}\nSize: {len(data)}\nSHA256: {hashlib.sha256(data).hexdigest()}\n"
-        entries.append(run("dpkg-deb", "--field", root / REPOSITORY / deb.name) + place)
+        location = f"Filename: ./{deb.name}\nSize: {len(data)}\nSHA256: {hashlib.sha256(data).hexdigest()}\n"
+        entries.append(run("dpkg-deb", "--field", root / REPOSITORY / deb.name) + location)
     (root / REPOSITORY / "Packages").write_text("\n".join(entries))
     (root / "etc/apt/sources.list").write_text(f"deb [trusted=yes] file:/{REPOSITORY} ./\n")
 
 
 def wheels():
+    """Returns a folder with the wheels of nearload's dependencies, for the image's Python and glibc."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
     folder = CACHE / f"wheels-{digest(needs, PYTHON, GLIBC_MINOR)}"

@@ -19,9 +19,9 @@ from tests.nearload.deploy.images import ROOT, run
 
 pytestmark = [pytest.mark.docker, pytest.mark.alone, pytest.mark.timeout(900)]
 
-PATIENCE_S = 90
-MAX_ADDED_BYTES = 160e6
-HOT, NEAR = "warsaw", "frankfurt"
+WAIT_S = 90
+MAX_ADDED_BYTES = 160e6  # what the image may add to its base
+HOT, NEAR = "warsaw", "frankfurt"  # the site that the tests overload, and its nearest peer
 
 
 def compose_command():
@@ -33,6 +33,8 @@ def compose_command():
 
 
 class Project:
+    """One Compose project with a name of its own. Indexing it by service gives that service's container."""
+
     def __init__(self, engine, base, folder):
         self.engine, self.base, self.folder = engine, base, folder
         self.name = f"nearloadtest{secrets.token_hex(4)}"
@@ -70,7 +72,7 @@ class Project:
 
     def wait(self, condition, what):
         try:
-            return wait_until(condition, PATIENCE_S, what, interval=0.3)
+            return wait_until(condition, WAIT_S, what, interval=0.3)
         except TimeoutError as error:
             error.add_note(self.compose("logs", "--no-color", "--tail=15"))
             raise
@@ -124,7 +126,7 @@ def load(project):
     """150% of its capacity at the hot site, which spills to the near one. No request may fail."""
     project["load"].stop()
     project.wait_joined()
-    arrivals = schedule([Phase(4 * PATIENCE_S, {f"http://{project.address(HOT)}:8080/": 60})], poisson=False)
+    arrivals = schedule([Phase(4 * WAIT_S, {f"http://{project.address(HOT)}:8080/": 60})], poisson=False)
     with Load(arrivals) as load:
         wait_served_by_near(project, load)
         yield load
@@ -193,8 +195,8 @@ def test_a_second_service_is_reached_from_every_site_though_only_two_host_it(pro
             "chat": site in CHAT_SITES,
         }
         url = f"http://{project.address(site)}:8080"
-        assert fetch(f"{url}/chat/", timeout=PATIENCE_S).json()["site"] in {f"{host}-chat" for host in CHAT_SITES}
-        assert fetch(f"{url}/chatter", timeout=PATIENCE_S).json()["site"] in SITES
+        assert fetch(f"{url}/chat/", timeout=WAIT_S).json()["site"] in {f"{host}-chat" for host in CHAT_SITES}
+        assert fetch(f"{url}/chatter", timeout=WAIT_S).json()["site"] in SITES
 
 
 def test_the_daemons_measure_the_emulated_distances(project):
@@ -207,8 +209,8 @@ def test_the_daemons_measure_the_emulated_distances(project):
 
 
 def test_the_page_and_the_service_are_published_on_localhost_only(project):
-    ports = {port: places for port, places in project[HOT].ports.items() if places}
-    assert {place["HostIp"] for places in ports.values() for place in places} == {"127.0.0.1"}
+    ports = {port: bindings for port, bindings in project[HOT].ports.items() if bindings}
+    assert {binding["HostIp"] for bindings in ports.values() for binding in bindings} == {"127.0.0.1"}
     assert b"<html" in fetch(f"http://127.0.0.1:{ports['9090/tcp'][0]['HostPort']}/").body
     assert fetch(f"http://127.0.0.1:{ports['8080/tcp'][0]['HostPort']}/").json()["site"] in SITES
 
@@ -218,11 +220,11 @@ def test_peer_ports_demand_a_certificate(project, port):
     outsider = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     outsider.check_hostname, outsider.verify_mode = False, ssl.CERT_NONE
     with outsider.wrap_socket(socket.create_connection((project.address(HOT), port), 10)) as connection:
-        answer = b""
+        response = b""
         with contextlib.suppress(ssl.SSLError, ConnectionError):
             connection.sendall(b"GET / HTTP/1.1\r\nHost: x\r\n\r\n")
-            answer = connection.recv(100)
-    assert answer == b""
+            response = connection.recv(100)
+    assert response == b""
 
 
 def test_the_image_is_small_and_not_root(project):

@@ -1,4 +1,7 @@
-"""Host keys, against an SSH server that lets nobody in. So a login that is refused proves that its key was accepted."""
+"""Host key checks, against a local SSH server that refuses every user.
+
+So an authentication error shows that the client accepted the host's key and went on.
+"""
 
 import base64
 import hmac
@@ -36,8 +39,8 @@ def hashed(name, salt=b"s" * 20):
     return f"|1|{base64.b64encode(salt).decode()}|{base64.b64encode(hmac.digest(salt, name.encode(), 'sha1')).decode()}"
 
 
-class Certified(paramiko.Ed25519Key):
-    """ED, which shows a certificate in place of its public key."""
+class CertifiedKey(paramiko.Ed25519Key):
+    """The host key ED, presented as a certificate. The arguments can make the certificate invalid in several ways."""
 
     def __init__(self, signer=CA, name=b"localhost", kind=codec.SSHCertificateType.HOST, left_s=600, damaged=False):
         super().__init__(file_obj=io.StringIO(private(ED)))
@@ -51,7 +54,7 @@ class Certified(paramiko.Ed25519Key):
         return bytes(self.blob)
 
 
-class Server:
+class SshServer:
     def __init__(self, folder):
         self.file, self.certified = folder / ".ssh/known_hosts", None
         self.listener = socket.create_server(("127.0.0.1", 0))
@@ -70,8 +73,8 @@ class Server:
         with suppress(paramiko.SSHException, EOFError):
             transport.start_server(server=paramiko.ServerInterface())
 
-    def verdict(self, text=None, host="LocalHost", **ssh):
-        """`text` becomes the known_hosts file."""
+    def connection_error(self, text=None, host="LocalHost", **ssh):
+        """Connects once and returns the error. `text`, with its placeholders filled, becomes the known_hosts file."""
         if text is not None:
             keys = {"ed": ED, "ecdsa": ECDSA, "rsa": RSA, "other": OTHER, "ca": CA}
             words = {"host": self.name, "hashed": hashed(self.name), "port": self.port}
@@ -93,12 +96,12 @@ def server(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.delenv("SSH_AUTH_SOCK", raising=False)
     get_ssh_config.cache.clear()
-    server = Server(tmp_path)
+    server = SshServer(tmp_path)
     with server.listener:
         yield server
 
 
-ABOVE = [
+LINES_ABOVE = [
     "",
     "@cert-authority *.example {ca}\n",
     "@cert-authority * {ca}\n",
@@ -111,22 +114,22 @@ ABOVE = [
 ]
 
 
-@pytest.mark.parametrize("above", ABOVE)
+@pytest.mark.parametrize("above", LINES_ABOVE)
 def test_no_line_hides_the_hosts_below_it(server, above):
-    assert "does not match" in server.verdict(above + "{host} {other}\n")
+    assert "does not match" in server.connection_error(above + "{host} {other}\n")
     assert public(ED) not in server.file.read_text(errors="replace")
-    assert ACCEPTED in server.verdict(above + "{host} {ed}\n", accept_new_host_keys=False)
+    assert ACCEPTED in server.connection_error(above + "{host} {ed}\n", accept_new_host_keys=False)
 
 
 @pytest.mark.parametrize("names", ["{hashed}", "a.example,{host}", "[LOCAL*]:{port}", "[localhos?]:*,!b", " {host}\t "])
 def test_a_host_is_found_however_it_is_named(server, names):
-    assert "does not match" in server.verdict(names + " {other} a comment")
-    assert ACCEPTED in server.verdict(names + " {ed} a comment", accept_new_host_keys=False)
+    assert "does not match" in server.connection_error(names + " {other} a comment")
+    assert ACCEPTED in server.connection_error(names + " {ed} a comment", accept_new_host_keys=False)
 
 
 @pytest.mark.parametrize("text", ["{host} {rsa}", "{host} {ecdsa}", "{host} {other}\n{host} {ed}"])
 def test_any_key_on_file_will_do(server, text):
-    assert ACCEPTED in server.verdict(text, accept_new_host_keys=False)
+    assert ACCEPTED in server.connection_error(text, accept_new_host_keys=False)
 
 
 @pytest.mark.parametrize(
@@ -143,26 +146,26 @@ def test_any_key_on_file_will_do(server, text):
     ],
 )
 def test_a_host_that_cannot_be_recognised_is_not_new(server, text, cause):
-    assert cause in server.verdict(text)
+    assert cause in server.connection_error(text)
 
 
 @pytest.mark.parametrize("text", [None, "localhost {other}", "*,!{host} {other}\n", "# {host} {other}"])
 def test_a_new_host_is_remembered_on_a_line_of_its_own(server, text):
-    assert "new ones are not accepted" in server.verdict(text, accept_new_host_keys=False)
+    assert "new ones are not accepted" in server.connection_error(text, accept_new_host_keys=False)
     before = server.file.read_text().splitlines() if text else []
-    assert ACCEPTED in server.verdict()
+    assert ACCEPTED in server.connection_error()
     assert server.file.read_text().splitlines() == [*before, f"{server.name} {public(ED)}"]
 
 
 def test_a_certificate_from_a_listed_authority_is_enough(server):
-    server.certified = Certified()
-    assert ACCEPTED in server.verdict("@cert-authority * {ca}\n{host} {other}", accept_new_host_keys=False)
-    assert "revoked" in server.verdict("@cert-authority * {ca}\n@revoked * {ca}")
-    assert "revoked" in server.verdict("@cert-authority * {ca}\n@revoked * {ed}")
+    server.certified = CertifiedKey()
+    assert ACCEPTED in server.connection_error("@cert-authority * {ca}\n{host} {other}", accept_new_host_keys=False)
+    assert "revoked" in server.connection_error("@cert-authority * {ca}\n@revoked * {ca}")
+    assert "revoked" in server.connection_error("@cert-authority * {ca}\n@revoked * {ed}")
 
 
 @pytest.mark.parametrize(
-    "fault",
+    "flaw",
     [
         {"signer": OTHER},
         {"name": b"b.example"},
@@ -171,10 +174,10 @@ def test_a_certificate_from_a_listed_authority_is_enough(server):
         {"damaged": True},
     ],
 )
-def test_any_other_certificate_is_not(server, fault):
-    server.certified = Certified(**fault)
-    assert "no valid certificate" in server.verdict("@cert-authority * {ca}")
-    assert ACCEPTED in server.verdict("@cert-authority * {ca}\n{host} {ed}")
+def test_an_invalid_certificate_is_refused(server, flaw):
+    server.certified = CertifiedKey(**flaw)
+    assert "no valid certificate" in server.connection_error("@cert-authority * {ca}")
+    assert ACCEPTED in server.connection_error("@cert-authority * {ca}\n{host} {ed}")
 
 
 @pytest.mark.parametrize(
@@ -190,4 +193,4 @@ def test_any_other_certificate_is_not(server, fault):
 def test_the_users_ssh_config_is_followed_and_jump_hosts_are_checked(server, settings, file, name):
     server.write("config", f"Host alias\n{settings.format(port=server.port)}\n")
     server.write(file, f"@cert-authority *.example {public(CA)}\n{name or server.name} {public(OTHER)}\n")
-    assert "does not match" in server.verdict(host="alias")
+    assert "does not match" in server.connection_error(host="alias")

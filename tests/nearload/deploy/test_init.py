@@ -1,3 +1,5 @@
+"""`nearload init`: the config that it writes loads, and bad options write nothing."""
+
 import re
 from pathlib import Path
 

@@ -1,3 +1,5 @@
+"""What `nearload deploy` derives from an inventory before it reaches a host: configs, units and the wheel."""
+
 import io
 import subprocess
 import tomllib
@@ -66,7 +68,7 @@ def test_systemd_waits_longer_than_the_daemon_drains(load):
 
 
 @pytest.mark.parametrize(
-    ("settings", "holder"),
+    ("settings", "port_owner"),
     [
         ('listen = "[::]:443"', "nearload.socket"),
         ('listen = "a.example:80"', ""),
@@ -75,14 +77,14 @@ def test_systemd_waits_longer_than_the_daemon_drains(load):
         ('dataplane = {kind = "haproxy", instances = [{socket = "/run/own.sock"}]}', ""),
     ],
 )
-def test_systemd_holds_the_port_unless_it_has_a_name_or_the_operators_haproxy(load, settings, holder):
+def test_systemd_holds_the_port_unless_it_has_a_name_or_the_operators_haproxy(load, settings, port_owner):
     version = version_of(load(BACKEND + f'config.{settings}\nsites.a.host = "a"'))
-    assert f"Wants=network-online.target {holder}".strip() in version["unit"].splitlines()
-    assert ("ListenStream=[::]:443\n" in version["socket"]) == bool(version["socket"]) == holder.endswith("socket")
-    assert bool(version["haproxy_unit"]) == ("/run/nearload-haproxy/" in version["config"]) == ("haproxy" in holder)
+    assert f"Wants=network-online.target {port_owner}".strip() in version["unit"].splitlines()
+    assert ("ListenStream=[::]:443\n" in version["socket"]) == bool(version["socket"]) == port_owner.endswith("socket")
+    assert bool(version["haproxy_unit"]) == ("/run/nearload-haproxy/" in version["config"]) == ("haproxy" in port_owner)
 
 
-def test_a_package_of_the_first_release_gets_a_unit_that_it_can_run_under(load):
+def test_a_package_of_version_0_1_gets_a_unit_that_it_can_run_under(load):
     wheel = io.BytesIO()
     with zipfile.ZipFile(wheel, "w") as archive:
         archive.writestr("node/daemon.py", "")

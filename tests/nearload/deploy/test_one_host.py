@@ -1,4 +1,4 @@
-"""The life of one host, from the first release on. Each test starts where the one before it ended."""
+"""`nearload deploy` on one host, from version 0.1 on. Each test starts where the one before it ended."""
 
 import pytest
 
@@ -42,21 +42,21 @@ def serves(host, port):
         return False
 
 
-def test_a_failed_upgrade_gives_the_port_back_to_the_first_release(fleet, host):
+def test_a_failed_upgrade_gives_the_port_back_to_version_0_1(fleet, host):
     before = host.release(), host.sh("cat /etc/systemd/system/nearload*")
     host.sh("touch /etc/marked")
-    said = fleet.deploy(status=1)[SITE]
+    outcome = fleet.deploy(status=1)[SITE]
     host.sh("rm /etc/marked")
-    assert said.startswith("failed: the daemon exited; rolled back")
+    assert outcome.startswith("failed: the daemon exited; rolled back")
     assert (host.release(), host.sh("cat /etc/systemd/system/nearload*")) == before
-    assert serves(host, 80) and host.holders() == {}
+    assert serves(host, 80) and host.port_owners() == {}
 
 
-def test_after_the_upgrade_from_the_first_release_no_restart_refuses_a_connection(fleet, host):
+def test_after_the_upgrade_from_version_0_1_no_restart_refuses_a_connection(fleet, host):
     assert fleet.deploy()[SITE] == "upgraded (release, unit, socket)"
     with loaded({host.url(): 20}):
         host.sh("systemctl restart nearload")
-    assert list(host.holders()) == [SOCKET]
+    assert list(host.port_owners()) == [SOCKET]
 
 
 def test_the_venv_is_rebuilt_when_the_hosts_python_has_another_version(fleet, host):
@@ -69,9 +69,9 @@ def test_the_venv_is_rebuilt_when_the_hosts_python_has_another_version(fleet, ho
 
 
 def test_a_port_that_is_taken_is_rolled_back_and_a_free_one_is_moved_to(fleet, host):
-    said = fleet.deploy(status=1, config={"listen": f"0.0.0.0:{BACKEND_PORT}"})
+    outcome = fleet.deploy(status=1, config={"listen": f"0.0.0.0:{BACKEND_PORT}"})
     cause = f"cannot listen on 0.0.0.0:{BACKEND_PORT}: Address already in use"
-    assert said[SITE].startswith(f"failed: {SOCKET} did not start: {cause}; rolled back")
+    assert outcome[SITE].startswith(f"failed: {SOCKET} did not start: {cause}; rolled back")
     assert serves(host, 80)
     fleet.change(config={"listen": f"[::]:{NEW_PORT}"})
     assert fleet.deploy()[SITE] == "upgraded (config, socket)"
@@ -82,30 +82,30 @@ def test_a_port_that_is_taken_is_rolled_back_and_a_free_one_is_moved_to(fleet, h
 def test_the_port_goes_to_haproxy(fleet, host):
     fleet.change(config={"dataplane": {"kind": "haproxy"}})
     assert fleet.deploy()[SITE] == "upgraded (config, unit, socket, haproxy, haproxy unit)"
-    assert list(host.holders()) == [HAPROXY] and serves(host, NEW_PORT)
+    assert list(host.port_owners()) == [HAPROXY] and serves(host, NEW_PORT)
 
 
 def test_haproxy_checks_a_configuration_first_and_reloads_without_a_failed_request(fleet, host):
-    holders, process = host.holders(), host.process()
+    port_owners, process = host.port_owners(), host.process()
     with loaded({host.url(port=NEW_PORT): 20}):
-        said = fleet.deploy(status=1, config={"dataplane": {"user": "absent"}})
-        assert said[SITE].startswith("failed: haproxy -c") and "absent" in said[None]
+        outcome = fleet.deploy(status=1, config={"dataplane": {"user": "absent"}})
+        assert outcome[SITE].startswith("failed: haproxy -c") and "absent" in outcome[None]
         assert host.process() == process
         fleet.change(config={"timeouts": {"idle_s": 77}})
         assert fleet.deploy()[SITE] == "upgraded (config, haproxy)"
-    assert host.holders() == holders
+    assert host.port_owners() == port_owners
     assert not any("outdated" in warning for warning in host.status()["warnings"])
 
 
 def test_a_reload_that_haproxy_fails_is_rolled_back(fleet, host):
     before = host.sh("cat /etc/nearload/haproxy.cfg")
-    said = fleet.deploy(status=1, ready_timeout_s=8, config={"listen": f"0.0.0.0:{BACKEND_PORT}"})[SITE]
-    assert said.startswith("failed: HAProxy did not take its new configuration in 8 s; rolled back")
+    outcome = fleet.deploy(status=1, ready_timeout_s=8, config={"listen": f"0.0.0.0:{BACKEND_PORT}"})[SITE]
+    assert outcome.startswith("failed: HAProxy did not take its new configuration in 8 s; rolled back")
     assert host.sh("cat /etc/nearload/haproxy.cfg") == before
     wait_until(lambda: serves(host, NEW_PORT))
 
 
 def test_the_port_comes_back_from_haproxy(fleet, host):
     assert fleet.deploy(config={"dataplane": {"kind": "builtin"}})[SITE].startswith("upgraded")
-    assert list(host.holders()) == [SOCKET] and serves(host, NEW_PORT)
+    assert list(host.port_owners()) == [SOCKET] and serves(host, NEW_PORT)
     assert host.sh("find /etc/nearload /etc/systemd/system -name 'haproxy.cfg' -o -name 'nearload-*'") == ""

@@ -1,4 +1,4 @@
-"""`nearload deploy` against three hosts. The tests share them, and each leaves a working cluster, but for the last."""
+"""`nearload deploy` on three hosts. The tests share them, and each but the last leaves a working cluster."""
 
 import contextlib
 import subprocess
@@ -51,7 +51,7 @@ def next_release(fleet):
 
 @contextlib.contextmanager
 def spilling_from(host, *others):
-    """A load that its own backend cannot carry alone, and a light one at the others. No request may fail."""
+    """Overloads `host` until it relays, with a light load at the others. No request may fail within the block."""
     with loaded({host.url(): 45, **{other.url(): 5 for other in others}}) as load:
 
         def relayed():
@@ -63,7 +63,7 @@ def spilling_from(host, *others):
 
 @contextlib.contextmanager
 def watching_readiness(fleet):
-    """Gives the sets of sites that were seen not ready together."""
+    """Yields a set that collects each group of sites that were seen not ready at the same time."""
     seen, done = set(), threading.Event()
 
     def watch():
@@ -87,16 +87,16 @@ def test_an_unreachable_host_does_not_stop_the_first_install(fleet):
 
 
 def test_haproxy_is_installed_and_steered_where_a_site_asks_for_it(fleet):
-    assert [list(host.holders()) for host in fleet] == [["nearload.socket"]] * 2 + [["nearload-haproxy.service"]]
+    assert [list(host.port_owners()) for host in fleet] == [["nearload.socket"]] * 2 + [["nearload-haproxy.service"]]
     host = fleet.hosts[C]
     assert host.status()["dataplane"] == "haproxy"
-    wait_until(lambda: fetch(host.url()).headers["X-Site"] == "c", 60, "an answer through HAProxy")
+    wait_until(lambda: fetch(host.url()).headers["X-Site"] == "c", 60, "a response through HAProxy")
     assert not host.succeeds("systemctl is-enabled haproxy || systemctl is-active haproxy")
     assert not fleet.hosts[A].succeeds("which haproxy")
 
 
 def test_a_service_is_reached_from_a_site_that_only_sends_and_its_backend_is_guarded(fleet):
-    wait_until(lambda: fetch(fleet.hosts[A].url("/chat/")).headers["X-Site"] == "chat", 60, "an answer from chat")
+    wait_until(lambda: fetch(fleet.hosts[A].url("/chat/")).headers["X-Site"] == "chat", 60, "a response from chat")
     assert [fleet.hosts[name].status()["services"]["chat"]["hosted"] for name in (A, B)] == [False, True]
     nowhere = {"services": {"chat": {"backend": {"urls": ["unix:/run/absent.sock"]}}}}
     before = fleet.hosts[B].process()
@@ -123,8 +123,8 @@ def test_the_daemon_is_confined_and_its_secrets_are_private(fleet):
 
 def test_a_second_run_changes_nothing(fleet):
     before = [host.state() for host in fleet]
-    said = fleet.deploy()
-    assert [said[name] for name in NAMES] == ["unchanged"] * 3
+    outcomes = fleet.deploy()
+    assert [outcomes[name] for name in NAMES] == ["unchanged"] * 3
     assert [host.state() for host in fleet] == before
 
 
@@ -143,14 +143,14 @@ def test_a_changed_host_key_is_refused(fleet):
 def test_a_config_that_one_host_refuses_restarts_no_site(fleet):
     before = [host.process() for host in fleet]
     wrong = {C: {"config": {"listen_tls": {"cert": "absent.pem", "key": "absent.key"}}}}
-    said = fleet.deploy(status=1, config={"log_level": "warning"}, sites=wrong)
-    assert "absent" in said[C] and said[A].startswith("not upgraded")
+    outcomes = fleet.deploy(status=1, config={"log_level": "warning"}, sites=wrong)
+    assert "absent" in outcomes[C] and outcomes[A].startswith("not upgraded")
     assert [host.process() for host in fleet] == before
 
 
 def test_a_site_that_restarts_but_loses_its_peers_is_rolled_back(fleet):
-    said = fleet.deploy(f"--only={B}", status=1, ready_timeout_s=12, config={"cluster": "misspelt"})
-    assert "reaches no peer" in said[B] and "rolled back" in said[B]
+    outcomes = fleet.deploy(f"--only={B}", status=1, ready_timeout_s=12, config={"cluster": "misspelt"})
+    assert "reaches no peer" in outcomes[B] and "rolled back" in outcomes[B]
     assert fleet.hosts[B].status()["cluster"] == "nearload"
     fleet.wait_joined()
 
@@ -168,11 +168,11 @@ def test_a_failed_upgrade_stops_and_rolls_every_site_back(fleet, next_release):
     releases, untouched = [host.release() for host in fleet], fleet.hosts[C].process()
     fleet.hosts[B].sh("touch /etc/marked")
     with loaded({host.url(): 5 for host in fleet}), watching_readiness(fleet) as seen:
-        said = fleet.deploy(status=1, package=next_release)
+        outcomes = fleet.deploy(status=1, package=next_release)
     fleet.hosts[B].sh("rm /etc/marked")
-    assert said[A].startswith("rolled back") and said[C].startswith("not upgraded")
-    assert said[B].startswith("failed: the daemon exited; rolled back")
-    assert "this release does not run here" in said[None]
+    assert outcomes[A].startswith("rolled back") and outcomes[C].startswith("not upgraded")
+    assert outcomes[B].startswith("failed: the daemon exited; rolled back")
+    assert "this release does not run here" in outcomes[None]
     assert seen == {frozenset(), frozenset({A}), frozenset({B})}
     assert [host.release() for host in fleet] == releases
     assert fleet.hosts[C].process() == untouched
@@ -180,10 +180,10 @@ def test_a_failed_upgrade_stops_and_rolls_every_site_back(fleet, next_release):
 
 
 def test_an_upgrade_goes_host_by_host_and_loses_no_request(fleet, next_release):
-    old, holders = fleet.hosts[A].release(), [host.holders() for host in fleet]
+    old, port_owners = fleet.hosts[A].release(), [host.port_owners() for host in fleet]
     with spilling_from(*fleet), watching_readiness(fleet) as seen:
-        said = fleet.deploy(f"--only={B}", f"--only={C}", package=next_release)
-    assert (said[B], said[C]) == ("upgraded (release)", "upgraded (release)")
+        outcomes = fleet.deploy(f"--only={B}", f"--only={C}", package=next_release)
+    assert (outcomes[B], outcomes[C]) == ("upgraded (release)", "upgraded (release)")
     assert seen == {frozenset(), frozenset({B}), frozenset({C})}
     assert fleet.hosts[A].release() == old != fleet.hosts[B].release()
 
@@ -195,7 +195,7 @@ def test_an_upgrade_goes_host_by_host_and_loses_no_request(fleet, next_release):
         deployment.kill()
         wait_until(lambda: fleet.hosts[A].succeeds("flock --nonblock /opt/nearload true"), 90, interval=0.5)
     assert fleet.hosts[A].is_ready() and fleet.hosts[A].release() == fleet.hosts[B].release()
-    assert [host.holders() for host in fleet] == holders
+    assert [host.port_owners() for host in fleet] == port_owners
     fleet.wait_joined()
 
 
@@ -204,8 +204,8 @@ def test_the_ca_is_replaced_under_traffic_without_a_restart(fleet):
     with spilling_from(*fleet):
         certs.rotate_ca(folder)
         assert fleet.deploy(f"--only={A}")[A] == "updated (CA)"
-        said = fleet.deploy()
-        assert (said[A], said[B]) == ("updated (certificate)", "updated (CA, certificate)")
+        outcomes = fleet.deploy()
+        assert (outcomes[A], outcomes[B]) == ("updated (certificate)", "updated (CA, certificate)")
         assert certs.not_yet_renewed(folder) == []
         certs.retire_old_cas(folder)
         assert fleet.deploy()[C] == "updated (CA)"
@@ -217,11 +217,11 @@ def test_the_ca_is_replaced_under_traffic_without_a_restart(fleet):
 
 def test_uninstall_removes_only_what_was_deployed(fleet):
     fleet.hosts[A].sh("echo mine >/etc/nearload/own.pem")
-    said = fleet.deploy("--uninstall", "--yes")
-    assert [said[name] for name in NAMES] == ["removed"] * 3
+    outcomes = fleet.deploy("--uninstall", "--yes")
+    assert [outcomes[name] for name in NAMES] == ["removed"] * 3
     assert fleet.hosts[A].sh("ls /etc/nearload; rm -r /etc/nearload") == "own.pem"
     for host in fleet:
         assert host.sh("find /etc /opt /usr/local -name '*nearload*'") == ""
         assert not host.succeeds("getent passwd nearload || getent group nearload")
-        assert not host.is_ready() and host.holders() == {}
+        assert not host.is_ready() and host.port_owners() == {}
     assert fleet.deploy("--uninstall", "--yes")[B] == "absent"
