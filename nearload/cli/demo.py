@@ -15,7 +15,7 @@ from gossip.names import check_name
 from nearload.cli.file_options import reads_files
 from nearload.inputs.reading import Reading
 from nearload.lab.demo import view
-from nearload.lab.demo.tour import SCRIPT_S, DemoScript, Frame, run_demo
+from nearload.lab.demo.script import SCRIPT_S, DemoScript, Frame, run_demo
 from nearload.lab.places.geography import choose_sites
 from nearload.lab.rig.processes import ProcessFailed
 from nearload.reports.terminal import plain

@@ -33,7 +33,7 @@ def command(
     out: Annotated[Path, typer.Option(help="The folder for NAME.csv and NAME.png.")] = Path("results"),
 ) -> None:
     """Repeat an experiment of the paper: convergence, scaling or anarchy."""
-    from nearload.lab.experiments.running import Settings
+    from nearload.lab.experiments.harness import Settings
 
     counts = _parse_sizes(sizes) if sizes is not None else (QUICK_SIZES if quick else SIZES)[name]
     measured = read_all(latency, reading).matrix if latency else None

@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 from nearload import UserError, read_latency
 from nearload.cli import bench_solve, demo, experiment, simulate, solve
 from nearload.lab.experiments.convergence import LOADS, PAPER, SMALL
+from nearload.lab.experiments.harness import iterations_to, mine_errors, optimum_of
 from nearload.lab.experiments.instances import MEASURED, Case, peak_case
-from nearload.lab.experiments.running import iterations_to, mine_errors, optimum_of
 from nearload.lab.rig.releases import FIRST_RELEASE, RevisionMissing
 from nearload.results import write_csv
 

@@ -6,7 +6,7 @@ from rich.console import Group, RenderableType
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from nearload.lab.demo.tour import BACKEND, CALM_USE, CAPACITY_PER_S, HOT_USE, LOCAL, Act, DemoScript, Frame
+from nearload.lab.demo.script import BACKEND, CALM_USE, CAPACITY_PER_S, HOT_USE, LOCAL, Act, DemoScript, Frame
 from nearload.lab.traffic.load import NOTABLE_LAG_MS, RequestRecord, summarise
 from nearload.reports.status_view import share_text, use_text
 from nearload.reports.terminal import figure, percent, plain, table

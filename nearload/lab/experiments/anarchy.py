@@ -7,8 +7,8 @@ import numpy as np
 
 from coordinator.offline.nash import play_rounds
 from coordinator.offline.problem import Problem
+from nearload.lab.experiments.harness import Settings, optimum_of, show, spread, with_progress
 from nearload.lab.experiments.instances import HOMOGENEOUS, MEASURED, Case, networks, spread_cases
-from nearload.lab.experiments.running import Settings, optimum_of, show, spread, with_progress
 from nearload.reports.terminal import table
 from nearload.results import new_figure, save_figure, write_csv
 from nearload.solving import solve

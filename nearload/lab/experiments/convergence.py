@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearload.lab.experiments.instances import Case, networks, peak_case, spread_cases
-from nearload.lab.experiments.running import (
+from nearload.lab.experiments.harness import (
     GOALS,
     MEANINGS,
     Settings,
@@ -18,6 +17,7 @@ from nearload.lab.experiments.running import (
     spread,
     with_progress,
 )
+from nearload.lab.experiments.instances import Case, networks, peak_case, spread_cases
 from nearload.reports.terminal import ABSENT, table
 from nearload.results import new_figure, save_figure, write_csv
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from rich.console import Console
 
-from nearload.lab.experiments.running import show
+from nearload.lab.experiments.harness import show
 from nearload.lab.rig import releases
 from nearload.reports.terminal import ABSENT, table
 from node.errors import UserError

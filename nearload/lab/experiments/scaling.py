@@ -2,8 +2,7 @@
 
 import itertools
 
-from nearload.lab.experiments.instances import Case, networks, peak_case
-from nearload.lab.experiments.running import (
+from nearload.lab.experiments.harness import (
     GOALS,
     MEANINGS,
     Settings,
@@ -13,6 +12,7 @@ from nearload.lab.experiments.running import (
     show,
     with_progress,
 )
+from nearload.lab.experiments.instances import Case, networks, peak_case
 from nearload.reports.terminal import table
 from nearload.results import new_figure, save_figure, write_csv
 

@@ -12,8 +12,8 @@ from functools import partial
 from coordinator.model.arrays import Floats
 from coordinator.offline.problem import Problem
 from nearload.lab.experiments.full_program import full_program
+from nearload.lab.experiments.harness import show, with_progress
 from nearload.lab.experiments.instances import Case, networks, peak_case
-from nearload.lab.experiments.running import show, with_progress
 from nearload.reports.terminal import table
 from nearload.solving import Method, solve
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from nearload.lab.demo.tour import DemoScript
+from nearload.lab.demo.script import DemoScript
 from nearload.lab.places.cities import round_trip_ms
 from nearload.lab.rig.ports import accepts
 from nearload.lab.rig.processes import NEARLOAD, wait_until
