@@ -12,12 +12,15 @@ from nearload.inputs.matrix import MAX_SITES
 from nearload.inputs.reading import Reading
 from node.errors import UserError
 
-MAX_FULL_PROGRAM_SITES = 1000
+MAX_FULL_PROGRAM_SITES = 1000  # the baseline has a variable for every pair of sites
+# The default numbers of sites in the small and the large runs, for each cost model.
 LINEAR_SITES, LINEAR_LARGE = 300, 3000
 QUEUE_SITES, QUEUE_LARGE = 100, 1000
 
 
-class Method(StrEnum):
+class SolverMethod(StrEnum):
+    """The values of `--method`. Typer needs an enum for the choices of a repeatable option."""
+
     OPTIMAL = "optimal"
     MINE = "mine"
     SELFISH = "selfish"
@@ -44,14 +47,14 @@ def command(
     ] = None,
     repeats: Annotated[int, typer.Option(min=1, help="Runs beside Clarabel, and instances of queues.")] = 3,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the instances.")] = 0,
-    method: Annotated[list[Method] | None, typer.Option(help="For queues, only this one. Repeat it.")] = None,
+    method: Annotated[list[SolverMethod] | None, typer.Option(help="For queues, only this one. Repeat it.")] = None,
     against: Annotated[
         str | None, typer.Option(metavar="REVISION", help="For queues, also run this git revision of nearload.")
     ] = None,
     limit: Annotated[int, typer.Option(min=1, help="Seconds of processor time that a run with queues may take.")] = 120,
 ) -> None:
     """Time the solvers: with the linear model beside Clarabel on the full program, and with queues."""
-    from nearload.lab.experiments import queue_speed, solver_speed
+    from nearload.lab.experiments import queue_speed, solver_speed  # here, so that help works without the solvers
 
     if against and only == "linear":
         raise UserError("--against compares the queue model, which --only linear leaves out")
@@ -64,4 +67,4 @@ def command(
             solver_speed.large(measured, large or LINEAR_LARGE, seed)
     if only != "linear":
         sizes = sites or QUEUE_SITES, QUEUE_LARGE if large is None else large
-        queue_speed.compare(method or list(Method), *sizes, repeats, seed, against, limit)
+        queue_speed.compare(method or list(SolverMethod), *sizes, repeats, seed, against, limit)

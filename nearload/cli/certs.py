@@ -1,4 +1,8 @@
-"""`nearload certs`."""
+"""`nearload certs`: a small certificate authority for the mutual TLS between sites. The work is in `nearload/certs.py`.
+
+A site gets its certificate from `issue`, or from `request` and `sign` if its key must never leave its machine.
+`rotate-ca` and `retire-ca` replace the CA in two stages, between which both CAs are trusted.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -10,7 +14,7 @@ from nearload.safe_write import PUBLIC, write_whole
 from node.errors import UserError
 from node.tls.certificates import check_issued, common_name, read_certificates, read_pem
 
-MAX_DAYS = 36_500
+MAX_DAYS = 36_500  # a century
 
 command = typer.Typer(no_args_is_help=True, help="Make a cluster's CA and its sites' certificates.")
 
@@ -49,7 +53,7 @@ def request(
 ) -> None:
     """At a site: make a signing request, and a key if there is none."""
     path = certs.make_request(folder, name)
-    print(f"wrote {path}: send it to the keeper of the CA. The key {path.with_suffix('.key')} stays here.")
+    print(f"wrote {path}: send it to whoever holds the CA. The key {path.with_suffix('.key')} stays here.")
 
 
 @command.command()

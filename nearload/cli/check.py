@@ -1,4 +1,4 @@
-"""`nearload check`."""
+"""`nearload check`: validates a config as `nearload run` would load it, like `nginx -t`."""
 
 import json
 import sys
@@ -19,7 +19,7 @@ def command(
     """Check a config and the certificates that it names, without opening any port."""
     config = load_config(path)
     credentials = Credentials(config.tls, config.name) if config.tls else None
-    make_plane(config, credentials)
+    make_plane(config, credentials)  # never started: building the data plane checks the settings that it uses
     for warning in credentials.warnings() if credentials else ():
         print(f"nearload: warning: {warning}", file=sys.stderr)
     print(json.dumps(config.model_dump(mode="json"), indent=2) if show else f"the config of {config.name!r} is valid")

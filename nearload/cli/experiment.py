@@ -1,4 +1,4 @@
-"""`nearload experiment`: the paper's tables and figure, with our results beside them."""
+"""`nearload experiment`: repeats one of the paper's experiments, which are in `nearload/lab/experiments/`."""
 
 import importlib
 import os
@@ -14,7 +14,7 @@ from nearload.inputs.reading import Reading
 from nearload.results import new_figure
 from node.errors import UserError
 
-TABLE_SIZES = (20, 30, 50, 100, 200, 300)
+TABLE_SIZES = (20, 30, 50, 100, 200, 300)  # the numbers of sites in the paper's tables
 SIZES = {"convergence": TABLE_SIZES, "scaling": (500, 1000, 2000, 3000), "anarchy": TABLE_SIZES}
 QUICK_SIZES = {"convergence": (20,), "scaling": (50, 100), "anarchy": (20,)}
 
@@ -33,7 +33,7 @@ def command(
     out: Annotated[Path, typer.Option(help="The folder for NAME.csv and NAME.png.")] = Path("results"),
 ) -> None:
     """Repeat an experiment of the paper: convergence, scaling or anarchy."""
-    from nearload.lab.experiments.harness import Settings
+    from nearload.lab.experiments.harness import ExperimentSettings  # here, so that help works without the solvers
 
     counts = _parse_sizes(sizes) if sizes is not None else (QUICK_SIZES if quick else SIZES)[name]
     measured = read_all(latency, reading).matrix if latency else None
@@ -44,10 +44,9 @@ def command(
     if not os.access(out, os.W_OK):
         raise UserError(f"{out}: cannot write in this folder")
     plot = _can_plot()
-    importlib.import_module(f"nearload.lab.experiments.{name}").run(
-        Settings(measured, counts, repeats, seed, out, plot)
-    )
-    print(f"\nWrote {out / name}.csv" + f" and {out / name}.png" * plot)
+    experiment = importlib.import_module(f"nearload.lab.experiments.{name}")
+    experiment.run(ExperimentSettings(measured, counts, repeats, seed, out, plot))
+    print(f"\nWrote {out / name}.csv" + (f" and {out / name}.png" if plot else ""))
 
 
 def _parse_sizes(text: str) -> tuple[int, ...]:

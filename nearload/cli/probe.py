@@ -1,4 +1,8 @@
-"""`nearload probe`."""
+"""`nearload probe`: times round trips to this site's peers under rising background traffic, and prints the result.
+
+It runs beside a daemon, takes the peers from that daemon's status, and connects to them with the site's certificate.
+The measurement and the statistics are in `nearload/lab/probe/`.
+"""
 
 import dataclasses
 import json
@@ -12,7 +16,7 @@ import uvloop
 from rich.console import Console
 
 from nearload.cli.options import ConfigPath
-from nearload.lab.probe.analysis import Step, analyse
+from nearload.lab.probe.analysis import ProbeStep, analyse
 from nearload.lab.probe.measuring import measure
 from nearload.reports.status_view import admin_url, read_status
 from nearload.reports.terminal import ABSENT, figure, percent, plain, table
@@ -22,12 +26,12 @@ from node.config.fields import HostPort
 from node.errors import UserError
 from node.tls.credentials import Credentials
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of the JSON output
 PAPER_STEPS_KB_S = "10,20,50,100,200,500,1000,2000"
-PAPER_NEIGHBOURS = 5
+PAPER_NEIGHBOURS = 5  # the peers that each site probed in the paper
 MAX_STEPS = 16
 MAX_PEERS = 50
-MAX_STEP_KB_S = 5000
+MAX_STEP_KB_S = 5000  # below the rate at which a daemon rejects probe traffic
 
 
 def command(
@@ -38,7 +42,7 @@ def command(
     steps: Annotated[str, typer.Option(metavar="KB_S,...", help="Traffic to each peer, in kB/s.")] = PAPER_STEPS_KB_S,
     cap: Annotated[float, typer.Option(metavar="KB_S", help="The most to send to all peers together.")] = 10_000,
     samples: Annotated[int, typer.Option(min=2, max=1000, help="Round trips for each peer and step.")] = 100,
-    interval_ms: Annotated[int, typer.Option(min=5, max=1000, help="The least time between two of them.")] = 50,
+    interval_ms: Annotated[int, typer.Option(min=5, max=1000, help="The least time between two samples.")] = 50,
     seed: Annotated[int | None, typer.Option(help="Makes the choice of peers repeatable.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the results as JSON.")] = False,
 ) -> None:
@@ -49,15 +53,17 @@ def command(
     addresses = _choose_peers(settings, read_status(admin_url(settings.admin_listen)), peer, random.Random(seed))
     errors = Console(stderr=True, highlight=False, soft_wrap=True)
 
-    def tell(line: str) -> None:
+    def report(line: str) -> None:
         errors.print(plain(line))
 
     allowed = [rate for rate in rates if rate * len(addresses) <= cap]
     if len(allowed) < 2:
         raise UserError(f"--cap {cap:g} kB/s leaves fewer than two steps for {len(addresses)} peers")
     if allowed != rates:
-        tell(f"stopping at {allowed[-1]:g} kB/s to each of {len(addresses)} peers, to keep within --cap {cap:g}")
-    results = analyse(allowed, uvloop.run(measure(addresses, credentials, allowed, samples, interval_ms / 1000, tell)))
+        report(f"stopping at {allowed[-1]:g} kB/s to each of {len(addresses)} peers, to keep within --cap {cap:g}")
+    results = analyse(
+        allowed, uvloop.run(measure(addresses, credentials, allowed, samples, interval_ms / 1000, report))
+    )
     if as_json:
         described = [dataclasses.asdict(step) for step in results]
         print(json.dumps({"format": FORMAT_VERSION, "site": settings.name, "steps": described}, indent=2))
@@ -78,6 +84,7 @@ def _parse_steps(text: str) -> list[float]:
 
 
 def _choose_peers(config: Config, status: Status, asked: list[str] | None, rng: random.Random) -> dict[str, HostPort]:
+    """Return the address of each peer that was `asked` for, or else of a random few of the live peers."""
     if status["name"] != config.name:
         raise UserError(f"the daemon at {config.admin_listen} is {status['name']!r}, but the config is {config.name!r}")
     alive = {
@@ -96,7 +103,7 @@ def _choose_peers(config: Config, status: Status, asked: list[str] | None, rng: 
     return {name: overrides.get(name) or HostPort.parse(alive[name]) for name in names}
 
 
-def _print_tables(steps: Sequence[Step]) -> None:
+def _print_tables(steps: Sequence[ProbeStep]) -> None:
     console = Console(highlight=False)
     console.print("Change of the mean round trip from the first step, over all peers", style="bold")
     summary = table("traffic\nkB/s", "achieved\nkB/s", "μ", "σ", "lost\nsamples", "ANOVA: peers\nunaffected", labels=0)

@@ -1,4 +1,4 @@
-"""`nearload status`."""
+"""`nearload status`: fetches `/status` from a daemon's admin API, and prints it with `reports/status_view.py`."""
 
 import json
 import re
@@ -13,7 +13,7 @@ from node.config import Config, load_config
 from node.config.fields import HostPort
 from node.errors import UserError
 
-UNLIMITED_WIDTH = 240
+PIPE_WIDTH = 240  # columns when the output is not a terminal, so that no site's line wraps
 
 
 def command(
@@ -29,14 +29,14 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print the daemon's /status as it is.")] = False,
 ) -> None:
     """Show the cluster as a running daemon sees it."""
-    url = _url(address, config)
+    url = _choose_url(address, config)
     status = read_status(url, service)
     if as_json:
         print(json.dumps(status, indent=2))
         return
     console = Console(highlight=False)
     if not console.is_terminal:
-        console.width = UNLIMITED_WIDTH  # so that a pipe gets one line for each site
+        console.width = PIPE_WIDTH
     try:
         parts = list(describe(status, console.width, why))
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -45,7 +45,8 @@ def command(
         console.print(part)
 
 
-def _url(address: str | None, config: Path | None) -> str:
+def _choose_url(address: str | None, config: Path | None) -> str:
+    """Return the admin API's base URL: from the argument, from a config, or else the default."""
     if address is None:
         return admin_url(load_config(config).admin_listen if config else Config.model_fields["admin_listen"].default)
     if config:

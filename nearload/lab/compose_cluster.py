@@ -1,7 +1,8 @@
-"""What the containers of docker-compose.yml run: this module with `setup`, `site NAME` or `load MINUTES`.
+"""The entry point of the containers in docker-compose.yml. Its arguments are `setup`, `site NAME` or `load MINUTES`.
 
-Each site's container holds a delay relay for each of its peers. So a daemon dials the real name of the peer's
-container, and a container that is gone or has moved looks to it as it would without the emulation.
+To emulate distance, each site's container also runs a delay relay (a TCP proxy that adds latency, `rig/delay.py`) for
+each of its peers. Since the relay is at the receiving end, a daemon connects to the real name of the peer's container,
+and a container that has stopped or moved looks just as it would without the emulation.
 """
 
 import contextlib
@@ -21,24 +22,28 @@ from nearload.lab.traffic.load import Phase, run_load, schedule, summarise
 from nearload.safe_write import PRIVATE, write_whole
 
 SITES = ("warsaw", "frankfurt", "london", "montreal", "tokyo")
-ROUND_TRIPS_MS = (  # round figures, of the size that these distances give
+ROUND_TRIPS_MS = (  # in the order of SITES; rounded, but realistic for these cities
     (0, 20, 30, 110, 220),
     (20, 0, 15, 95, 230),
     (30, 15, 0, 80, 220),
     (110, 95, 80, 0, 160),
     (220, 230, 220, 160, 0),
 )
-CA_FOLDER, SITES_FOLDER = Path("/var/lib/nearload"), Path("/etc/nearload")
+CA_FOLDER = Path("/var/lib/nearload")
+SITES_FOLDER = Path("/etc/nearload")
 PORTS = {"peer": 7946, "relay": 7947}
-FIRST_DELAYED_PORTS = {"peer": 17_000, "relay": 18_000}
+FIRST_DELAYED_PORTS = {"peer": 17_000, "relay": 18_000}  # a delay relay listens on this plus the index of its origin
 WORKERS = 4  # with the backends' 100 ms of work, 40 requests a second
-CALM_RATE, HOT_RATE = 6.0, 60.0
-PHASE_S = 30
-CHAT_SITES, CHAT_PREFIX, CHAT_RATE = ("london", "montreal"), "/chat/", 2.0
+NORMAL_REQUESTS_PER_S = 6.0
+HOT_REQUESTS_PER_S = 60.0
+PHASE_S = 30  # for how long each site is hot
+CHAT_SITES = ("london", "montreal")  # the only sites with a backend for the second service
+CHAT_PREFIX = "/chat/"
+CHAT_REQUESTS_PER_S = 2.0
 
 
 def set_up() -> None:
-    """Keeps the CA and the keys of an earlier start, and renews the certificates."""
+    """Write each site's certificate and config. The CA, keys and configs of an earlier start are kept."""
     if not (CA_FOLDER / "ca.pem").exists():
         certs.make_ca(CA_FOLDER)
     for name in SITES:
@@ -73,11 +78,12 @@ def _config(name: str) -> dict[str, Any]:
 
 
 def _delayed_port(kind: str, origin: str) -> int:
+    """Return the port on which every site takes delayed "peer" or "relay" connections from `origin`."""
     return FIRST_DELAYED_PORTS[kind] + SITES.index(origin)
 
 
 def run_site(name: str) -> None:
-    """Starts the relays, then becomes the daemon, so that the container's signals reach it."""
+    """Start the delay relays, then exec the daemon, so that the container's signals reach it."""
     links = [
         f"0.0.0.0:{_delayed_port(kind, origin)},127.0.0.1:{port},{round_trip_ms / 2}"
         for origin, round_trip_ms in zip(SITES, ROUND_TRIPS_MS[SITES.index(name)], strict=True)
@@ -89,15 +95,16 @@ def run_site(name: str) -> None:
 
 
 def send_load(minutes: float) -> None:
-    """Makes each site hot in turn."""
+    """Send requests to every site, and overload one site after another."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     end = time.monotonic() + minutes * 60
     with contextlib.suppress(KeyboardInterrupt):
         for seed, hot in enumerate(itertools.cycle(SITES)):
             if time.monotonic() >= end:
                 return
-            rates = {f"http://{name}:8080/": HOT_RATE if name == hot else CALM_RATE for name in SITES}
-            rates |= {f"http://{name}:8080{CHAT_PREFIX}": CHAT_RATE for name in SITES}
+            rates = {f"http://{name}:8080/": NORMAL_REQUESTS_PER_S for name in SITES}
+            rates[f"http://{hot}:8080/"] = HOT_REQUESTS_PER_S
+            rates |= {f"http://{name}:8080{CHAT_PREFIX}": CHAT_REQUESTS_PER_S for name in SITES}
             summary = summarise(run_load(schedule([Phase(PHASE_S, rates)], seed=seed)))
             mean = "" if summary.mean_ms is None else f", mean {summary.mean_ms:.0f} ms"
             print(f"{hot} was hot: {summary.requests} requests, {summary.failed} failed{mean}")

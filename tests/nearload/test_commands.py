@@ -1,3 +1,5 @@
+"""The offline commands: `nearload solve`, `nearload experiment` and `nearload bench solve`."""
+
 import csv
 import json
 import os
@@ -24,6 +26,7 @@ QUEUES, LINEAR = ([*LATENCY, "--sites", EXAMPLES / name] for name in ("sites.csv
 
 
 def run(module, *arguments):
+    """Run the command of a module of `nearload.cli` in this process. It must succeed."""
     app = typer.Typer()
     app.command()(module.command)
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
@@ -38,14 +41,14 @@ def solved(*arguments):
 @pytest.mark.parametrize("method", ["optimal", "mine", "selfish"])
 @pytest.mark.parametrize(("files", "replicas"), [(QUEUES, 1), (LINEAR, 1), (LINEAR, 2)])
 def test_json_has_rows_that_give_the_loads(files, replicas, method):
-    answer = solved(*files, "--method", method, "--replicas", replicas)
-    assert answer["sites"][-1] == "São Paulo" and answer["demand"][0] in (240, 1200)
-    assert np.dot(answer["demand"], answer["fractions"]) * replicas == pytest.approx(answer["loads"])
-    assert answer["iterations"] > 0 and answer["total_cost"] > 0 and answer["converged"]
-    assert answer["price_of_anarchy"] > 1 if method == "selfish" else answer["gap"] <= 1e-4
+    solution = solved(*files, "--method", method, "--replicas", replicas)
+    assert solution["sites"][-1] == "São Paulo" and solution["demand"][0] in (240, 1200)
+    assert np.dot(solution["demand"], solution["fractions"]) * replicas == pytest.approx(solution["loads"])
+    assert solution["iterations"] > 0 and solution["total_cost"] > 0 and solution["converged"]
+    assert solution["price_of_anarchy"] > 1 if method == "selfish" else solution["gap"] <= 1e-4
 
 
-def test_the_table_and_the_picture(tmp_path):
+def test_solve_prints_a_table_and_draws_a_picture(tmp_path):
     output = run(solve, *QUEUES, "--plot", tmp_path / "plan.png").stdout
     assert "Warsaw 55%, Frankfurt 29%, London 15%" in output and "overload" in output and "-16.7" in output
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
@@ -59,11 +62,11 @@ def test_an_early_stop_is_reported_with_both_bounds():
 
 def test_tasks_set_the_load_of_their_site(tmp_path):
     (tmp_path / "tasks.csv").write_text("task,site,size\nx,London,500\ny,london,300\n")
-    answer = solved(*LINEAR, "--tasks", tmp_path / "tasks.csv", "--replicas", 2)
-    assert answer["demand"] == [1200, 100, 800, 250, 400]
-    given = [sum(task["size"] for task in answer["tasks"] if site in task["runs_at"]) for site in answer["sites"]]
+    solution = solved(*LINEAR, "--tasks", tmp_path / "tasks.csv", "--replicas", 2)
+    assert solution["demand"] == [1200, 100, 800, 250, 400]
+    given = [sum(task["size"] for task in solution["tasks"] if site in task["runs_at"]) for site in solution["sites"]]
     assert sum(given) == 1600
-    assert answer["rounding_error"] == pytest.approx(np.abs(given - 1600 * np.array(answer["fractions"][2])).sum())
+    assert solution["rounding_error"] == pytest.approx(np.abs(given - 1600 * np.array(solution["fractions"][2])).sum())
 
 
 def test_overload_and_unused_sites_are_warned_of(tmp_path):
@@ -75,9 +78,9 @@ def test_overload_and_unused_sites_are_warned_of(tmp_path):
 def test_a_site_close_to_capacity_has_its_true_latency_and_a_warning(tmp_path):
     (tmp_path / "sites.csv").write_text("name,rate,service_ms,concurrency\nLondon,66.6,60,4\n")
     result = run(solve, *LATENCY, "--sites", tmp_path / "sites.csv", "--json")
-    answer = json.loads(result.stdout)
-    assert "use is above 98% at London" in result.stderr and answer["near_capacity"] == ["London"]
-    assert [answer["mean_latency_ms"], *answer["latency_ms"]] == pytest.approx([15_027] * 2, rel=1e-3)
+    solution = json.loads(result.stdout)
+    assert "use is above 98% at London" in result.stderr and solution["near_capacity"] == ["London"]
+    assert [solution["mean_latency_ms"], *solution["latency_ms"]] == pytest.approx([15_027] * 2, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +111,7 @@ def test_names_stay_text_even_in_an_ascii_terminal(tmp_path):
     ("arguments", "cause"),
     [(["--replicas", 6], "6 usable sites"), (["--remove-cycles"], "needs --method mine"), (["--plot", "x.doc"], "png")],
 )
-def test_impossible_options(arguments, cause):
+def test_impossible_options_are_refused(arguments, cause):
     with pytest.raises(UserError, match=cause):
         run(solve, *LINEAR, *arguments)
 
@@ -125,6 +128,7 @@ def test_csv_cells_are_never_formulas(tmp_path):
 
 
 def quick(name, folder, *arguments):
+    """Run an experiment with --quick, and return its output and the rows of its CSV file."""
     output = run(experiment, name, "--quick", "--out", folder, *arguments).stdout
     assert (folder / f"{name}.png").stat().st_size > 0
     return output, list(csv.DictReader((folder / f"{name}.csv").read_text().splitlines()))
@@ -152,22 +156,29 @@ def test_table_3_quickly(tmp_path):
     assert all(1 - 1e-6 <= float(row["ratio"]) < 1.25 and float(row["regret"]) < 1e-8 for row in rows)
 
 
-def test_the_benchmark_runs():
+def test_the_linear_benchmark_runs():
     output = run(bench_solve, "--only", "linear", "--sites", 10, "--large", 0, "--repeats", 1).stdout
     assert "times faster" in output and "peak" in output
 
 
+def test_the_queue_benchmark_runs():
+    output = run(bench_solve, "--only=queue", "--method=optimal", "--sites=6", "--large=0", "--repeats=1").stdout
+    row = output.splitlines()[-1].split()
+    assert row[:3] == ["6", "optimal", "this"] and float(row[5]) <= 1e-4
+
+
+@pytest.mark.system
 def test_the_queue_benchmark_runs_an_earlier_revision_beside_this_one():
     arguments = f"--only queue --method optimal --sites 6 --large 0 --repeats 1 --against {FIRST_RELEASE}".split()
     try:
         ours, theirs = (line.split() for line in run(bench_solve, *arguments).stdout.splitlines()[-2:])
     except RevisionMissing as error:
-        pytest.skip(f"needs the first release: {error}")
+        pytest.skip(f"needs version 0.1: {error}")
     assert ours[:3] == ["6", "optimal", "this"] and theirs[0] == FIRST_RELEASE
     assert float(ours[5]) <= 1e-4 and float(theirs[3]) <= 1e-4 and float(ours[-1]) > 0
 
 
-@pytest.mark.parametrize("size", [20, 50, 100, 300])
+@pytest.mark.parametrize("size", [20, 50, 100, pytest.param(300, marks=pytest.mark.system)])
 def test_mine_needs_no_more_iterations_on_planetlab_than_table_2(shared_data, size):
     measured = read_latency(shared_data / "planetlab/PlanetLabData_1").matrix
     for case in (

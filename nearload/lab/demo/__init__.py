@@ -1,1 +1,1 @@
-"""`nearload demo`: a tour of real daemons on one machine."""
+"""`nearload demo`: real daemons on one machine share a moving load. `script.py` runs it, and `view.py` draws it."""

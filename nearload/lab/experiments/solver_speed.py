@@ -1,4 +1,8 @@
-"""How fast the solvers are: beside Clarabel on the full program, and on a large network."""
+"""The first half of `nearload bench solve`: the speed of the solvers with the linear cost model.
+
+`optimal` is nearload's exact solver, and `mine` is the paper's distributed algorithm, MinE. The *gap* is a proven bound
+on how far a solution's cost is above the optimum, as a share of that cost.
+"""
 
 import multiprocessing
 import resource
@@ -12,54 +16,57 @@ from functools import partial
 from coordinator.model.arrays import Floats
 from coordinator.offline.problem import Problem
 from nearload.lab.experiments.full_program import full_program
-from nearload.lab.experiments.harness import show, with_progress
+from nearload.lab.experiments.harness import print_table, with_progress
 from nearload.lab.experiments.instances import Case, networks, peak_case
+from nearload.lab.experiments.queue_speed import SolverRun
 from nearload.reports.terminal import table
 from nearload.solving import Method, solve
 
-FACTORISATIONS = ("qdldl", "faer")
-MINE_GOAL = 1e-3
+FACTORISATIONS = ("qdldl", "faer")  # Clarabel's linear solvers; the faster one is the baseline
+MINE_GOAL = 1e-3  # MinE stops once its cost is proven to be within this share of the optimum
 
 
 def compare(measured: Floats | None, size: int, repeats: int, seed: int) -> None:
+    """Print the time of `optimal` beside that of Clarabel on the whole quadratic program (`full_program.py`)."""
     network = networks(measured)[-1]
-    cases = [Case(network, size, loads, mean) for loads, mean in (("exponential", 50), ("exponential", 200))]
+    cases = [Case(network, size, "exponential", mean) for mean in (50, 200)]
     cases += [Case(network, size, "uniform", 1000), peak_case(network, size)]
-    made = table("loads", "optimal s", "gap", *(f"full, {name} s" for name in FACTORISATIONS), "gap", "times faster")
+    results = table("loads", "optimal s", "gap", *(f"full, {name} s" for name in FACTORISATIONS), "gap", "times faster")
     for case in with_progress(cases, "beside Clarabel"):
         problem = case.problem(seed, measured)
-        ways = [partial(_optimal, problem), *(partial(full_program, problem, name) for name in FACTORISATIONS)]
-        runs = [[_timed(way) for way in ways] for _ in range(repeats)]
-        ours, *full = (statistics.median(run[way][0] for run in runs) for way in range(len(ways)))
+        solvers = [partial(_optimal, problem), *(partial(full_program, problem, name) for name in FACTORISATIONS)]
+        runs = [[_timed(solver) for solver in solvers] for _ in range(repeats)]
+        ours, *full = (statistics.median(run[index][0] for run in runs) for index in range(len(solvers)))
         gaps = [problem.gap(flows) for _, flows in runs[0]]
         cells = [f"{ours:.3f}", f"{gaps[0]:.0e}", *(f"{seconds:.3f}" for seconds in full), f"{min(gaps[1:]):.0e}"]
-        made.add_row(_label(case), *cells, f"{min(full) / ours:.1f}")
-    show(f"{size} sites, {network} network, median of {repeats}: optimal, and Clarabel on every arc", made)
+        results.add_row(_label(case), *cells, f"{min(full) / ours:.1f}")
+    print_table(f"{size} sites, {network} network, median of {repeats}: optimal, and Clarabel on every arc", results)
 
 
 def large(measured: Floats | None, size: int, seed: int) -> None:
+    """Print the time and the memory that `optimal` and `mine` take on one large network."""
     network = networks(measured)[-1]
-    made = table("loads", "method", "seconds", "iterations", "gap", "above optimal", "peak MiB", labels=2)
+    results = table("loads", "method", "seconds", "iterations", "gap", "above optimal", "peak MiB", labels=2)
     for case in with_progress([Case(network, size, "exponential", 50), peak_case(network, size)], "large"):
         costs = []
         methods: tuple[Method, ...] = ("optimal", "mine")
         for method in methods:
-            # A process of its own, so that the peak of memory is this solver's.
+            # A process of its own, so that the peak memory is this solver's.
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                seconds, iterations, gap, cost, mib = pool.submit(_solve_once, case, seed, measured, method).result()
-            costs.append(cost)
-            cells = f"{seconds:.1f}", str(iterations), f"{gap:.0e}", f"{cost / costs[0] - 1:.0e}", f"{mib:.0f}"
-            made.add_row(_label(case), method, *cells)
-    show(f"{size} sites, {network} network; MinE runs until its gap proves {MINE_GOAL:.1%}", made)
+                run = pool.submit(_solve_once, case, seed, measured, method).result()
+            costs.append(run.cost)
+            cells = f"{run.seconds:.1f}", str(run.iterations), f"{run.residual:.0e}", f"{run.cost / costs[0] - 1:.0e}"
+            results.add_row(_label(case), method, *cells, f"{run.peak_mib:.0f}")
+    print_table(f"{size} sites, {network} network; MinE runs until its gap proves {MINE_GOAL:.1%}", results)
 
 
 def _label(case: Case) -> str:
     return case.loads if case.loads == "peak" else f"{case.loads}, mean {case.mean_load:g}"
 
 
-def _timed(way: Callable[[], Floats]) -> tuple[float, Floats]:
+def _timed(solver: Callable[[], Floats]) -> tuple[float, Floats]:
     start = time.perf_counter()
-    flows = way()
+    flows = solver()
     return time.perf_counter() - start, flows
 
 
@@ -67,12 +74,10 @@ def _optimal(problem: Problem) -> Floats:
     return solve(problem).flows
 
 
-def _solve_once(
-    case: Case, seed: int, measured: Floats | None, method: Method
-) -> tuple[float, int, float, float, float]:
+def _solve_once(case: Case, seed: int, measured: Floats | None, method: Method) -> SolverRun:
     problem = case.problem(seed, measured)
     start = time.perf_counter()
     solution = solve(problem, method, tolerance=MINE_GOAL if method == "mine" else None)
     seconds = time.perf_counter() - start
     mib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return seconds, solution.iterations, solution.gap, solution.total_cost, mib
+    return SolverRun(seconds, solution.iterations, solution.gap, solution.total_cost, mib)

@@ -1,6 +1,7 @@
-"""One solve in a process of its own: `python timed_solve.py INSTANCE.npz METHOD SECONDS` prints a line of JSON.
+"""Times one solve for `queue_speed.py`: `python timed_solve.py INSTANCE.npz METHOD LIMIT_SECONDS`.
 
-It uses only the public API, so that it runs on any revision.
+It prints the fields of `SolverRun` as a JSON list, or `null` if the limit on processor time is reached. It imports only
+the public API, so that it runs on any revision of nearload.
 """
 
 import json
@@ -15,7 +16,7 @@ import numpy as np
 import nearload
 
 
-def _give_up(*_: object) -> None:
+def _time_out(*_: object) -> None:
     raise TimeoutError
 
 
@@ -24,7 +25,7 @@ def main(path: str, method: Any, limit_s: str) -> None:
         costs = list(map(nearload.QueueCost, instance["service_ms"].tolist(), instance["workers"].tolist()))
         problem = nearload.Problem(instance["round_trips"], instance["demand"], costs)
     solve = nearload.solve  # importing the solvers is no part of the time
-    signal.signal(signal.SIGPROF, _give_up)
+    signal.signal(signal.SIGPROF, _time_out)
     signal.setitimer(signal.ITIMER_PROF, float(limit_s))
     start = time.process_time()
     try:
@@ -35,8 +36,8 @@ def main(path: str, method: Any, limit_s: str) -> None:
     seconds = time.process_time() - start
     signal.setitimer(signal.ITIMER_PROF, 0)
     mib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    left = solution.regret() if method == "selfish" else solution.gap
-    print(json.dumps([seconds, solution.iterations, left, solution.total_cost, mib]))
+    residual = solution.regret() if method == "selfish" else solution.gap
+    print(json.dumps([seconds, solution.iterations, residual, solution.total_cost, mib]))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The check of the paper's appendix: round trips to peers under steps of background traffic."""
+"""Measures round trips to peers while sending them background traffic, for `nearload probe`.
+
+A run has several *steps*, each with a higher rate of background traffic. Both the traffic and the timed requests are
+POSTs to the probe route of a peer's `peer_listen`, which discards the body and responds with 204.
+"""
 
 import asyncio
 import os
@@ -14,36 +18,37 @@ from node.errors import UserError
 from node.peer_api import MAX_PROBE_BYTES, PROBE_PATH
 from node.tls.credentials import Credentials, server_name
 
-BODIES_PER_S = 50  # at low rates, so that the traffic is steady rather than in bursts
+BODIES_PER_S = 50  # background traffic is split into this many requests, so that it is steady and not bursty
 MAX_BODIES_IN_FLIGHT = 16  # for each peer
-MAX_LOST_IN_A_ROW = 3
+MAX_CONSECUTIVE_LOSSES = 3  # lost samples that end a step early for that peer
 TIMEOUT_S = 3.0
-SETTLING_SAMPLES = 5  # the intervals for which traffic flows before a step's first sample
+SETTLING_SAMPLES = 5  # sampling intervals for which background traffic flows before a step's first sample
 
 
 @dataclass
 class Measurement:
-    """One peer during one step."""
+    """The samples of one peer during one step."""
 
     rtts_ms: list[float] = field(default_factory=list)
     lost: int = 0
     achieved_kb_s: float = 0.0
     refused: int = 0
-    """Background bodies that failed or that the peer turned away."""
+    """Background requests that failed, or that the peer rejected."""
 
 
-class _Refused(Exception):
-    pass
+class _UnexpectedStatus(Exception):
+    """The peer responded, but not with 204."""
 
 
-_FAILURES = (aiohttp.ClientError, TimeoutError, _Refused)
+_FAILURES = (aiohttp.ClientError, TimeoutError, _UnexpectedStatus)
 
 
 class _Peer:
-    """Samples have a connection of their own, so that they never wait behind a background body."""
+    """The connections to one peer. Samples have their own, so that they never wait behind background traffic."""
 
     def __init__(self, name: str, address: HostPort, credentials: Credentials | None) -> None:
-        self.name, self.address = name, address
+        self.name = name
+        self.address = address
         self._url = f"{'https' if credentials else 'http'}://{address}{PROBE_PATH}"
         self._tls: dict[str, Any] = (
             {"ssl": credentials.client_context, "server_hostname": server_name(name)} if credentials else {}
@@ -57,39 +62,44 @@ class _Peer:
         await self._background.close()
 
     async def _post(self, session: aiohttp.ClientSession, body: bytes) -> None:
-        async with session.post(self._url, data=body, allow_redirects=False, **self._tls) as answer:
-            if answer.status != 204:
-                raise _Refused(f"it answered {answer.status}")
+        async with session.post(self._url, data=body, allow_redirects=False, **self._tls) as response:
+            if response.status != 204:
+                raise _UnexpectedStatus(f"it responded with {response.status}")
 
-    async def warm_up(self) -> str | None:
-        """Opens the connection for samples. Returns why that failed."""
+    async def ping(self) -> str | None:
+        """Send an empty request on the sampling connection. Return why it failed, or None if it succeeded."""
         try:
             await self._post(self._sampling, b"")
         except _FAILURES as error:
-            return " ".join(str(error).split()) or f"no answer in {TIMEOUT_S:g} s"
+            return " ".join(str(error).split()) or f"no response in {TIMEOUT_S:g} s"
         return None
 
-    async def sample(self, into: Measurement, samples: int, interval_s: float) -> None:
+    async def sample(self, measurement: Measurement, samples: int, interval_s: float) -> None:
+        """Time up to `samples` pings, at least `interval_s` apart."""
         await asyncio.sleep(SETTLING_SAMPLES * interval_s)
-        lost_in_a_row, warm = 0, False
-        while len(into.rtts_ms) + into.lost < samples and lost_in_a_row < MAX_LOST_IN_A_ROW:
+        consecutive_losses = 0
+        warm = False
+        while len(measurement.rtts_ms) + measurement.lost < samples and consecutive_losses < MAX_CONSECUTIVE_LOSSES:
             start = time.perf_counter()
-            if await self.warm_up():
-                into.lost, lost_in_a_row, warm = into.lost + 1, lost_in_a_row + 1, False
+            if await self.ping():
+                measurement.lost += 1
+                consecutive_losses += 1
+                warm = False
             elif warm:
-                into.rtts_ms.append((time.perf_counter() - start) * 1000)
-                lost_in_a_row = 0
+                measurement.rtts_ms.append((time.perf_counter() - start) * 1000)
+                consecutive_losses = 0
             else:
-                warm = True  # this one may have paid for a handshake
+                warm = True  # this sample is discarded, since it may include a TCP and TLS handshake
             await asyncio.sleep(start + interval_s - time.perf_counter())
 
-    async def flood(self, into: Measurement, kb_s: float, until: asyncio.Event) -> None:
-        """Sends at most `kb_s`. What the path cannot take in time is skipped, never made up in a burst."""
+    async def send_background(self, measurement: Measurement, kb_s: float, until: asyncio.Event) -> None:
+        """Send at most `kb_s` until the event is set. What the link cannot carry is skipped, and never sent later."""
         if not kb_s:
             return
         # Random, so that a tunnel cannot compress it.
         body = os.urandom(max(1, min(MAX_PROBE_BYTES, int(kb_s * 1000 / BODIES_PER_S))))
-        period_s, delivered = len(body) / (kb_s * 1000), 0
+        period_s = len(body) / (kb_s * 1000)
+        delivered = 0
         in_flight: set[asyncio.Task[None]] = set()
 
         async def send() -> None:
@@ -98,7 +108,7 @@ class _Peer:
                 await self._post(self._background, body)
                 delivered += len(body)
             except _FAILURES:
-                into.refused += 1
+                measurement.refused += 1
 
         start = due = time.perf_counter()
         async with asyncio.TaskGroup() as group:
@@ -108,7 +118,7 @@ class _Peer:
                     task.add_done_callback(in_flight.discard)
                 due = max(due + period_s, time.perf_counter())
                 await asyncio.sleep(due - time.perf_counter())
-        into.achieved_kb_s = delivered / 1000 / max(due - start, period_s)
+        measurement.achieved_kb_s = delivered / 1000 / max(due - start, period_s)
 
 
 async def measure(
@@ -117,20 +127,20 @@ async def measure(
     steps_kb_s: Sequence[float],
     samples: int,
     interval_s: float,
-    tell: Callable[[str], None],
+    report: Callable[[str], None],
 ) -> dict[str, list[Measurement]]:
-    """For each peer that answers, a measurement for each step."""
+    """Run every step. Return one measurement a step for each peer, leaving out peers that fail a first ping."""
     peers = [_Peer(name, address, credentials) for name, address in addresses.items()]
     try:
-        faults = dict(zip(peers, await asyncio.gather(*(peer.warm_up() for peer in peers)), strict=True))
-        missing = [f"{peer.name} at {peer.address}: {fault}" for peer, fault in faults.items() if fault]
-        results: dict[_Peer, list[Measurement]] = {peer: [] for peer in peers if not faults[peer]}
+        errors = dict(zip(peers, await asyncio.gather(*(peer.ping() for peer in peers)), strict=True))
+        missing = [f"{peer.name} at {peer.address}: {error}" for peer, error in errors.items() if error]
+        results: dict[_Peer, list[Measurement]] = {peer: [] for peer in peers if not errors[peer]}
         if not results:
-            raise UserError("no peer answers a probe: " + "; ".join(missing[:3]))
+            raise UserError("no peer responds to a probe: " + "; ".join(missing[:3]))
         for line in missing:
-            tell(f"leaving out {line}")
+            report(f"leaving out {line}")
         for number, kb_s in enumerate(steps_kb_s, 1):
-            tell(f"step {number} of {len(steps_kb_s)}: {kb_s:g} kB/s to each peer")
+            report(f"step {number} of {len(steps_kb_s)}: {kb_s:g} kB/s to each peer")
             step = {peer: Measurement() for peer in results}
             await _run_step(step, kb_s, samples, interval_s)
             for peer, measurement in step.items():
@@ -145,6 +155,6 @@ async def _run_step(step: Mapping[_Peer, Measurement], kb_s: float, samples: int
     sampled = asyncio.Event()
     async with asyncio.TaskGroup() as group:
         for peer, measurement in step.items():
-            group.create_task(peer.flood(measurement, kb_s, sampled))
+            group.create_task(peer.send_background(measurement, kb_s, sampled))
         await asyncio.gather(*(peer.sample(measurement, samples, interval_s) for peer, measurement in step.items()))
         sampled.set()

@@ -1,3 +1,5 @@
+"""`nearload demo`, its script and its built-in cities."""
+
 import os
 import re
 import signal
@@ -8,13 +10,13 @@ from pathlib import Path
 import pytest
 
 from nearload.lab.demo.script import DemoScript
-from nearload.lab.places.cities import round_trip_ms
+from nearload.lab.places.geography import round_trip_ms
 from nearload.lab.rig.ports import accepts
 from nearload.lab.rig.processes import NEARLOAD, wait_until
 
 
 def start_demo(folder, *options):
-    """In a session of its own, by which its descendants can be found."""
+    """Start the demo in a session of its own, so that `processes_of` can find its descendants."""
     return subprocess.Popen(
         [*NEARLOAD, "demo", *map(str, options)],
         stdout=subprocess.PIPE,
@@ -37,15 +39,33 @@ def processes_of(session):
     return found
 
 
+def results_in(output):
+    """The columns of the final table: each run's label, percentage of relayed requests, and number of requests."""
+    row = r"^ *(kept local|fractions|adaptive) +[\d,.]+ +[\d,.]+ +<?(\d+)% +([\d,]+) +\d+ *$"
+    return zip(*re.findall(row, output, re.M), strict=True)
+
+
+def test_a_short_demo_compares_the_same_requests_and_cleans_up(tmp_path):
+    with start_demo(tmp_path, "--seconds=2", "--routing=adaptive", "--site=warsaw", "--site=london") as demo:
+        output = demo.stdout.read()
+    assert demo.returncode == 0, output
+    labels, _, requests = results_in(output)
+    assert labels == ("kept local", "adaptive")
+    assert len(set(requests)) == 1
+    assert processes_of(demo.pid) == []
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.system
 def test_both_modes_relay_the_same_requests_that_are_kept_local(tmp_path):
     latency, scratch = tmp_path / "latency.csv", tmp_path / "scratch"
     latency.write_text(",[red]a,b,c\n[red]a,0,10,5\nb,inf,0,5\nc,5,5,0\n")
     scratch.mkdir()
-    with start_demo(scratch, "--seconds", 5, "--latency", latency, "--site", "[RED]a", "--site", "b") as demo:
+    # The first site is hot for 6 s, so several lines of output show its plan even on a slow machine.
+    with start_demo(scratch, "--seconds", 16, "--latency", latency, "--site", "[RED]a", "--site", "b") as demo:
         output = demo.stdout.read()
     assert demo.returncode == 0, output
-    row = r"^ *(kept local|fractions|adaptive) +[\d,.]+ +[\d,.]+ +<?(\d+)% +([\d,]+) +\d+ *$"
-    labels, relayed, requests = zip(*re.findall(row, output, re.M), strict=True)
+    labels, relayed, requests = results_in(output)
     assert labels == ("kept local", "fractions", "adaptive")
     assert [int(share) > 0 for share in relayed] == [False, True, True], output
     assert len(set(requests)) == 1
@@ -55,6 +75,7 @@ def test_both_modes_relay_the_same_requests_that_are_kept_local(tmp_path):
     assert list(scratch.iterdir()) == []
 
 
+@pytest.mark.system
 @pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="needs /proc")
 def test_ctrl_c_leaves_nothing_behind(tmp_path):
     with start_demo(tmp_path) as demo:
@@ -87,6 +108,6 @@ def test_round_trips_follow_distance():
 
 
 def test_a_long_run_repeats_the_script():
-    acts = DemoScript(["a", "b", "c", "d"], [[0, 9, 5, float("inf")]], seconds=48, seed=0).acts
-    assert [act.hot for act in acts] == [None, "a", "b", None] * 2
-    assert [act.start_s for act in acts] + [48] == [0] + [act.end_s for act in acts]
+    phases = DemoScript(["a", "b", "c", "d"], [[0, 9, 5, float("inf")]], seconds=48, seed=0).phases
+    assert [phase.hot for phase in phases] == [None, "a", "b", None] * 2
+    assert [phase.start_s for phase in phases] + [48] == [0] + [phase.end_s for phase in phases]

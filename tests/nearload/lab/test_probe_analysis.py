@@ -1,3 +1,5 @@
+"""The statistics of `nearload probe`, on made-up samples."""
+
 import random
 
 import pytest
@@ -25,7 +27,7 @@ def test_the_largest_twentieth_of_deviations_is_dropped():
     assert analyse([10, 20], results)[1].mean_deviation == pytest.approx(0.1)
 
 
-def test_a_peer_that_went_silent_has_no_figures():
+def test_a_peer_that_stopped_responding_has_no_figures():
     _, step = analyse([10, 20], {"gone": [around(10), Measurement(lost=3)]})
     assert (step.mean_deviation, step.constant_share, step.peers["gone"].lost) == (None, None, 3)
 

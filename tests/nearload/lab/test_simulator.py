@@ -59,7 +59,7 @@ def test_the_simulator_notices_a_forbidden_pair(monkeypatch):
         cluster(Host("a", rate=120), Host("b", settings={"trust": {"serve_deny": ["a"]}})).run(5000)
 
 
-@pytest.mark.parametrize("demand", ["exponential", "peak"])
+@pytest.mark.parametrize("demand", [pytest.param("exponential", marks=pytest.mark.system), "peak"])
 def test_rounds_and_bytes_on_planetlab(planetlab, demand):
     run = measure_scale(12, demand, planetlab, 1, lambda _: None, signed=False)
     assert run.seconds_to_2_percent / run.round_s <= 12
