@@ -59,14 +59,22 @@ def test_the_simulator_notices_a_forbidden_pair(monkeypatch):
         cluster(Host("a", rate=120), Host("b", settings={"trust": {"serve_deny": ["a"]}})).run(5000)
 
 
-@pytest.mark.parametrize("demand", [pytest.param("exponential", marks=pytest.mark.system), "peak"])
-def test_rounds_and_bytes_on_planetlab(planetlab, demand):
-    run = measure_scale(12, demand, planetlab, 1, lambda _: None, signed=False)
+def assert_converges_quickly_and_cheaply(run):
     assert run.seconds_to_2_percent / run.round_s <= 12
     assert run.seconds_to_01_percent / run.round_s <= 25
     assert run.again_to_2_percent / run.round_s <= 12
     assert run.again_to_01_percent / run.round_s <= 25
     assert run.kb_per_s < 30
+
+
+def test_rounds_and_bytes_in_a_small_cluster():
+    assert_converges_quickly_and_cheaply(measure_scale(4, "peak", None, 1, lambda _: None, signed=False))
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("demand", ["exponential", "peak"])
+def test_rounds_and_bytes_on_planetlab(planetlab, demand):
+    assert_converges_quickly_and_cheaply(measure_scale(12, demand, planetlab, 1, lambda _: None, signed=False))
 
 
 def test_the_cost_of_signing_is_measured_on_clusters_that_are_otherwise_equal():
