@@ -5,7 +5,7 @@ from node.admin.schema import OVERLOAD_PRICE_MS
 from node.config.services import DEFAULT
 from node.control.service import ServiceControl
 from node.control.site import ControlPlane
-from node.peer.service_messages import SERVES
+from node.peer.codec import SERVES
 
 
 def reason_for_self(service: ServiceControl) -> str:

@@ -9,7 +9,7 @@ from node.admin.explain import reason_for_peer, reason_for_self, why_not_ready
 from node.admin.schema import ExchangeStatus, MemberStatus, ServiceStatus
 from node.control.service import ServiceControl
 from node.control.site import ControlPlane
-from node.peer.service_messages import SERVES, ServiceState
+from node.peer.codec import SERVES, ServiceState
 
 MS_PER_S = 1000
 

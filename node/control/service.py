@@ -18,8 +18,8 @@ from coordinator.protocol.view import Local, Peer
 from node.config import Config
 from node.config.services import DEFAULT
 from node.control.local import Phase, local_state
+from node.peer.codec import SENDS, SERVES, ServiceState
 from node.peer.publishing import PayloadSummary
-from node.peer.service_messages import SENDS, SERVES, ServiceState
 
 CONSULT_EVERY_MS, CONSULTED = 1000, 32  # peers whose evidence on batching is pooled with our own
 WATCH_MS = 3000  # a peer is probed often for this long after it last got a request

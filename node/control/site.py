@@ -18,9 +18,8 @@ from node.config.services import DEFAULT
 from node.control.service import ServiceControl
 from node.control.services import ServiceControls
 from node.peer import codec
-from node.peer.codec import Envelope, GossipPayload, Refused
+from node.peer.codec import MAX_MESSAGES, AskCatalogue, Catalogue, Envelope, ForService, GossipPayload, Refused
 from node.peer.publishing import PayloadSummary, Publisher
-from node.peer.service_messages import MAX_MESSAGES, AskCatalogue, Catalogue, ForService
 
 
 class Packet(NamedTuple):

@@ -1,18 +1,16 @@
 """The peer protocol's bytes: versioned msgpack, checked in full before anything acts on it."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import msgpack
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
 import coordinator.protocol.messages as mine
 import gossip.messages as membership
 from gossip.messages import MAX_PAYLOAD_BYTES
 from gossip.signing import SIGNATURE_BYTES
 from node.config.services import MAX_SERVICES, ServiceName
-from node.peer import service_messages
-from node.peer.service_messages import MAX_MESSAGES, Evidence, InFlight, ServiceState, WireReport, only_kinds_of
 
 VERSION = 1
 PATH = "/v1/messages"
@@ -21,7 +19,68 @@ MAX_BODY_BYTES = 1 << 20
 # It is the last item, however many fields come before it, and no field has its type.
 _ROOM_FOR_SIGNATURE = msgpack.ExtType(1, bytes(SIGNATURE_BYTES))
 
-Message = membership.Message | mine.Message | service_messages.Message
+
+MAX_MESSAGES = 32
+SERVES, SENDS = 1, 2  # the bits of the terms that a site grants a peer
+
+
+def only_kinds_of(union: object) -> BeforeValidator:
+    """A later release may send kinds of message that this one has no use for."""
+    known = frozenset(message.kind for message in get_args(union))
+
+    def is_of_use(message: object) -> bool:
+        kind = message.get("kind") if isinstance(message, dict) else None
+        return not isinstance(kind, str) or kind in known
+
+    return BeforeValidator(lambda value: tuple(filter(is_of_use, value)) if isinstance(value, tuple) else value)
+
+
+InFlight = Annotated[int, Field(strict=True, ge=0, le=10**9)]
+WireReport = Annotated[mine.Report, mine.first(len(mine.Report._fields))]
+Evidence = Annotated[bytes, Field(strict=True, max_length=64)]
+
+
+class ServiceState(NamedTuple):
+    """What gossip spreads of one service at one site. The fields mean what those of `GossipPayload` do."""
+
+    report: WireReport
+    in_flight: InFlight
+    latency_ms: mine.Figure | None
+    measured: mine.Flag
+    ramping: mine.Flag
+    draining: mine.Flag
+    ejected: mine.Flag
+    against_batching: Evidence
+
+
+@dataclass(frozen=True)
+class ForService:
+    """Part of a named service's pair exchange. Unwrapped, the first release would apply it to its only service."""
+
+    service: ServiceName
+    messages: Annotated[
+        tuple[Annotated[mine.Message, Field(discriminator="kind")], ...],
+        Field(max_length=MAX_MESSAGES),
+        only_kinds_of(mine.Message),
+    ]
+    kind: Literal["service"] = "service"
+
+
+@dataclass(frozen=True)
+class AskCatalogue:
+    kind: Literal["ask_catalogue"] = "ask_catalogue"
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """The terms that the sender grants the receiver for each of its services. So an idle one needs no gossip."""
+
+    terms_version: mine.Count
+    terms: Annotated[dict[ServiceName, mine.Count], Field(max_length=MAX_SERVICES)]
+    kind: Literal["catalogue"] = "catalogue"
+
+
+Message = membership.Message | mine.Message | ForService | AskCatalogue | Catalogue
 
 
 class Refused(Exception):

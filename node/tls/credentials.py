@@ -19,6 +19,8 @@ from node.config.site import Tls
 from node.errors import UserError
 from node.process.logs import RecentWarnings
 from node.tls.certificates import (
+    REMEMBERED_CERTIFICATES,
+    Issuers,
     check_issued,
     common_name,
     der_of,
@@ -27,9 +29,9 @@ from node.tls.certificates import (
     parse_key,
     read_pem,
     renew_by,
+    trusted_pem,
 )
 from node.tls.handshake import SiteContext, explain, shake_hands
-from node.tls.issuers import REMEMBERED_CERTIFICATES, Issuers, trusted_pem
 
 log = logging.getLogger("nearload")
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from cryptography import x509
 
-from node.tls.issuers import Issuers
+from node.tls.certificates import Issuers
 
 # OpenSSL's X509_V_ERR_ codes.
 _NOT_YET_VALID, _EXPIRED, _WRONG_PURPOSE, _REJECTED, _OTHER_NAME, _CA_WITHOUT_USAGE = 9, 10, 26, 28, 62, 92
