@@ -1,4 +1,4 @@
-"""The error that a user can mend."""
+"""Errors that the user can fix, which the command line prints as one line in place of a traceback."""
 
 import os
 
@@ -8,6 +8,7 @@ class UserError(Exception):
 
 
 def cannot_listen(setting: str, address: object, error: OSError) -> UserError:
-    """The event loop's own message would repeat the address."""
+    """Describe a failed bind of `address`, which came from the config key or flag `setting`."""
+    # The event loop's own message repeats the address. The resolver's errors have negative numbers.
     cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
     return UserError(f"{setting}: cannot listen on {address}: {cause}")

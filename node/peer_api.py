@@ -1,4 +1,11 @@
-"""The peer protocol over HTTP. A packet is a POST, and whatever answers its sender comes back as the response."""
+"""The HTTP transport of the peer protocol: the server on `peer_listen`, and the client that calls other sites.
+
+The control plane makes and consumes packets of gossip and load-balancing messages (see `node/peer/codec.py`). Each
+packet travels as one POST, and the receiver's reply, if it has one, is the response's body. Delivery is best effort,
+because the protocol tolerates loss. Failures that an operator must fix become warnings in `/status`.
+
+A *seed* is an address from the config's `join`. The name of the site there is not known until it responds.
+"""
 
 import asyncio
 import logging
@@ -10,60 +17,65 @@ from http import HTTPStatus
 
 import aiohttp
 from aiohttp import web
-from aiohttp.connector import Connection as PooledConnection
+from aiohttp.connector import Connection
 
 from node.control.site import ControlPlane, Packet
 from node.peer import codec
 from node.peer.codec import Refused
 from node.process.clock import now_ms
+from node.process.event_loop import Tasks
 from node.process.logs import RecentWarnings
 from node.process.sockets import IDLE_TIMEOUT_S
-from node.tls.credentials import Connection, Credentials, peer_name, server_name
-from node.tls.handshake import explain, tls_error_behind
+from node.tls.credentials import Credentials, TlsConnection, peer_name, server_name
+from node.tls.handshake import describe_tls_error, tls_error_behind
 
 log = logging.getLogger("nearload")
 
-TIMEOUT_S = 5
-MAX_OPEN_PER_PEER = 16  # further packets are dropped, which the protocol takes as it does any loss
-MAX_OPEN = 2048
+TIMEOUT_S = 5  # for a whole POST to a peer, and for reading the body of a peer's POST
+MAX_OPEN_PER_PEER = 16  # POSTs in progress to one address; further packets are dropped
+MAX_OPEN = 2048  # the same, to all addresses together
 PROBE_PATH = "/v1/probe"
-MAX_PROBE_BYTES = 64 * 1024
-PROBE_BYTES_PER_S = 8_000_000
+MAX_PROBE_BYTES = 64 * 1024  # in one request of `nearload probe`
+PROBE_BYTES_PER_S = 8_000_000  # from all callers together; beyond it they get 429
 STILL_JOINING = "still trying to join"
 _HANG_UPS = (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError)
 
 
 class _Response(aiohttp.ClientResponse):
-    """Keeps hold of the TLS session, which a plain response lets go of as soon as its body is in."""
+    """A response that keeps its TLS session, which aiohttp would release as soon as the body has arrived."""
 
-    tls: Connection | None = None
+    tls: TlsConnection | None = None
     transport: asyncio.Transport | None = None
 
-    async def start(self, connection: PooledConnection) -> aiohttp.ClientResponse:
+    async def start(self, connection: Connection) -> aiohttp.ClientResponse:
         self.transport = connection.transport
         self.tls = self.transport.get_extra_info("ssl_object") if self.transport else None
         return await super().start(connection)
 
 
 class PeerApi:
+    """Carries one control plane's packets. `app` is to be served on `peer_listen`.
+
+    `after_receive` is called each time the control plane has accepted a message body.
+    """
+
     def __init__(
         self,
         site: ControlPlane,
         credentials: Credentials | None,
         recent_warnings: RecentWarnings,
-        on_change: Callable[[], None],
+        after_receive: Callable[[], None],
     ) -> None:
-        self._site, self._credentials, self._recent_warnings, self._on_change = (
-            site,
-            credentials,
-            recent_warnings,
-            on_change,
-        )
+        self._site = site
+        self._credentials = credentials
+        self._recent_warnings = recent_warnings
+        self._after_receive = after_receive
+        self._deliveries = Tasks()
         self._open: Counter[str] = Counter()
+        """The POSTs in progress, by address."""
         self._hung_up: set[str] = set()
-        """The addresses that took the last packet, and closed the connection without a word."""
-        self._tasks: set[asyncio.Task[None]] = set()
-        self._probe_second, self._probe_bytes = 0, 0
+        """The addresses that accepted the last connection, and closed it without a response."""
+        self._probe_second = self._probe_bytes = 0
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=IDLE_TIMEOUT_S * 0.9, ttl_dns_cache=1),
             timeout=aiohttp.ClientTimeout(total=TIMEOUT_S, ceil_threshold=math.inf),
@@ -77,32 +89,31 @@ class PeerApi:
         self.app.add_routes([web.post(codec.PATH, self._on_messages), web.post(PROBE_PATH, self._on_probe)])
 
     def send(self, packets: list[Packet]) -> None:
+        """Deliver the packets in the background."""
         for packet in packets:
-            if self._open[packet.address] < MAX_OPEN_PER_PEER and len(self._tasks) < MAX_OPEN:
+            if self._open[packet.address] < MAX_OPEN_PER_PEER and len(self._deliveries.running) < MAX_OPEN:
                 self._open[packet.address] += 1
-                task = asyncio.create_task(self._deliver(packet))
-                self._tasks.add(task)
-                task.add_done_callback(self._tasks.discard)
+                self._deliveries.spawn(self._deliver(packet))
 
     async def close(self, grace_s: float) -> None:
-        if self._tasks:
-            await asyncio.wait(self._tasks, timeout=grace_s)
-        for task in self._tasks:
-            task.cancel()
+        """Give the deliveries in progress `grace_s` to finish, and cancel the rest."""
+        if self._deliveries.running:
+            await asyncio.wait(self._deliveries.running, timeout=grace_s)
+        await self._deliveries.cancel()
         await self._session.close()
 
     async def _deliver(self, packet: Packet) -> None:
         whom = f"{packet.name!r} at {packet.address}" if packet.name else f"the seed {packet.address}"
         hung_up_before = packet.address in self._hung_up
         try:
-            for _ in range(MAX_OPEN_PER_PEER):
+            for _ in range(MAX_OPEN_PER_PEER):  # every pooled connection may have an expired certificate
                 if await self._post(packet):
                     break
             self._hung_up.discard(packet.address)
         except Refused as refusal:
             self._recent_warnings.add(f"cannot talk to {whom}: {refusal}")
         except (aiohttp.ClientError, OSError, TimeoutError, ValueError) as error:
-            log.debug("no answer from %s: %r", whom, error)
+            log.debug("no response from %s: %r", whom, error)
             if cause := self._diagnose(error, packet.address, hung_up_before):
                 self._recent_warnings.add(f"cannot talk to {whom}: {cause}")
             elif packet.name is None and not self._site.gossip.members.living:
@@ -113,25 +124,26 @@ class PeerApi:
                 del self._open[packet.address]
 
     def _diagnose(self, error: Exception, address: str, hung_up_before: bool) -> str | None:
-        """What an operator must mend, if that is more than a peer which is down."""
+        """Name the misconfiguration that `error` points to. None if the peer may simply be down."""
         if failure := tls_error_behind(error):
             ours = "its certificate is refused: " if isinstance(failure, ssl.SSLCertVerificationError) else ""
-            return f"TLS failed: {ours}{explain(failure)}"
+            return f"TLS failed: {ours}{describe_tls_error(failure)}"
         if isinstance(error, aiohttp.ClientConnectorError) or not isinstance(error, _HANG_UPS):
             self._hung_up.discard(address)
             return None
         if len(self._hung_up) < MAX_OPEN:
             self._hung_up.add(address)
-        if not hung_up_before:  # a peer that stops does so too, but once
+        if not hung_up_before:  # a peer that is shutting down also hangs up, but only once
             return None
-        if self._credentials is None:  # then a port forwarder does so too, for a member that is down
+        if self._credentials is None:
+            # A port forwarder in front of a dead member hangs up too, so only a site that never joined suspects TLS.
             alone = not self._site.gossip.members.table
-            return "it hangs up without an answer, as a site with a [tls] table does to one without" if alone else None
+            return "it hangs up without a response, as a site with a [tls] table does to one without" if alone else None
         issuer = self._credentials.current.certificate.issuer.rfc4514_string()
         return f"it hangs up after the handshake, as if it refused this site's certificate: is {issuer!r} in its `ca`?"
 
     async def _post(self, packet: Packet) -> bool:
-        """False if the connection had outlived the peer's certificate, so that a new one should be tried."""
+        """POST the packet and take the reply. Returns False, to retry, if the connection outlived its certificate."""
         tls, name = self._credentials, packet.name
         async with self._session.post(
             f"{'https' if tls else 'http'}://{packet.address}{codec.PATH}",
@@ -148,10 +160,10 @@ class PeerApi:
             if response.status == HTTPStatus.NO_CONTENT:
                 return True
             if response.content_length is None or response.content_length > codec.MAX_BODY_BYTES:
-                raise Refused("its answer has no length, or is over the limit")
+                raise Refused("its response has no length, or is over the limit")
             body = await response.read()
         if response.status != HTTPStatus.OK:
-            raise Refused(f"it answers {response.status}: {body[:300].decode(errors='replace')}")
+            raise Refused(f"it responds with {response.status}: {body[:300].decode(errors='replace')}")
         self._receive(body, certified or name, packet.address)
         return True
 
@@ -162,11 +174,14 @@ class PeerApi:
             self._recent_warnings.withdraw(STILL_JOINING)
         for name, sender in self._site.gossip.verifier.take_forgeries().items():
             self._recent_warnings.add(f"refused a record in the name of {name!r} that it did not sign, from {sender!r}")
-        self._on_change()
+        self._after_receive()
         return reply
 
-    def _certified(self, connection: Connection | None) -> str | None:
-        """The name in the peer's certificate. A connection may outlive that certificate, so each message asks."""
+    def _certified(self, connection: TlsConnection | None) -> str | None:
+        """The name in the peer's certificate, or None without TLS. Raises Refused.
+
+        A connection may outlive its certificate or its CA, so every message is checked.
+        """
         if self._credentials is None:
             return None
         name = peer_name(connection)
@@ -187,7 +202,7 @@ class PeerApi:
         return web.Response(body=reply, content_type=codec.CONTENT_TYPE)
 
     async def _on_probe(self, request: web.Request) -> web.Response:
-        """The sink for `nearload probe`."""
+        """Discard the traffic that `nearload probe` sends to load a link while it times round trips."""
         try:
             self._certified(request.get_extra_info("ssl_object"))
         except Refused as refusal:
@@ -206,6 +221,7 @@ class PeerApi:
 
 
 async def _read(request: web.Request, max_bytes: int) -> bytes:
+    """Read a body of a declared length, within `max_bytes` and the timeout."""
     if request.body_exists and request.content_length is None:
         raise web.HTTPLengthRequired
     if (size := request.content_length or 0) > max_bytes:

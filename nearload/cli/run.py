@@ -1,4 +1,4 @@
-"""`nearload run`."""
+"""`nearload run`: sets up the process (log, open-file limit and event loop), and runs the daemon until it stops."""
 
 import asyncio
 import logging
@@ -6,7 +6,7 @@ import logging
 import uvloop
 
 from nearload.cli.options import ConfigPath
-from node.config import Config, load_config
+from node.config import load_config
 from node.daemon import Daemon
 from node.process import event_loop, signals
 from node.process.logs import LogWriter
@@ -20,12 +20,12 @@ def command(path: ConfigPath) -> None:
     allow_open_files()
     log_writer = LogWriter()
 
-    async def run(config: Config) -> None:
-        asyncio.get_running_loop().set_exception_handler(event_loop.report)
+    async def run() -> None:
+        asyncio.get_running_loop().set_exception_handler(event_loop.report_error)
         await Daemon(path, config, log_writer).run()
 
     with log_writer.installed():
         try:
-            uvloop.run(run(config))
+            uvloop.run(run())
         finally:
             signals.ignore_until_exit()

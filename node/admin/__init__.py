@@ -1,1 +1,1 @@
-"""What a site shows its operator: status, history, metrics and the page."""
+"""What a site shows its operator on `admin_listen`: status, history, Prometheus metrics and the status page."""

@@ -1,17 +1,20 @@
-"""The admin API and the status page."""
+"""The HTTP routes on `admin_listen`: the status page, its JSON, metrics, health checks and draining.
+
+Only `/drain` changes anything, and only it needs the admin token. `?service=NAME` selects one service. The figures come
+from the `Observer`, and the page's static files from the folder `page`.
+"""
 
 import hmac
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Callable
 from http import HTTPStatus
 from importlib import resources
 from pathlib import PurePath
-from typing import Protocol
 
 from aiohttp import web
-from prometheus_client import Metric
+from aiohttp.typedefs import Handler
 
 from node.admin import metrics
-from node.admin.schema import HistoryPoint, Status
+from node.admin.observer import Observer
 from node.config import Config
 from node.config.services import DEFAULT
 
@@ -23,19 +26,8 @@ _HEADERS = {
 }
 
 
-class Administered(Protocol):
-    @property
-    def config(self) -> Config: ...
-    def status(self, service: str) -> Status: ...
-    def history(self, service: str) -> list[HistoryPoint]: ...
-    def collect(self) -> tuple[Iterable[Metric], Mapping[str, Iterable[Metric]]]:
-        """The daemon's own metrics, and the data plane's by service."""
-
-    def why_not_ready(self, service: str) -> str | None: ...
-    def set_draining(self, draining: bool, service: str | None) -> None: ...
-
-
-def admin_app(daemon: Administered) -> web.Application:
+def admin_app(observer: Observer, set_draining: Callable[[bool, str | None], None]) -> web.Application:
+    """Build the admin API. `set_draining` is given the new state, and a service's name or None for the whole site."""
     page = {
         file.name: (file.read_bytes(), _PAGE_TYPES[suffix])
         for file in (resources.files("node.admin") / "page").iterdir()
@@ -49,53 +41,46 @@ def admin_app(daemon: Administered) -> web.Application:
 
     def service_of(request: web.Request) -> str | None:
         name = request.query.get("service")
-        if name is not None and name not in (known := (DEFAULT, *daemon.config.services)):
+        if name is not None and name not in (known := (DEFAULT, *observer.config.services)):
             raise web.HTTPNotFound(text=f"there is no service {name!r:.40} here, only {', '.join(known)}\n")
         return name
 
     async def status(request: web.Request) -> web.Response:
-        return web.json_response(daemon.status(service_of(request) or DEFAULT))
+        return web.json_response(observer.status(service_of(request) or DEFAULT))
 
     async def history(request: web.Request) -> web.Response:
-        return web.json_response(daemon.history(service_of(request) or DEFAULT))
+        return web.json_response(observer.history(service_of(request) or DEFAULT))
 
     async def prometheus(_: web.Request) -> web.Response:
-        body = metrics.render(daemon.status(DEFAULT), *daemon.collect())
-        return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
+        return web.Response(body=observer.metrics(), headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def alive(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
     async def ready(request: web.Request) -> web.Response:
-        reason = daemon.why_not_ready(service_of(request) or DEFAULT)
+        reason = observer.why_not_ready(service_of(request) or DEFAULT)
         return web.Response(text=f"{reason or 'ok'}\n", status=HTTPStatus.SERVICE_UNAVAILABLE if reason else 200)
 
     async def drain(request: web.Request) -> web.Response:
-        _authorise(request, daemon.config)
-        daemon.set_draining(request.method == "POST", service_of(request))
+        _authorise(request, observer.config)
+        set_draining(request.method == "POST", service_of(request))
         return await status(request)
 
     app = web.Application(middlewares=[_add_headers], client_max_size=1024)
-    app.add_routes(
-        [
-            web.get("/", page_file),
-            web.get("/page/{name}", page_file),
-            web.get("/status", status),
-            web.get("/history", history),
-            web.get("/metrics", prometheus),
-            web.get("/healthz", alive),
-            web.get("/readyz", ready),
-            web.post("/drain", drain),
-            web.delete("/drain", drain),
-        ]
-    )
+    app.router.add_get("/", page_file)
+    app.router.add_get("/page/{name}", page_file)
+    app.router.add_get("/status", status)
+    app.router.add_get("/history", history)
+    app.router.add_get("/metrics", prometheus)
+    app.router.add_get("/healthz", alive)
+    app.router.add_get("/readyz", ready)
+    app.router.add_post("/drain", drain)
+    app.router.add_delete("/drain", drain)
     return app
 
 
 @web.middleware
-async def _add_headers(
-    request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
-) -> web.StreamResponse:
+async def _add_headers(request: web.Request, handler: Handler) -> web.StreamResponse:
     response = await handler(request)
     response.headers.update(_HEADERS)
     return response

@@ -1,4 +1,8 @@
-"""A site's state in sentences: why each member does or does not get a service's requests, and what is wrong."""
+"""The sentences in `/status` and `/readyz`: why each site does or does not get this site's requests, and warnings.
+
+A site's *price* is the delay that one more request there adds, to itself and to all others. The plan sends requests to
+where round trip plus price is least. An *exchange* is the step in which two sites divide their load anew.
+"""
 
 from coordinator.protocol.messages import Report
 from node.admin.schema import OVERLOAD_PRICE_MS
@@ -9,6 +13,7 @@ from node.peer.codec import SERVES
 
 
 def reason_for_self(service: ServiceControl) -> str:
+    """Say how many of its own requests this site keeps, or why it keeps none."""
     share = service.view.row.shares.get(service.config.name, 0.0)
     if not service.is_hosted:
         return "This site has no backend for this service."
@@ -22,7 +27,8 @@ def reason_for_self(service: ServiceControl) -> str:
 
 
 def reason_for_peer(site: ControlPlane, service: ServiceControl, name: str, own: Report) -> str:
-    if obstacle := _site_obstacle(site, name) or _obstacle(service, name):
+    """Say why the peer `name` does or does not get this site's requests. `own` is this site's report."""
+    if obstacle := _site_obstacle(site, name) or _service_obstacle(service, name):
         return f"Gets nothing: {obstacle}."
     view, report = service.view, service.view.peers[name].report
     travel_ms = view.usable[name]
@@ -50,6 +56,7 @@ def _price(price_ms: float) -> str:
 
 
 def _site_obstacle(site: ControlPlane, name: str) -> str | None:
+    """What rules the peer out for every service, if anything."""
     if site.gossip.members.table[name].state == "left":
         return "it has shut down"
     if name not in site.gossip.prober.links:
@@ -57,7 +64,8 @@ def _site_obstacle(site: ControlPlane, name: str) -> str | None:
     return "another site holds this site's name" if site.gossip.identity.rival else None
 
 
-def _obstacle(service: ServiceControl, name: str) -> str | None:
+def _service_obstacle(service: ServiceControl, name: str) -> str | None:
+    """What rules the peer out for this service, whatever its price."""
     if (contact := service.contacts.get(name)) is None:
         return "it does not have this service"
     if not service.takes_requests:
@@ -67,7 +75,7 @@ def _obstacle(service: ServiceControl, name: str) -> str | None:
         return "this site's trust lists do not allow sending to it"
     if contact.round_trip_ms is None:
         return "this site's probes do not get through to it"
-    if not contact.terms & SERVES:
+    if not contact.permissions & SERVES:
         return "its trust lists do not allow serving this site, or it has no backend for this service"
     if state.draining:
         return "it is draining"
@@ -79,6 +87,7 @@ def _obstacle(service: ServiceControl, name: str) -> str | None:
 
 
 def why_not_ready(service: ServiceControl) -> str | None:
+    """Why this site cannot serve the service's requests, locally or through a peer. None if it can."""
     if service.phase != "serving":
         return service.phase
     if not (service.is_hosted and service.counters.health) and not service.view.usable:
@@ -87,6 +96,7 @@ def why_not_ready(service: ServiceControl) -> str | None:
 
 
 def warnings_of_site(site: ControlPlane, now_ms: float) -> list[str]:
+    """Warn if another live site has this site's name."""
     name, identity = site.config.name, site.gossip.identity
     if not identity.clashes(now_ms):
         return []
@@ -99,10 +109,12 @@ def warnings_of_site(site: ControlPlane, now_ms: float) -> list[str]:
 
 
 def warnings_of(service: ServiceControl) -> list[str]:
-    config, view, warnings = service.config, service.view, []
+    """What is wrong with one service, as the control plane sees it."""
     if not service.takes_requests:
         return []
-    if (usable := len(view.usable) + view.local.working) < config.replicas > 1:
+    config, view = service.config, service.view
+    warnings = []
+    if config.replicas > 1 and (usable := len(view.usable) + view.local.working) < config.replicas:
         warnings.append(f"replicas = {config.replicas}, but only {usable} sites are usable: requests get fewer copies")
     if service.is_hosted and not service.counters.health:
         warnings.append("no backend of this site is healthy")
@@ -117,4 +129,5 @@ def warnings_of(service: ServiceControl) -> list[str]:
 
 
 def named(service: str, sentence: str) -> str:
+    """Prefix a sentence with the service that it is about, unless that is the default one."""
     return sentence if service == DEFAULT else f"service {service}: {sentence}"

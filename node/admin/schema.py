@@ -1,8 +1,12 @@
-"""The JSON of `GET /status` and `GET /history`. Rates are per second. Keys are added, never renamed."""
+"""The JSON of `GET /status` and `GET /history`, for the daemon that writes it and the commands that read it.
+
+Rates are per second. Keys are added, but never renamed, so a few (`use`, `blamed`, `in_flight`) differ from the names
+in the code. *Work* is requests weighted by their cost, which is 1 unless the config says otherwise.
+"""
 
 from typing import Literal, TypedDict
 
-OVERLOAD_PRICE_MS = 100_000  # past its capacity a site's price runs into hours, and only says that
+OVERLOAD_PRICE_MS = 100_000  # a higher `price_ms` only means that the site is overloaded, and is shown as such
 
 
 class MemberStatus(TypedDict):
@@ -16,36 +20,45 @@ class MemberStatus(TypedDict):
     strategy: str | None
     draining: bool
     demand: float | None
+    """The work that the site's own users send."""
     load: float | None
+    """The work that is planned to run at the site, from all sites."""
     capacity: float | None
     use: float | None
-    """load / capacity."""
+    """Utilisation: load / capacity."""
     price_ms: float | None
+    """The delay that one more request at the site adds, to itself and to all others."""
     service_ms: float | None
+    """The time that its backends need for one unit of work, without waiting."""
     concurrency: int | None
     latency_ms: float | None
-    """The mean that its own users saw lately."""
+    """The mean latency that the site's own users saw lately."""
     fractions: dict[str, float]
-    """Its row."""
+    """The planned share of the site's requests that runs at each site."""
     round_trips_ms: dict[str, float]
-    """Its own measurements to the sites in its row, its nearest sites and a few landmarks."""
+    """The site's round trips to those that it sends to, its nearest peers, and a few that anchor the page's map."""
     reason: str
-    """A sentence on why it does or does not get this site's requests."""
+    """A sentence on why the site does or does not get this site's requests."""
 
 
 class ExchangeStatus(TypedDict):
+    """One exchange: a step in which this site and a partner divided their load anew."""
+
     age_s: float
     partner: str
     moved: float
-    """Requests per second that changed server."""
+    """The work per second that moved between the two."""
     gain: float
-    """The fall in the pair's cost, relative to that cost."""
+    """The relative fall in the pair's total delay."""
     origins: list[str]
+    """The sites whose users' requests were moved."""
 
 
 class ServiceStatus(TypedDict):
+    """One service at this site."""
+
     hosted: bool
-    """False if this site has no backend for it."""
+    """False if this site has no backend for the service."""
     routing: str
     relief: bool
     """Requests may pass over a planned site whose queue is long."""
@@ -58,8 +71,11 @@ class ServiceStatus(TypedDict):
     members: list[MemberStatus]
     """Sorted by name, this site included."""
     gap: float
+    """A bound on how far the cluster's total delay is above the optimum, relative to that delay."""
     in_flight: int
+    """All open requests, those relayed to peers included."""
     in_service: int
+    """Requests at this site's backends."""
     queued: int
     concurrency: int
     concurrency_source: Literal["configured", "learning", "learnt"]
@@ -68,8 +84,9 @@ class ServiceStatus(TypedDict):
     limit: int | None
     """The most requests let through to the backends: `backend.concurrency`, or a limit for lasting overload."""
     blamed: list[str]
-    """The sites, perhaps this one, that get only a trickle because they fail requests which others serve."""
+    """The sites, perhaps this one, that outlier detection has ejected for failing requests which others serve."""
     backend_health: float
+    """The usable share of the backends, from 0 to 1."""
     exchanges: list[ExchangeStatus]
     """The latest ones, newest first."""
     exchange_counts: dict[str, int]
@@ -78,7 +95,10 @@ class ServiceStatus(TypedDict):
 
 
 class Status(ServiceStatus):
-    """The site, and one service in full: the default one, unless `?service=` names another. `warnings` are of all."""
+    """The site, and one service in full: the default one, unless `?service=` names another.
+
+    At this level, `warnings` covers the whole site and all its services.
+    """
 
     name: str
     cluster: str
@@ -88,7 +108,7 @@ class Status(ServiceStatus):
     dataplane: str
     certificate_expires_at: float | None
     certificate_renew_by: float | None
-    """Unix time."""
+    """Both are Unix times, or None without `[tls]`."""
     service: str
     services: dict[str, ServiceStatus]
     """Every service that takes requests here. Of the members, each lists only this site and those that it sends to."""

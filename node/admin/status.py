@@ -1,31 +1,30 @@
-"""One service's part of `GET /status`: its figures here, and the cluster as gossip shows it."""
+"""Builds one service's part of `GET /status`: its figures at this site, and the other sites as gossip reports them.
+
+The `Observer` calls this, and `schema.py` defines the keys. The control plane's rates are per millisecond, and are
+converted to per second here.
+"""
 
 from collections.abc import Iterable
 
-from coordinator.estimation.counters import Counters
 from coordinator.model.gap import relative_gap
 from coordinator.protocol.messages import Report
-from node.admin.explain import reason_for_peer, reason_for_self, why_not_ready
+from node.admin.explain import reason_for_peer, reason_for_self, warnings_of, why_not_ready
 from node.admin.schema import ExchangeStatus, MemberStatus, ServiceStatus
 from node.control.service import ServiceControl
 from node.control.site import ControlPlane
+from node.dataplane.contract import DataPlane
 from node.peer.codec import SERVES, ServiceState
+from node.process.clock import now_ms
 
 MS_PER_S = 1000
 
 
 def status_of(
-    site: ControlPlane,
-    service: ServiceControl,
-    *,
-    peers: Iterable[str],
-    counters: Counters,
-    actual_fractions: dict[str, float],
-    warnings: list[str],
-    now_ms: float,
+    site: ControlPlane, plane: DataPlane, service: ServiceControl, peers: Iterable[str], actual: dict[str, float]
 ) -> ServiceStatus:
-    """`peers` are the members to list beside this site."""
+    """`peers` are the members to list beside this site, and `actual` the shares of requests really sent lately."""
     config, own, estimate = service.config, service.state(), service.estimate
+    counters = plane.read(service.name)
     return ServiceStatus(
         hosted=service.is_hosted,
         routing=config.routing,
@@ -33,7 +32,7 @@ def status_of(
         ready=why_not_ready(service) is None,
         draining=own.draining,
         fractions=own.report.shares,
-        actual_fractions=actual_fractions,
+        actual_fractions=actual,
         members=_members(site, service, own, peers),
         gap=gap_of(service, own.report),
         in_flight=counters.open_requests,
@@ -45,21 +44,24 @@ def status_of(
         blamed=service.ejected,
         concurrency_source="configured" if config.backend.concurrency else "learnt" if estimate.settled else "learning",
         backend_health=counters.health,
-        exchanges=_exchanges(service, now_ms),
+        exchanges=_exchanges(service),
         exchange_counts=dict(service.coordinator.exchange.outcomes),
-        warnings=warnings,
+        warnings=[*warnings_of(service), *plane.warnings(service.name)],
     )
 
 
 def gap_of(service: ServiceControl, own: Report) -> float:
-    """The cluster's optimality gap, relative to its cost."""
+    """The optimality gap: a bound on how far the cluster's total delay is above the optimum, relative to that delay."""
     reports = [own, *(peer.report for peer in service.view.peers.values())]
     return relative_gap(sum(report.gap_term for report in reports), sum(report.cost_term for report in reports))
 
 
 def cluster_latency_of(service: ServiceControl, own: ServiceState) -> float | None:
+    """The mean latency of all sites' users, weighted by each site's demand."""
     states = [own, *(contact.state for contact in service.contacts.values() if contact.state)]
-    seen = [(b.report.demand + b.report.pinned, b.latency_ms) for b in states if b.latency_ms is not None]
+    seen = [
+        (each.report.demand + each.report.pinned, each.latency_ms) for each in states if each.latency_ms is not None
+    ]
     demand = sum(demand for demand, _ in seen)
     return sum(demand * latency_ms for demand, latency_ms in seen) / demand if demand else None
 
@@ -73,11 +75,11 @@ def _members(
         member, contact = table[name], service.contacts.get(name)
         reason = reason_for_peer(site, service, name, own.report)
         if contact:
-            hosted = bool(
-                contact.terms & SERVES or (contact.state and (contact.state.report.accepting or contact.state.measured))
-            )
-            entry = _member(name, member.record.address, service.state_at(name), hosted, reason)
-        else:  # its last report is history, or of another service
+            # A peer that refuses this site's requests may still host the service for others.
+            state = service.state_at(name)
+            hosted = bool(contact.permissions & SERVES or state.report.accepting or state.measured)
+            entry = _member(name, member.record.address, state, hosted, reason)
+        else:  # the peer is gone, or lacks this service, so the traffic in its last report does not apply
             entry = _member(name, member.record.address, site.payloads[name].default, False, reason)
             entry.update({"demand": None, "load": None, "latency_ms": None, "fractions": {}})
         link = site.default.contacts.get(name)
@@ -86,10 +88,10 @@ def _members(
     return sorted(members, key=lambda entry: entry["name"])
 
 
-def _exchanges(service: ServiceControl, now_ms: float) -> list[ExchangeStatus]:
+def _exchanges(service: ServiceControl) -> list[ExchangeStatus]:
     return [
         ExchangeStatus(
-            age_s=(now_ms - at_ms) / MS_PER_S,
+            age_s=(now_ms() - at_ms) / MS_PER_S,
             partner=partner,
             moved=agreement.moved * MS_PER_S,
             gain=agreement.gain,
@@ -107,6 +109,7 @@ def _member(name: str, address: str, state: ServiceState, hosted: bool, reason: 
         state="alive",
         rtt_ms=0.0,
         peer_address=address,
+        # A selfish site lets no other site move its requests, which its report says with `most` = 0.
         strategy="cooperative" if report.most else "selfish",
         draining=state.draining,
         demand=(report.demand + report.pinned) * MS_PER_S,

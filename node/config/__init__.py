@@ -1,4 +1,7 @@
-"""A site's config: a TOML file, overridden by `NEARLOAD_*` variables."""
+"""A site's config: a TOML file, overridden by `NEARLOAD_*` environment variables.
+
+The models are pydantic's, and `site.py` has the top level. `docs/reference/configuration.md` describes every key.
+"""
 
 from pathlib import Path
 
@@ -12,10 +15,13 @@ __all__ = ["Config", "load_config"]
 
 
 class _Variables(BaseSettings, Config):
+    """Only tells pydantic-settings which variables to read. It is never instantiated."""
+
     model_config = SettingsConfigDict(env_prefix="NEARLOAD_", env_nested_delimiter="__")
 
 
 def load_config(path: Path) -> Config:
+    """Read and validate a config. Raises UserError, with one line that names the file and the keys at fault."""
     try:
         variables = EnvSettingsSource(_Variables)()
     except SettingsError as error:

@@ -1,4 +1,4 @@
-"""Value types that several sections of the config share."""
+"""The base class and the value types (addresses, site names and paths) that config and inventory files share."""
 
 import ipaddress
 import re
@@ -20,6 +20,8 @@ class Section(BaseModel):
 
 
 class HostPort(NamedTuple):
+    """A host name or an IP address, and a port. It is written "host:port" or "[IPv6]:port"."""
+
     host: str
     port: int
 
@@ -53,10 +55,12 @@ class HostPort(NamedTuple):
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    # `files.validate` puts the file's folder in the context.
     folder: Path = (info.context or {}).get("folder", Path())
     return folder / path.expanduser()
 
 
+# NoDecode keeps pydantic-settings from reading a variable as JSON, as it would for any other tuple.
 Address = Annotated[HostPort, NoDecode, PlainValidator(HostPort.parse), PlainSerializer(str)]
 SiteName = Annotated[str, AfterValidator(check_name)]
 RelativePath = Annotated[Path, AfterValidator(_beside_the_file)]

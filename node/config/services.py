@@ -1,4 +1,8 @@
-"""The `[services.NAME]` tables: which requests are whose, and what a service may set for itself."""
+"""The `[services.NAME]` tables: which requests belong to each service, and which settings it overrides.
+
+A service is one application, with its own backends and its own plan. Both data planes match requests to services by
+`match_rules`. A request that matches no rule goes to the default service.
+"""
 
 import re
 from collections.abc import Mapping
@@ -14,10 +18,10 @@ from node.config.trust import Trust
 DEFAULT = "default"
 """The service of the top-level `[backend]`."""
 MAX_SERVICES = 64
-MAX_HOSTS = 64
+MAX_HOSTS = 64  # for one service
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,31}")
 _HOST = re.compile(r"(\*\.)?[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63}){0,30}|\[[0-9a-f:.]{2,45}\]")
-# A connection is there before its requests say which service they are for.
+# Keys that a service cannot override. They apply to a connection, or before a request's service is known.
 _SITE_WIDE = {
     "limits": ("connections", "streams", "resets_per_s", "target_bytes", "header_bytes"),
     "timeouts": ("header_s", "keepalive_s", "drain_s"),
@@ -43,6 +47,7 @@ def _check_host(text: str) -> str:
 
 
 def _check_prefix(prefix: str) -> str:
+    # Paths are normalised before they are matched, and a prefix is not a pattern.
     if re.search(r"//|/\.\.?/|[?#*]", unquote(prefix)):
         raise ValueError(f'{prefix!r} would match no request: write the plain start of a path, such as "/v1/"')
     return prefix
@@ -52,12 +57,12 @@ ServiceName = Annotated[str, AfterValidator(_check_name)]
 
 
 class ServiceSettings(Section):
-    """A key that is left out has the site's value, and so has a key that is left out of one of the tables."""
+    """One `[services.NAME]` table. Optional keys default to the site's, and so do keys within `limits` and the like."""
 
     hosts: tuple[Annotated[str, AfterValidator(_check_host)], ...] = Field(default=(), max_length=MAX_HOSTS)
     prefix: Annotated[UrlPath, AfterValidator(_check_prefix)] | None = None
     backend: BackendConfig = NO_BACKEND
-    """Left out, this site only sends."""
+    """Never inherited. When it is left out, this site relays all the service's requests to peers."""
     routing: Literal["fractions", "adaptive"] | None = None
     relief: bool | None = None
     replicas: int | None = Field(default=None, ge=1, le=16)
@@ -75,14 +80,14 @@ class ServiceSettings(Section):
         return self
 
     @model_validator(mode="after")
-    def _leaves_connections_to_the_site(self) -> Self:
+    def _overrides_no_site_wide_key(self) -> Self:
         for table, keys in _SITE_WIDE.items():
             if (section := getattr(self, table)) and (written := sorted(section.model_fields_set.intersection(keys))):
-                raise ValueError(f"{table}.{written[0]} holds for all services: move it to the top-level [{table}]")
+                raise ValueError(f"{table}.{written[0]} applies to all services: move it to the top-level [{table}]")
         return self
 
 
-class Rule(NamedTuple):
+class MatchRule(NamedTuple):
     """Requests for `host` whose decoded path starts with `prefix` are the service's."""
 
     host: str
@@ -91,10 +96,11 @@ class Rule(NamedTuple):
     service: str
 
 
-def match_rules(services: Mapping[str, ServiceSettings]) -> list[Rule]:
-    """The most specific first: a whole host, then the longest wildcard, then any host; for each, the longest prefix.
+def match_rules(services: Mapping[str, ServiceSettings]) -> list[MatchRule]:
+    """Return the services' rules in the order in which to try them. Raises ValueError if two claim the same requests.
 
-    Raises ValueError if two services claim the same requests.
+    Exact hosts come first, then wildcards from the longest, then rules for any host. Within each, longer prefixes come
+    first.
     """
     owners: dict[tuple[str, str], str] = {}
     for name, service in services.items():
@@ -103,5 +109,5 @@ def match_rules(services: Mapping[str, ServiceSettings]) -> list[Rule]:
             if (other := owners.setdefault((host, prefix), name)) != name:
                 where = f"{host or 'any host'} with the prefix {service.prefix or '/'}"
                 raise ValueError(f"services {other} and {name} both claim {where}")
-    rules = [Rule(host, prefix, name) for (host, prefix), name in owners.items()]
+    rules = [MatchRule(host, prefix, name) for (host, prefix), name in owners.items()]
     return sorted(rules, key=lambda rule: (not rule.host, rule.host[:1] == "*", -len(rule.host), -len(rule.prefix)))

@@ -1,4 +1,4 @@
-"""A site's whole config."""
+"""The top level of a site's config: its name, addresses and balancing modes. Other modules define most tables."""
 
 from typing import Literal, Self
 
@@ -12,7 +12,7 @@ from node.config.trust import MAX_LISTED_SITES, Trust
 
 
 class Tls(Section):
-    """Mutual TLS between sites. `ca` may hold several certificates while one CA replaces another."""
+    """The `[tls]` table: mutual TLS between sites. `ca` may hold several certificates while one CA replaces another."""
 
     ca: RelativePath
     cert: RelativePath
@@ -20,28 +20,43 @@ class Tls(Section):
 
 
 class PeerOverride(Section):
+    """A `[peers.NAME]` table: where to reach that peer, in place of the addresses that it advertises."""
+
     peer_address: Address | None = None
     relay_address: Address | None = None
 
 
 class Config(HttpSettings):
+    """A site's whole config."""
+
     name: SiteName
     cluster: SiteName = "nearload"
     listen: Address = HostPort("127.0.0.1", 8080)
+    """For this site's users."""
     peer_listen: Address = HostPort("127.0.0.1", 7946)
+    """For peers' gossip, probes and load-balancing messages."""
     relay_listen: Address = HostPort("127.0.0.1", 7947)
+    """For the requests that peers relay here."""
     admin_listen: Address = HostPort("127.0.0.1", 9090)
     peer_advertise: Address | None = None
+    """Where peers reach `peer_listen`, if that differs. `relay_advertise` is the same for `relay_listen`."""
     relay_advertise: Address | None = None
     join: tuple[Address, ...] = Field(default=(), max_length=MAX_LISTED_SITES)
+    """The seeds: the peer addresses of any members, through which this site finds the cluster."""
     routing: Literal["fractions", "adaptive"] = "fractions"
+    """Requests follow the planned shares, or each one goes to where it adds the least delay now."""
     relief: bool = True
-    """With `fractions`, a request passes over a planned site whose queue has made it much dearer than the best."""
+    """With `fractions`, a request skips a planned site whose queue has made it much slower than the best one."""
     strategy: Literal["cooperative", "selfish"] = "cooperative"
+    """Minimise the latency of all sites' users, or only of this site's."""
     model: Literal["queue", "linear"] = "queue"
+    """How delay grows with load: as in a queue, or in proportion, as the MinE paper assumes."""
     linear_window_ms: float = Field(default=1000, gt=0, le=60_000)
+    """The linear model's load is the requests of a window this long."""
     replicas: int = Field(default=1, ge=1, le=16)
+    """An idempotent request runs at this many sites, and the first good response wins."""
     insecure: bool = False
+    """Allows peer traffic without `[tls]` beyond loopback."""
     admin_token: SecretStr | None = Field(default=None, min_length=16)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     tls: Tls | None = None
@@ -51,10 +66,13 @@ class Config(HttpSettings):
     services: dict[ServiceName, ServiceSettings] = Field(default_factory=dict, max_length=MAX_SERVICES)
 
     def by_service(self) -> dict[str, "Config"]:
-        """The config as each service sees it. `DEFAULT` is always first, even if it has no backend."""
-        return {DEFAULT: self, **{name: self._seen_by(service) for name, service in self.services.items()}}
+        """Return each service's config, which is the site's with the service's overrides applied.
 
-    def _seen_by(self, service: ServiceSettings) -> "Config":
+        `DEFAULT` is always first, even if it has no backend.
+        """
+        return {DEFAULT: self, **{name: self._with_overrides(service) for name, service in self.services.items()}}
+
+    def _with_overrides(self, service: ServiceSettings) -> "Config":
         changes: dict[str, object] = {"backend": service.backend, "services": {}}
         for key in ("routing", "relief", "replicas", "routes"):
             if (value := getattr(service, key)) is not None:
@@ -73,7 +91,7 @@ class Config(HttpSettings):
     def _each_request_has_one_service(self) -> Self:
         if not self.backend.urls and not self.services:
             raise ValueError("backend is missing")
-        match_rules(self.services)
+        match_rules(self.services)  # raises if two services overlap
         return self
 
     @model_validator(mode="after")

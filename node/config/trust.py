@@ -1,10 +1,10 @@
-"""The `[trust]` table: which sites may run this one's requests, and whose may run here."""
+"""The `[trust]` table: which sites may run this site's requests (`send_*`), and whose may run here (`serve_*`)."""
 
 from pydantic import Field
 
 from node.config.fields import Section, SiteName
 
-MAX_LISTED_SITES = 1000
+MAX_LISTED_SITES = 1000  # in any list of sites; a cluster has no more members
 
 
 class Trust(Section):
@@ -15,6 +15,7 @@ class Trust(Section):
     serve_allow: frozenset[SiteName] | None = Field(default=None, max_length=MAX_LISTED_SITES)
     serve_deny: frozenset[SiteName] = Field(default=frozenset(), max_length=MAX_LISTED_SITES)
     banned: frozenset[SiteName] = Field(default=frozenset(), max_length=MAX_LISTED_SITES)
+    """Sites whose messages are refused altogether, gossip included."""
     max_foreign_load: float | None = Field(default=None, ge=0, le=1)
     """The share of this site's capacity that other sites' requests may take."""
 

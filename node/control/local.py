@@ -1,4 +1,8 @@
-"""From the meter's estimate and the config to what the coordinator is told of its own site."""
+"""Describes this site to a service's coordinator, which runs the load-balancing algorithm.
+
+`ServiceControl` calls `local_state` after each reading. It combines the meter's estimate of demand and service time
+with the config, the backends' health and the site's phase.
+"""
 
 import math
 from typing import Literal
@@ -10,15 +14,21 @@ from coordinator.protocol.view import Local
 from node.config import Config
 
 Phase = Literal["serving", "draining", "stopping"]
-UNKNOWN_SERVICE_MS = 1.0  # until some site has served a request, nothing looks worth relaying
+# The service time that is assumed until some site has measured one. It is so short that nothing looks worth relaying.
+UNKNOWN_SERVICE_MS = 1.0
 
 
 def local_state(
     config: Config, estimate: Estimate, health: float, phase: Phase, peers_service_ms: float | None
 ) -> Local:
+    """Build the coordinator's view of its own site.
+
+    `health` is the usable share of the backends. `peers_service_ms` is the service time that peers have measured, which
+    stands in until this site has measured its own.
+    """
     workers = estimate.curve.concurrency * (health or 1.0)
     whole = max(1, math.ceil(workers))
-    # A fraction of a worker is a whole one that is slower by as much, so that capacity follows health exactly.
+    # The model needs whole workers. Round up and slow them in proportion, so that capacity follows health exactly.
     service_ms = (estimate.service_ms or peers_service_ms or UNKNOWN_SERVICE_MS) * whole / workers
     window_ms = config.linear_window_ms if config.model == "linear" else 0.0
     error, typical_ms = (estimate.service_error, estimate.typical_ms) if estimate.service_ms else (1.0, 0.0)
@@ -29,7 +39,7 @@ def local_state(
         demand=min(MAX_LOAD, float(estimate.demand)),
         pinned=min(MAX_LOAD, float(estimate.pinned)),
         noise=min(1.0, float(estimate.noise)),
-        # A site that stops keeps its own row: a data plane that outlives the daemon goes on by it.
+        # A stopping site keeps its own requests local in the plan, because HAProxy follows it after the daemon exits.
         working=health > 0 and phase != "draining",
         accepting=health > 0 and phase == "serving",
         informed=bool(estimate.service_ms or peers_service_ms),

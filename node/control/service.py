@@ -1,7 +1,13 @@
-"""One service's control at one site: its meter, its part in MinE, and what it knows of the same service elsewhere.
+"""The control of one service at one site.
 
-A named service *sleeps* while no site has requests for it and nothing is wrong with it here. It then has no rounds,
-no meter readings and no place in the gossip record, and peers take it to be idle and well.
+It holds the service's meter, which turns the data plane's counters into estimates of demand and service time, and its
+coordinator, which runs MinE: the paper's algorithm, in which pairs of sites repeatedly divide their load anew. The
+result is the site's *row*, the share of its requests that runs at each site. `ServiceControls` feeds in the readings,
+and what gossip says about the same service at other sites.
+
+A named service is *asleep* while no site has requests for it and nothing is wrong with it here. It then runs no MinE
+rounds, does not update its meter, and is left out of the gossip record; peers assume that it is idle and healthy. So
+idle services cost almost nothing. The default service is awake whenever it has backends.
 """
 
 import random
@@ -21,39 +27,49 @@ from node.control.local import Phase, local_state
 from node.peer.codec import SENDS, SERVES, ServiceState
 from node.peer.publishing import PayloadSummary
 
-CONSULT_EVERY_MS, CONSULTED = 1000, 32  # peers whose evidence on batching is pooled with our own
-WATCH_MS = 3000  # a peer is probed often for this long after it last got a request
-LINGER_MS = 10_000  # awake after the last reason to be
+POOL_EVIDENCE_INTERVAL_MS = 1000  # how often peers' evidence on batching is pooled with this site's own
+MAX_POOLED_PEERS = 32
+WATCH_MS = 3000  # a peer is probed at the fast rate for this long after it last got a request
+LINGER_MS = 10_000  # a service stays awake for this long after its last reason to
 
 
 class Contact(NamedTuple):
-    """A living peer that has this service."""
+    """What gossip and probes say about a living peer that has this service."""
 
     state: ServiceState | None
-    """None while the service sleeps there."""
+    """None while the service is asleep there."""
     round_trip_ms: float | None
     """None while the link is down."""
-    terms: int
+    permissions: int
+    """The bits `SERVES` and `SENDS`, as the peer grants them to this site."""
     written_at_ms: float
+    """When the peer published `state`, on this site's clock."""
 
 
 class ServiceControl:
+    """One service's meter, coordinator and peers. `config` is the site's config as this service sees it.
+
+    `epoch` is a random number. Peers compare the versions of a row only within one epoch.
+    """
+
     def __init__(self, name: str, config: Config, epoch: int, rng: random.Random, now_ms: float) -> None:
         self.name, self.config = name, config
         self.phase: Phase = "serving"
         self.counters = Counters(health=float(self.is_hosted))
         self.latency_ms: float | None = None
+        """The recent mean for this site's users, which the admin observer sets."""
         self.contacts: dict[str, Contact] = {}
         self.meter = Meter(config.backend.concurrency)
         self.awake = name == DEFAULT and self.is_hosted
-        self._awake_until_ms = self._consult_at_ms = now_ms
-        self._used_ms: dict[str, float] = {}
+        self._awake_until_ms = self._pool_at_ms = now_ms
+        self._last_sent_ms: dict[str, float] = {}
         self._changed_peers: dict[str, None] = {}  # an ordered set
         self.coordinator = Coordinator(config.name, epoch, self._local_state(), rng, now_ms)
         self.view = self.coordinator.view
 
     @property
     def is_hosted(self) -> bool:
+        """Whether this site has backends for the service. Otherwise it only relays the requests to peers."""
         return bool(self.config.backend.urls)
 
     @property
@@ -71,29 +87,35 @@ class ServiceControl:
 
     @property
     def ejected(self) -> list[str]:
-        """By this site, or by themselves."""
-        own_word = (name for name, contact in self.contacts.items() if contact.state and contact.state.ejected)
-        return sorted({*self.counters.ejected, *own_word})
+        """The sites that outlier detection has ejected, whether this site's or their own."""
+        self_ejected = (name for name, contact in self.contacts.items() if contact.state and contact.state.ejected)
+        return sorted({*self.counters.ejected, *self_ejected})
 
     @property
     def watched(self) -> set[str]:
-        return {*self._used_ms, *self.view.row.shares}
+        """The sites that get this site's requests or got some lately, whose failure must be noticed quickly."""
+        return {*self._last_sent_ms, *self.view.row.shares}
 
     @property
-    def sleeps_on_news(self) -> bool:
+    def peers_changed_while_asleep(self) -> bool:
         return bool(self._changed_peers) and not self.awake
 
     def take_changed_peers(self) -> Iterable[str]:
+        """Return the peers whose entries in the data plane's plan are out of date, and clear that list."""
         changed, self._changed_peers = self._changed_peers, {}
         return changed
 
     def terms_for(self, peer: str) -> int:
+        """The permission bits that this site grants `peer`, which the wire format calls "terms"."""
         trust = self.config.trust
         return SERVES * (self.is_hosted and trust.serves(peer)) + SENDS * (self.takes_requests and trust.sends_to(peer))
 
     def may_relay_to(self, name: str) -> bool:
-        """By the trust lists of both, and the data plane's connections. A blamed peer is left only trials."""
-        serves = name in self.contacts and self.contacts[name].terms & SERVES
+        """Whether both sites' trust lists allow relaying to this peer, and the data plane can reach it.
+
+        This stays true of an ejected peer, which still gets the paired probes that can readmit it.
+        """
+        serves = name in self.contacts and self.contacts[name].permissions & SERVES
         return bool(serves and self.terms_for(name) & SENDS) and name not in self.counters.failing
 
     def reconfigure(self, config: Config) -> None:
@@ -102,8 +124,8 @@ class ServiceControl:
         self.config = config
         self.view.local = self._local_state()
 
-    def see(self, name: str, contact: Contact | None, now_ms: float) -> None:
-        """`coordinator.repair` is to be called after the last such change."""
+    def set_contact(self, name: str, contact: Contact | None, now_ms: float) -> None:
+        """Update a peer, or remove it with None. The caller must call `coordinator.repair` after the last change."""
         if contact is None:
             if self.contacts.pop(name, None) is None:
                 return
@@ -111,7 +133,7 @@ class ServiceControl:
         else:
             self.contacts[name] = contact
             may_send = self.may_relay_to(name) and name not in self.counters.ejected
-            may_serve = bool(contact.terms & SENDS and self.terms_for(name) & SERVES)
+            may_serve = bool(contact.permissions & SENDS and self.terms_for(name) & SERVES)
             report = contact.state.report if contact.state else self._idle_report(name, contact)
             self.view.set_peer(name, Peer(report, contact.round_trip_ms, may_send, may_serve))
             if (report.demand or report.pinned) and self.takes_requests:
@@ -119,33 +141,37 @@ class ServiceControl:
         self._changed_peers[name] = None
 
     def measure(self, counters: Counters, now_ms: float) -> None:
+        """Take a reading of the data plane: wake or fall asleep, update the estimates, and repair the row."""
         before, self.counters = self.counters, counters
         if self._has_reason_to_be_awake(before, counters):
             self._stay_awake(now_ms)
         elif not self.awake:
             return
         elif now_ms > self._awake_until_ms:
-            self.awake = any(peer.report.demand or peer.report.pinned for peer in self.view.peers.values())
-            self.awake &= self.takes_requests
+            peers_have_demand = any(peer.report.demand or peer.report.pinned for peer in self.view.peers.values())
+            self.awake = peers_have_demand and self.takes_requests
             self._changed_peers.update(dict.fromkeys(self.contacts))
-        if now_ms >= self._consult_at_ms:
-            self._consult_at_ms = now_ms + CONSULT_EVERY_MS
-            states = (self.contacts[name].state for name in islice(self.view.usable, CONSULTED))
+        if now_ms >= self._pool_at_ms:
+            self._pool_at_ms = now_ms + POOL_EVIDENCE_INTERVAL_MS
+            states = (self.contacts[name].state for name in islice(self.view.usable, MAX_POOLED_PEERS))
             self.meter.shape.consult(state.against_batching for state in states if state)
         self.meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s)
         self.view.local = self._local_state()
+        # Work out again whether requests may go to the peers that the data plane has begun or ceased to avoid.
         for name in sorted((counters.failing ^ before.failing) | (counters.ejected ^ before.ejected)):
-            self.see(name, self.contacts.get(name), now_ms)
+            self.set_contact(name, self.contacts.get(name), now_ms)
         self.coordinator.repair(now_ms)
-        self._used_ms = {site: at_ms for site, at_ms in self._used_ms.items() if now_ms - at_ms < WATCH_MS}
-        self._used_ms.update((site, now_ms) for site, work in counters.sent.items() if work != before.sent.get(site))
+        self._last_sent_ms = {site: at_ms for site, at_ms in self._last_sent_ms.items() if now_ms - at_ms < WATCH_MS}
+        self._last_sent_ms.update(
+            (site, now_ms) for site, work in counters.sent.items() if work != before.sent.get(site)
+        )
 
     def _has_reason_to_be_awake(self, before: Counters, now: Counters) -> bool:
         if self.name == DEFAULT:
             return self.is_hosted
         used = now.arrivals != before.arrivals or now.service.completed != before.service.completed or now.in_service
-        unwell = self.is_hosted and (now.health < 1 or self.phase != "serving")
-        return bool(used or unwell or now.ejected or now.failing or self.estimate.demand or self.estimate.pinned)
+        degraded = self.is_hosted and (now.health < 1 or self.phase != "serving")
+        return bool(used or degraded or now.ejected or now.failing or self.estimate.demand or self.estimate.pinned)
 
     def _stay_awake(self, now_ms: float) -> None:
         if not self.awake:
@@ -153,6 +179,7 @@ class ServiceControl:
         self.awake, self._awake_until_ms = True, now_ms + LINGER_MS
 
     def state(self) -> ServiceState:
+        """What this site publishes about the service in its gossip record."""
         return ServiceState(
             report=self.coordinator.report(),
             in_flight=self.counters.in_service + self.counters.queued,
@@ -165,25 +192,44 @@ class ServiceControl:
         )
 
     def state_at(self, name: str) -> ServiceState:
-        """Where it sleeps nothing is measured. Like a peer that ramps up, that one gets only what the plan gives it."""
-        return self.contacts[name].state or ServiceState(
-            self.view.peers[name].report, 0, None, False, True, False, False, b""
+        """A peer's state, with a stand-in if the service is asleep there."""
+        if state := self.contacts[name].state:
+            return state
+        # Nothing is measured there, so the peer is marked as ramping, which limits it to its planned share.
+        report = self.view.peers[name].report
+        return ServiceState(
+            report, 0, None, measured=False, ramping=True, draining=False, ejected=False, against_batching=b""
         )
 
-    def summary(self, terms_version: int) -> PayloadSummary:
+    def summary(self, permissions_version: int) -> PayloadSummary:
         local = self.view.local
         return PayloadSummary(
-            standing=(local.accepting, self.phase != "serving", terms_version),
+            availability=(local.accepting, self.phase != "serving", permissions_version),
             shares=self.view.row.shares,
             figures=(local.demand, self.view.load(), local.model.capacity),
             in_flight=self.counters.in_service + self.counters.queued,
         )
 
     def _idle_report(self, name: str, contact: Contact) -> Report:
+        """Stand in for the report of a peer where the service is asleep: no load, and backends like this site's."""
         model = self.view.local.model._replace(error=1.0)
         return Report(
-            *(0, 0, 0.0, 0.0, 1.0, {name: 1.0}, {}, model, bool(contact.terms & SERVES)),
-            *(0.0, None, 0.0, model.alone_ms, 0.0, 0.0, 0.0),
+            epoch=0,
+            version=0,
+            demand=0.0,
+            noise=0.0,
+            most=1.0,
+            shares={name: 1.0},
+            round_trips={},
+            model=model,
+            accepting=bool(contact.permissions & SERVES),
+            pinned=0.0,
+            foreign_cap=None,
+            load=0.0,
+            price=model.alone_ms,
+            slope=0.0,
+            cost_term=0.0,
+            gap_term=0.0,
         )
 
     def _local_state(self) -> Local:

@@ -1,4 +1,9 @@
-"""The snapshot of a service's control that the data plane routes by."""
+"""Builds the `Steering` snapshots by which the data plane routes, from the state of each service's control.
+
+The daemon asks for them after each reading of the data plane, and whenever a service's row may have changed. The *row*
+holds the relay fractions: the share of this site's requests that is planned to run at each site. A service is *asleep*
+while no site has requests for it, and then gets few snapshots, with few peers in each.
+"""
 
 import heapq
 from collections.abc import Iterator
@@ -12,36 +17,40 @@ from node.control.service import ServiceControl
 from node.control.site import ControlPlane
 from node.dataplane.contract import Steering
 
-PEERS_OF_A_SLEEPER = 4
-"""A sleeping service is given only its row and so many of the nearest peers, for which the data plane keeps pools."""
+# The data plane keeps a connection pool for each peer in a plan. So the plan of a service that is asleep names only the
+# sites in its row, and this many of the nearest peers.
+PEERS_WHILE_ASLEEP = 4
 _parse_address = lru_cache(maxsize=MAX_SITES)(HostPort.parse)
+_Peers = tuple[dict[str, Target], dict[str, HostPort]]
+"""The routing target and the relay address of each usable peer."""
 
 
 class PlanBuilder:
-    """Makes the snapshots of one site. Only the entries of peers that have changed are made anew."""
+    """Makes one site's snapshots. It caches each peer's entry, and rebuilds only those that have changed."""
 
     def __init__(self, site: ControlPlane) -> None:
         self._site = site
-        self._peers: WeakKeyDictionary[ServiceControl, tuple[dict[str, Target], dict[str, HostPort]]] = (
-            WeakKeyDictionary()
-        )
-        self._steered: WeakKeyDictionary[ServiceControl, int] = WeakKeyDictionary()
+        # Weak keys, so that a service which a reload removes is forgotten.
+        self._peers: WeakKeyDictionary[ServiceControl, _Peers] = WeakKeyDictionary()
+        self._steered_version: WeakKeyDictionary[ServiceControl, int] = WeakKeyDictionary()
 
     def after_reading(self, now_ms: float) -> Iterator[tuple[str, Steering]]:
-        """For each awake service that was read, and each sleeping one that is new or whose peers have changed."""
+        """Yield a snapshot for each awake service that was just read, and each sleeping one that is new or outdated."""
         read = self._site.services.last_read
         for name, service in self._site.services.items():
-            if (name in read and (service.awake or service not in self._steered)) or service.sleeps_on_news:
+            is_new = service not in self._steered_version
+            if (name in read and (service.awake or is_new)) or service.peers_changed_while_asleep:
                 yield name, self._steering(service, now_ms)
 
     def for_new_rows(self, now_ms: float) -> Iterator[tuple[str, Steering]]:
+        """Yield a snapshot for each service whose row has changed since its last one."""
         for service in self._site.services.awake:
-            if self._steered.get(service) != service.view.row.version:
+            if self._steered_version.get(service) != service.view.row.version:
                 yield service.name, self._steering(service, now_ms)
 
     def _steering(self, service: ServiceControl, now_ms: float) -> Steering:
         view, counters = service.view, service.counters
-        self._steered[service] = view.row.version
+        self._steered_version[service] = view.row.version
         known, relays = self._peers.setdefault(service, ({}, {}))
         for name in service.take_changed_peers():
             peer = view.peers.get(name)
@@ -50,11 +59,11 @@ class PlanBuilder:
             elif name in known:
                 del known[name], relays[name]
         if not service.awake:
-            nearest = heapq.nsmallest(PEERS_OF_A_SLEEPER, known, key=lambda name: known[name].rtt_ms)
+            nearest = heapq.nsmallest(PEERS_WHILE_ASLEEP, known, key=lambda name: known[name].rtt_ms)
             known = {name: known[name] for name in (*nearest, *view.row.shares) if name in known}
             relays = {name: relays[name] for name in known}
         model, load = view.local.model, view.load()
-        home = Target(
+        local = Target(
             rtt_ms=0.0,
             price_ms=model.cost.price(load),
             load=load,
@@ -66,7 +75,7 @@ class PlanBuilder:
         plan = Plan(
             site=view.name,
             fractions=view.row.shares,
-            targets={**known, view.name: home},
+            targets={**known, view.name: local},
             demand=view.local.demand,
             burstiness=service.estimate.burstiness,
             selfish=view.local.selfish,

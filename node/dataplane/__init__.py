@@ -1,1 +1,1 @@
-"""What carries the traffic. Each kind implements `contract.py`."""
+"""The data planes, which carry the requests: the built-in forwarder, and HAProxy. Each implements `contract.py`."""

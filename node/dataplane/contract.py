@@ -1,4 +1,8 @@
-"""The seam between the daemon and whatever carries the traffic: a plan goes in, counters come out."""
+"""The interface between the daemon and a data plane, which is whatever carries the requests.
+
+The daemon reads the data plane's counters about ten times a second, and *steers* it: it hands over a new plan, which
+says what share of this site's requests should run at each site. Both happen separately for each service.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -12,49 +16,52 @@ from node.config import Config
 from node.config.fields import HostPort
 from node.config.services import DEFAULT
 
-FAILING_STATUSES = frozenset({502, 503, 504})  # a backend that answers a check with one of these is down
-RETRY_AFTER_S = 1
-REPORT_FAILING_S = 3.0  # how long a peer stays in `Counters.failing`; then the plan may offer it, perhaps elsewhere
+FAILING_STATUSES = frozenset({502, 503, 504})  # a backend that responds to a health check with one of these is down
+RETRY_AFTER_S = 1  # the value of `Retry-After` when nearload itself refuses a request
+# How long an unreachable peer stays in `Counters.failing`. The plan may then offer it again, perhaps at a new address.
+REPORT_FAILING_S = 3.0
 
 
 @dataclass(frozen=True, slots=True)
 class Steering:
+    """What a data plane needs to route one service's requests."""
+
     plan: Plan
     relays: Mapping[str, HostPort]
-    """Where to dial each peer in `plan.targets`."""
+    """The relay address of each peer in `plan.targets`."""
     limit: int | None = None
     """The most requests to let through to the backends at once."""
 
 
 class DataPlane(Protocol):
-    """Made as `Kind(config, credentials)`, where `credentials` is None without `[tls]`.
+    """A data plane. Its constructor takes `(config, credentials)`, where `credentials` is None without `[tls]`.
 
-    A `service` is a key of `config.by_service()`, for the config that it last took.
+    Each `service` argument is a key of `config.by_service()`, for the config that was last applied.
     """
 
     async def start(self) -> None:
-        """Begin to serve, all local. Raises UserError for a taken port or a setting that it cannot honour."""
+        """Begin serving, with every request local. Raises UserError for a port in use or an unsupported setting."""
 
     def steer(self, steering: Steering, service: str = DEFAULT) -> None:
-        """Route by this from now on. Never blocks."""
+        """Route the service's requests by `steering` from now on. Never blocks."""
 
     def read(self, service: str = DEFAULT) -> Counters:
-        """The latest counters. Never blocks."""
+        """Return the service's latest counters. Never blocks."""
 
     def in_use(self) -> Collection[str]:
-        """The services that have held a request since the last call. The others are read and steered far less often."""
+        """Return the services that have held a request since the last call. Others are read and steered less often."""
 
     def collect(self, service: str = DEFAULT) -> Iterable[Metric]:
-        """Its own Prometheus metrics: requests, errors and latency."""
+        """Return the service's Prometheus metrics of requests, errors and latency: see `traffic_metrics.py`."""
 
     def warnings(self, service: str = DEFAULT) -> list[str]:
-        """What an operator should know of it now, for `/status`. What concerns the whole site goes with `DEFAULT`."""
+        """Return the service's current warnings, for `/status`. Those about the whole site go with `DEFAULT`."""
 
     def prepare_reload(self, config: Config) -> Callable[[], None]:
-        """Runs in a thread: reads files, may raise UserError, and changes nothing. The result takes the config.
+        """Check a new config and read the files that it names, and return a function that applies it.
 
-        Listening addresses never change.
+        This runs in a thread, so it must change nothing. It may raise UserError. Listening addresses never change.
         """
 
     async def stop(self) -> None:
-        """Accept no more, let requests in flight finish within the drain timeout, and release everything."""
+        """Stop accepting, let open requests finish within the drain timeout, and release everything."""

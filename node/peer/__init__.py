@@ -1,1 +1,1 @@
-"""What sites say to each other, and how it travels."""
+"""What sites send each other: control messages, when to gossip, and the headers on relayed requests."""

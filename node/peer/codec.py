@@ -1,4 +1,13 @@
-"""The peer protocol's bytes: versioned msgpack, checked in full before anything acts on it."""
+"""The wire format of the peer protocol: versioned msgpack, validated in full before anything acts on it.
+
+One body is an `Envelope` of messages. Those are gossip's (`gossip/messages.py`), those of MinE, the load-balancing
+algorithm (`coordinator/protocol/messages.py`), and the three about named services that are defined here. Gossip spreads
+one record for each site, whose payload it treats as opaque bytes; that is a `GossipPayload`.
+
+Dataclasses travel as maps and named tuples as arrays, so the former's field names and the latter's order must not
+change. A receiver ignores unknown keys, appended items and unknown kinds of message, which lets sites upgrade one at a
+time. Version 0.1 has no named services, and ignores all that concerns them.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple, get_args
@@ -16,114 +25,131 @@ VERSION = 1
 PATH = "/v1/messages"
 CONTENT_TYPE = "application/msgpack"
 MAX_BODY_BYTES = 1 << 20
-# It is the last item, however many fields come before it, and no field has its type.
+MAX_MESSAGES = 32  # in one envelope
+
+# The permission bits that a site grants a peer for one service. On the wire, permissions are called "terms".
+SERVES = 1  # the site runs the peer's requests
+SENDS = 2  # the site may relay its requests to the peer
+
+# A signed payload ends with this placeholder, which gossip overwrites with the signature. No field has its type, so a
+# receiver can tell it apart however many fields come before it.
 _ROOM_FOR_SIGNATURE = msgpack.ExtType(1, bytes(SIGNATURE_BYTES))
 
 
-MAX_MESSAGES = 32
-SERVES, SENDS = 1, 2  # the bits of the terms that a site grants a peer
+class Refused(Exception):
+    """A peer's message is not acted on. The text says why."""
 
 
-def only_kinds_of(union: object) -> BeforeValidator:
-    """A later release may send kinds of message that this one has no use for."""
+def _only_kinds_of(union: object) -> BeforeValidator:
+    """A validator that drops messages of kinds that are not in `union`, which a later version may send."""
     known = frozenset(message.kind for message in get_args(union))
 
-    def is_of_use(message: object) -> bool:
+    def keep(message: object) -> bool:
         kind = message.get("kind") if isinstance(message, dict) else None
-        return not isinstance(kind, str) or kind in known
+        return not isinstance(kind, str) or kind in known  # a malformed message stays, to fail validation
 
-    return BeforeValidator(lambda value: tuple(filter(is_of_use, value)) if isinstance(value, tuple) else value)
-
-
-InFlight = Annotated[int, Field(strict=True, ge=0, le=10**9)]
-WireReport = Annotated[mine.Report, mine.first(len(mine.Report._fields))]
-Evidence = Annotated[bytes, Field(strict=True, max_length=64)]
-
-
-class ServiceState(NamedTuple):
-    """What gossip spreads of one service at one site. The fields mean what those of `GossipPayload` do."""
-
-    report: WireReport
-    in_flight: InFlight
-    latency_ms: mine.Figure | None
-    measured: mine.Flag
-    ramping: mine.Flag
-    draining: mine.Flag
-    ejected: mine.Flag
-    against_batching: Evidence
+    return BeforeValidator(lambda value: tuple(filter(keep, value)) if isinstance(value, tuple) else value)
 
 
 @dataclass(frozen=True)
 class ForService:
-    """Part of a named service's pair exchange. Unwrapped, the first release would apply it to its only service."""
+    """MinE messages about a named service. If they were not wrapped, version 0.1 would apply them to its only one."""
 
     service: ServiceName
     messages: Annotated[
         tuple[Annotated[mine.Message, Field(discriminator="kind")], ...],
         Field(max_length=MAX_MESSAGES),
-        only_kinds_of(mine.Message),
+        _only_kinds_of(mine.Message),
     ]
     kind: Literal["service"] = "service"
 
 
 @dataclass(frozen=True)
-class AskCatalogue:
+class ServiceListRequest:
+    """Asks a peer for its `ServiceList`."""
+
     kind: Literal["ask_catalogue"] = "ask_catalogue"
 
 
 @dataclass(frozen=True)
-class Catalogue:
-    """The terms that the sender grants the receiver for each of its services. So an idle one needs no gossip."""
+class ServiceList:
+    """The sender's named services. With this list, a service that is idle needs no room in the gossip record."""
 
     terms_version: mine.Count
+    """The sender's `GossipPayload.permissions_version`."""
     terms: Annotated[dict[ServiceName, mine.Count], Field(max_length=MAX_SERVICES)]
+    """For each service, the permission bits that the sender grants the receiver."""
     kind: Literal["catalogue"] = "catalogue"
 
 
-Message = membership.Message | mine.Message | ForService | AskCatalogue | Catalogue
-
-
-class Refused(Exception):
-    """A peer's message that is not acted on, and why."""
+Message = membership.Message | mine.Message | ForService | ServiceListRequest | ServiceList
 
 
 @dataclass(frozen=True)
 class Envelope:
+    """The body of one POST between sites, or of its response."""
+
     cluster: membership.Name
     sender: membership.Name
     boot: membership.Count
+    """A random number that is new with each start of the sender."""
     to: membership.Name | None
-    """None for a seed, whose name is not known yet."""
+    """None for a seed (an address in `join`), whose name is not known yet."""
     messages: Annotated[
         tuple[Annotated[Message, Field(discriminator="kind")], ...],
         Field(max_length=MAX_MESSAGES),
-        only_kinds_of(Message),
+        _only_kinds_of(Message),
     ]
     v: int = VERSION
 
 
-_WireState = Annotated[ServiceState, mine.first(len(ServiceState._fields))]
+_InFlight = Annotated[int, Field(strict=True, ge=0, le=10**9)]
+_Report = Annotated[mine.Report, mine.first(len(mine.Report._fields))]
+_Evidence = Annotated[bytes, Field(strict=True, max_length=64)]
+
+
+class ServiceState(NamedTuple):
+    """What gossip spreads about one service at one site."""
+
+    report: _Report
+    """The site's demand, plan and cost model."""
+    in_flight: _InFlight
+    """Requests at the site's backends or in its queue."""
+    latency_ms: mine.Figure | None
+    """The recent mean for the site's own users."""
+    measured: mine.Flag
+    """The service time is the site's own measurement, and not a guess from those of its peers."""
+    ramping: mine.Flag
+    """Some of the backends are down, or in slow start."""
+    draining: mine.Flag
+    ejected: mine.Flag
+    """The site has ejected itself, because its backends fail requests that other sites serve."""
+    against_batching: _Evidence
+    """Evidence on how much the backends batch requests, which peers pool: see `coordinator/estimation/shape.py`."""
+
+
+_State = Annotated[ServiceState, mine.first(len(ServiceState._fields))]
 
 
 class GossipPayload(NamedTuple):
-    """The payload of a site's gossip record. All but `services` is about the default service, or the whole site."""
+    """The payload of a site's gossip record.
 
-    report: WireReport
+    The default service's `ServiceState` is spread over its fields, in the order in which versions have added them.
+    """
+
+    report: _Report
     relay_address: membership.Address
-    in_flight: InFlight
+    in_flight: _InFlight
     latency_ms: mine.Figure | None
     measured: mine.Flag
-    """Its service time is its own measurement, not a guess from others'."""
     ramping: mine.Flag
     draining: mine.Flag
-    terms_version: mine.Count
-    """Rises when its trust lists or its services change, so that peers ask for its terms again."""
+    permissions_version: mine.Count
+    """Rises when the site's trust lists or services change, so that peers ask for their permissions again."""
     ejected: mine.Flag = False
-    """It has found that its backends fail requests which other sites serve."""
-    against_batching: Evidence = b""
-    """From `ShapeFit`."""
-    services: Annotated[dict[ServiceName, _WireState], Field(max_length=MAX_SERVICES)] | None = None
-    """The named services that are awake. None if the site has no named service at all."""
+    against_batching: _Evidence = b""
+    services: Annotated[dict[ServiceName, _State], Field(max_length=MAX_SERVICES)] | None = None
+    """The named services that are not idle. None if the site has no named service at all."""
 
     @property
     def default(self) -> ServiceState:
@@ -140,6 +166,7 @@ def encode(envelope: Envelope) -> bytes:
 
 
 def decode(body: bytes) -> Envelope:
+    """Parse and validate a body. Raises Refused."""
     if len(body) > MAX_BODY_BYTES:
         raise Refused(f"the message is over the limit of {MAX_BODY_BYTES} bytes")
     fields = _unpack(body)
@@ -153,7 +180,7 @@ def decode(body: bytes) -> Envelope:
 
 
 def encode_payload(payload: GossipPayload, to_be_signed: bool = False) -> bytes:
-    """Services that do not fit are left out, the last first, and look asleep to peers."""
+    """Pack a payload within gossip's size limit. Services that do not fit are dropped, last first, and look idle."""
     end = (_ROOM_FOR_SIGNATURE,) if to_be_signed else ()
     while len(data := msgpack.packb(payload + end, use_single_float=True)) > MAX_PAYLOAD_BYTES and payload.services:
         payload = payload._replace(services=dict(list(payload.services.items())[:-1]))
@@ -161,6 +188,7 @@ def encode_payload(payload: GossipPayload, to_be_signed: bool = False) -> bytes:
 
 
 def decode_payload(payload: bytes) -> GossipPayload:
+    """Parse and validate a record's payload, without its signature, which gossip checks. Raises Refused."""
     fields = _unpack(payload)
     if isinstance(fields, tuple) and fields and isinstance(fields[-1], msgpack.ExtType):
         fields = fields[:-1]
@@ -179,5 +207,5 @@ def _unpack(data: bytes) -> Any:
 
 def _refusal(what: str, error: ValidationError) -> Refused:
     fault = error.errors(include_input=False, include_url=False)[0]
-    place = ".".join(map(str, fault["loc"]))
-    return Refused(f"invalid {what} at {place!r:.120}: {fault['msg']!r:.120}")
+    location = ".".join(map(str, fault["loc"]))
+    return Refused(f"invalid {what} at {location!r:.120}: {fault['msg']!r:.120}")

@@ -1,4 +1,13 @@
-"""When a site rewrites its gossip record. Every rewrite reaches every site, so the cluster shares a budget."""
+"""Decides when a site publishes a new version of its gossip record, which carries its load and its plan.
+
+Every new version reaches every site, so the cluster shares a budget, and each site spends its part from a token bucket.
+The control plane asks `Publisher.due` after each reading of the data plane. In order of urgency:
+
+1. A change of availability (such as the start of a drain) is published at once, with or without a token.
+2. A change that is significant against the measurement noise is published if there is a token.
+3. Any smaller change is published only while the bucket is almost full, which keeps a burst in reserve.
+4. A heartbeat is published after a long silence, and costs no token.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,59 +15,72 @@ from typing import NamedTuple
 
 from gossip import timing
 
-CLUSTER_REWRITES_PER_S = 30
-BURST = 30  # enough to report every round of a rebalancing
-LEAST_NEWS = 0.002  # of a figure, or of the row
-NEWS_ERRORS = 4  # standard errors; the servers concerned hear of smaller changes by receipt
+CLUSTER_REWRITES_PER_S = 30  # new record versions from all sites together
+BURST = 30  # the size of a site's token bucket: enough to report every round of a rebalancing
+# A change is significant if it exceeds both of these. The sites that a smaller change of the plan affects still hear
+# of it, from the exchange that made it.
+MIN_RELATIVE_CHANGE = 0.002  # of a figure, or as a share of the site's requests
+MIN_STANDARD_ERRORS = 4  # of the service's measurement noise
 
 
 class PayloadSummary(NamedTuple):
-    """The part of a service's state that is cheap to work out, and decides whether to write a new one."""
+    """The part of a service's state that is cheap to work out, and that decides whether to publish."""
 
-    standing: tuple[bool, bool, int]
-    """Accepting, draining and the version of the terms. Peers must hear of a change at once."""
+    availability: tuple[bool, bool, int]
+    """Whether it accepts relays, whether it is draining, and the version of the site's permissions."""
     shares: Mapping[str, float]
+    """The planned share of this site's requests that runs at each site."""
     figures: tuple[float, ...]
+    """Demand, load and capacity."""
     in_flight: int
 
 
 class Publisher:
-    """Summaries are by service. A record grows with their number, so the budget then pays for as many times fewer."""
+    """One site's token bucket, and the summary of each service as it was last published."""
 
     def __init__(self, summaries: Mapping[str, PayloadSummary], now_ms: float) -> None:
-        self.published, self.standing = summaries, _standing(summaries)
+        self.published = summaries
+        self.availability = _availability(summaries)
         self._tokens = float(BURST)
-        self._published_ms, self._refilled_ms = -math.inf, now_ms
+        self._published_ms = -math.inf
+        self._refilled_ms = now_ms
 
     def due(
         self, summaries: Mapping[str, PayloadSummary], noise: Mapping[str, float], sites: int, now_ms: float
     ) -> bool:
-        """Whether to publish now. If so, these summaries count as published."""
+        """Whether to publish now. If so, these summaries count as published.
+
+        `noise` is each service's relative standard error, and `sites` is the size of the cluster.
+        """
+        # A record grows with its number of services, so that many times fewer fit the budget.
         refill = (now_ms - self._refilled_ms) / 1000 * CLUSTER_REWRITES_PER_S / sites / len(summaries)
-        self._tokens, self._refilled_ms = min(BURST, self._tokens + refill), now_ms
-        waited_ms, standing = now_ms - self._published_ms, _standing(summaries)
-        rested = waited_ms >= timing.gossip_interval_ms(sites) * max(0.5, sites / 100)
-        if standing != self.standing or (rested and self._can_afford(summaries, noise)):
+        self._tokens = min(BURST, self._tokens + refill)
+        self._refilled_ms = now_ms
+        waited_ms, availability = now_ms - self._published_ms, _availability(summaries)
+        # Even a burst keeps to the pace at which gossip can spread it.
+        spaced = waited_ms >= timing.gossip_interval_ms(sites) * max(0.5, sites / 100)
+        if availability != self.availability or (spaced and self._can_afford(summaries, noise)):
             self._tokens = max(0.0, self._tokens - 1)
-        # A heartbeat is free. It comes as often as a token does, so paying for it would keep a spent reserve empty.
+        # Heartbeats come as often as tokens do, so charging for them would keep an empty bucket empty.
         elif waited_ms < timing.heartbeat_ms(sites):
             return False
-        self.published, self.standing, self._published_ms = summaries, standing, now_ms
+        self.published, self.availability = summaries, availability
+        self._published_ms = now_ms
         return True
 
     def _can_afford(self, summaries: Mapping[str, PayloadSummary], noise: Mapping[str, float]) -> bool:
         for name, summary in summaries.items():
-            if _differ(summary, self.published[name], max(LEAST_NEWS, NEWS_ERRORS * noise[name])):
+            if _differ(summary, self.published[name], max(MIN_RELATIVE_CHANGE, MIN_STANDARD_ERRORS * noise[name])):
                 return self._tokens >= 1
-        # Small changes are sent only while that leaves the reserve for news whole.
         return self._tokens >= BURST - 1 and summaries != self.published
 
 
-def _standing(summaries: Mapping[str, PayloadSummary]) -> dict[str, object]:
-    return {name: summary.standing for name, summary in summaries.items()}
+def _availability(summaries: Mapping[str, PayloadSummary]) -> dict[str, object]:
+    return {name: summary.availability for name, summary in summaries.items()}
 
 
 def _differ(new: PayloadSummary, old: PayloadSummary, tolerance: float) -> bool:
+    """Whether a figure has changed, or requests have moved between sites, by a fraction greater than `tolerance`."""
     if any(not math.isclose(*pair, rel_tol=tolerance) for pair in zip(new.figures, old.figures, strict=True)):
         return True
     if new.shares is old.shares:

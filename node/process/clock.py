@@ -1,7 +1,8 @@
-"""The daemon's one clock. It never steps, and is finer than uvloop's, which counts whole milliseconds."""
+"""The clock that the daemon passes to its control plane, which never reads the time itself."""
 
 import time
 
 
 def now_ms() -> float:
+    """Milliseconds on a monotonic clock. It is finer than uvloop's, which counts only whole milliseconds."""
     return time.perf_counter() * 1000

@@ -1,4 +1,4 @@
-"""Helpers for the asyncio event loop: blocking calls in threads, background tasks, and its error reports."""
+"""What the daemon adds to asyncio: blocking calls in threads, sets of background tasks, and an exception handler."""
 
 import asyncio
 import logging
@@ -7,11 +7,16 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
+log = logging.getLogger("nearload")
+
 Result = TypeVar("Result")
 
 
 async def off_loop(call: Callable[[], Result]) -> Result:
-    """Unlike `asyncio.to_thread`, a call that never returns does not keep the process from ending."""
+    """Run a blocking call in a new daemon thread, and return its result.
+
+    Unlike with `asyncio.to_thread`, a call that never returns (on a hung disk, say) does not keep the process alive.
+    """
     future: Future[Result] = Future()
 
     def work() -> None:
@@ -25,11 +30,9 @@ async def off_loop(call: Callable[[], Result]) -> Result:
     return await asyncio.wrap_future(future)
 
 
-log = logging.getLogger("nearload")
-
-
-def report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    # uvloop sends the end of a TLS handshake one turn late, and so perhaps after the dial's timeout has closed it.
+def report_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """The loop's exception handler. It is the default one, except that it logs one harmless uvloop error as debug."""
+    # uvloop sends the end of a TLS handshake one turn late, perhaps after a connect timeout has closed the socket.
     error = context.get("exception")
     is_tls = context["message"] == "Fatal error on SSL protocol"
     if is_tls and isinstance(error, RuntimeError) and str(error).endswith("the handler is closed"):
@@ -39,16 +42,19 @@ def report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
 
 
 class Tasks:
+    """Background tasks that are cancelled together. It holds them strongly, as the event loop does not."""
+
     def __init__(self) -> None:
-        self._running: set[asyncio.Task[None]] = set()
+        self.running: set[asyncio.Task[None]] = set()
 
     def spawn(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
         task = asyncio.get_running_loop().create_task(work)
-        self._running.add(task)
-        task.add_done_callback(self._running.discard)
+        self.running.add(task)
+        task.add_done_callback(self.running.discard)
         return task
 
     async def cancel(self) -> None:
-        for task in self._running:
+        """Cancel every task, and wait until all have ended."""
+        for task in self.running:
             task.cancel()
-        await asyncio.gather(*self._running, return_exceptions=True)
+        await asyncio.gather(*self.running, return_exceptions=True)

@@ -1,4 +1,8 @@
-"""The daemon's own log. A thread writes it, so that a standard error which nobody reads stalls no request."""
+"""The daemon's own log (not the access log), and the recent warnings that `/status` shows.
+
+`LogWriter` writes from a thread, so that a standard error which nobody reads stalls no request. `RecentWarnings`
+rate-limits the warnings that a peer can trigger again and again.
+"""
 
 import logging
 import os
@@ -9,53 +13,55 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from prometheus_client import Metric
-from prometheus_client.core import CounterMetricFamily
-
 from node.process.clock import now_ms
 
+log = logging.getLogger("nearload")
+
 FORMAT = "%(asctime)s %(levelname)s %(message)s"
-MAX_PENDING_BYTES = 256 << 10
-MAX_LINE_BYTES = 16 << 10
-CLOSE_TIMEOUT_S = 1.0
 STANDARD_ERROR = 2
+MAX_PENDING_BYTES = 256 << 10  # of lines that wait for the writing thread; further lines are dropped
+MAX_LINE_BYTES = 16 << 10  # longer lines are cut
+CLOSE_TIMEOUT_S = 1.0  # at exit, the longest wait for pending lines to be written
+
+WARNING_REPEAT_MS = 60_000  # the same warning is logged at most once in this time
+MAX_WARNINGS = 32  # different warnings that are logged in that time; further ones are dropped
+WARNING_SHOWN_MS = 15_000  # a warning stays in `/status` for this long after it last occurred
+MAX_WARNING_CHARACTERS = 400
 
 
-def _log_stray(stray: "sys.UnraisableHookArgs | threading.ExceptHookArgs") -> None:
-    logging.getLogger().error("internal error", exc_info=stray.exc_value)
+def _log_uncaught(uncaught: "sys.UnraisableHookArgs | threading.ExceptHookArgs") -> None:
+    logging.getLogger().error("internal error", exc_info=uncaught.exc_value)
 
 
 class LogWriter(logging.Handler):
+    """A logging handler that never blocks. It drops the lines that cannot be written, and later logs their number."""
+
     def __init__(self, descriptor: int = STANDARD_ERROR) -> None:
         super().__init__()
         self.setFormatter(logging.Formatter(FORMAT))
         self._descriptor = descriptor
         self._lines: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        # `emit`, which runs under the handler's lock, alone changes the first two; the thread alone the others.
-        self._accepted_bytes = self._refused = 0
-        self._done_bytes = self._failed = self._confessed = 0
+        # No counter has two writers. `emit` changes these, under the handler's lock:
+        self._queued_bytes = self._overflowed_lines = 0
+        # and the writing thread changes these:
+        self._done_bytes = self._failed_lines = self._reported_drops = 0
         self._thread = threading.Thread(target=self._write_all, name="log", daemon=True)
 
     @property
     def dropped(self) -> int:
-        return self._refused + self._failed
+        return self._overflowed_lines + self._failed_lines
 
     def warnings(self) -> list[str]:
-        """Until the log itself has said so."""
-        return ["standard error takes no more, so log lines are dropped"] if self.dropped > self._confessed else []
-
-    def metric(self) -> Metric:
-        return CounterMetricFamily(
-            "nearload_log_lines_dropped", "Lines that standard error did not take.", self.dropped
-        )
+        """Warn of dropped lines, until the log itself has been able to report them."""
+        return ["standard error is blocked, so log lines are dropped"] if self.dropped > self._reported_drops else []
 
     @contextmanager
     def installed(self) -> Iterator[None]:
-        """Takes all that the process would write to standard error: Python's warnings and stray exceptions too."""
+        """Handle all logging within the block, and Python's warnings and uncaught exceptions in threads too."""
         root, hooks = logging.getLogger(), (sys.unraisablehook, threading.excepthook)
         root.addHandler(self)
         logging.captureWarnings(True)
-        sys.unraisablehook = threading.excepthook = _log_stray
+        sys.unraisablehook = threading.excepthook = _log_uncaught
         self._thread.start()
         try:
             yield
@@ -67,28 +73,28 @@ class LogWriter(logging.Handler):
             self._thread.join(CLOSE_TIMEOUT_S)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if self._accepted_bytes - self._done_bytes > MAX_PENDING_BYTES:
-            self._refused += 1
+        if self._queued_bytes - self._done_bytes > MAX_PENDING_BYTES:
+            self._overflowed_lines += 1
         else:
             line = self._line_of(record)
-            self._accepted_bytes += len(line)
+            self._queued_bytes += len(line)
             self._lines.put(line)
 
     def _line_of(self, record: logging.LogRecord) -> bytes:
         try:
             text = self.format(record)
-        except Exception as error:  # whoever logs must not fail for it
+        except Exception as error:  # a bad format string must not fail the caller
             text = f"cannot format the log line {record.msg!r}: {error!r}"
         return text.encode(errors="backslashreplace")[:MAX_LINE_BYTES] + b"\n"
 
     def _write_all(self) -> None:
         while (line := self._lines.get()) is not None:
-            self._failed += not self._write(line)
+            self._failed_lines += not self._write(line)
             self._done_bytes += len(line)
-            if self._lines.empty() and (missing := self.dropped - self._confessed):
+            if self._lines.empty() and (missing := self.dropped - self._reported_drops):
                 notice = {"levelname": "WARNING", "msg": f"{missing} log lines were dropped"}
                 if self._write(self._line_of(logging.makeLogRecord(notice))):
-                    self._confessed += missing
+                    self._reported_drops += missing
 
     def _write(self, line: bytes) -> bool:
         while line:
@@ -101,29 +107,25 @@ class LogWriter(logging.Handler):
         return True
 
 
-log = logging.getLogger("nearload")
-
-REPEAT_MS = 60_000
-SHOWN_MS = 15_000
-MAX_COMPLAINTS = 32
-MAX_CHARACTERS = 400
-
-
 class RecentWarnings:
+    """Warnings about events, such as a refused message, which are shown for a while and logged at a limited rate."""
+
     def __init__(self) -> None:
         self._logged_ms: dict[str, float] = {}
         self._seen_ms: dict[str, float] = {}
 
     def add(self, text: str) -> None:
-        text = "".join(char if char.isprintable() else " " for char in text[:MAX_CHARACTERS])
+        """Log a warning, and show it in `current`. The text may quote a peer, so it is cut short and made printable."""
+        text = "".join(char if char.isprintable() else " " for char in text[:MAX_WARNING_CHARACTERS])
         self.log(text)
         if text in self._logged_ms:
             self._seen_ms = {old: self._seen_ms[old] for old in self.current()} | {text: now_ms()}
 
     def log(self, text: str) -> None:
+        """Only log a warning, within the rate limit."""
         now = now_ms()
-        self._logged_ms = {old: at_ms for old, at_ms in self._logged_ms.items() if now - at_ms < REPEAT_MS}
-        if text not in self._logged_ms and len(self._logged_ms) < MAX_COMPLAINTS:
+        self._logged_ms = {old: at_ms for old, at_ms in self._logged_ms.items() if now - at_ms < WARNING_REPEAT_MS}
+        if text not in self._logged_ms and len(self._logged_ms) < MAX_WARNINGS:
             self._logged_ms[text] = now
             log.warning("%s", text)
 
@@ -132,4 +134,4 @@ class RecentWarnings:
         self._seen_ms = {text: at_ms for text, at_ms in self._seen_ms.items() if phrase not in text}
 
     def current(self) -> list[str]:
-        return [text for text, at_ms in self._seen_ms.items() if now_ms() - at_ms < SHOWN_MS]
+        return [text for text, at_ms in self._seen_ms.items() if now_ms() - at_ms < WARNING_SHOWN_MS]

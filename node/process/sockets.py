@@ -1,8 +1,7 @@
-"""The sockets that the daemon listens on."""
+"""Listening sockets, bound here or inherited from systemd, and the aiohttp servers of the peer and admin APIs."""
 
 import socket
 import ssl
-from typing import Any
 
 from aiohttp import web
 
@@ -11,9 +10,14 @@ from node.errors import cannot_listen
 from node.process.event_loop import off_loop
 from node.process.systemd import passed_sockets
 
+BACKLOG = 1024  # connections that the kernel queues for each socket of `serve`
+# How long an idle connection stays open. It outlasts the longest interval between probes of one peer, so that a probe
+# measures a round trip and not a handshake.
+IDLE_TIMEOUT_S = 900
+
 
 def bound_sockets(address: HostPort) -> list[socket.socket]:
-    """One for each address of the host, ready to be given to a server. Raises OSError.
+    """Return a listening socket for each IP address that `address` resolves to. Blocks, and may raise OSError.
 
     A socket that systemd passed is used if it has the address. systemd keeps it open while the daemon restarts.
     """
@@ -21,8 +25,9 @@ def bound_sockets(address: HostPort) -> list[socket.socket]:
     sockets: list[socket.socket] = []
     try:
         for family, target in dict.fromkeys((each[0], each[4]) for each in found):
-            both = family == socket.AF_INET6 and address.is_wildcard and socket.has_dualstack_ipv6()
-            sockets += _take_passed(target) or [socket.create_server(target, family=family, dualstack_ipv6=both)]
+            dual_stack = family == socket.AF_INET6 and address.is_wildcard and socket.has_dualstack_ipv6()
+            passed = _take_passed(HostPort(str(target[0]), int(target[1])))
+            sockets += passed or [socket.create_server(target, family=family, dualstack_ipv6=dual_stack)]
     except OSError:
         for each in sockets:
             each.close()
@@ -30,14 +35,14 @@ def bound_sockets(address: HostPort) -> list[socket.socket]:
     return sockets
 
 
-def unused_sockets() -> list[str]:
-    """Warnings, once every listener is open."""
+def unused_socket_warnings() -> list[str]:
+    """Warn of each socket from systemd that no listener has taken. Meaningful once every listener is open."""
     addresses = (HostPort(*each.getsockname()[:2]) for each in passed_sockets())
     return [f"systemd passed a socket on {each}, where the config listens for nothing" for each in addresses]
 
 
-def _take_passed(target: tuple[Any, ...]) -> list[socket.socket]:
-    wanted, passed = HostPort(*target[:2]), passed_sockets()
+def _take_passed(wanted: HostPort) -> list[socket.socket]:
+    passed = passed_sockets()
     taken = [each for each in passed if _serves(HostPort(*each.getsockname()[:2]), wanted)]
     for each in taken:
         passed.remove(each)
@@ -49,12 +54,8 @@ def _serves(bound: HostPort, wanted: HostPort) -> bool:
     return bound == wanted or (bound.port == wanted.port and bound.is_wildcard and wanted.is_wildcard)
 
 
-BACKLOG = 1024
-IDLE_TIMEOUT_S = 900  # outlasts the longest round of probes, so that they find their connections warm
-
-
 async def serve(app: web.Application, key: str, address: HostPort, tls: ssl.SSLContext | None = None) -> web.AppRunner:
-    """`key` is the setting that `address` came from."""
+    """Serve `app` until the returned runner is cleaned up. `key` names the address's config key in a UserError."""
     runner = web.AppRunner(
         app,
         access_log=None,

@@ -1,4 +1,9 @@
-"""Reading certificates and keys, with errors that name the file."""
+"""Reads and checks the certificates and keys of mutual TLS between sites, for the daemon and for `nearload certs`.
+
+A *member* of the cluster is whoever holds a certificate that a CA in the `ca` file signed directly. That is stricter
+than OpenSSL, which accepts any chain that ends in the file: a company's root there would admit the holders of all its
+intermediates. `Issuers` makes the stricter check. Faults in the files raise a UserError that names the file.
+"""
 
 import base64
 import functools
@@ -19,8 +24,13 @@ from node.config.files import read_text
 from node.errors import UserError
 
 MAX_PEM_BYTES = 1 << 20
-NOTICE_SHARE = 1 / 6  # of a certificate's life: half of what is left when a tool renews at two thirds
-LONGEST_NOTICE_S = 14 * 86_400
+# Renewal is overdue when this share of a certificate's life is left, or two weeks if that is less. Tools commonly renew
+# when a third is left, so this gives them half of that time before there is a warning.
+OVERDUE_SHARE = 1 / 6
+MAX_OVERDUE_S = 14 * 86_400
+CACHED_CERTIFICATES = 4096  # peers' certificates whose name and issuer are remembered
+# OpenSSL's X509_CERT_AUX, as `openssl x509 -addtrust serverAuth -addtrust clientAuth` appends it to a certificate.
+_TRUSTED_FOR_BOTH_ENDS = bytes.fromhex("3016 3014 0608 2b06010505070301 0608 2b06010505070302")
 
 
 def read_pem(path: Path) -> str:
@@ -32,6 +42,7 @@ def der_of(certificate: x509.Certificate) -> bytes:
 
 
 def parse_certificates(text: str, path: Path) -> list[x509.Certificate]:
+    """Parse a PEM bundle. `path` is only for error messages."""
     try:
         certificates = x509.load_pem_x509_certificates(text.encode())
     except (ValueError, x509.InvalidVersion):
@@ -74,6 +85,7 @@ def dns_names(certificate: x509.Certificate) -> list[str]:
 
 
 def issuer_among(certificate: x509.Certificate, authorities: Sequence[x509.Certificate]) -> x509.Certificate | None:
+    """The CA that signed the certificate directly, if any. Of several that did, the one that expires last."""
     for authority in sorted(authorities, key=lambda authority: authority.not_valid_after_utc, reverse=True):
         try:
             certificate.verify_directly_issued_by(authority)
@@ -86,7 +98,7 @@ def issuer_among(certificate: x509.Certificate, authorities: Sequence[x509.Certi
 def check_issued(
     certificate: x509.Certificate, path: Path, authorities: Sequence[x509.Certificate], ca: Path
 ) -> x509.Certificate:
-    """The CA that vouches for the certificate today."""
+    """Return the CA that signed the certificate. Raises UserError if there is none, or if either is not valid now."""
     issuer = issuer_among(certificate, authorities)
     if issuer is None:
         raise UserError(
@@ -99,12 +111,13 @@ def check_issued(
 
 
 def renew_by(certificate: x509.Certificate) -> float:
-    """The Unix time from which its renewal is overdue."""
+    """The Unix time from which the certificate's renewal is overdue."""
     start, end = certificate.not_valid_before_utc.timestamp(), certificate.not_valid_after_utc.timestamp()
-    return end - min(LONGEST_NOTICE_S, (end - start) * NOTICE_SHARE)
+    return end - min(MAX_OVERDUE_S, (end - start) * OVERDUE_SHARE)
 
 
 def check_dates(certificate: x509.Certificate, what: str) -> None:
+    """Raise UserError unless the certificate is valid now. `what` names it in the message."""
     now = datetime.now(UTC)
     if now > certificate.not_valid_after_utc:
         raise UserError(f"{what} expired on {certificate.not_valid_after_utc:%Y-%m-%d at %H:%M} UTC")
@@ -113,18 +126,15 @@ def check_dates(certificate: x509.Certificate, what: str) -> None:
         raise UserError(f"{what} is not valid until {start}; is this machine's clock right?")
 
 
-REMEMBERED_CERTIFICATES = 4096
-# OpenSSL's X509_CERT_AUX, as `openssl x509 -addtrust serverAuth -addtrust clientAuth` appends it to a certificate.
-_TRUSTED_FOR_BOTH_ENDS = bytes.fromhex("3016 3014 0608 2b06010505070301 0608 2b06010505070302")
-
-
 class Issuers:
+    """The CAs of a `ca` file, which decide who is a member."""
+
     def __init__(self, authorities: Sequence[x509.Certificate]) -> None:
         self.authorities = authorities
-        self.trusted_until = functools.lru_cache(REMEMBERED_CERTIFICATES)(self._trusted_until)
+        self.trusted_until = functools.lru_cache(CACHED_CERTIFICATES)(self._trusted_until)
 
     def _trusted_until(self, der: bytes) -> float:
-        """The Unix time until which this certificate is a member's."""
+        """The Unix time at which the certificate or its CA expires, or minus infinity if it is not a member's."""
         try:
             certificate = x509.load_der_x509_certificate(der)
         except (ValueError, x509.InvalidVersion):
@@ -133,7 +143,11 @@ class Issuers:
         return min(certificate.not_valid_after_utc, issuer.not_valid_after_utc).timestamp() if issuer else -math.inf
 
     def anchors(self, own: x509.Certificate) -> list[x509.Certificate]:
-        """The CAs for a program that can only check chains: none that is above another, unless it signed `own`."""
+        """The trust anchors for a program that checks only chains, such as HAProxy.
+
+        A CA that signed another one in the file is left out, since it would admit its other intermediates too. It stays
+        if it signed `own`, this site's certificate.
+        """
         return [
             authority
             for authority in self.authorities
@@ -147,7 +161,7 @@ def _is_above(authority: x509.Certificate, other: x509.Certificate) -> bool:
 
 
 def trusted_pem(anchors: Sequence[x509.Certificate]) -> str:
-    """In the form in which OpenSSL ends a chain at an intermediate too, without being given a flag."""
+    """Encode CAs as OpenSSL's "trusted certificates", at which it ends a chain even if they are intermediates."""
     lines = []
     for anchor in anchors:
         body = textwrap.wrap(base64.b64encode(der_of(anchor) + _TRUSTED_FOR_BOTH_ENDS).decode(), 64)

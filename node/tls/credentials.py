@@ -1,4 +1,12 @@
-"""Mutual TLS between sites: who a peer is, and contexts that follow the certificate files."""
+"""A site's identity in mutual TLS: its certificate, its key and the CAs that it trusts, from the `[tls]` table.
+
+The peer API and the data planes take their TLS contexts from `Credentials`. A thread watches the three files, so
+renewal needs no reload. Each valid set of them becomes a new `Generation`; an invalid set is reported, and the last
+good one stays in use.
+
+A certificate names its site twice. The common name is the site's name, which `peer_name` reads. The DNS name is
+`server_name(site)`, which lets a client's ordinary hostname check verify that it reached the right site.
+"""
 
 import contextlib
 import functools
@@ -19,7 +27,7 @@ from node.config.site import Tls
 from node.errors import UserError
 from node.process.logs import RecentWarnings
 from node.tls.certificates import (
-    REMEMBERED_CERTIFICATES,
+    CACHED_CERTIFICATES,
     Issuers,
     check_issued,
     common_name,
@@ -31,14 +39,14 @@ from node.tls.certificates import (
     renew_by,
     trusted_pem,
 )
-from node.tls.handshake import SiteContext, explain, shake_hands
+from node.tls.handshake import SiteContext, describe_tls_error, handshake_in_memory
 
 log = logging.getLogger("nearload")
 
-WATCH_INTERVAL_S = 1.0
-_DIGEST_HEX_DIGITS = 40
+WATCH_INTERVAL_S = 1.0  # between reads of the three files
+_DIGEST_HEX_DIGITS = 40  # a DNS label holds at most 63 characters
 
-Connection = ssl.SSLObject | ssl.SSLSocket
+TlsConnection = ssl.SSLObject | ssl.SSLSocket
 
 
 def server_name(site: str) -> str:
@@ -46,20 +54,20 @@ def server_name(site: str) -> str:
     return f"{hashlib.sha256(site.encode()).hexdigest()[:_DIGEST_HEX_DIGITS]}.nearload.invalid"
 
 
-def peer_name(ssl_object: Connection | None) -> str | None:
-    """The site at the other end of a verified connection."""
+def peer_name(ssl_object: TlsConnection | None) -> str | None:
+    """The name of the site at the other end of a verified connection, or None if there is no such site."""
     der = _peer_certificate(ssl_object)
     return _name_in(der) if der else None
 
 
-def _peer_certificate(ssl_object: Connection | None) -> bytes | None:
+def _peer_certificate(ssl_object: TlsConnection | None) -> bytes | None:
     try:
         return ssl_object.getpeercert(True) if ssl_object is not None else None
     except (ValueError, OSError):  # the handshake is not over, or the socket is closed
         return None
 
 
-@functools.lru_cache(REMEMBERED_CERTIFICATES)
+@functools.lru_cache(CACHED_CERTIFICATES)
 def _name_in(der: bytes) -> str | None:
     try:
         return common_name(x509.load_der_x509_certificate(der).subject)
@@ -67,22 +75,26 @@ def _name_in(der: bytes) -> str | None:
         return None
 
 
-class Files(NamedTuple):
-    """The texts of the three files."""
+class PemTexts(NamedTuple):
+    """The contents of the three files of `[tls]`."""
 
     ca: str
     cert: str
     key: str
 
     @classmethod
-    def read(cls, tls: Tls) -> "Files":
+    def read(cls, tls: Tls) -> "PemTexts":
         return cls(read_pem(tls.ca), read_pem(tls.cert), read_pem(tls.key))
 
 
 class Generation:
-    """One consistent set of the three files, and what is made from it."""
+    """One valid set of the three files, and the TLS contexts that are made from it.
 
-    def __init__(self, tls: Tls, name: str, files: Files, on_refusal: Callable[[str], None]) -> None:
+    The constructor raises UserError for anything that peers would refuse. `on_refusal` is called with the reason each
+    time the server context refuses a client's certificate.
+    """
+
+    def __init__(self, tls: Tls, name: str, files: PemTexts, on_refusal: Callable[[str], None]) -> None:
         self.files = files
         self.issuers = Issuers(parse_certificates(files.ca, tls.ca))
         self.certificate = own = parse_certificates(files.cert, tls.cert)[0]
@@ -99,17 +111,17 @@ class Generation:
         self.seed = self._context(ssl.PROTOCOL_TLS_CLIENT, tls)
         self.seed.check_hostname = False
         # OpenSSL reads the key pair by its path, so it may have seen other bytes than the checks did.
-        if Files.read(tls) != files:
+        if PemTexts.read(tls) != files:
             raise UserError(f"{tls.cert}: the certificate files changed while they were read")
         try:
-            shake_hands(self.client, self.server, server_name(name))
+            handshake_in_memory(self.client, self.server, server_name(name))
         except ssl.SSLError as error:
-            raise UserError(f"{tls.cert} fails a trial handshake under {tls.ca}: {explain(error)}") from None
+            raise UserError(f"{tls.cert} fails a test handshake under {tls.ca}: {describe_tls_error(error)}") from None
         self.server.on_refusal = on_refusal
 
     @property
     def anchors_pem(self) -> str:
-        """The `ca-file` for a program that is built on OpenSSL, and cannot check an issuer itself."""
+        """The contents of HAProxy's `ca-file`: see `Issuers.anchors`."""
         return trusted_pem(self.anchors)
 
     def _context(self, protocol: int, tls: Tls) -> SiteContext:
@@ -118,7 +130,7 @@ class Generation:
             context.load_verify_locations(cadata=b"".join(map(der_of, self.issuers.authorities)))
             context.load_cert_chain(tls.cert, tls.key, password="")  # never prompt
         except OSError as error:
-            cause = explain(error) if isinstance(error, ssl.SSLError) else error.strerror
+            cause = describe_tls_error(error) if isinstance(error, ssl.SSLError) else error.strerror
             raise UserError(
                 f"OpenSSL refuses {tls.cert} or {tls.key}, which must be strong enough, and PEM in plain ASCII: {cause}"
             ) from None
@@ -133,21 +145,21 @@ def _check_name(certificate: x509.Certificate, name: str, path: Path) -> None:
 
 
 class Credentials:
-    """A site's certificate, its key and the CAs that it trusts."""
+    """The current `Generation` of a site's TLS files, and a server context that always follows it."""
 
     def __init__(self, tls: Tls, name: str) -> None:
         self._tls = tls
         self._name = name
         self._refusals = RecentWarnings()
-        self._trouble: str | None = None
-        self.current = Generation(tls, name, Files.read(tls), self._note_refusal)
-        """Replaced whole, from another thread: take it once, and then its parts."""
-        # A context cannot forget a CA, and a listener cannot change its context. So this one holds nothing, and
-        # hands each handshake to the current one. OpenSSL makes the call whether or not the client sent a name.
+        self._file_warning: str | None = None
+        self.current = Generation(tls, name, PemTexts.read(tls), self._note_refusal)
+        """The watching thread replaces this. To use several of its parts together, read the attribute only once."""
+        # A context cannot forget a CA, and a listener cannot change its context. So listeners get an empty one, whose
+        # SNI callback moves each handshake to the current one. OpenSSL calls it whether or not the client sent a name.
         self.server_context = SiteContext(ssl.PROTOCOL_TLS_SERVER, Issuers([]))
-        self.server_context.sni_callback = self._hand_over
+        self.server_context.sni_callback = self._use_current_context
 
-    def _hand_over(self, connection: Connection, _name: str | None, _context: object) -> None:
+    def _use_current_context(self, connection: TlsConnection, _name: str | None, _context: object) -> None:
         connection.context = self.current.server
 
     def _note_refusal(self, cause: str) -> None:
@@ -155,12 +167,12 @@ class Credentials:
 
     @property
     def client_context(self) -> ssl.SSLContext:
-        """For a dial with `server_hostname=server_name(site)`. Read it anew for each dial."""
+        """For a connection with `server_hostname=server_name(site)`. Read it again for each connection."""
         return self.current.client
 
     @property
     def seed_context(self) -> ssl.SSLContext:
-        """For a dial to an address whose site is not known yet: any member passes."""
+        """For a connection to an address in `join`, whose site is not known yet. It accepts any member."""
         return self.current.seed
 
     @property
@@ -170,13 +182,16 @@ class Credentials:
 
     @property
     def secret(self) -> bytes:
-        """For the key that signs gossip records. It comes from the site's key, so it is the same after a restart."""
+        """The seed of the key that signs gossip records. It is derived from the TLS key, so a restart keeps it."""
         key = self.current.key.private_bytes(Encoding.DER, PrivateFormat.PKCS8, NoEncryption())
         return hmac.digest(key, b"nearload gossip records", "sha256")
 
     def refresh(self) -> bool:
-        """Takes up changed files. While they are invalid, each call raises UserError and the old set stays in use."""
-        files = Files.read(self._tls)
+        """Adopt the files if they have changed, and return whether they had.
+
+        While they are invalid, each call raises UserError and the old set stays in use.
+        """
+        files = PemTexts.read(self._tls)
         if files == self.current.files:
             return False
         self.current = Generation(self._tls, self._name, files, self._note_refusal)
@@ -184,7 +199,7 @@ class Credentials:
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        """Follows the files from a thread that nobody waits for, since a disk can hang."""
+        """Refresh from a thread during the block. The thread is never joined, since it may be stuck on a hung disk."""
         stop = threading.Event()
         threading.Thread(target=self._watch, args=(stop,), name="certificates", daemon=True).start()
         try:
@@ -197,21 +212,22 @@ class Credentials:
             try:
                 if self.refresh():
                     log.info("the certificate files changed, and are now in use")
-                self._trouble = None
-            except Exception as error:  # whatever these files do to a parser, the next ones must be looked at
-                trouble = f"keeping the old certificates: {error}"
-                if trouble != self._trouble:
-                    log.warning("%s", trouble)
-                self._trouble = trouble
+                self._file_warning = None
+            except Exception as error:  # no file, however malformed, may end the watch
+                warning = f"keeping the old certificates: {error}"
+                if warning != self._file_warning:
+                    log.warning("%s", warning)
+                self._file_warning = warning
 
     def warnings(self) -> list[str]:
-        current, now, trouble = self.current, time.time(), self._trouble
-        warnings = [trouble] if trouble else []
+        """Warn of invalid files, an overdue renewal, and clients' certificates that were refused lately."""
+        current, now = self.current, time.time()
+        warnings = [warning] if (warning := self._file_warning) else []
         if now > current.renew_by:
             warnings.append(f"the certificate of this site, or of its CA, {_expiry(current.expires_at - now)}")
         return warnings + self._refusals.current()
 
-    def still_valid(self, ssl_object: Connection | None) -> bool:
+    def still_valid(self, ssl_object: TlsConnection | None) -> bool:
         """Whether the peer's certificate is unexpired and from a CA that is still trusted."""
         der = _peer_certificate(ssl_object)
         return der is not None and time.time() <= self.current.issuers.trusted_until(der)

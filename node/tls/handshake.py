@@ -1,4 +1,9 @@
-"""Handshakes between sites: the check that OpenSSL does not make, a trial, and failures in an operator's words."""
+"""TLS handshakes between sites: a context that admits only members, and failures in words that an operator can act on.
+
+OpenSSL accepts any chain that ends at a trusted CA, but a member's certificate must be signed directly by a CA in the
+`ca` file. Python's `ssl` has no verification callback, so that check is added to the end of the handshake.
+`Credentials` builds the contexts, and tests each new set with `handshake_in_memory`.
+"""
 
 import contextlib
 import ssl
@@ -10,16 +15,18 @@ from cryptography import x509
 from node.tls.certificates import Issuers
 
 # OpenSSL's X509_V_ERR_ codes.
-_NOT_YET_VALID, _EXPIRED, _WRONG_PURPOSE, _REJECTED, _OTHER_NAME, _CA_WITHOUT_USAGE = 9, 10, 26, 28, 62, 92
+_CERT_REJECTED = 28
 _UNKNOWN_ISSUER = (2, 18, 19, 20, 21)
+# Advice for when this site refuses a certificate, by that code.
 _ADVICE = {
-    _NOT_YET_VALID: "is the clock of either machine wrong?",
-    _EXPIRED: "it was not renewed, or this machine's clock is wrong",
-    _WRONG_PURPOSE: "it and its CA must allow both server and client authentication, and it must allow signatures",
-    _OTHER_NAME: "another site answers at that address",
-    _CA_WITHOUT_USAGE: "the CA's certificate needs `keyUsage = critical, keyCertSign`",
+    9: "is the clock of either machine wrong?",  # CERT_NOT_YET_VALID
+    10: "it was not renewed, or this machine's clock is wrong",  # CERT_HAS_EXPIRED
+    26: "it and its CA must allow both server and client authentication, and it must allow signatures",  # bad purpose
+    62: "another site responds at that address",  # HOSTNAME_MISMATCH
+    92: "the CA's certificate needs `keyUsage = critical, keyCertSign`",  # CA_CERT_MISSING_KEY_USAGE
     **dict.fromkeys(_UNKNOWN_ISSUER, "its issuer is not in this site's `ca`"),
 }
+# What the other end did, by the reason in OpenSSL's error.
 _REASONS = {
     "TLSV1_ALERT_UNKNOWN_CA": "it refuses this site's certificate, whose issuer is not in its `ca`",
     "SSLV3_ALERT_CERTIFICATE_EXPIRED": "it refuses this site's certificate, which has expired by its clock",
@@ -27,11 +34,14 @@ _REASONS = {
     "SSLV3_ALERT_UNSUPPORTED_CERTIFICATE": "it refuses this site's certificate as not meant for client authentication",
     **dict.fromkeys(("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"), "it does not speak TLS: does it lack [tls]?"),
 }
-_FLIGHTS = 3  # two for TLS 1.3, and one for a refusal that was put off
+_FLIGHTS = 3  # turns of each end: two for TLS 1.3, and one to raise a refusal that waited for its alert to be sent
 
 
-class _Session(ssl.SSLObject):
-    """Every event loop shakes hands through this, so that no listener or dialler can forget the check."""
+class _CheckedSession(ssl.SSLObject):
+    """A TLS session that also checks the peer's issuer.
+
+    Both asyncio and uvloop handshake through an `SSLObject`, so no listener or client can skip the check.
+    """
 
     outgoing: ssl.MemoryBIO
     _refusal: ssl.SSLError | None = None
@@ -45,10 +55,11 @@ class _Session(ssl.SSLObject):
         except ssl.SSLCertVerificationError as refusal:
             if not self.server_side:
                 raise
-            self._site_context.on_refusal(explain(refusal))
+            self._site_context.on_refusal(describe_tls_error(refusal))
             if not self.outgoing.pending:
                 raise
-            # An event loop that is given the error closes without sending the alert, which tells the peer why.
+            # Given the error now, the event loop would close without sending the alert that tells the peer why.
+            # So let it flush, and raise the error on its next call.
             self._refusal = refusal
             raise ssl.SSLWantReadError from None
 
@@ -60,26 +71,26 @@ class _Session(ssl.SSLObject):
     def _check_issuer(self) -> None:
         der = self.getpeercert(True) or b""
         if time.time() > self._site_context.issuers.trusted_until(der):
-            refusal = ssl.SSLCertVerificationError(ssl.SSL_ERROR_SSL, message := _foreign(der))
-            refusal.verify_code, refusal.verify_message = _REJECTED, message
+            refusal = ssl.SSLCertVerificationError(ssl.SSL_ERROR_SSL, message := _why_not_a_member(der))
+            refusal.verify_code, refusal.verify_message = _CERT_REJECTED, message
             raise refusal
 
 
-def _foreign(der: bytes) -> str:
+def _why_not_a_member(der: bytes) -> str:
     with contextlib.suppress(ValueError, x509.InvalidVersion):
         return f"its issuer {x509.load_der_x509_certificate(der).issuer.rfc4514_string()!r} is not itself in `ca`"
     return "it is malformed"
 
 
 class SiteContext(ssl.SSLContext):
-    """TLS 1.3 with members only. Every flag is set here, so that no version of Python has a say."""
+    """A context for TLS 1.3 with members only. It sets every flag, because Python's defaults vary by version."""
 
-    sslobject_class = _Session
+    sslobject_class = _CheckedSession
 
     def __init__(self, protocol: int, issuers: Issuers) -> None:
         self.issuers = issuers
         self.on_refusal: Callable[[str], None] = lambda cause: None
-        """Told why a caller's certificate was refused, which an event loop tells nobody."""
+        """Called with the reason when a client's certificate is refused, which the event loop would not report."""
         self.minimum_version = ssl.TLSVersion.TLSv1_3
         self.verify_mode = ssl.CERT_REQUIRED
         self.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
@@ -96,15 +107,15 @@ class SiteContext(ssl.SSLContext):
         session: ssl.SSLSession | None = None,
     ) -> ssl.SSLObject:
         wrapped = super().wrap_bio(incoming, outgoing, server_side, server_hostname, session)
-        assert isinstance(wrapped, _Session)
+        assert isinstance(wrapped, _CheckedSession)
         wrapped.outgoing = outgoing
         return wrapped
 
 
-def shake_hands(
+def handshake_in_memory(
     client: ssl.SSLContext, server: ssl.SSLContext, hostname: str | None, session: ssl.SSLSession | None = None
 ) -> tuple[ssl.SSLObject, ssl.SSLObject]:
-    """In memory. Returns the client's end and the server's, or raises the SSLError of the one that refuses."""
+    """Run a handshake without sockets. Returns the client's end and the server's, or raises either's SSLError."""
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
     ends = client.wrap_bio(down, up, False, hostname, session), server.wrap_bio(up, down, server_side=True)
     for end in ends * _FLIGHTS:
@@ -114,14 +125,14 @@ def shake_hands(
 
 
 def tls_error_behind(error: BaseException | None) -> ssl.SSLError | None:
-    """OpenSSL's own error, which aiohttp wraps in others, and some of those are SSLErrors too."""
+    """Find the innermost SSLError among an error's causes. That is OpenSSL's own; aiohttp wraps it in others."""
     if error is None:
         return None
     return tls_error_behind(error.__cause__) or (error if isinstance(error, ssl.SSLError) else None)
 
 
-def explain(error: ssl.SSLError) -> str:
-    """Of a certificate that this end refuses, what is wrong with it; otherwise what the other end did."""
+def describe_tls_error(error: ssl.SSLError) -> str:
+    """Say what is wrong with a certificate that this end refused, or else what the other end did."""
     if isinstance(error, ssl.SSLCertVerificationError):
         advice = _ADVICE.get(error.verify_code)
         return error.verify_message.rstrip(".") + (f": {advice}" if advice else "")

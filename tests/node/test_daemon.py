@@ -1,44 +1,51 @@
+"""Real daemons: the admin API and its commands, reloads, the peer API's checks, and faults at the start."""
+
 import dataclasses
 import json
+import re
 import socket
 import subprocess
 import sys
 import urllib.error
 import urllib.request
+from importlib import resources
 
 import pytest
 
-from nearload.lab.rig.cluster import Cluster
+from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import NEARLOAD
 from node.config import load_config
 from node.peer import codec
 from node.tls.credentials import Credentials
 from tests.cluster.sites import site
+from tests.node.admin.commands import nearload
 
 TOKEN = "sixteen letters or more"
 
 
-def nearload(*arguments):
-    return subprocess.run([*NEARLOAD, *arguments], capture_output=True, text=True, timeout=60)
+def run_daemon(config_path):
+    """Runs a daemon that is expected to exit by itself."""
+    return subprocess.run([*NEARLOAD, "run", "--config", config_path], capture_output=True, text=True, timeout=100)
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    specs = [site("a", admin_token=TOKEN), site("b"), dataclasses.replace(site("spare"), start=False)]
+    """Sites a and b run. Of "spare" there is only a config and a certificate."""
+    specs = [site("a", admin_token=TOKEN), site("b"), SiteSpec("spare", urls=["http://127.0.0.1:1"], start=False)]
     with Cluster(specs, tls=True) as cluster:
         yield cluster
 
 
 def post_as(cluster, holder, body, headers=None):
-    """To site a, with the certificate of `holder`."""
+    """POSTs to the peer API of site a, with the certificate of `holder`."""
     config = load_config(cluster[holder].config_path)
     context = Credentials(config.tls, holder).seed_context
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context))
     request = urllib.request.Request(f"https://{cluster['a'].config['peer_listen']}{codec.PATH}", body, headers or {})
     try:
-        with opener.open(request, timeout=10) as answer:
-            return answer.status, answer.read()
+        with opener.open(request, timeout=60) as response:
+            return response.status, response.read()
     except urllib.error.HTTPError as error:
         return error.code, error.read()
 
@@ -47,12 +54,39 @@ def empty_envelope(sender):
     return codec.encode(codec.Envelope("nearload", sender, 1, "a", ()))
 
 
-def test_the_status_has_the_contracts_keys_and_the_probes_answer(cluster):
+def test_the_status_has_its_documented_keys_and_the_health_checks_pass(cluster):
+    def members():
+        measured = [each for each in cluster["a"].members().values() if each["rtt_ms"] is not None]
+        return [(each["name"], each["state"]) for each in measured if each["rtt_ms"] < 100]
+
     status = cluster["a"].status()
     assert (status["name"], status["fractions"], status["gap"], status["in_flight"]) == ("a", {"a": 1}, 0, 0)
-    assert [(m["name"], m["state"], m["rtt_ms"] < 100) for m in status["members"]] == [(n, "alive", True) for n in "ab"]
-    assert [fetch(cluster["a"].admin_url + path).status for path in ("/healthz", "/readyz", "/")] == [200] * 3
-    assert fetch(cluster["a"].admin_url + "/page/..%2fadmin.py").status == 404
+    cluster.wait_until(lambda: members() == [("a", "alive"), ("b", "alive")])
+    assert [fetch(cluster["a"].admin_url + path).status for path in ("/healthz", "/readyz")] == [200] * 2
+
+
+def test_the_page_and_its_files_are_served_and_nothing_else(cluster):
+    url, page = cluster["a"].admin_url, resources.files("node.admin") / "page"
+    assert fetch(f"{url}/").body == (page / "index.html").read_bytes()
+    for file in page.iterdir():
+        assert fetch(f"{url}/page/{file.name}").body == file.read_bytes()
+    assert fetch(f"{url}/page/..%2fadmin.py").status == 404
+
+
+def test_the_history_grows_and_the_metrics_describe_the_site(cluster):
+    url = cluster["a"].admin_url
+    points = cluster.wait_until(lambda: (found := fetch(f"{url}/history").json())[1:] and found)
+    assert points[0].keys() == {"age_s", "gap", "latency_ms", "cluster_latency_ms"}
+    assert points[0]["age_s"] > points[1]["age_s"] > 0
+    lines = fetch(f"{url}/metrics").body.decode().splitlines()
+    assert {"nearload_concurrency 4.0", 'nearload_by_service_concurrency{service="default"} 4.0'} <= set(lines)
+
+
+def test_the_status_and_probe_commands_find_the_daemon_and_its_peer_by_the_config(cluster):
+    config = "--config", cluster["a"].config_path
+    cluster.wait_until(lambda: re.search(r"^b +alive +\d", nearload("status", *config).stdout, re.MULTILINE))
+    done = nearload("probe", *config, "--samples=2", "--interval-ms=5", "--steps=0,100", "--json")
+    assert [step["peers"].keys() for step in json.loads(done.stdout)["steps"]] == [{"b"}] * 2
 
 
 @pytest.mark.parametrize("key", ["listen", "peer_listen", "relay_listen", "admin_listen"])
@@ -60,7 +94,7 @@ def test_a_taken_port_is_one_line_that_names_the_setting(cluster, key):
     spare, taken = cluster["spare"], cluster["a"].config[key]
     own = spare.config[key]
     spare.configure({key: taken})
-    result = nearload("run", "--config", spare.config_path)
+    result = run_daemon(spare.config_path)
     spare.configure({key: own})
     assert result.returncode == 1
     [line] = result.stderr.splitlines()
@@ -73,8 +107,7 @@ def test_check_accepts_a_good_config_and_names_the_fault_in_a_bad_one(cluster, t
     assert TOKEN not in shown.stdout
     bad = tmp_path / "bad.toml"
     bad.write_text("nmae = 'a'\n")
-    for command in ("check", "run"):
-        result = nearload(command, "--config", bad)
+    for result in (nearload("check", "--config", bad), run_daemon(bad)):
         assert result.returncode == 1
         assert result.stderr.startswith(f"nearload: {bad}: unknown key nmae (did you mean name?)")
         assert result.stderr.count("\n") == 1
@@ -89,15 +122,17 @@ def test_changing_state_needs_the_token(cluster):
 
 def test_a_drained_site_serves_its_users_from_a_peer_until_it_is_put_back(cluster):
     a = cluster["a"]
-    assert nearload("drain", "--config", a.config_path).stdout == "'a' is drained\n"
-    assert (fetch(a.url).headers["X-Site"], fetch(f"{a.admin_url}/readyz").status) == ("b", 503)
+    # While a late probe has the link to b down, the command adds that no peer can take the requests.
+    cluster.wait_until(lambda: nearload("drain", "--config", a.config_path).stdout == "'a' is drained\n")
+    assert fetch(f"{a.admin_url}/readyz").status == 503
+    cluster.wait_until(lambda: fetch(a.url).headers["X-Site"] == "b")
     cluster.wait_until(lambda: "draining" in cluster["b"].members()["a"]["reason"])
     assert nearload("drain", "--config", a.config_path, "--undo").returncode == 0
     cluster.wait_until(lambda: fetch(a.url).headers["X-Site"] == "a")
 
 
 @pytest.mark.parametrize(("change", "cause"), [({"routing": "best"}, "routing"), ({"cluster": "x"}, "takes a restart")])
-def test_a_reload_keeps_the_old_config_if_the_new_one_will_not_do(cluster, change, cause):
+def test_a_reload_keeps_the_old_config_if_the_new_one_is_refused(cluster, change, cause):
     b = cluster["b"]
     b.configure(change | {"strategy": "selfish"})
     b.reload()

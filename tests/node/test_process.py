@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import re
@@ -24,7 +25,7 @@ from nearload.lab.traffic.backend import BackendSettings
 from node.config.fields import HostPort
 from node.process import event_loop, systemd
 from node.process.logs import LogWriter
-from node.process.sockets import bound_sockets, unused_sockets
+from node.process.sockets import bound_sockets, unused_socket_warnings
 
 pytestmark = pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")
 
@@ -36,14 +37,23 @@ number, modules = int(sys.argv.pop(1)), ("typer", "pydantic", "numpy", "node.dae
 sys.addaudithook(lambda event, details: event == "import" and details[0] in modules and os.kill(os.getpid(), number))
 runpy.run_module("nearload", run_name="__main__")
 """
+# Raises the daemon's limit on the wait for a peer, which a slow machine could otherwise reach.
+PATIENT_FOR_PEERS = f"""
+import runpy, node.daemon
+node.daemon.PEER_WAIT_S = {PATIENCE_S}
+runpy.run_module("nearload", run_name="__main__")
+"""
+# Runs a command as systemd's socket activation would, with standard input as the passed socket.
 AS_SYSTEMD = ("sh", "-c", 'LISTEN_PID=$$ LISTEN_FDS=1 exec "$@" 3<&0 </dev/null', "sh")
 
 
 def signalled_at_imports(number):
+    """The command `nearload`, which sends itself this signal at several of its imports."""
     return [sys.executable, "-c", SIGNAL_AT_IMPORTS, str(int(number))]
 
 
 def full_pipe():
+    """The two ends of a pipe that takes no more bytes."""
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
     with contextlib.suppress(BlockingIOError):
@@ -55,7 +65,10 @@ def full_pipe():
 
 @pytest.fixture
 def site(tmp_path):
-    """Its backend is its own admin API, so a request for /healthz goes all the way through."""
+    """A config, and ways to start its daemon, to GET from it, and to read what it tells systemd.
+
+    Its backend is its own admin API, so a request for /healthz goes all the way through.
+    """
     with Ports() as ports, contextlib.ExitStack() as stack:
         port = {key: ports.take() for key in LISTENERS}
         config = {
@@ -80,7 +93,10 @@ def site(tmp_path):
         def get(key, target):
             return fetch(f"http://127.0.0.1:{port[key]}{target}")
 
-        yield SimpleNamespace(port=port, path=path, start=start, get=get, told=lambda: manager.recv(100).decode())
+        def told():
+            return manager.recv(100).decode()
+
+        yield SimpleNamespace(port=port, config=config, path=path, start=start, get=get, told=told)
 
 
 def test_a_reload_during_the_start_is_applied_and_both_families_are_served(site):
@@ -140,6 +156,7 @@ def test_every_log_line_is_written_in_order_or_counted(blocking):
     reader, writer = full_pipe()
     os.set_blocking(writer.fileno(), blocking)
     log, count = LogWriter(writer.fileno()), 400
+    gc.collect()  # otherwise the garbage of earlier tests could log while this writer is installed
     with reader, writer, log.installed():
         for number in range(count):
             log.handle(logging.makeLogRecord({"levelname": "INFO", "msg": f"{'x' * 1000} {number}"}))
@@ -153,6 +170,7 @@ def test_every_log_line_is_written_in_order_or_counted(blocking):
 def test_a_log_whose_reader_has_gone_counts_its_lines():
     reader, writer = os.pipe()
     os.close(reader)
+    gc.collect()  # as above
     with os.fdopen(writer, "wb"), (log := LogWriter(writer)).installed():
         log.handle(logging.makeLogRecord({"msg": "%d", "args": ("no number",)}))
         wait_until(lambda: log.dropped == 1)
@@ -169,7 +187,7 @@ def test_only_a_write_to_a_closed_tls_connection_is_kept_from_the_log(caplog, cl
             with pytest.raises(RuntimeError) as failure:
                 transport.write(b"late")
         error = failure.value if closed else RuntimeError("another")
-        event_loop.report(loop, {"message": "Fatal error on SSL protocol", "exception": error})
+        event_loop.report_error(loop, {"message": "Fatal error on SSL protocol", "exception": error})
 
     uvloop.run(write())
     assert ("Fatal error" in caplog.text) != closed
@@ -179,18 +197,19 @@ def test_a_request_that_came_before_the_start_is_served_from_the_passed_socket(s
     held = socket.create_server(("::", site.port["listen"]), family=socket.AF_INET6, dualstack_ipv6=True)
     # The admin API opens after `listen`, too late to be the backend of this request.
     with held, Ports() as ports, SampleBackend("a", ports.take(), BackendSettings(), tmp_path / "log") as backend:
-        path = tmp_path / "nearload.toml"
-        path.write_text(path.read_text().replace(f"http://127.0.0.1:{site.port['admin_listen']}", backend.url))
+        site.path.write_text(to_toml(site.config | {"backend": {"urls": [backend.url]}}))
         with socket.create_connection(("127.0.0.1", site.port["listen"]), PATIENCE_S) as early:
-            early.sendall(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n")
+            early.sendall(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
             daemon = site.start([*AS_SYSTEMD, *NEARLOAD], stdin=held)
             assert early.recv(100).startswith(b"HTTP/1.1 200 ")
+        assert backend.stats()["received"] == 1
         daemon.terminate()
         assert daemon.wait(PATIENCE_S) == 0
+        # The daemon has left the socket listening, for its successor.
         socket.create_connection(("127.0.0.1", site.port["listen"]), PATIENCE_S).close()
 
 
-def test_such_a_request_waits_for_a_peer_if_its_service_has_no_backend_here():
+def test_a_request_in_the_passed_socket_waits_for_a_peer_if_its_service_has_no_backend_here():
     sender = SiteSpec(
         "a", urls=["http://127.0.0.1:1"], config={"services": {"chat": {"prefix": "/chat/"}}}, start=False
     )
@@ -203,7 +222,8 @@ def test_such_a_request_waits_for_a_peer_if_its_service_has_no_backend_here():
         address = HostPort.parse(a.config["listen"])
         with socket.create_server(address) as held, socket.create_connection(address, PATIENCE_S) as early:
             early.sendall(b"GET /chat/ HTTP/1.1\r\nHost: a\r\n\r\n")
-            with subprocess.Popen([*AS_SYSTEMD, *NEARLOAD, "run", "--config", a.config_path], stdin=held) as daemon:
+            command = [*AS_SYSTEMD, sys.executable, "-c", PATIENT_FOR_PEERS, "run", "--config", a.config_path]
+            with subprocess.Popen(command, stdin=held) as daemon:
                 try:
                     assert early.recv(1000).startswith(b"HTTP/1.1 200 ")
                 finally:
@@ -220,7 +240,7 @@ def test_a_passed_socket_is_matched_by_its_address(monkeypatch, bound, wanted, t
         passed = [held]
         monkeypatch.setattr("node.process.sockets.passed_sockets", lambda: passed)
         found = bound_sockets(HostPort(wanted, port))
-        assert (held in found, len(unused_sockets())) == (taken, not taken)
+        assert (held in found, len(unused_socket_warnings())) == (taken, not taken)
         for each in found:
             each.close()
 

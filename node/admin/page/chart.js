@@ -1,25 +1,28 @@
-// A small line chart of the last minutes.
+// The line charts of latency and of the optimality gap, drawn as SVG from the points of `/history`.
 
 import { html, svg } from "./dom.js";
 
 const HEIGHT = 150;
 const MARGIN = { left: 56, right: 16, top: 10, bottom: 22 };
-const SPANS_S = [30, 60, 120, 300];
-const LONGEST_PAUSE_S = 5;
+const SPANS_S = [30, 60, 120, 300]; // the time axis is the shortest of these that holds all the points
+const LONGEST_PAUSE_S = 5; // points that are further apart are not joined by a line
 
+// A scale has the values to label (`ticks`), and maps a value to its `share` of the chart's height.
+// This one runs from 0 to a round number at or above `largest`.
 function linearScale(largest) {
   const unit = 10 ** Math.floor(Math.log10(largest || 1));
   const top = unit * [1, 2, 3, 4, 6, 8, 10].find((step) => step * unit >= largest);
   return { ticks: [0, top / 2, top], share: (value) => value / top };
 }
 
-// The gap moves over several powers of ten. What lies outside is drawn at the edge.
+// For the gap, which moves over several powers of ten. A value outside the scale is drawn at its edge.
 export function logScale(largest) {
   const [low, high] = [-4, Math.min(2, Math.max(0, 2 * Math.ceil(Math.log10(largest) / 2)))];
   const ticks = [low, -2, 0, 2].filter((power) => power <= high).map((power) => 10 ** power);
   return { ticks, share: (value) => Math.min(1, Math.max(0, (Math.log10(value) - low) / (high - low))) };
 }
 
+// Draws one line for each of `keys`, the first on top. `format` labels the ticks, and `label` is for screen readers.
 export function drawChart(history, { keys, width, format, label, scaleFor = linearScale }) {
   const values = history.flatMap((point) => keys.map((key) => point[key])).filter((value) => value != null);
   if (!values.length) return html("p", { class: "empty" }, "Nothing measured in the last minutes.");

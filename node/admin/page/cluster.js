@@ -1,16 +1,20 @@
-// From a daemon's status to what the views draw. Names are free text, so they key Maps and never plain objects.
+// Turns the JSON of `/status` (see node/admin/schema.py) into the model that the map and the tables draw.
+// Site names are free text, such as "__proto__", so they are keys of Maps and never of plain objects.
 
-const BUSY_USE = 0.85;
-export const MANY_SITES = 12;
+const BUSY_UTILISATION = 0.85;
+const MANY_SITES = 12; // a larger cluster gets the compact layout
 
 export const sum = (items, value) => items.reduce((total, item) => total + (value(item) ?? 0), 0);
 const asMap = (object) => new Map(Object.entries(object ?? {}));
 
-function tone(up, use) {
+// The CSS class that colours a site.
+function tone(up, utilisation) {
   if (!up) return "down";
-  return use >= 1 ? "over" : use >= BUSY_USE ? "busy" : "calm";
+  return utilisation >= 1 ? "over" : utilisation >= BUSY_UTILISATION ? "busy" : "calm";
 }
 
+// A site's `row` maps each site to the share of its requests that is planned to run there. `planned` and `actual` are
+// the shares that it gets of the requests of the site that serves this page. A flow is one site's relaying to another.
 export function readCluster(status) {
   const planned = asMap(status.fractions);
   const actual = asMap(status.actual_fractions);

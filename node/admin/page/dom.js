@@ -1,7 +1,9 @@
-// Building and updating elements. Text only ever becomes text nodes and attribute values, never markup.
+// Builds and updates DOM elements, in place of a framework. Site names and warnings come from other machines, so text
+// only ever becomes text nodes and attribute values, never markup.
 
 const SVG = "http://www.w3.org/2000/svg";
 
+// Children may be nested in arrays. Falsy ones other than 0 are skipped, so that `condition && child` works.
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (value !== undefined) setAttribute(element, name, value);
@@ -24,10 +26,11 @@ export const classes = (...names) => names.filter(Boolean).join(" ");
 
 // Changes `parent` in place to hold `children`, so that focus, selected text and tooltips survive each refresh.
 export function show(parent, ...children) {
-  adopt(parent, html("div", {}, children));
+  patch(parent, html("div", {}, children));
 }
 
-function adopt(old, fresh) {
+// Makes the children of `old` equal to those of `fresh`, reusing each node that has the same position and tag.
+function patch(old, fresh) {
   const wanted = [...fresh.childNodes];
   const present = [...old.childNodes];
   present.slice(wanted.length).forEach((node) => node.remove());
@@ -40,7 +43,7 @@ function adopt(old, fresh) {
     } else if (!there.isEqualNode(node)) {
       for (const name of there.getAttributeNames()) if (!node.hasAttribute(name)) there.removeAttribute(name);
       for (const { name, value } of node.attributes) if (there.getAttribute(name) !== value) setAttribute(there, name, value);
-      adopt(there, node);
+      patch(there, node);
     }
   });
 }

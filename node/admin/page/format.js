@@ -1,7 +1,7 @@
-// Figures as people read them.
+// Formats the numbers and names on the status page. A figure that is not known yet (null) is shown as a dash.
 
 export const ABSENT = "–";
-const MAX_SHOWN_PRICE_MS = 100_000; // past its capacity a site's price runs into hours, and only says that
+const MAX_SHOWN_PRICE_MS = 100_000; // a higher price only means that the site is overloaded
 
 export function number(value) {
   if (value == null) return ABSENT;
@@ -16,12 +16,14 @@ export function duration(ms) {
 
 export const price = (ms) => (ms > MAX_SHOWN_PRICE_MS ? `>${duration(MAX_SHOWN_PRICE_MS)}` : duration(ms));
 
+// A share from 0 to 1 in percentage points, without the sign.
 export function points(share) {
   return share > 0 && share < 0.005 ? "<1" : number(Math.round(share * 100));
 }
 
 export const percent = (share) => (share == null ? ABSENT : `${points(share)}%`);
 
+// A percentage with two significant digits, for shares that may be far below 1%.
 export function finePercent(share) {
   if (share == null) return ABSENT;
   if (share > 0 && share < 0.0001) return "<0.01%";

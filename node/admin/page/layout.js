@@ -1,17 +1,22 @@
-// Places sites on a plane so that distance follows round trip: classical scaling, refined by stress majorisation.
+// Positions the sites on the map, so that the distance between two follows their round trip. `layOut` does this:
+//
+// 1. It fills in the round trips that nobody reported, from shortest paths (Floyd-Warshall).
+// 2. It finds a first layout by classical multidimensional scaling, and refines it by stress majorisation.
+// 3. It scales the layout to the frame, and pushes apart the sites that would overlap.
 
-// Below 1, so that the sites of one region stay apart on a map that spans continents.
+// Round trips are raised to this power. It is below 1, so that one region's sites stay apart on a map of continents.
 const DISTANCE_POWER = 0.6;
 const MOST_STRETCH = 1.8; // of one axis against the other, to fill the frame
 const SCALING_ROUNDS = 60;
 const STRESS_ROUNDS = 60;
 const SPREADING_ROUNDS = 80;
-// The map stands still until a round trip changes by both of these.
+// The layout is kept until some round trip has changed by more than both of these, so that jitter moves nothing.
 const NOTABLE_SHARE = 0.3;
 const NOTABLE_MS = 8;
 
 const range = (count) => [...Array(count).keys()];
 
+// Returns the least reported round trip of each pair of sites i < j, under the key i * sites.length + j.
 function measuredPairs(sites) {
   const index = new Map(sites.map((site, number) => [site.name, number]));
   const own = sites.find((site) => site.own);
@@ -29,7 +34,7 @@ function measuredPairs(sites) {
   return pairs;
 }
 
-// A site reports only some of its round trips. The others are taken from the shortest path.
+// Returns the matrix of wanted distances. Two sites with no path between them are as far apart as any others.
 function allDistances(count, pairs) {
   const paths = range(count).map((i) => Float64Array.from(range(count), (j) => (i === j ? 0 : Infinity)));
   for (const [key, ms] of pairs) {
@@ -46,6 +51,8 @@ function allDistances(count, pairs) {
   return paths.map((row) => row.map((ms) => Math.min(ms, farthest) ** DISTANCE_POWER));
 }
 
+// The axes are the two leading eigenvectors of the double-centred matrix of squared distances, found by power
+// iteration. `found` starts with the constant vector, and projecting that out does the centring.
 function classicalScaling(distances) {
   const count = distances.length;
   const dot = (a, b) => a.reduce((total, value, i) => total + value * b[i], 0);
@@ -70,9 +77,11 @@ function classicalScaling(distances) {
     const sign = Math.sign(vector.find((value) => Math.abs(value) > 0.5 / Math.sqrt(count)));
     return vector.map((value) => -sign * value * Math.sqrt(length));
   });
+  // The small offsets keep two sites from starting at the same point.
   return range(count).map((i) => ({ x: axes[0][i] + Math.cos(i) / 100, y: axes[1][i] + Math.sin(i) / 100 }));
 }
 
+// Moves each site in turn to the weighted mean of where the others would have it. Near pairs weigh more.
 function reduceStress(places, distances) {
   for (let round = 0; round < STRESS_ROUNDS && places.length > 1; round++) {
     places.forEach((place, i) => {
@@ -91,6 +100,7 @@ function reduceStress(places, distances) {
   return places;
 }
 
+// Converts to pixels within the margins, and spreads the sites towards `spacing` pixels apart.
 function fit(places, { width, height, marginX, marginY, spacing }) {
   const [left, right, top, bottom] = ["x", "y"].flatMap((axis) =>
     [Math.min, Math.max].map((extreme) => extreme(...places.map((place) => place[axis]))),
@@ -118,8 +128,9 @@ function pushApart(one, other, spacing) {
   [other.x, other.y] = [other.x - dx * push, other.y - dy * push];
 }
 
-let latest = { key: "" };
+let latest = { key: "" }; // the last layout, with the frame, the names and the round trips that it was made for
 
+// Whether the last layout still fits these round trips.
 function stillHolds(pairs) {
   return [...pairs].every(([key, ms]) => {
     const drawn = latest.pairs.get(key);

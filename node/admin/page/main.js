@@ -1,23 +1,25 @@
-// Polls the daemon, and redraws the page.
+// The status page's entry point. It polls the daemon's `/status` and `/history`, redraws every panel of index.html,
+// and handles the choice of a service or a site.
 
 import { drawChart, logScale } from "./chart.js";
 import { readCluster } from "./cluster.js";
 import { html, show } from "./dom.js";
 import { age, duration, finePercent } from "./format.js";
 import { drawMap } from "./map.js";
-import { drawExchanges, drawMatrix, drawServices, drawSites, drawTiles } from "./tables.js";
+import { drawExchanges, drawMatrix, drawReadiness, drawServices, drawSites, drawTiles } from "./tables.js";
 
 const POLL_MS = 1000;
 const POLL_MS_PER_SITE = 10; // a large cluster's status costs its daemon more to write
 const TIMEOUT_MS = 4000;
 
 const part = (id) => document.getElementById(id);
+// All of the page's state. `selected` is a site's name, and `fault` says why the last poll failed, if it did.
 const view = { cluster: null, history: [], selected: null, heardAt: 0, fault: null };
 
 async function getJson(path) {
-  const answer = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
-  if (!answer.ok) throw new Error(`it answered ${answer.status}`, { cause: answer.status });
-  return answer.json();
+  const response = await fetch(path, { cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!response.ok) throw new Error(`it responded with ${response.status}`, { cause: response.status });
+  return response.json();
 }
 
 function drawNotices() {
@@ -31,24 +33,17 @@ function drawNotices() {
 }
 
 function drawHeader({ status }) {
-  const [condition, kind] = view.fault
-    ? ["unreachable", "dead"]
-    : status.draining
-      ? ["draining", "draining"]
-      : status.ready
-        ? ["ready", "alive"]
-        : ["not ready", "dead"];
   const modes = [`cluster ${status.cluster}`, `${status.routing} routing`, status.strategy, `${status.model} model`];
   document.title = `${status.name} · nearload`;
   show(part("name"), status.name);
   show(
     part("modes"),
-    html("span", { class: `chip ${kind}` }, condition),
+    view.fault ? html("span", { class: "chip dead" }, "unreachable") : drawReadiness(status),
     [...modes, `${status.dataplane} data plane`, `nearload ${status.version}`].join(" · "),
   );
 }
 
-// The choice lives in the address, so that it survives a reload and can be passed on.
+// The chosen service is kept in the URL's fragment, so that it survives a reload and can be shared.
 const chosenService = () => new URLSearchParams(location.hash.slice(1)).get("service");
 
 function chooseService(name) {
@@ -95,10 +90,10 @@ async function refresh() {
     const [status, history] = await Promise.all([getJson(`status${query}`), getJson(`history${query}`)]);
     if (service !== chosenService()) return;
     const [first] = Object.keys(status.services);
-    if (first && !Object.hasOwn(status.services, status.service)) return chooseService(first); // there is no default one
+    if (first && !Object.hasOwn(status.services, status.service)) return chooseService(first); // no default service here
     Object.assign(view, { cluster: readCluster(status), history, heardAt: performance.now(), fault: null });
   } catch (error) {
-    if (service && error.cause === 404) return chooseService(null); // a reload has removed it
+    if (service && error.cause === 404) return chooseService(null); // the config no longer has it
     view.fault = error.message;
   }
   draw();

@@ -1,15 +1,18 @@
-// The sites as dials, placed by round trip, with an arrow for each flow.
+// The map, in SVG. Each site is a dial that shows its utilisation, at the position that layout.js gives it. Each flow
+// (the requests that one site plans to relay to another) is an arrow, whose thickness follows its rate.
 
 import { classes, svg } from "./dom.js";
 import { number, percent, points, price, shorten } from "./format.js";
 import { layOut } from "./layout.js";
 
+// The estimated width of a letter and height of a line, by which labels are placed without measuring them.
 const LETTER_PX = 7;
 const LINE_PX = 14;
-const BEND = 0.16;
+const BEND = 0.16; // how far an arrow's control point lies to the side, as a share of the arrow's length
 const MOST_BEND_PX = 60; // so that a long arrow stays inside the frame
 const SMALLEST_DIAL_WITH_FIGURE_PX = 11;
 
+// The map's size, the dials' radius and the spacing between them, in pixels, for this number of sites.
 function frameFor(count, many, width) {
   const height = many ? 560 : 340;
   const room = Math.sqrt((width * height) / count);
@@ -25,6 +28,7 @@ function towards(from, to, distance) {
 
 const at = ({ x, y }) => `${x.toFixed(1)},${y.toFixed(1)}`;
 
+// A quadratic Bézier curve between two dials: its `line`, its `head`, and the `spots` at which its label could go.
 function arrow(from, to, radius, thickness) {
   // Bent to one side, so that the two directions of a pair never cover each other.
   const bow = Math.min(BEND, MOST_BEND_PX / Math.hypot(to.x - from.x, to.y - from.y));
@@ -49,8 +53,9 @@ function arrow(from, to, radius, thickness) {
   };
 }
 
-// Hands out room for text. What would cover a dial or earlier text gets none, and is left to the tooltips.
-function roomKeeper(places, { width, height, radius }) {
+// Returns `claim`, which reserves a box for a label at the first of `centres` where it covers no dial or earlier label.
+// If there is no such centre it returns undefined, and the label is left to the tooltips.
+function labelPlacer(places, { width, height, radius }) {
   const taken = [...places.values()].map(({ x, y }) => ({ x, y, halfWidth: radius + 1, halfHeight: radius + 1 }));
   return (centres, halfWidth, halfHeight) => {
     const free = centres.find(
@@ -66,6 +71,7 @@ function roomKeeper(places, { width, height, radius }) {
   };
 }
 
+// The text beside a dial. It prefers a side that does not face any of `partners`, to which the site's arrows run.
 function caption(site, { x, y }, partners, { radius, spacing }, detailed, claim) {
   const lines = [shorten(site.name, detailed ? Math.floor(spacing / 6) : 16)];
   if (detailed) lines.push(site.condition === "alive" ? `price ${price(site.price_ms)}` : site.condition);
@@ -82,6 +88,7 @@ function caption(site, { x, y }, partners, { radius, spacing }, detailed, claim)
   );
 }
 
+// A ring that is filled as far as the site's utilisation, with that figure inside if there is room.
 function dial(site, { x, y }, radius) {
   const ring = { cx: x, cy: y, r: radius * 0.9, "stroke-width": Math.max(3, radius / 5) };
   const used = site.up ? Math.min(site.use ?? 0, 1) : 0;
@@ -93,12 +100,14 @@ function dial(site, { x, y }, radius) {
   ];
 }
 
+// Returns the SVG and each site's position. With a `selected` site, all but its flows and partners are faded.
 export function drawMap({ sites, flows, many }, width, selected) {
   const frame = frameFor(sites.length, many, width);
   const places = layOut(sites, frame);
-  const claim = roomKeeper(places, frame);
+  const claim = labelPlacer(places, frame);
   const followed = flows.filter(({ from, to }) => from.name === selected || to.name === selected);
   const involved = new Set([selected, ...followed.flatMap(({ from, to }) => [from.name, to.name])]);
+  // The sites that matter most claim room for their captions first.
   const weight = (site) => 4 * involved.has(site.name) + 2 * site.own + (site.tone !== "calm");
   const partners = (site) =>
     flows.filter(({ from, to }) => from === site || to === site).map(({ from, to }) => places.get((from === site ? to : from).name));
@@ -131,7 +140,7 @@ export function drawMap({ sites, flows, many }, width, selected) {
         class: classes("site", site.tone, site.own && "own", selected !== null && !involved.has(site.name) && "faded"),
         "data-site": site.name,
       },
-      svg("title", {}, `${site.name}: ${site.condition}, use ${percent(site.use)}, price ${price(site.price_ms)}\n${site.reason}`),
+      svg("title", {}, `${site.name}: ${site.condition}, utilisation ${percent(site.use)}, price ${price(site.price_ms)}\n${site.reason}`),
       dial(site, places.get(site.name), frame.radius),
       captions.get(site),
     ),

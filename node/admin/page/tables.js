@@ -1,16 +1,24 @@
-// The figures at the top, the fraction matrix, the sites and the exchanges.
+// The status page's tiles and tables. Each `draw` function returns new elements, which main.js puts in their panel.
+// Most take the model that cluster.js builds.
 
 import { sum } from "./cluster.js";
 import { classes, html } from "./dom.js";
 import { ABSENT, age, duration, finePercent, number, percent, points, price, shorten } from "./format.js";
 
-const ORDER_STEP_MS = 5;
+const ORDER_STEP_MS = 5; // sites are sorted by round trip in steps of this size, so that jitter does not reorder them
 
 const heading = (text, kind, title) => html("th", { scope: "col", class: kind, title }, text);
 const cell = (content, kind) => html("td", { class: kind }, content);
 const table = (kind, headings, rows) =>
   html("table", { class: kind }, html("thead", {}, html("tr", {}, headings)), html("tbody", {}, rows));
 
+// A chip that says whether a site or a service is ready.
+export function drawReadiness({ draining, ready }) {
+  if (draining) return html("span", { class: "chip draining" }, "draining");
+  return html("span", { class: ready ? "chip alive" : "chip dead" }, ready ? "ready" : "not ready");
+}
+
+// The headline figures at the top of the page.
 export function drawTiles({ status, sites, flows }, history) {
   const up = sites.filter((site) => site.up);
   const [demand, load, capacity] = ["demand", "load", "capacity"].map((key) => sum(up, (site) => site[key]));
@@ -29,23 +37,23 @@ export function drawTiles({ status, sites, flows }, history) {
   ];
 }
 
+// One row for each service at this site.
 export function drawServices(status) {
   const rows = Object.entries(status.services).map(([name, service]) => {
     const own = service.members.find((member) => member.name === status.name);
-    const [condition, kind] = service.draining ? ["draining", "draining"] : service.ready ? ["ready", "alive"] : ["not ready", "dead"];
     const shares = Object.entries(service.fractions).sort((a, b) => b[1] - a[1]);
     return html(
       "tr",
       { class: classes(name === status.service && "selected"), "data-service": name },
       html("th", { scope: "row" }, html("button", { "aria-pressed": name === status.service }, name)),
-      cell([html("span", { class: `chip ${kind}` }, condition), !service.hosted && html("span", { class: "chip" }, "only sends")]),
+      cell([drawReadiness(service), !service.hosted && html("span", { class: "chip" }, "only sends")]),
       cell(number(own.demand), "figure"),
       cell(percent(own.use), "figure"),
       cell(duration(own.latency_ms), "figure"),
       cell(shares.map(([site, share]) => `${shorten(site, 18)} ${percent(share)}`).join(", "), "reason"),
     );
   });
-  const figures = ["Demand /s", "Use", "Mean latency"].map((text) => heading(text, "figure"));
+  const figures = ["Demand /s", "Utilisation", "Mean latency"].map((text) => heading(text, "figure"));
   return table("list", [heading("Service"), heading("State"), figures, heading("Runs at", "reason")], rows);
 }
 
@@ -57,6 +65,8 @@ function shareCell(from, to, selected) {
   return html("td", { class: classes(kind, "share"), style: `--share: ${share.toFixed(2)}`, title }, points(share));
 }
 
+// The relay fractions: the share of each row's requests that is planned to run at each column. A large cluster shows
+// only the sites that relay or receive, unless `showAll` is set.
 export function drawMatrix({ sites, flows, many }, places, showAll, selected) {
   const compact = many && !showAll;
   const senders = new Set(flows.map((flow) => flow.from));
@@ -106,8 +116,9 @@ function siteRow(site, selected) {
   );
 }
 
+// One row for each site whose name contains `filter`.
 export function drawSites({ sites }, filter, selected) {
-  // This site, then those that it cannot reach, then the others from near to far. Whole steps keep the order still.
+  // This site, then those that it cannot reach, the others from near to far, and last those that have shut down.
   const distance = (site) => {
     if (site.own) return -2;
     if (site.state === "left") return Number.MAX_SAFE_INTEGER;
@@ -121,7 +132,7 @@ export function drawSites({ sites }, filter, selected) {
     heading("Round trip", "figure"),
     heading("Demand /s", "figure", "Requests from the site's own users"),
     heading("Load /s", "figure", "Requests planned to run there, and its capacity"),
-    heading("Use", "figure"),
+    heading("Utilisation", "figure"),
     heading("Price", "figure", "The delay that one more request there adds, to itself and to all others"),
     heading("Planned", "figure", "The share of this site's requests that the plan sends there"),
     heading("Actual", "figure", "The share that was really sent in the last seconds"),
@@ -130,6 +141,7 @@ export function drawSites({ sites }, filter, selected) {
   return table("list", headings, shown.sort((a, b) => distance(a) - distance(b)).map((site) => siteRow(site, selected)));
 }
 
+// The latest exchanges: the steps in which this site and a partner divided their load anew.
 export function drawExchanges({ status }) {
   if (!status.exchanges.length) return html("p", { class: "empty" }, "This site has not had to move any load.");
   const rows = status.exchanges.map((exchange) =>

@@ -1,14 +1,14 @@
+"""Fixtures for the admin API's tests: the real server in front of a made-up status, and a headless browser."""
+
 import asyncio
 import math
 import random
 import shutil
-import subprocess
 import threading
 
 import pytest
 from aiohttp import web
 
-from nearload.lab.rig.processes import NEARLOAD
 from node.admin.api import admin_app
 from node.admin.schema import ExchangeStatus, HistoryPoint, MemberStatus, Status
 
@@ -29,8 +29,8 @@ def made_up_status(names):
 
     rows = {name: {name: 1.0} for name in names}
     for name in hot:
-        helpers = dict(zip(nearest(name, [n for n in names if n not in hot + dead]), (0.3, 0.12), strict=False))
-        rows[name] = {name: 1 - sum(helpers.values()), **helpers}
+        receivers = dict(zip(nearest(name, [n for n in names if n not in hot + dead]), (0.3, 0.12), strict=False))
+        rows[name] = {name: 1 - sum(receivers.values()), **receivers}
     members = []
     for name in sorted(names):
         load = sum(demand[origin] * row.get(name, 0) for origin, row in rows.items())
@@ -91,39 +91,37 @@ def made_up_status(names):
     )
 
 
-class StagedDaemon:
-    """Stands behind the real admin server, with whatever status a test stages."""
+class FakeObserver:
+    """Takes the place of the `Observer` behind the real admin server. It responds with 503 while `current` is None."""
 
-    def stage(self, names):
-        self.staged = made_up_status(names)
+    def set_sites(self, names):
+        self.current = made_up_status(names)
         self.points = [
             HistoryPoint(age_s=age, gap=0.5 / (1 + age % 70) ** 2, latency_ms=70 + age % 9, cluster_latency_ms=60)
             for age in range(299, -1, -1)
         ]
-        return self.staged
+        return self.current
 
     def status(self, service):
-        if self.staged is None:
+        if self.current is None:
             raise web.HTTPServiceUnavailable
-        return self.staged
+        return self.current
 
     def history(self, service):
         return self.points
 
-    def collect(self):
-        return [], {"default": []}
-
 
 @pytest.fixture(scope="module")
-def staged():
-    daemon, loop = StagedDaemon(), asyncio.new_event_loop()
-    runner = web.AppRunner(admin_app(daemon), shutdown_timeout=0.1)
+def admin():
+    """A `FakeObserver` whose admin API is served at its `url`."""
+    observer, loop = FakeObserver(), asyncio.new_event_loop()
+    runner = web.AppRunner(admin_app(observer, set_draining=None), shutdown_timeout=0.1)
     loop.run_until_complete(runner.setup())
     loop.run_until_complete(web.TCPSite(runner, "127.0.0.1", 0).start())
-    daemon.url = f"http://127.0.0.1:{runner.addresses[0][1]}"
+    observer.url = f"http://127.0.0.1:{runner.addresses[0][1]}"
     thread = threading.Thread(target=loop.run_forever)
     thread.start()
-    yield daemon
+    yield observer
     asyncio.run_coroutine_threadsafe(runner.cleanup(), loop).result()
     loop.call_soon_threadsafe(loop.stop)
     thread.join()
@@ -132,12 +130,8 @@ def staged():
 
 @pytest.fixture(scope="session")
 def program():
+    """Finds a program on the PATH, or skips the test."""
     return lambda name: shutil.which(name) or pytest.skip(f"needs {name}")
-
-
-@pytest.fixture(scope="session")
-def nearload():
-    return lambda *words: subprocess.run([*NEARLOAD, *map(str, words)], capture_output=True, text=True, timeout=100)
 
 
 @pytest.fixture(scope="module")

@@ -1,3 +1,5 @@
+"""The status page in a real browser, served by the real admin API with a made-up status."""
+
 import itertools
 import math
 import statistics
@@ -6,12 +8,16 @@ import pytest
 
 from nearload.lab.rig.processes import wait_until
 
+pytestmark = pytest.mark.system
+
 FIVE = ["warsaw", "paris", "london", "tokyo", "lima"]
 FIFTY = [f"{region}-{number}" for number in range(13) for region in ("europe", "us-east", "us-west", "asia")][:50]
 MARKUP = ['<img src=x onerror="document.title=1">', "</svg><b>&amp;'\"", "__proto__", "constructor", "ż" * 32]
 
 
 class Page:
+    """Reads the page that the browser shows."""
+
     def __init__(self, browser):
         self.browser = browser
 
@@ -42,9 +48,9 @@ def page(browser):
     assert [entry["message"] for entry in browser.get_log("browser") if "503" not in entry["message"]] == []
 
 
-def test_it_shows_the_whole_cluster(page, staged):
-    status = staged.stage(FIVE)
-    page.open(staged.url)
+def test_it_shows_the_whole_cluster(page, admin):
+    status = admin.set_sites(FIVE)
+    page.open(admin.url)
     assert page.each("#tiles b")[0::4] == ["4 of 5", "1.2%"]
     assert sorted(page.each("#map .label")) == sorted(FIVE)
     assert sorted(page.each("#sites td.reason")) == sorted(member["reason"] for member in status["members"])
@@ -57,9 +63,9 @@ def test_it_shows_the_whole_cluster(page, staged):
     assert page.each("#exchanges td:nth-child(2)") == ["paris", "london", "tokyo"]
 
 
-def test_names_and_warnings_stay_text(page, staged):
-    staged.stage(MARKUP)["warnings"] = [MARKUP[0]]
-    page.open(staged.url)
+def test_names_and_warnings_stay_text(page, admin):
+    admin.set_sites(MARKUP)["warnings"] = [MARKUP[0]]
+    page.open(admin.url)
     assert sorted(page.each("#sites button")) == sorted(MARKUP)
     assert page.each("h1, .notice:not(noscript *)") == [MARKUP[0]] * 2
     assert page.browser.title == f"{MARKUP[0]} · nearload"
@@ -67,9 +73,9 @@ def test_names_and_warnings_stay_text(page, staged):
     assert not any("NaN" in text or "undefined" in text for text in page.each("main", "node.innerHTML"))
 
 
-def test_fifty_sites_are_placed_by_round_trip_and_nothing_overlaps(page, staged):
-    status = staged.stage(FIFTY)
-    page.open(staged.url)
+def test_fifty_sites_are_placed_by_round_trip_and_nothing_overlaps(page, admin):
+    status = admin.set_sites(FIFTY)
+    page.open(admin.url)
     places = page.places()
     measured = [(m["name"], other, ms) for m in status["members"] for other, ms in m["round_trips_ms"].items()]
     drawn = [math.dist(places[one], places[other]) for one, other, _ in measured]
@@ -81,9 +87,9 @@ def test_fifty_sites_are_placed_by_round_trip_and_nothing_overlaps(page, staged)
         assert min(across, down) < 2
 
 
-def test_a_large_cluster_can_be_narrowed_down(page, staged):
-    staged.stage(FIFTY)
-    page.open(staged.url)
+def test_a_large_cluster_can_be_narrowed_down(page, admin):
+    admin.set_sites(FIFTY)
+    page.open(admin.url)
     assert sorted(page.each("#matrix tbody th")) == sorted(FIFTY[::5])
     page.find("#all").click()
     assert len(page.each("#matrix tbody td")) == 50 * 50
@@ -94,28 +100,28 @@ def test_a_large_cluster_can_be_narrowed_down(page, staged):
     assert len(page.each("#map .site:not(.faded)")) == 3
 
 
-def test_it_follows_changes_and_says_when_it_is_stale(page, staged):
-    staged.stage(FIVE[:1]).update(actual_fractions={})
-    staged.points = []
-    page.open(staged.url)
-    staged.staged = None
+def test_it_follows_changes_and_says_when_it_is_stale(page, admin):
+    admin.set_sites(FIVE[:1]).update(actual_fractions={})
+    admin.points = []
+    page.open(admin.url)
+    admin.current = None
     wait_until(lambda: page.each("main.stale"))
-    assert "it answered 503" in page.each(".fault")[0]
-    staged.stage(FIVE)
+    assert "it responded with 503" in page.each(".fault")[0]
+    admin.set_sites(FIVE)
     wait_until(lambda: len(page.places()) == 5)
     assert page.each("main.stale, .fault") == []
 
 
-def test_it_fits_a_phone_and_follows_dark_mode(page, staged):
+def test_it_fits_a_phone_and_follows_dark_mode(page, admin):
     def brightness():
         return int(page.each("body", "getComputedStyle(node).backgroundColor.match(/\\d+/)[0]")[0])
 
-    staged.stage(MARKUP)
+    admin.set_sites(MARKUP)
     emulate = page.browser.execute_cdp_cmd
     emulate(
         "Emulation.setDeviceMetricsOverride", {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": False}
     )
-    page.open(staged.url)
+    page.open(admin.url)
     assert page.each("html", "node.scrollWidth <= 390") == [True]
     light = brightness()
     emulate("Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": "dark"}]})

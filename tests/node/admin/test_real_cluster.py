@@ -15,6 +15,9 @@ from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule
+from tests.node.admin.commands import nearload
+
+pytestmark = pytest.mark.system
 
 MONITORING = Path(__file__).parents[3] / "deploy" / "monitoring"
 NEAR = '<b>"near"</b> [red]\\'
@@ -38,6 +41,7 @@ def cluster():
 
 @pytest.fixture(scope="module")
 def query(cluster, program):
+    """Runs a PromQL query in a real Prometheus that scrapes the cluster."""
     config = yaml.safe_load((MONITORING / "prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
     config["rule_files"] = [str(MONITORING / name) for name in config["rule_files"]]
@@ -48,41 +52,48 @@ def query(cluster, program):
     cluster.spawn([program("prometheus"), *options], "prometheus.log")
 
     def query(expression):
-        answer = fetch(f"http://{address}/api/v1/query?{urlencode({'query': expression})}")
-        if answer.status == 503:  # still starting
+        response = fetch(f"http://{address}/api/v1/query?{urlencode({'query': expression})}")
+        if response.status == 503:  # still starting
             return []
-        assert answer.status == 200, answer.body
-        return answer.json()["data"]["result"]
+        assert response.status == 200, response.body
+        return response.json()["data"]["result"]
 
     return query
 
 
 def test_metrics_pass_promtool_and_agree_with_the_cluster(cluster, program, query):
-    text = fetch(f"{cluster['hot'].admin_url}/metrics").body
-    lint = subprocess.run([program("promtool"), "check", "metrics"], input=text, capture_output=True)
-    assert (lint.returncode, lint.stderr) == (0, b"")
-    samples = [sample for family in text_string_to_metric_families(text.decode()) for sample in family.samples]
-    assert all(sample.name.startswith("nearload_") for sample in samples)
-    values = {(sample.name.removeprefix("nearload_"), *sample.labels.values()): sample.value for sample in samples}
+    def scrape_with_all_links_up():
+        text = fetch(f"{cluster['hot'].admin_url}/metrics").body.decode()
+        samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+        assert all(sample.name.startswith("nearload_") for sample in samples)
+        values = {(sample.name.removeprefix("nearload_"), *sample.labels.values()): sample.value for sample in samples}
+        joined = values["members", "alive"] == 3 and values["unreachable_peers",] == 0
+        return (
+            joined and values["round_trip_seconds", NEAR] < values["round_trip_seconds", "far"] < 1 and (text, values)
+        )
+
+    text, values = cluster.wait_until(scrape_with_all_links_up)
+    lint = subprocess.run([program("promtool"), "check", "metrics"], input=text, capture_output=True, text=True)
+    assert (lint.returncode, lint.stderr) == (0, "")
     assert sum(values["fraction", name] for name in cluster.names) == pytest.approx(1)
-    assert 0.012 <= values["round_trip_seconds", NEAR] < values["round_trip_seconds", "far"] < 1
+    assert values["round_trip_seconds", NEAR] >= 0.012
     assert values["certificate_expiry_timestamp_seconds",] == cluster["hot"].status()["certificate_expires_at"]
-    assert (values["members", "alive"], values["concurrency",], values["unreachable_peers",]) == (3, 4, 0)
+    assert values["concurrency",] == 4
     documented = (MONITORING.parents[1] / "docs/reference/monitoring.md").read_text()
-    assert [
-        name
-        for name in re.findall(r"# TYPE (\w+)", text.decode().replace("_by_service", ""))
-        if f"`{name}`" not in documented
-    ] == []
+    names = re.findall(r"# TYPE (\w+)", text.replace("_by_service", ""))
+    assert [name for name in names if f"`{name}`" not in documented] == []
 
 
-def test_the_status_command_reads_the_config(cluster, nearload):
-    done = nearload("status", "--config", cluster["hot"].config_path, "--why")
-    assert re.search(rf"{re.escape(NEAR)} +alive +\d", done.stdout), done
-    assert re.search(rf"{re.escape(NEAR)} +Gets ", done.stdout)
+def test_the_status_command_reads_the_config(cluster):
+    def shows_the_peer():
+        text = nearload("status", "--config", cluster["hot"].config_path, "--why").stdout
+        return re.search(rf"{re.escape(NEAR)} +alive +\d", text) and re.search(rf"{re.escape(NEAR)} +Gets ", text)
+
+    cluster.wait_until(shows_the_peer)
 
 
-def test_probe_measures_each_peer_under_capped_traffic(cluster, nearload):
+def test_probe_measures_each_peer_under_capped_traffic(cluster):
+    cluster.wait_joined()
     options = ["probe", "--config", cluster["hot"].config_path, "--samples=4", "--interval-ms=20", "--cap=500"]
     done = nearload(*options, "--steps=0,200,400", "--json")
     assert "stopping at 200 kB/s" in done.stderr
@@ -134,7 +145,7 @@ def test_every_alert_reads_real_series_and_faults_raise_them(cluster, query):
             cluster.wait_until(lambda selector=selector: query(selector), what=selector)
     hot, near, far = (site.config["admin_listen"] for site in cluster)
     expected = {("NearloadDown", far), ("NearloadPeerUnreachable", hot), ("NearloadBackendsDown", near)}
-    assert not expected & alerts()
+    cluster.wait_until(lambda: not expected & alerts())  # a late probe makes an alert pending for a moment
     cluster["far"].kill()
     cluster[NEAR].backend.kill()
     cluster.wait_until(lambda: expected | {("NearloadOverloaded", hot), ("NearloadWarnings", near)} <= alerts())

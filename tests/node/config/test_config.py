@@ -1,3 +1,5 @@
+"""Loading a site's config: encodings, environment variables, and one clear line for each fault."""
+
 import codecs
 import re
 import unicodedata
@@ -9,7 +11,7 @@ from node.config.http import BackendUrl
 from node.errors import UserError
 
 MINIMAL = 'name = "łódź"\n[backend]\nurls = ["http://127.0.0.1:3000"]\n'
-CONTRACT = """
+VERSION_0_1 = """
 name = "warsaw"
 listen = "127.0.0.1:8080"
 peer_listen = "127.0.0.1:7946"
@@ -41,8 +43,8 @@ def load(tmp_path):
     return load
 
 
-def test_the_keys_of_the_first_release_load(load):
-    config = load(CONTRACT)
+def test_the_keys_of_version_0_1_load(load):
+    config = load(VERSION_0_1)
     assert (config.name, config.backend.concurrency, config.join) == ("warsaw", 8, (("paris.example", 7946),))
     assert config.peers["paris"].relay_address == ("fd00::2", 7947)
 

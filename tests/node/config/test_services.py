@@ -1,3 +1,5 @@
+"""The `[services.NAME]` tables: what a service inherits, and which are refused."""
+
 import pytest
 
 from node.config import load_config
@@ -27,7 +29,7 @@ def load(tmp_path):
     return load
 
 
-def test_a_service_has_the_sites_settings_but_for_those_that_it_writes(load):
+def test_a_service_inherits_the_settings_that_it_does_not_override(load):
     configs = load(f"""{SITE}
         [services.plain]
         hosts = ["Plain.Example.", "żółw.example"]
@@ -62,13 +64,13 @@ def test_a_service_has_the_sites_settings_but_for_those_that_it_writes(load):
         ('services.a.prefix = "/v1/*"', "would match no request"),
         ('services.Default.prefix = "/"', "top-level [backend]"),
         ('services."a\\nb".prefix = "/"', "not a service's name"),
-        ('services.a = {prefix = "/", limits.connections = 5}', "limits.connections holds for all services"),
+        ('services.a = {prefix = "/", limits.connections = 5}', "limits.connections applies to all services"),
         ('services.a = {prefix = "/", backend.url = "x"}', "did you mean urls"),
         ('services.a = {prefix = "/", affinity.key = "X-Session"}', '"header:NAME"'),
         ("\n".join(f'services.s{n}.prefix = "/{n}/"' for n in range(MAX_SERVICES + 1)), f"at most {MAX_SERVICES}"),
     ],
 )
-def test_a_config_that_leaves_doubt_is_refused_in_one_line(load, text, cause):
+def test_an_ambiguous_or_invalid_service_is_refused_in_one_line(load, text, cause):
     with pytest.raises(UserError) as error:
         load(f'name = "warsaw"\n{text}')
     assert cause in str(error.value)

@@ -8,7 +8,7 @@ from nearload.lab.simulator.many_services import measure_services
 from nearload.lab.simulator.storm import run_storm
 from nearload.lab.simulator.truth import Truth
 from node.control.service import LINGER_MS
-from node.control.steering import PEERS_OF_A_SLEEPER, PlanBuilder
+from node.control.steering import PEERS_WHILE_ASLEEP, PlanBuilder
 from node.peer import codec
 from tests.worlds import cluster, holds, joined, reconfigure
 
@@ -54,7 +54,7 @@ def test_a_service_wakes_with_its_demand_and_sleeps_again_after_it():
     assert world.run_until(lambda: joined(world), 5000)
     world.run(1500)
     plans = dict(PlanBuilder(world.hosts["a"].daemon).after_reading(0))
-    assert len(plans["chat"].relays) == PEERS_OF_A_SLEEPER < len(plans["default"].relays)
+    assert len(plans["chat"].relays) == PEERS_WHILE_ASLEEP < len(plans["default"].relays)
     for _ in range(2):
         world.hosts["a"].services[0].rate = 150
         assert world.run_until(lambda: row(world, "a", "chat").get("a", 0) < 0.55, 3000)
@@ -62,6 +62,15 @@ def test_a_service_wakes_with_its_demand_and_sleeps_again_after_it():
         world.hosts["a"].services[0].rate = 0
         assert world.run_until(lambda: awake(world) == {"default"}, LINGER_MS + 5000)
         assert row(world, "a", "chat") == {"a": 1}
+
+
+def test_a_drained_site_sends_its_requests_away_from_the_next_reading():
+    world = cluster(host("a", 10), host("b", 10))
+    site = world.hosts["a"].daemon
+    assert world.run_until(lambda: "b" in site.default.view.usable, 5000)
+    site.services.set_phase("draining")
+    site.measure({"default": site.default.counters}, world.clock(world.hosts["a"]))
+    assert dict(PlanBuilder(site).after_reading(0))["default"].plan.fractions == {"b": 1}
 
 
 def test_a_service_can_be_drained_removed_and_added_again():
@@ -94,7 +103,7 @@ def test_every_service_recovers_its_optimum_after_random_faults(seed):
     assert run_storm(seed, services=3).failure is None
 
 
-def test_idle_services_cost_no_bytes_to_speak_of():
+def test_idle_services_add_almost_no_traffic():
     one, many = measure_services(3, [(1, 1), (50, 1)], 6, None, 0)
     assert many.kb_per_s < 1.1 * one.kb_per_s
 

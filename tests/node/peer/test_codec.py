@@ -1,3 +1,5 @@
+"""The peer protocol's wire format: version 1 stays as it is, and no bad message does harm."""
+
 import math
 
 import msgpack
@@ -12,8 +14,8 @@ from tests.worlds import cluster
 
 # Version 1, spelt out. Sites upgrade one at a time, so these must be understood for good.
 MODEL = [50.0, 4, 0.0]
-STAKE = [5, 0, 0.12, 0.0, 1.0, 1.0]
-SIDE = {"model": MODEL, "fixed": 0.0, "foreign_room": None, "stakes": {"b": STAKE}, "round_trips": {"b": 0.0}}
+FLOW = [5, 0, 0.12, 0.0, 1.0, 1.0]
+SIDE = {"model": MODEL, "fixed": 0.0, "foreign_room": None, "stakes": {"b": FLOW}, "round_trips": {"b": 0.0}}
 REPORT = [5, 0, 0.12, 0.0, 1.0, {"b": 1.0}, {"a": 20.0}, MODEL, True, 0.0, None, 0.12, 900.0, 9.0, 3.0, 1.0]
 AMENDMENT = {"id": 1, "origin": "a", "epoch": 5, "version": 0, "source": "a", "target": "b", "share": 0.5}
 MESSAGES = [
@@ -23,12 +25,12 @@ MESSAGES = [
     {"kind": "ping_for", "target": "c"},
     {"kind": "witness", "target": "c", "reached": True},
     {"kind": "inquiry", "origins": ["b"]},
-    {"kind": "offer", "side": SIDE, "stake": STAKE},
-    {"kind": "proposal", "id": 1, "side": SIDE, "stake": STAKE},
+    {"kind": "offer", "side": SIDE, "stake": FLOW},
+    {"kind": "proposal", "id": 1, "side": SIDE, "stake": FLOW},
     {"kind": "busy", "id": 1},
     {"kind": "agreement", "id": 1, "amendments": [AMENDMENT], "moved": 0.06, "gain": 0.5},
     {"kind": "amendment", **AMENDMENT},
-    {"kind": "receipt", "id": 1, "stake": STAKE, "refused": False},
+    {"kind": "receipt", "id": 1, "stake": FLOW, "refused": False},
 ]
 
 
@@ -67,7 +69,7 @@ def test_every_message_of_version_1_is_understood_and_written_the_same():
     ]
 
 
-def test_what_a_later_release_adds_is_ignored():
+def test_what_a_later_version_adds_is_ignored():
     site, receive = receiver()
     report = [*replaced(REPORT, 7, [*Model(*MODEL), "new"]), "new"]
     message = delta(report, extra=[False, b"", None, "new"]) | {"new": 1}

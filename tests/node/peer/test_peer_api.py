@@ -24,6 +24,12 @@ COMPANY, STRANGER = Company(), Holder("stranger")
 ROOT, OURS, SIBLING = COMPANY.root, COMPANY.ours, COMPANY.sibling
 
 
+@pytest.fixture(autouse=True)
+def no_time_limits(monkeypatch):
+    monkeypatch.setattr("node.peer_api.TIMEOUT_S", 100)
+    monkeypatch.setattr("node.process.logs.WARNING_SHOWN_MS", 1_000_000)
+
+
 class End:
     """One site's peer API and control plane. `received` counts the bodies that reached the control plane."""
 
@@ -47,7 +53,7 @@ class End:
         """Send one message, and wait until its delivery has succeeded or failed."""
         body = codec.encode(codec.Envelope("nearload", self.name, 1, name, (message,)))
         self.api.send([Packet(name, address, body)])
-        await asyncio.wait(self.api._tasks)
+        await asyncio.wait(self.api._deliveries.running)
 
     async def call(self, other, name, message=None, times=4):
         """Serve `other`, send it a message (a ping by default) under the name `name`, and close both ends."""
@@ -62,7 +68,7 @@ class End:
 
 
 def call(tmp_path, caller, callee, name="b", loop=uvloop):
-    """Each end is its issuer and what its `ca` holds, or None for no TLS."""
+    """Has a call b. Each end is given as its issuer and the CAs that it trusts, or as None for no TLS."""
 
     async def run():
         a, b = (End(n, end and end[0].site(n, tmp_path / n, end[1])) for n, end in (("a", caller), ("b", callee)))
@@ -77,7 +83,7 @@ OF_THE_SIBLING = SIBLING, [SIBLING, OURS, ROOT]
 NOT_ITSELF = "its issuer 'CN=sibling' is not itself in `ca`"
 CASES = {
     "a sibling calls": (OF_THE_SIBLING, MEMBER, "is 'CN=sibling' in its `ca`?", NOT_ITSELF),
-    "a sibling answers": (MEMBER, OF_THE_SIBLING, f"its certificate is refused: {NOT_ITSELF}", ""),
+    "a sibling responds": (MEMBER, OF_THE_SIBLING, f"its certificate is refused: {NOT_ITSELF}", ""),
     "a new CA too early": ((STRANGER, [STRANGER, OURS]), MEMBER, "whose issuer is not in its `ca`", "issuer is not in"),
     "a new CA too late": (MEMBER, (STRANGER, [STRANGER, OURS]), "its issuer is not in this site's `ca`", ""),
     "no TLS there": (MEMBER, None, "it does not speak TLS", ""),
@@ -99,7 +105,7 @@ def test_nothing_passes_and_the_warnings_name_the_cause(tmp_path, case, name, lo
 def test_another_site_at_the_address_is_named_as_the_cause(tmp_path):
     a, b = call(tmp_path, MEMBER, MEMBER, "c")
     assert b.received == 0
-    assert "another site answers at that address" in a.warnings
+    assert "another site responds at that address" in a.warnings
 
 
 @pytest.mark.parametrize("trusted", [[OURS], [OURS, ROOT]])

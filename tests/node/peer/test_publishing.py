@@ -1,3 +1,5 @@
+"""When a site publishes its gossip record, on virtual time."""
+
 from itertools import pairwise
 
 import pytest
@@ -26,7 +28,7 @@ class Reporter:
         self.publisher = Publisher(self.summary(), 0)
 
     def summary(self):
-        return {"only": PayloadSummary((True, False, 0), {"home": 1.0}, (self.load,), 0)}
+        return {"only": PayloadSummary((True, False, 0), {"local": 1.0}, (self.load,), 0)}
 
     def reports(self, load, seconds):
         """The times at which it publishes."""

@@ -20,7 +20,7 @@ def usage(*allowed):
 
 
 class Holder:
-    """A key and its certificate. A keyword replaces the extension of that name, and None leaves it out."""
+    """A key and its certificate. An extra keyword replaces the extension of that name, and None leaves it out."""
 
     def __init__(self, name, issuer=None, *, ca=True, key=None, hours=(-1, 24 * 365), **changes):
         self.name, self.issuer = name, issuer
@@ -50,7 +50,7 @@ class Holder:
 
     @property
     def chain(self):
-        """Up to the root, and without it."""
+        """The PEM chain from this certificate up to, but not including, the root."""
         return self.pem + self.issuer.chain if self.issuer else b""
 
     def site(self, name, folder, trusted, **options):
@@ -64,7 +64,7 @@ class Holder:
 
 
 class Company:
-    """A root, the cluster's intermediate, and a sibling of that."""
+    """A company's CAs: a root, the cluster's intermediate, and a sibling intermediate for something else."""
 
     def __init__(self):
         self.root = Holder("root")

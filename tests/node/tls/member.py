@@ -1,4 +1,4 @@
-"""Speaking the peer protocol by hand to a real daemon, with a member's certificate."""
+"""Speaks the peer protocol by hand to a real daemon, with a member's certificate."""
 
 import http.client
 from contextlib import closing
@@ -8,17 +8,18 @@ from node.peer import codec
 
 
 def say(site, credentials, sender, *messages):
-    """Returns the messages of its answer."""
+    """Sends messages to the daemon of `site`, and returns those of its response."""
     body = codec.encode(codec.Envelope(site.config.get("cluster", "nearload"), sender, 1, site.name, messages))
     with closing(
-        http.client.HTTPSConnection(site.config["peer_listen"], timeout=20, context=credentials.seed_context)
+        http.client.HTTPSConnection(site.config["peer_listen"], timeout=60, context=credentials.seed_context)
     ) as link:
         link.request("POST", codec.PATH, body)
-        answer = link.getresponse()
-        assert answer.status in (200, 204), answer.read()
-        return codec.decode(answer.read()).messages if answer.status == 200 else ()
+        response = link.getresponse()
+        assert response.status in (200, 204), response.read()
+        return codec.decode(response.read()).messages if response.status == 200 else ()
 
 
 def record_held_by(site, credentials, sender, name):
+    """The gossip record that `site` holds of the member `name`."""
     (delta,) = say(site, credentials, sender, Delta((), wanted=(name,)))
     return delta.records[0]

@@ -1,3 +1,5 @@
+"""`nearload certs`: making a CA, issuing and signing certificates, and rotating the CA."""
+
 import shutil
 import subprocess
 

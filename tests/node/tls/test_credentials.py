@@ -1,4 +1,4 @@
-"""Real handshakes, in memory."""
+"""A site's TLS credentials, in real handshakes in memory: names, renewal, and invalid files."""
 
 import shutil
 import ssl
@@ -10,11 +10,11 @@ from cryptography.hazmat.primitives import serialization
 from nearload import certs
 from node.errors import UserError
 from node.tls.credentials import Credentials, peer_name, server_name
-from node.tls.handshake import shake_hands
+from node.tls.handshake import handshake_in_memory
 
 
 def handshake(client_context, server_context, hostname=None, session=None):
-    client, server = shake_hands(client_context, server_context, hostname, session)
+    client, server = handshake_in_memory(client_context, server_context, hostname, session)
     server.write(b"hello")
     assert client.read() == b"hello"
     return client, server
@@ -62,7 +62,7 @@ def test_no_connection_has_no_name(ca):
         assert not a.still_valid(connection)
 
 
-def test_a_member_cannot_answer_for_another(ca):
+def test_a_member_cannot_pose_as_another(ca):
     a, b = site(ca, "a"), site(ca, "paris")
     with pytest.raises(ssl.SSLCertVerificationError, match="mismatch"):
         handshake(a.client_context, b.server_context, server_name("Paris"))

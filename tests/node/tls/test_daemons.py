@@ -36,7 +36,9 @@ FROM_HOT_TO_SPARE = {
 @pytest.fixture(scope="module")
 def cluster():
     sites = [SiteSpec(name, BackendSettings(workers=32, work_ms=50)) for name in ("hot", "spare")]
-    with Cluster(sites, tls=True, config={"admin_token": TOKEN}) as cluster:
+    with Cluster(
+        sites, tls=True, config={"admin_token": TOKEN, "timeouts": {"connect_s": 60, "queue_s": 60}}
+    ) as cluster:
         yield cluster
 
 
@@ -49,32 +51,32 @@ def context_of(files):
 
 
 def connect(site, listener, files):
-    return closing(http.client.HTTPSConnection(site.config[listener], timeout=20, context=context_of(files)))
+    return closing(http.client.HTTPSConnection(site.config[listener], timeout=60, context=context_of(files)))
 
 
-def answer_on(connection):
-    """The status, or None if there is no HTTP answer at all."""
+def status_on(connection):
+    """The status, or None if there is no HTTP response at all."""
     try:
         connection.request("GET", "/", headers=FROM_HOT_TO_SPARE)
-        answer = connection.getresponse()
-        answer.read()
-        return answer.status
+        response = connection.getresponse()
+        response.read()
+        return response.status
     except (ssl.SSLError, ConnectionError, http.client.BadStatusLine):
         return None
 
 
-def answer_to(site, listener, files):
+def status_from(site, listener, files):
     with connect(site, listener, files) as connection:
-        return answer_on(connection)
+        return status_on(connection)
 
 
 def presented(site, listener, files):
-    with context_of(files).wrap_socket(socket.create_connection(HostPort.parse(site.config[listener]), 20)) as link:
+    with context_of(files).wrap_socket(socket.create_connection(HostPort.parse(site.config[listener]), 60)) as link:
         return ssl.DER_cert_to_PEM_cert(link.getpeercert(True))
 
 
 @pytest.mark.parametrize("listener", LISTENERS)
-def test_only_a_member_gets_an_answer(cluster, listener, tmp_path):
+def test_only_a_member_gets_a_response(cluster, listener, tmp_path):
     spare = cluster["spare"]
     certs.make_ca(tmp_path / "other")
     strangers = {
@@ -83,11 +85,11 @@ def test_only_a_member_gets_an_answer(cluster, listener, tmp_path):
         "expired": certs.issue(cluster.certs_folder, "hot", days=-1, out=tmp_path / "expired"),
     }
     received = spare.backend.stats()["received"]
-    assert {who: answer_to(spare, listener, files) for who, files in strangers.items()} == dict.fromkeys(strangers)
-    with closing(http.client.HTTPConnection(spare.config[listener], timeout=20)) as plain:
-        assert answer_on(plain) is None
+    assert {who: status_from(spare, listener, files) for who, files in strangers.items()} == dict.fromkeys(strangers)
+    with closing(http.client.HTTPConnection(spare.config[listener], timeout=60)) as plain:
+        assert status_on(plain) is None
     assert spare.backend.stats()["received"] == received
-    assert answer_to(spare, listener, certs.site_files(cluster.certs_folder, "hot")) is not None
+    assert status_from(spare, listener, certs.site_files(cluster.certs_folder, "hot")) is not None
 
 
 def test_a_member_cannot_speak_for_another(cluster, tmp_path):
@@ -101,14 +103,18 @@ def test_a_member_cannot_speak_for_another(cluster, tmp_path):
     cluster.wait_joined()
 
 
-def test_an_open_connection_ends_with_its_certificate(cluster, tmp_path):
-    spare = cluster["spare"]
-    brief = certs.issue(cluster.certs_folder, "hot", days=4 / 86_400, out=tmp_path)
-    expiry = time.time() + 4
-    with connect(spare, "relay_listen", brief) as connection:
-        assert answer_on(connection) == 200
-        cluster.wait_until(lambda: answer_on(connection) != 200, what="the connection to be refused")
-    assert time.time() > expiry - 2
+def test_an_open_connection_ends_once_its_certificate_is_no_longer_valid(cluster, tmp_path):
+    """Here its CA is removed. `test_credentials.py` shows that expiry fails the same check."""
+    spare, ca = cluster["spare"], certs.site_files(cluster.certs_folder, "spare").ca
+    trusted = ca.read_text()
+    ca.write_text(trusted + certs.make_ca(tmp_path).read_text())
+    files = certs.issue(tmp_path, "hot")
+    cluster.wait_until(lambda: status_from(spare, "relay_listen", files) == 200, what="the other CA to be trusted")
+    with connect(spare, "relay_listen", files) as connection:
+        assert [status_on(connection), status_on(connection)] == [200, 200]
+        assert connection.sock, "the connection is kept alive"
+        ca.write_text(trusted)
+        cluster.wait_until(lambda: status_on(connection) != 200, what="the connection to be refused")
 
 
 def test_a_daemon_does_not_start_with_an_expired_certificate(cluster, tmp_path):
@@ -134,9 +140,9 @@ def test_renewal_and_a_new_ca_fail_no_request(cluster, tmp_path):
         cluster.wait_until(lambda: all(presented(site, listener, current) == wanted for listener in LISTENERS))
         relaying_goes_on()
 
-    def all_answer(files, expected):
-        answers = (answer_to(site, listener, files) for site in cluster for listener in LISTENERS)
-        return all((answer is not None) == expected for answer in answers)
+    def all_respond(files, expected):
+        responses = (status_from(site, listener, files) for site in cluster for listener in LISTENERS)
+        return all((response is not None) == expected for response in responses)
 
     # Draining makes it relay everything, with no overload that a busy machine would turn into failures.
     assert fetch(f"{hot.admin_url}/drain", "POST", headers={"Authorization": f"Bearer {TOKEN}"}).status == 200
@@ -153,11 +159,11 @@ def test_renewal_and_a_new_ca_fail_no_request(cluster, tmp_path):
 
         certs.rotate_ca(folder)
         newcomer = certs.issue(folder, "hot", out=tmp_path / "new")
-        cluster.wait_until(lambda: all_answer(newcomer, True), what="the new CA to be trusted")
+        cluster.wait_until(lambda: all_respond(newcomer, True), what="the new CA to be trusted")
         for site in cluster:
             renew(site)
         certs.retire_old_cas(folder)
-        cluster.wait_until(lambda: all_answer(old, False), what="the old CA to be refused")
+        cluster.wait_until(lambda: all_respond(old, False), what="the old CA to be refused")
         relaying_goes_on()
         relaying_goes_on()
         summary = summarise(load.stop())

@@ -15,8 +15,8 @@ from nearload.cli import check
 from nearload.lab.rig.toml_text import to_toml
 from node.errors import UserError
 from node.tls import credentials as credentials_module
-from node.tls.credentials import Credentials, Files, peer_name, server_name
-from node.tls.handshake import shake_hands
+from node.tls.credentials import Credentials, PemTexts, peer_name, server_name
+from node.tls.handshake import handshake_in_memory
 from tests.node.tls.issuers import CLIENT, SERVER, Company, Holder, usage
 
 COMPANY = Company()
@@ -37,7 +37,7 @@ def site(tmp_path):
 
 def both_ways(a, b):
     for (one, first), (other, second) in (((a, "a"), (b, "b")), ((b, "b"), (a, "a"))):
-        client, server = shake_hands(one.client_context, other.server_context, server_name(second))
+        client, server = handshake_in_memory(one.client_context, other.server_context, server_name(second))
         assert (peer_name(server), peer_name(client)) == (first, second)
 
 
@@ -56,7 +56,7 @@ def test_only_a_ca_in_the_file_makes_members(site, bundle, outsider):
         (b.seed_context, a.server_context, None),
     ):
         with pytest.raises(ssl.SSLError):
-            shake_hands(client, server, name)
+            handshake_in_memory(client, server, name)
     (warning,) = a.warnings()
     assert warning.startswith("refused the certificate of a caller")
 
@@ -105,7 +105,7 @@ UNUSABLE = {
     "no client authentication": ({}, {"purposes": ONLY_SERVER}, "server and client authentication"),
     "no server authentication": ({}, {"purposes": ONLY_CLIENT}, "server and client authentication"),
     "a CA for servers only": ({"purposes": ONLY_SERVER}, {}, "it and its CA must allow"),
-    "no signatures": ({}, {"usage": usage("content_commitment")}, "trial handshake"),
+    "no signatures": ({}, {"usage": usage("content_commitment")}, "test handshake"),
     "a CA without key usage": ({"usage": None}, {}, "keyUsage = critical, keyCertSign"),
     "a CA that is none": ({"constraints": x509.BasicConstraints(False, None)}, {}, "invalid CA certificate"),
     "no authority key identifier": ({}, {"authority": None}, "Missing Authority Key Identifier"),
@@ -114,7 +114,7 @@ UNUSABLE = {
         {},
         "permitted subtree violation",
     ),
-    "a curve that TLS 1.3 lacks": ({}, {"key": ec.generate_private_key(ec.SECP256K1())}, "trial handshake"),
+    "a curve that TLS 1.3 lacks": ({}, {"key": ec.generate_private_key(ec.SECP256K1())}, "test handshake"),
     "a short key": ({}, {"key": rsa.generate_private_key(65537, 1024)}, "key too small"),
 }
 
@@ -152,7 +152,7 @@ def test_the_warning_goes_by_the_share_of_life_that_is_left(site, monkeypatch, s
     assert a.warnings() == ([f"the certificate of this site, or of its CA, {expected}"] if expected else [])
 
 
-def test_check_makes_the_trial_and_gives_the_warning(tmp_path, capsys):
+def test_check_makes_a_test_handshake_and_gives_the_warning(tmp_path, capsys):
     def run(**options):
         files, path = OURS.site("a", tmp_path, [OURS], **options), tmp_path / "nearload.toml"
         path.write_text(to_toml({"name": "a", "tls": files.model_dump(), "backend": {"urls": ["http://127.0.0.1:1"]}}))
@@ -184,7 +184,7 @@ def test_a_disk_that_hangs_holds_up_nobody(site, monkeypatch):
         return a.current.files
 
     monkeypatch.setattr(credentials_module, "WATCH_INTERVAL_S", 0.001)
-    monkeypatch.setattr(Files, "read", hang)
+    monkeypatch.setattr(PemTexts, "read", hang)
     with a.watching():
         assert reading.wait(30)
         both_ways(a, b)
