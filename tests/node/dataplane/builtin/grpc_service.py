@@ -1,4 +1,8 @@
-"""A grpcio server and client whose messages are plain bytes. What a request says decides what the server does."""
+"""A grpcio server and client for the service `test.Echo`, whose messages are plain bytes.
+
+A request's content tells the server what to do. The name of a status code makes the call fail with that code, and
+`hold` keeps the call open until it is cancelled. Anything else is echoed.
+"""
 
 import threading
 import time
@@ -11,6 +15,8 @@ OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.max_receive_message_length", 32
 
 
 class Server:
+    """Runs in its own threads. `held` is set when a call is being held, and `ended` when that call is over."""
+
     def __init__(self, port, name="server", workers=16, work_s=0.0):
         self.url, self.name, self.work_s = f"http://127.0.0.1:{port}", name, work_s
         self.calls, self.time_left = 0, None
@@ -63,7 +69,7 @@ class Server:
 
 
 class Client:
-    """One channel, and so one connection. Its calls are awaited."""
+    """One asyncio channel, and so one HTTP/2 connection, with a stub for each kind of call."""
 
     def __init__(self, address):
         self.channel = grpc.aio.insecure_channel(str(address), OPTIONS)

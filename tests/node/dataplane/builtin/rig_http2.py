@@ -1,4 +1,7 @@
-"""HTTP/2 clients and backends that send whatever they are told to, and widen a window only when they may."""
+"""The HTTP/2 side of the rig in `rig.py`: clients and backends built on the h2 library.
+
+They send whatever headers a test gives them, valid or not. A test can also stall a stream, by setting its `held`.
+"""
 
 import asyncio
 
@@ -15,11 +18,12 @@ GRPC = [("content-type", "application/grpc"), ("te", "trailers")]
 
 
 def head(path="/", method="GET", headers=(), host="shop.test"):
+    """The header list of a request."""
     return [(":method", method), (":scheme", "http"), (":authority", host), (":path", path), *headers]
 
 
 def encoded(headers):
-    return [tuple(part.encode("latin-1") for part in field) for field in headers]
+    return [tuple(part.encode("latin-1") for part in header) for header in headers]
 
 
 def decoded(headers):
@@ -27,7 +31,7 @@ def decoded(headers):
 
 
 class Stream:
-    """What has been received on it, and the ways to send."""
+    """One stream of a client or a backend: what it has received, and ways to send. `stream[name]` is a header."""
 
     def __init__(self, wire, stream_id):
         self.wire, self.id = wire, stream_id
@@ -48,28 +52,30 @@ class Stream:
         return int(self[":status"])
 
     async def begun(self):
+        """Wait for the headers, or a reset."""
         await until(lambda: self.headers or self.reset_code is not None)
         return self
 
     async def done(self):
+        """Wait for the end of the stream, or a reset."""
         await until(lambda: self.ended or self.reset_code is not None)
         return self
 
     def release(self):
-        """Widen its window again, after `held`."""
+        """Stop holding the stream, and give its sender back the window that it has used."""
         self.held = False
-        if self._unacknowledged and not self.wire.h2.streams.get(self.id, Stream).closed:
+        state = self.wire.h2.streams.get(self.id)
+        if self._unacknowledged and state and not state.closed:
             self.wire.h2.increment_flow_control_window(self._unacknowledged, self.id)
         self._unacknowledged = 0
         self.wire.transmit()
-
-    closed = True  # what `release` finds for a stream that h2 has forgotten
 
     def send_head(self, headers, end=False):
         self.wire.h2.send_headers(self.id, encoded(headers), end_stream=end)
         self.wire.transmit()
 
     async def send(self, data, end=False):
+        """Send a body as fast as flow control allows. Stops early if the stream is reset."""
         h2, data = self.wire.h2, memoryview(data)
         while data and self.reset_code is None:
             size = min(len(data), h2.local_flow_control_window(self.id), h2.max_outbound_frame_size)
@@ -85,6 +91,7 @@ class Stream:
             self.wire.transmit()
 
     async def response(self, body=b"ok", status=200, headers=(), trailers=()):
+        """Send a whole response."""
         self.send_head([(":status", str(status)), *headers], end=not body and not trailers)
         if body:
             await self.send(body, end=not trailers)
@@ -96,8 +103,8 @@ class Stream:
         self.wire.transmit()
 
 
-class Patient(H2Connection):
-    """h2 takes a GOAWAY for the end of every stream."""
+class GoawayRecorder(H2Connection):
+    """Records GOAWAY frames and carries on. Plain h2 would treat one as the end of every stream."""
 
     def _receive_goaway_frame(self, frame):
         self.goaways.append(frame)
@@ -105,15 +112,19 @@ class Patient(H2Connection):
 
 
 class PlainEncoder(Encoder):
+    """Skips Huffman coding, which is slow for the large headers that tests send."""
+
     def encode(self, headers, huffman=False):
         return super().encode(headers, False)
 
 
 class Wire(asyncio.Protocol):
+    """The client's or the backend's end of an HTTP/2 connection. `heard` is set whenever bytes arrive."""
+
     def __init__(self, opened=None, settings=None):
         """With `opened` it is a server, and calls that with each new stream."""
         checks = ("validate_outbound_headers", "normalize_outbound_headers", "normalize_inbound_headers")
-        self.h2 = Patient(H2Configuration(client_side=not opened, **dict.fromkeys(checks, False)))
+        self.h2 = GoawayRecorder(H2Configuration(client_side=not opened, **dict.fromkeys(checks, False)))
         self.h2.local_settings = Settings(not opened, settings or {})
         self.h2.encoder, self.h2.decoder.max_header_list_size = PlainEncoder(), 1 << 20
         self.goaways = self.h2.goaways = []
@@ -171,6 +182,7 @@ class Wire(asyncio.Protocol):
         return stream
 
     async def exchange(self, headers, body=b"", trailers=()):
+        """Send a request, and wait for its whole response."""
         stream = self.open(headers, end=not body and not trailers)
         if body:
             await stream.send(body, end=not trailers)
@@ -179,6 +191,7 @@ class Wire(asyncio.Protocol):
         return await stream.done()
 
     async def greeted(self):
+        """Wait for the forwarder's SETTINGS."""
         await until(lambda: SettingCodes.MAX_HEADER_LIST_SIZE in self.h2.remote_settings)
         return self
 
@@ -194,7 +207,10 @@ async def silent(stream):
 
 
 class Backend:
-    """`handler(stream)` gets each request once its head has come. Health checks are listed apart."""
+    """An HTTP/2 server that calls `handler(stream)` when a request's headers have arrived.
+
+    Streams are listed in `seen`, except health checks, which are listed in `checks`.
+    """
 
     def __init__(self, handler, port, tls, settings):
         self.handler, self.port, self.tls, self.settings = handler, port, tls, settings
@@ -227,7 +243,7 @@ class Backend:
 
 
 class Http2:
-    """The `http2` fixture: clients and backends, which end with the rig."""
+    """What the `http2` fixture gives: it makes clients and backends, which are closed after the test."""
 
     def __init__(self, rig):
         self.rig, self.wires = rig, []

@@ -1,4 +1,4 @@
-"""What passes unchanged, what is dropped, and what is added."""
+"""HTTP/1 on both sides, locally and across a relay: what passes unchanged, what is dropped, and what is added."""
 
 import gzip
 import re
@@ -7,6 +7,8 @@ import h11
 import pytest
 
 from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, answering, ask, chunk, echo, reply
+
+pytestmark = pytest.mark.usefixtures("virtual_time")
 
 TARGETS = ["/a%3Ab%2Fc?q=%27%21", "//a/./../b;c=d?", "/%zz?a=[1]&b={|}#part", "/" + "x" * 16_000]
 HOSTS = ["Shop.Test:8443", "[::1]:80", "under_score", "xn--bcher-kva.example.", ""]
@@ -46,7 +48,7 @@ async def test_cookies_keep_their_lines_and_stay_with_their_client(front):
     assert site.backend.seen[1]["cookie"] is None
 
 
-async def test_only_the_forwarding_fields_are_added(front):
+async def test_only_the_forwarding_headers_are_added(front):
     site = await front()
     response = await site.exchange(ask(method="POST", headers="x-MiXed: a\r\nEmpty:\r\nx-MiXed: b\r\n", body=b"1"))
     seen = site.backend.seen[0]
@@ -62,7 +64,7 @@ async def test_only_the_forwarding_fields_are_added(front):
     assert response.head.reason == b"Whatever"
 
 
-async def test_hop_by_hop_fields_are_dropped_both_ways(front):
+async def test_hop_by_hop_headers_are_dropped_both_ways(front):
     hop = "Connection: X-Secret,\tkeep-alive\r\nX-Secret: 1\r\nKeep-Alive: timeout=5\r\nProxy-Connection: a\r\n"
     site = await front(answering(reply(headers=hop + "Proxy-Authenticate: Basic\r\nUpgrade: h2\r\n")))
     response = await site.exchange(ask(headers=hop + "TE: trailers\r\nProxy-Authorization: Basic eA==\r\n"))
@@ -103,7 +105,7 @@ async def test_a_trusted_proxy_speaks_for_its_client(front):
     assert seen["forwarded"] == "for=203.0.113.9"
 
 
-async def test_our_own_fields_are_never_taken_from_users_or_backends(front):
+async def test_our_own_headers_are_never_taken_from_users_or_backends(front):
     forged = "Nearload-Refused: queue_full\r\nnearload-present: 9999\r\nNEARLOAD-COST: 500\r\nNearload-From: x\r\n"
     site = await front(answering(reply(headers=forged)))
     response = await site.exchange(ask(headers=forged + "Nearload-Relay: 1\r\n"))
@@ -124,7 +126,7 @@ async def test_our_own_fields_are_never_taken_from_users_or_backends(front):
     ],
     ids=["head", "head-chunked", "204", "304", "empty"],
 )
-async def test_answers_without_a_body_leave_both_connections_reusable(front, method, sent, length):
+async def test_responses_without_a_body_leave_both_connections_reusable(front, method, sent, length):
     site = await front(answering(sent))
     wire = await site.connect()
     for _ in range(3):
@@ -133,7 +135,7 @@ async def test_answers_without_a_body_leave_both_connections_reusable(front, met
     assert site.backend.accepted == 1
 
 
-async def test_interim_answers_reach_only_clients_that_know_them(front):
+async def test_interim_responses_reach_only_clients_that_know_them(front):
     site = await front(answering(b"HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 102 Wait\r\n\r\n" + reply()))
     response = await site.exchange(ask())
     assert [(each.status, each["link"]) for each in response.interim] == [(103, "</a>"), (102, None)]
@@ -167,7 +169,7 @@ async def test_trailers_pass_both_ways_without_what_could_mislead(front):
         assert (message.body, message.trailers, message["checksum"]) == (b"data", [(b"checksum", b"7")], None)
 
 
-async def test_pipelined_requests_are_answered_in_order(front):
+async def test_pipelined_requests_get_responses_in_order(front):
     site = await front()
     wire = await site.connect()
     bodies = [b"%d" % number * 200 for number in range(300)]
@@ -215,7 +217,7 @@ async def test_server_timing_names_the_site_and_can_be_turned_off(front):
     assert (await site.exchange(ask())).all("server-timing") == [theirs]
 
 
-async def test_bytes_after_an_response_never_reach_another_client(front):
+async def test_bytes_after_a_response_never_reach_another_client(front):
     site = await front(answering(reply(b"first") + reply(b"poison")))
     assert (await site.exchange(ask())).body == b"first"
     site.backend.handler = echo

@@ -1,4 +1,4 @@
-"""The same bytes give the same result however they are split, and damaged ones never smuggle a request."""
+"""Fuzzing of HTTP/1: bytes give the same result however they are split, and damaged ones never smuggle a request."""
 
 import asyncio
 import contextlib
@@ -29,21 +29,23 @@ DATA = b"abc\r\n0\r\n\r\nxyz"
 REQUESTS = (
     ask("/1", "POST", body=b"a\r\n\r\n") + b"\r\n" + ask("/2", "PATCH", "Transfer-Encoding: chunked\r\n") + CHUNKS
 )
-SPLINTERS = [
+FRAGMENTS = [
     *(b"\r", b"\n", b"\r\n", b"\r\n\r\n", b" ", b"\t", b":", b";", b",", b"\x00", b"\x0b", b"\xff", b"0", b"-", b"f"),
     *(b"Content-Length: 3\r\n", b"Transfer-Encoding: chunked\r\n", b"Connection: upgrade\r\nUpgrade: x\r\n"),
 ]
 
 
 def damaged(rng, data):
+    """`data` with up to three small random edits, about half of them at the start of a line."""
     data = bytearray(data)
     for _ in range(rng.randint(1, 3)):
         at = rng.choice([rng.randrange(len(data)), data.find(b"\n", rng.randrange(len(data))) + 1])
-        data[at : at + rng.choice([0, 0, 1, 2])] = rng.choice([*SPLINTERS, b"", rng.randbytes(1)])
+        data[at : at + rng.choice([0, 0, 1, 2])] = rng.choice([*FRAGMENTS, b"", rng.randbytes(1)])
     return bytes(data)
 
 
 def decode(pieces):
+    """Feed a chunked body in pieces. Returns "refused", or the content and what follows it (None if unfinished)."""
     body, out = ChunkedReader(), b""
     try:
         for index, piece in enumerate(pieces):
@@ -73,7 +75,7 @@ def test_a_chunked_body_is_the_same_at_every_split(pieces, after):
         assert decode([stream[:at], stream[at:]]) == (b"".join(pieces), after)
 
 
-def test_damaged_chunks_are_judged_alike_whole_or_in_pieces_and_as_h11_reads_them():
+def test_damaged_chunks_are_parsed_alike_whole_or_in_pieces_and_as_h11_reads_them():
     rng, accepted = random.Random(1), 0
     for _ in range(6000):
         stream = damaged(rng, CHUNKS)
@@ -90,6 +92,7 @@ def test_damaged_chunks_are_judged_alike_whole_or_in_pieces_and_as_h11_reads_the
 
 
 def framing(message):
+    """The body length that h11 sees in a head, or -1 for chunks."""
     headers = dict(message.headers)
     return -1 if b"transfer-encoding" in headers else int(headers.get(b"content-length", 0))
 
@@ -114,7 +117,7 @@ def test_a_damaged_head_is_refused_or_passed_on_with_the_framing_that_we_use():
     assert accepted > 500
 
 
-def test_a_head_is_judged_alike_whatever_lines_are_remembered(monkeypatch):
+def test_a_head_is_parsed_alike_whatever_lines_are_cached(monkeypatch):
     def outcome(data):
         try:
             head = parse_request(data, 100)
@@ -144,7 +147,7 @@ async def test_requests_split_at_every_boundary(front):
         assert site.backend.seen[-1].trailers == [(b"sum", b"1")]
 
 
-async def test_answers_split_at_every_boundary(front):
+async def test_responses_split_at_every_boundary(front):
     async def handler(request, wire):
         at = int(request.head.target[1:])
         await wire.send_slowly(stream[:at], stream[at:])
@@ -155,8 +158,7 @@ async def test_answers_split_at_every_boundary(front):
             assert (await wire.exchange(ask(f"/{at}"))).body == DATA, at
 
 
-async def test_damaged_streams_leave_the_forwarder_whole(front, rig, monkeypatch):
-    monkeypatch.setattr("node.dataplane.builtin.http.http1.server.HALF_CLOSE_GRACE_S", 100)  # for a busy machine
+async def test_damaged_streams_do_not_break_the_forwarder(front, rig, virtual_time):
     rng = random.Random(3)
 
     async def handler(request, wire):
@@ -174,7 +176,7 @@ async def test_damaged_streams_leave_the_forwarder_whole(front, rig, monkeypatch
     site = await front(handler, backend={"health": {"failures": 1000}})
     sending = asyncio.gather(*(send(damaged(rng, REQUESTS)) for _ in range(400)))
     await until(lambda: len(site.backend.seen) > 100)
-    monkeypatch.undo()
+    await rig.pass_time_until(sending.done, step_s=0.05)
     await sending
     await rig.settled()
     assert len(site.backend.seen) > 100

@@ -1,4 +1,4 @@
-"""grpcio on both ends, at one site and across a relay."""
+"""gRPC through the forwarder, with grpcio as the client and the server, locally and across a relay."""
 
 import asyncio
 import contextlib
@@ -46,7 +46,7 @@ async def grpcio(rig):
 
 @pytest.fixture
 def ends(front, grpcio):
-    """A client, the entry site and the server."""
+    """Makes a server with a site, or two, in front of it. Returns a client, the entry site and the server."""
 
     async def make(backend=None, **config):
         server = grpcio.server()
@@ -76,7 +76,7 @@ async def test_all_four_kinds_of_call(ends):
     assert (await call.read(), await call.code()) == (grpc.aio.EOF, StatusCode.OK)
 
 
-async def test_streaming_calls_leave_the_relay_connection_open(rig, grpcio):
+async def test_streaming_calls_leave_the_relay_connection_open(rig, grpcio, virtual_time):
     site = await rig.front(grpcio.server().url, relayed=True, backend=HTTP2)
     client, connections = grpcio.client(site), set()
     for _ in range(10):
@@ -110,17 +110,14 @@ async def test_a_status_arrives_alone_or_after_messages(ends, http2):
 
 
 @pytest.mark.parametrize("how", ["deadline", "cancel", "cancel-midway"])
-async def test_the_server_learns_that_a_call_is_over(ends, rig, how):
+async def test_the_server_learns_that_a_call_is_over(ends, rig, virtual_time, how):
     client, site, server = await ends()
     await client.unary(b"")
-    call = (
-        client.down(b"a hold")
-        if how == "cancel-midway"
-        else client.unary(b"hold", timeout=2 if how == "deadline" else 60)
-    )
+    call = client.down(b"a hold") if how == "cancel-midway" else client.unary(b"hold", timeout=50)
     await until(server.held.is_set)
     if how == "deadline":
-        assert 0 < server.time_left < 2.1
+        assert 0 < server.time_left < 51  # grpcio rounds a timeout up
+        await rig.pass_time(51)
         assert (await failure_of(call)).code() == StatusCode.DEADLINE_EXCEEDED
     call.cancel()
     await until(server.ended.is_set)
@@ -128,7 +125,7 @@ async def test_the_server_learns_that_a_call_is_over(ends, rig, how):
     assert site.server.read().health == 1
 
 
-async def test_the_wait_in_the_queue_comes_off_the_deadline_which_we_enforce(front2, http2, rig):
+async def test_the_wait_in_the_queue_comes_off_the_deadline_which_we_enforce(front2, http2, rig, virtual_time):
     site = await front2(rig_http2.silent, backend={"concurrency": 1}, timeouts={"queue_s": 1000})
     wire = await http2.connect(site)
     first = wire.open(head(method="POST", headers=[*GRPC, ("grpc-timeout", "100S")]))
@@ -189,7 +186,7 @@ async def test_a_server_side_code_is_a_failure_and_not_service(ends, code, count
 
 @pytest.mark.parametrize("code", [StatusCode.UNAVAILABLE, StatusCode.INTERNAL, StatusCode.RESOURCE_EXHAUSTED])
 @pytest.mark.parametrize("what", ["backend", "site"])
-async def test_what_fails_its_calls_at_once_loses_its_share(rig, grpcio, code, what):
+async def test_a_backend_or_site_that_fails_fast_loses_its_share(rig, grpcio, virtual_time, code, what):
     bad, good = grpcio.server(), grpcio.server()
     bad.fails_with = code
     site = await rig.site("a", good.url, *[bad.url] * (what == "backend"), backend=HTTP2)
@@ -199,6 +196,7 @@ async def test_what_fails_its_calls_at_once_loses_its_share(rig, grpcio, code, w
     while len(codes) < 60 or codes[-60:].count(StatusCode.OK) < 54:
         codes.append(await client.unary(b"").code())
         assert len(codes) < 1000
+        await rig.pass_time(0.002)
     assert code in codes
 
 
@@ -246,16 +244,19 @@ async def test_calls_move_from_a_server_that_stops_gracefully(rig, grpcio):
     client = grpcio.client(await rig.site("a", leaving.url, staying.url, backend=HTTP2))
 
     async def call_on():
-        return [await client.unary(b"").code() for _ in range(40)]
+        while not (stopped and stopped.is_set() and staying.calls > leaving.calls + 100):
+            assert await client.unary(b"").code() in allowed
 
+    # grpcio itself cancels a call that it has read and not yet handed to a worker.
+    allowed = {StatusCode.OK, StatusCode.CANCELLED}
+    stopped = None
     callers = asyncio.gather(*(call_on() for _ in range(6)))
     await until(lambda: leaving.calls > 20)
-    leaving.stop(grace_s=20)
-    # grpcio itself cancels a call that it has read and not yet handed to a worker.
-    assert {code for codes in await callers for code in codes} <= {StatusCode.OK, StatusCode.CANCELLED}
-    assert staying.calls > leaving.calls
+    stopped = leaving.stop(grace_s=20)
+    await callers
 
 
+@pytest.mark.system
 async def test_a_hot_service_spills_over_one_connection_and_no_call_fails():
     await asyncio.gather(spill("adaptive"), spill("fractions"))
 
@@ -267,11 +268,11 @@ async def in_a_thread(manager):
 
 
 async def spill(routing):
-    """Real daemons, told nothing of the servers. 60 calls a second come to a site that can serve 40."""
+    """Send 60 calls a second to a real daemon whose server can take 40, until it has relayed 100 to its peer."""
     with Ports() as ports:
         servers = [Server(ports.take(), name, workers, 0.05) for name, workers in (("hot", 2), ("spare", 8))]
         sites = [SiteSpec(server.name, urls=[server.url]) for server in servers]
-        config = {"backend": HTTP2, "routing": routing}
+        config = {"backend": HTTP2, "routing": routing, "timeouts": {"connect_s": 20, "queue_s": 60}}
         async with in_a_thread(Cluster(sites, rtt_ms=10, tls=True, config=config)) as cluster:
             client, calls, served_by = Client(cluster["hot"].config["listen"]), [], Counter()
             while servers[1].calls < 100:

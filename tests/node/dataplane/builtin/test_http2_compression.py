@@ -1,4 +1,4 @@
-"""Our HPACK classes remember things. Whatever the table does, they must agree with the library's own."""
+"""The caches in our HPACK encoder and decoder never change a result, whatever happens to the dynamic table."""
 
 import random
 
@@ -7,7 +7,7 @@ import hpack
 from node.dataplane.builtin.http.http2.compression import Decoder, Encoder
 
 
-def test_they_agree_with_hpack_through_evictions_and_resizes():
+def test_encoder_and_decoder_agree_with_hpack_through_evictions_and_resizes():
     rng = random.Random(1)
     pool = [(b"name-%d" % (number % 5), b"v" * number * 9) for number in range(12)] + [(b":status", b"200")]
     pairs = [(Encoder(), hpack.Decoder()), (hpack.Encoder(), Decoder(1 << 16))]

@@ -1,4 +1,4 @@
-"""Clients and a server that we did not write: nghttp, h2load, curl, Chromium and nginx."""
+"""HTTP/2 against independent implementations: nghttp, h2load, curl, Chromium and nginx."""
 
 import asyncio
 import random
@@ -81,6 +81,7 @@ socket.onmessage = async (message) => {
 """
 
 
+@pytest.mark.system
 @needs("chromium", "chromedriver")
 async def test_chromium_speaks_http_2_and_its_websockets_work(rig, listen_tls):
     from selenium import webdriver

@@ -21,8 +21,10 @@ POST = ask(method="POST", body=b"pay")
 
 
 async def held_back(stream):
-    sent = -1
-    while sent != (sent := stream.sent_bytes) or not sent:
+    """Wait until the stream's sender makes no more progress, and check that it is far from done."""
+    sent = 0
+    while not sent or sent != stream.sent_bytes:
+        sent = stream.sent_bytes
         await asyncio.sleep(0.25)
     assert sent < len(LARGE) * 2 // 3  # a relay's socket buffers hold several MiB
 
@@ -40,6 +42,7 @@ async def test_a_stalled_stream_holds_its_sender_back_and_no_other_stream(front2
     down.held = True
     await until(lambda: site.backend.seen)
     up = wire.open(head("/up", "PUT"), end=False)
+    await until(lambda: len(site.backend.seen) == 2)
     sending = asyncio.ensure_future(up.send(LARGE))
     await asyncio.gather(held_back(up), held_back(site.backend.seen[0]))
     assert (await wire.exchange(head(method="PUT"), LARGE[:500_000])).body == LARGE[:500_000]
@@ -77,7 +80,7 @@ async def test_one_connections_settings_are_not_anothers(rig, http2):
     assert (await streams[0].done()).body == LARGE[:5000]
 
 
-async def test_the_end_of_an_response_that_is_never_taken_is_dropped(rig, http2):
+async def test_the_end_of_a_response_that_is_never_taken_is_dropped(rig, http2):
     site = await rig.front(answering(reply(LARGE[:70_000])), relayed=False)
     stream = (await http2.connect(site)).open(head())
     stream.held = True
@@ -125,16 +128,16 @@ async def test_a_backend_that_refuses_every_stream_is_soon_left_for_another(rig,
 
 async def test_after_a_backends_goaway_its_streams_finish_and_the_rest_move(front2):
     site = await front2(silent)
-    answers = []
+    responses = []
     for _ in range(2):
-        answers.append(asyncio.ensure_future(site.exchange(POST)))
-        await until(lambda: len(site.backend.seen) == len(answers))
+        responses.append(asyncio.ensure_future(site.exchange(POST)))
+        await until(lambda: len(site.backend.seen) == len(responses))
     first = site.backend.seen[0]
     site.backend.handler = echo
     first.wire.go_away(first.id)
-    assert (await answers[1]).body == b"pay" and len(site.backend.wires) == 2
+    assert (await responses[1]).body == b"pay" and len(site.backend.wires) == 2
     await first.response(b"finished")
-    assert (await answers[0]).body == b"finished"
+    assert (await responses[0]).body == b"finished"
     await until(lambda: first.wire.lost)
 
 
@@ -193,7 +196,7 @@ async def test_a_clients_goaway_lets_its_streams_finish(front2, http2):
     assert (await stream.done()).body == b"ok"
 
 
-async def test_a_connection_without_streams_is_closed_however_much_it_pings(rig, http2):
+async def test_a_connection_without_streams_is_closed_however_much_it_pings(rig, http2, virtual_time):
     wire = await http2.connect(await rig.front(None, relayed=False))
     await wire.exchange(head())
     await rig.pass_time(70)
@@ -202,7 +205,8 @@ async def test_a_connection_without_streams_is_closed_however_much_it_pings(rig,
     wire.transmit()
     await wire.heard.wait()
     assert wire.goaways == []
-    await rig.pass_time(6)
+    await rig.pass_time(6)  # past keepalive_s since the request, but not since the ping
+    await rig.pass_time(1)  # for the second GOAWAY
     await until(lambda: wire.lost)
     assert wire.goaways[-1].error_code == ErrorCodes.NO_ERROR
 
@@ -229,7 +233,7 @@ async def ends_with(wire, code):
     assert wire.goaways[-1].error_code == code
 
 
-async def test_resets_are_limited_by_their_rate(rig, http2):
+async def test_resets_are_limited_by_their_rate(rig, http2, virtual_time):
     site = await rig.front(None, relayed=False, limits={"streams": 10, "resets_per_s": 2})
     wire = await http2.connect(site)
 
@@ -264,7 +268,7 @@ async def test_closed_streams_are_forgotten_and_late_frames_for_them_harm_nothin
 
 
 UNFINISHED_HEAD = HeadersFrame(1, b"\x82")
-# The first adds a field of 4,000 bytes to the table, and each further byte repeats it.
+# An HPACK bomb: a header of 4,000 bytes is added to the table, and each further byte repeats it.
 INFLATING_HEAD = HeadersFrame(1, b"\x40\x01a\x7f\xa1\x1e" + b"x" * 4000 + b"\xbe" * 40, flags=["END_HEADERS"])
 CALM = ErrorCodes.ENHANCE_YOUR_CALM
 
@@ -294,7 +298,7 @@ CALM = ErrorCodes.ENHANCE_YOUR_CALM
         "even-id",
     ],
 )
-async def test_frames_beyond_a_limit_end_the_connection_and_no_other(rig, http2, sent, code):
+async def test_frames_beyond_a_limit_end_the_connection_and_no_other(rig, http2, virtual_time, sent, code):
     site = await rig.front(None, relayed=False)
     wire, other = await (await http2.connect(site)).greeted(), await http2.connect(site)
     wire.h2._receive_settings_frame = lambda frame: ([], [])
@@ -314,7 +318,7 @@ async def test_a_head_that_is_never_finished_times_out(rig, http2):
     await ends_with(wire, CALM)
 
 
-async def test_frames_split_at_every_byte_and_damaged_frames_leave_the_forwarder_whole(rig, http2):
+async def test_frames_split_at_every_byte_and_damaged_frames_do_not_break_the_forwarder(rig, http2):
     site = await rig.front(None, relayed=False)
     headers = b"\x83\x86\x84\x01\x01a"  # POST, http, / and an authority
     request = HeadersFrame(1, headers, flags=["END_HEADERS"]), DataFrame(1, b"abc", flags=["END_STREAM"])

@@ -1,4 +1,4 @@
-"""Answers that break the grammar pass if they have one reading, and leave regular."""
+"""A response that breaks the HTTP/1 grammar is normalised if it has one meaning, and is a 502 if it is ambiguous."""
 
 import random
 
@@ -10,17 +10,17 @@ from tests.node.dataplane.builtin.rig_http2 import head
 from tests.node.dataplane.builtin.test_framing import CHUNKS, damaged
 
 BODY = b"a\r\n\r\nb"
-OK, FIELD, LENGTH = b"HTTP/1.1 200 OK\r\n", b"X: a b\r\n", b"Content-Length: 6\r\n"
-CHUNKED = OK + FIELD + b"Transfer-Encoding: chunked\r\n\r\n"
+OK, HEADER, LENGTH = b"HTTP/1.1 200 OK\r\n", b"X: a b\r\n", b"Content-Length: 6\r\n"
+CHUNKED = OK + HEADER + b"Transfer-Encoding: chunked\r\n\r\n"
 IRREGULAR = [
     b"HTTP/1.1 200 OK\nX: a b\nContent-Length: 6\n\n" + BODY,
-    b"HTTP/1.1 103 Hints\n\n" + OK + FIELD + LENGTH + b"\n" + BODY,
+    b"HTTP/1.1 103 Hints\n\n" + OK + HEADER + LENGTH + b"\n" + BODY,
     OK + LENGTH + b"X: a b\n\r\n" + BODY,
-    OK + LENGTH + FIELD + LENGTH + b"\r\n" + BODY,
-    OK + FIELD + b"Content-Length: 6, 6\r\n\r\n" + BODY,
+    OK + LENGTH + HEADER + LENGTH + b"\r\n" + BODY,
+    OK + HEADER + b"Content-Length: 6, 6\r\n\r\n" + BODY,
     OK + b"X : a b\r\nContent-Length\t: 6\r\n\r\n" + BODY,
     OK + b"X: a\r\n\t b\r\n" + LENGTH + b"\r\n" + BODY,
-    b"HTTP/1.2 200 OK\r\n" + FIELD + LENGTH + b"\r\n" + BODY,
+    b"HTTP/1.2 200 OK\r\n" + HEADER + LENGTH + b"\r\n" + BODY,
     CHUNKED + b"6 \r\n" + BODY + b"\r\n0\t\r\n\r\n",
     CHUNKED + b"6\n" + BODY + b"\n0\n\n",
     CHUNKED.replace(b"g:", b"g :") + b"6\r\n" + BODY + b"\r\n0\r\nSum : 1\n\n",
@@ -37,7 +37,7 @@ AMBIGUOUS = [
 ]
 
 
-async def test_an_irregular_response_is_passed_on_regular_however_it_is_split(front, http2):
+async def test_an_irregular_response_is_normalised_however_it_is_split(front, http2):
     async def handler(request, wire):
         index, at = map(int, request.head.target[1:].split(b"/"))
         await wire.send_slowly(IRREGULAR[index][:at], IRREGULAR[index][at:])
@@ -57,7 +57,7 @@ async def test_an_irregular_response_is_passed_on_regular_however_it_is_split(fr
     assert (response.trailers, site.backend.accepted) == ([(b"sum", b"1")], 1)
 
 
-async def test_an_response_with_two_readings_is_a_502(front):
+async def test_a_response_with_two_meanings_is_a_502(front):
     async def handler(request, wire):
         wire.send(AMBIGUOUS[int(request.head.target[1:])] if request.head.method == b"GET" else reply(b""))
 
@@ -73,7 +73,7 @@ async def test_a_backend_of_http2_may_state_its_length_twice(front2):
     assert (response.all("content-length"), response.body) == (["2"], b"ok")
 
 
-def test_a_head_that_is_accepted_as_it_is_means_the_same_when_made_regular():
+def test_a_head_that_is_accepted_as_it_is_means_the_same_when_normalised():
     def meaning(response):
         return response.status_line, response.lines, response.held, response.length
 
@@ -91,7 +91,7 @@ def test_a_head_that_is_accepted_as_it_is_means_the_same_when_made_regular():
     assert accepted > 300
 
 
-def test_damaged_chunks_of_an_response_are_judged_alike_whole_or_byte_by_byte():
+def test_damaged_chunks_of_a_response_are_parsed_alike_whole_or_byte_by_byte():
     def decode(pieces):
         body, out = ChunkedReader(lenient=True), b""
         try:

@@ -1,7 +1,8 @@
-"""Accepting clients: both families, several certificates, a stop, and too few files."""
+"""Accepting clients: IPv4 and IPv6, SNI, TLS timeouts, shutdown, and a shortage of file descriptors."""
 
 import asyncio
 import datetime
+import math
 import socket
 import ssl
 
@@ -20,6 +21,7 @@ WITH_FEW_FILES = ["sh", "-c", 'ulimit -n 1024 && exec "$@"', "sh"]
 
 
 def certificate(folder, label, *names):
+    """Write a self-signed certificate with the common name `label` and these DNS names, and return its settings."""
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
     subject = x509.Name.from_rfc4514_string(f"CN={label}")
     builder = x509.CertificateBuilder(subject, subject, key.public_key(), 1, now, now + datetime.timedelta(1))
@@ -32,6 +34,7 @@ def certificate(folder, label, *names):
 
 
 def unverified():
+    """A client's TLS context that accepts any certificate."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     context.set_alpn_protocols(["h2", "http/1.1"])
@@ -92,7 +95,7 @@ async def test_a_handshake_that_never_ends_is_cut_after_header_s(rig, tmp_path):
     site = await rig.site("a", listen_tls=certificate(tmp_path, "a"))
     wire = await site.connect()
     wire.send(b"\x16\x03\x01")
-    await until(lambda: not site._users.is_empty)
+    await until(lambda: min(site._users._opening.values(), default=math.inf) < math.inf)  # its timeout has started
     await rig.pass_time(11)
     await wire.closed()
 
@@ -131,7 +134,7 @@ async def test_only_idle_s_limits_a_tls_client_that_pauses_in_its_last_response(
 
 
 @pytest.mark.parametrize("tls", [False, True])
-async def test_a_stop_serves_connections_that_have_not_sent_their_first_request(rig, tmp_path, tls):
+async def test_a_stop_serves_connections_that_have_not_sent_their_first_request(rig, virtual_time, tmp_path, tls):
     config = {"listen_tls": certificate(tmp_path, "a")} if tls else {}
     site = await rig.front(None, relayed=False, timeouts={"drain_s": 20}, **config)
     accepted, silent = await site.connect(), await site.connect()
@@ -149,22 +152,21 @@ async def test_a_stop_serves_connections_that_have_not_sent_their_first_request(
     await stopping
 
 
-async def test_clients_beyond_the_files_wait_and_idle_ones_make_way(front, rig, monkeypatch, caplog):
+async def test_clients_beyond_the_file_limit_wait_and_idle_ones_make_way(front, rig, virtual_time, monkeypatch, caplog):
     monkeypatch.setattr("node.dataplane.builtin.forwarder.open_files_limit", lambda: 64)
     held = Held()
     site = await front(held)
     assert "the limit of 64 open files is too low for limits.connections = 10000" in caplog.text
     wires = [await site.connect() for _ in range(100)]
-    answers = asyncio.gather(*(wire.exchange(ask(method="POST")) for wire in wires))
+    responses = asyncio.gather(*(wire.exchange(ask(method="POST")) for wire in wires))
     await until(lambda: len(site.backend.seen) > 10)
     assert site.metric("nearload_connections", listener="users") + len(site.backend.wires) <= 48
     held.release()
-    while not answers.done():
-        await rig.pass_time(0.1)
-        await asyncio.sleep(0.01)
-    assert {response.status for response in await answers} == {200}
+    await rig.pass_time_until(responses.done, step_s=0.1)
+    assert {response.status for response in await responses} == {200}
 
 
+@pytest.mark.system
 async def test_a_daemon_with_1024_files_serves_1100_clients(rig, monkeypatch):
     async def client():
         wire = await rig.connect(address)
@@ -177,14 +179,15 @@ async def test_a_daemon_with_1024_files_serves_1100_clients(rig, monkeypatch):
     held = Held()
     backend = await rig.backend(held)
     monkeypatch.setattr("nearload.lab.rig.cluster.NEARLOAD", [*WITH_FEW_FILES, *NEARLOAD])
-    with Cluster([SiteSpec("a", urls=[backend.url], config={"timeouts": {"connect_s": 20}})]) as cluster:
+    timeouts = dict.fromkeys(("connect_s", "header_s", "queue_s"), 60)  # the daemon runs on real time
+    with Cluster([SiteSpec("a", urls=[backend.url], config={"timeouts": timeouts})]) as cluster:
         site = cluster["a"]
         address = site.config["listen"].split(":")
-        answers = asyncio.gather(*(client() for _ in range(1100)))
+        responses = asyncio.gather(*(client() for _ in range(1100)))
         await until(lambda: len(backend.seen) > 200 and len(rig.wires) == 1100)
         assert site.status()["in_flight"] > 200
         held.release()
-        assert await answers == [200] * 1100
+        assert await responses == [200] * 1100
         assert "1024 open files is too low" in site.log() and "is out" not in site.log()
         for wire in rig.wires:
             wire.writer.close()

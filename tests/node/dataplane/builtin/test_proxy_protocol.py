@@ -1,4 +1,4 @@
-"""A TCP balancer names the real client in a PROXY header."""
+"""The PROXY protocol, with which a TCP balancer in front of the forwarder names the real client."""
 
 import asyncio
 import contextlib
@@ -54,8 +54,8 @@ def test_a_header_is_read_whole_and_no_further(ips, ports, more):
         assert {proxy_protocol.parse(header[:size]) for size in range(len(header))} == {None}
 
 
-def test_a_damaged_header_is_refused_or_names_addresses_and_is_judged_alike_in_pieces():
-    def verdict(data):
+def test_a_damaged_header_is_refused_or_names_addresses_and_is_parsed_alike_in_pieces():
+    def outcome(data):
         try:
             return proxy_protocol.parse(data)
         except ValueError:
@@ -64,8 +64,8 @@ def test_a_damaged_header_is_refused_or_names_addresses_and_is_judged_alike_in_p
     rng, accepted = random.Random(7), 0
     for _ in range(3000):
         data = damaged(rng, rng.choice([v1("192.0.2.1"), v1("2001:db8::1", "::1"), v2("192.0.2.1")])) + ask()
-        whole = verdict(data)
-        assert verdict(data[: rng.randrange(len(data))]) in (None, whole), data
+        whole = outcome(data)
+        assert outcome(data[: rng.randrange(len(data))]) in (None, whole), data
         if whole not in (None, "refused") and whole.endpoints:
             accepted += 1
             assert whole.size <= len(data) and all(end.ip and end.port < 65536 for end in whole.endpoints), data
@@ -92,7 +92,7 @@ async def test_the_header_names_the_client_however_it_is_split(front):
     assert (site.backend.seen[-1]["x-forwarded-for"], site.backend.seen[-1]["host"]) == ("192.0.2.1", "192.0.2.80:443")
 
 
-async def test_anything_else_is_closed_unanswered(rig, caplog):
+async def test_anything_else_is_closed_without_a_response(rig, caplog):
     async def reply_to(sent, source="127.0.0.1"):
         wire = await site.connect(local_addr=(source, 0))
         wire.send(sent)
@@ -136,20 +136,18 @@ async def test_a_header_must_come_within_header_s(rig):
 
 @pytest.mark.skipif(not PROGRAM, reason="needs haproxy")
 async def test_behind_a_real_haproxy_in_each_version_with_and_without_tls(rig, http2, tmp_path):
-    backend, text, doors = (
-        await rig.backend(),
-        "defaults\n mode tcp\n timeout client 1m\n timeout server 1m\n timeout connect 1m\n",
-        [],
-    )
+    backend = await rig.backend()
+    text = "defaults\n mode tcp\n timeout client 1m\n timeout server 1m\n timeout connect 1m\n"
+    frontends = []
     for config in ({}, {"listen_tls": certificate(tmp_path, "a")}):
         site = await rig.site("a", backend, **BEHIND, **config)
         for option in ("send-proxy", "send-proxy-v2 proxy-v2-options crc32c"):
-            doors.append((port := rig.ports.take(), unverified() if config else None))
+            frontends.append((port := rig.ports.take(), unverified() if config else None))
             text += f"listen p{port}\n bind 127.0.0.1:{port}\n server s {site.config.listen} {option}\n"
     (tmp_path / "front.cfg").write_text("global\n maxconn 50\n" + text)
     with Process([PROGRAM, "-db", "-f", tmp_path / "front.cfg"], tmp_path / "front.log") as haproxy:
-        haproxy.wait_for(lambda: accepts(doors[-1][0]))
-        for port, tls in doors:
+        haproxy.wait_for(lambda: accepts(frontends[-1][0]))
+        for port, tls in frontends:
             options = {"local_addr": ("127.0.0.7", 0), "ssl": tls}
             assert (await (await rig.connect(("127.0.0.1", port), **options)).exchange(ask())).status == 200
             _, wire = await asyncio.get_running_loop().create_connection(Http2Wire, "127.0.0.1", port, **options)

@@ -1,4 +1,4 @@
-"""httpbin behind real daemons, asked by requests and curl, directly and through one site and two."""
+"""httpbin behind real daemons, called by requests and curl: directly, through one site, and across a relay."""
 
 import gzip
 import json
@@ -15,6 +15,8 @@ import requests
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.ports import Ports, accepts, allow_many_sockets
 from nearload.lab.rig.processes import Process
+
+pytestmark = pytest.mark.system
 
 # This httpbin asks Werkzeug for a function that has since been renamed.
 HTTPBIN = """
@@ -48,7 +50,7 @@ CALLS = [
 
 @pytest.fixture(scope="module")
 def urls(tmp_path_factory):
-    """Of httpbin itself, of its site, and of a site whose own backend is down."""
+    """The URLs of httpbin itself, of its site, and of a site that must relay because its own backend is down."""
     with Ports() as ports:
         port = ports.take()
         command = [sys.executable, "-c", HTTPBIN, str(port)]
@@ -56,23 +58,24 @@ def urls(tmp_path_factory):
         sites = [SiteSpec("local", urls=[direct]), SiteSpec("relayed", urls=[f"http://{ports.address()}"])]
         with Process(command, tmp_path_factory.mktemp("httpbin") / "log") as httpbin:
             httpbin.wait_for(lambda: accepts(port))
-            with Cluster(sites, tls=True) as cluster:
+            with Cluster(sites, tls=True, config={"timeouts": {"connect_s": 20, "header_s": 60}}) as cluster:
                 cluster.wait_until(lambda: requests.get(f"{cluster['relayed'].url}/get", timeout=20).ok)
                 yield {"direct": direct, **{site.name: site.url for site in cluster}, "cluster": cluster}
 
 
 def observed(response):
+    """The parts of a response that must be the same with and without a proxy."""
     headers = [(name, value) for name, value in response.raw.headers.items() if name.lower() not in PER_HOP]
     body = response.raw.read()
     if (response.headers.get("Content-Type") == "application/json" and b"Host" in body) or body[:2] == b"\x1f\x8b":
         body = json.loads(gzip.decompress(body) if body[:2] == b"\x1f\x8b" else body)
         body["headers"] = {name: value for name, value in body["headers"].items() if name not in ADDED}
-        headers = [field for field in headers if field[0] != "Content-Length"]
+        headers = [header for header in headers if header[0] != "Content-Length"]
     return response.status_code, response.reason, sorted(headers), body
 
 
 @pytest.mark.parametrize("way", ["local", "relayed"])
-def test_httpbin_answers_the_same_as_when_asked_directly(urls, way):
+def test_httpbin_responds_the_same_as_when_asked_directly(urls, way):
     with requests.Session() as session:
         for method, path, options in CALLS:
             request = requests.Request(method, urls["direct"] + path, **options).prepare()
@@ -92,6 +95,7 @@ def test_curl_uploads_in_each_of_its_ways(urls, way):
         assert json.loads(done.stdout)["data"] == text, (options, done.stderr)
 
 
+@pytest.mark.alone
 def test_a_thousand_held_requests_and_a_dripping_client_leave_gossip_on_time(urls):
     allow_many_sockets()
     cluster = urls["cluster"]
@@ -99,7 +103,7 @@ def test_a_thousand_held_requests_and_a_dripping_client_leave_gossip_on_time(url
     with ExitStack() as stack:
         drip, *held = [stack.enter_context(socket.create_connection((host, int(port)))) for _ in range(1001)]
         for client in held:
-            client.sendall(b"GET /delay/10 HTTP/1.1\r\nHost: a\r\n\r\n")
+            client.sendall(b"GET /drip?delay=100 HTTP/1.1\r\nHost: a\r\n\r\n")
         cluster.wait_until(lambda: cluster["local"].status()["in_flight"] == 1000)
         for letter in b"GET / HTTP/1.1\r\nHost":
             drip.sendall(bytes([letter]))

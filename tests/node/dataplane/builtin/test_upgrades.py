@@ -5,6 +5,8 @@ import pytest
 from tests.node.dataplane.builtin.rig import ask, chunk, echo, reply, until
 from tests.node.dataplane.builtin.rig_http2 import head
 
+pytestmark = pytest.mark.usefixtures("virtual_time")
+
 
 def offer(protocols, method="GET", headers="", body=b""):
     return ask("/", method, f"Connection: Upgrade\r\nUpgrade: {protocols}\r\n{headers}", body)
@@ -15,7 +17,7 @@ def switching(protocol):
 
 
 async def shout(request, wire):
-    """Switches to the last protocol offered, before it has read the body."""
+    """Switch to the last protocol offered, before reading the body, and then echo the tunnel in upper case."""
     wire.send(switching(request["upgrade"].split(", ")[-1]))
     await wire.finish(request)
     data = wire.parser.trailing_data[0]
@@ -86,13 +88,16 @@ async def test_a_tunnel_goes_on_after_the_clients_half_close(front, rig):
 async def test_a_half_close_that_tls_cannot_carry_ends_a_quiet_tunnel(rig):
     site = await rig.front(shout, relayed=True, tls=True)
     wire = await tunnel(site, offer("tcp"))
+    half_closed_at = rig.now()
     wire.writer.write_eof()
+    await rig.pass_time_until(wire.reader.at_eof, step_s=0.1)
+    assert rig.now() - half_closed_at < 60  # far sooner than timeouts.tunnel_s
     assert await wire.rest() == b""
     await rig.settled()
 
 
 @pytest.mark.parametrize("kind", ["tunnel", "waits"])
-async def test_a_new_backend_gets_lasting_requests_until_it_has_as_many(front, rig, kind):
+async def test_a_new_backend_gets_long_lived_requests_until_it_has_as_many(front, rig, kind):
     async def hold(request, wire):
         wire.send(switching("websocket") if request["upgrade"] else reply()[:-1])
         await wire.closed()
@@ -117,7 +122,7 @@ async def test_a_new_backend_gets_lasting_requests_until_it_has_as_many(front, r
     assert (len(site.backend.seen), len(added.seen)) == (70, 60)
 
 
-async def test_a_426_keeps_its_upgrade_field_where_the_version_has_one(front, http2):
+async def test_a_426_keeps_its_upgrade_header_where_the_version_has_one(front, http2):
     async def insist(request, wire):
         wire.send(reply(status=426, headers="Connection: Upgrade\r\nUpgrade: websocket\r\n"))
 

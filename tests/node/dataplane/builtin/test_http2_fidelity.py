@@ -14,6 +14,8 @@ from tests.node.dataplane.builtin import rig_http2
 from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, answering, ask, chunk, echo, hang_up, reply, silent, until
 from tests.node.dataplane.builtin.rig_http2 import head
 
+pytestmark = pytest.mark.usefixtures("virtual_time")
+
 BLOCK = random.Random(1).randbytes(1 << 20)
 
 
@@ -28,7 +30,7 @@ async def test_target_and_host_arrive_byte_for_byte(front, http2):
     assert (await wire.exchange(head("*", "OPTIONS"))).status == 200
 
 
-async def test_only_the_forwarding_fields_are_added_and_no_claim_is_believed(front, http2):
+async def test_only_the_forwarding_headers_are_added_and_no_claim_is_believed(front, http2):
     site = await front(answering(reply(headers="Keep-Alive: 5\r\nNearload-Refused: queue_full\r\nX-MiXed: a \r\n")))
     claims = [(name, "forged") for name in ("x-forwarded-for", "x_forwarded_for", "forwarded", "nearload-cost")]
     headers = [("content-length", "1"), ("te", "trailers"), ("proxy-authorization", "x"), ("empty", ""), *claims]
@@ -78,7 +80,7 @@ async def test_bodies_pass_unchanged_with_or_without_a_length(front, http2):
     ],
     ids=["head", "204", "304", "http-1.0"],
 )
-async def test_answers_of_every_framing_end_their_stream(front, http2, method, sent, length, body):
+async def test_responses_of_every_framing_end_their_stream(front, http2, method, sent, length, body):
     wire = await http2.connect(await front(answering(sent, close=bool(body))))
     for _ in range(2):
         response = await wire.exchange(head(method=method))
@@ -86,7 +88,7 @@ async def test_answers_of_every_framing_end_their_stream(front, http2, method, s
         assert response.ended
 
 
-async def test_interim_answers_and_trailers_pass_without_what_could_mislead(front, http2):
+async def test_interim_responses_and_trailers_pass_without_what_could_mislead(front, http2):
     tail = chunk(b"data") + b"0\r\nChecksum: 7\r\nNearload-Cost: 9\r\nConnection: close\r\n\r\n"
     site = await front(answering(b"HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\n" + CHUNKED_HEAD + tail))
     trailers = [("checksum", "8"), ("x-forwarded-for", "forged"), ("transfer-encoding", "x")]
@@ -110,7 +112,7 @@ REFUSED = [
     (head(host="user@a"), 400),
     (head(headers=[("host", "other.test")]), 400),
     (head(headers=[("host", "shop.test")] * 2), 400),
-    ([field for field in head() if field[0] != ":authority"], 400),
+    ([header for header in head() if header[0] != ":authority"], 400),
     ([(":scheme", "http://elsewhere.test/?"), *head()[:1], *head()[2:]], 400),
     ([(":path", "/first"), *head()], 400),
     ([("accept", "*/*"), *head()], 400),
@@ -161,9 +163,9 @@ async def test_a_trailer_cannot_smuggle_either(front, http2):
     assert all(seen.head.target == b"/" and not seen.body for seen in site.backend.seen)
 
 
-async def test_a_client_that_waits_for_100_gets_one(front, http2):
+async def test_a_client_that_waits_for_100_gets_one(front, http2, rig):
     stream = (await http2.connect(await front())).open(head(method="PUT", headers=[("expect", "100-continue")]), False)
-    await until(lambda: stream.interim)
+    await rig.pass_time_until(lambda: stream.interim, step_s=0.02)
     await stream.send(b"data", end=True)
     assert ((await stream.done()).body, stream.interim) == (b"data", [{":status": "100"}])
 
@@ -193,11 +195,9 @@ async def test_each_event_is_seen_before_the_next_and_a_dead_backend_resets_the_
 async def test_a_silent_backend_is_a_504_and_a_stalled_upload_a_408(front, http2, rig):
     site = await front(silent)
     wire = await http2.connect(site)
-    waiting, stalled, bare = (
-        wire.open(head()),
-        wire.open(head(method="POST"), end=False),
-        wire.open(head(method="HEAD")),
-    )
+    waiting = wire.open(head())
+    stalled = wire.open(head(method="POST"), end=False)
+    bare = wire.open(head(method="HEAD"))
     await until(lambda: len(site.backend.seen) == 3)
     await rig.pass_time(61)
     assert [(await stream.done()).status for stream in (waiting, stalled, bare)] == [504, 408, 504]
@@ -218,8 +218,7 @@ async def test_a_client_that_leaves_frees_everything(front, http2, rig, how):
 
 
 @pytest.mark.parametrize(("method", "status", "runs"), [("GET", 200, 2), ("POST", 502, 1)])
-async def test_a_backend_that_closes_a_reused_connection(front, http2, monkeypatch, method, status, runs):
-    monkeypatch.setattr("node.dataplane.builtin.proxy.attempt.UNREPEATABLE_IDLE_S", 1000)
+async def test_a_backend_that_closes_a_reused_connection(front, http2, method, status, runs):
     site = await front(lambda request, wire: (hang_up if wire.messages > 1 else echo)(request, wire))
     wire = await http2.connect(site)
     await wire.exchange(head())
