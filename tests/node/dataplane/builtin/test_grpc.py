@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import random
+import time
 from collections import Counter
 
 import grpc
@@ -275,10 +276,12 @@ async def spill(routing):
         config = {"backend": HTTP2, "routing": routing, "timeouts": {"connect_s": 20, "queue_s": 60}}
         async with in_a_thread(Cluster(sites, rtt_ms=10, tls=True, config=config)) as cluster:
             client, calls, served_by = Client(cluster["hot"].config["listen"]), [], Counter()
+            started_at = time.monotonic()
             while servers[1].calls < 100:
                 calls.append(client.unary(b"work", timeout=60))
                 assert len(calls) < 2400
-                await asyncio.sleep(1 / 60)
+                # By a schedule, or a busy machine would lower the rate until the site is not hot.
+                await asyncio.sleep(started_at + len(calls) / 60 - time.monotonic())
             for call in calls:
                 assert await call == b"work"
                 served_by[(await call.initial_metadata())["server"]] += 1

@@ -57,13 +57,14 @@ def parse_request(data: bytes, max_target_bytes: int) -> RequestHead:
     if line is None:
         raise FaultError(Fault.MALFORMED)
     head = RequestHead()
-    head.method, head.target, version = line.groups()
-    if version != b"1.1" and version != b"1.0":
-        if not version.startswith(b"1."):
+    head.method, head.target, head.version = line.groups()
+    is_http11 = head.version == b"1.1"
+    if not is_http11 and head.version != b"1.0":
+        if not head.version.startswith(b"1."):
             raise FaultError(Fault.BAD_VERSION)
-        version = b"1.1"  # a higher minor version is treated as the highest that we know (RFC 9110, 2.5)
-    head.version = version
-    head.keep_alive = is_http11 = version == b"1.1"
+        head.version = b"1.1"  # a higher minor version is treated as the highest that we know (RFC 9110, 2.5)
+        is_http11 = True
+    head.keep_alive = is_http11
     if len(head.target) > max_target_bytes:
         raise FaultError(Fault.TARGET_TOO_LONG)
     held = _read_request_headers(head, lines, _MALFORMED)
