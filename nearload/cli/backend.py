@@ -9,8 +9,8 @@ import typer
 import uvloop
 
 from nearload.lab.rig.ports import allow_many_sockets
-from nearload.lab.traffic.backend import KINDS, Backend, BackendSettings
-from nearload.lab.traffic.work import BackendKind, Distribution
+from nearload.lab.traffic.backend import KINDS, BackendSettings, SampleServer
+from nearload.lab.traffic.workload import BackendKind, Distribution
 from node.errors import UserError, cannot_listen
 
 
@@ -49,7 +49,7 @@ async def _serve(name: str, settings: BackendSettings, seed: int | None, host: s
     stopped = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
-    with contextlib.closing(Backend(name, settings, seed)) as backend:
+    with contextlib.closing(SampleServer(name, settings, seed)) as backend:
         try:
             server = await backend.listen(host.strip("[]"), port)
         except OSError as error:

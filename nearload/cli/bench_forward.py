@@ -10,13 +10,21 @@ from rich.console import Console
 from rich.table import Table
 
 from nearload.lab.bench import programs
-from nearload.lab.bench.forward.memory import Reading, measure_memory
-from nearload.lab.bench.forward.rates import FEW, MANY, RIVALS, Bench, Reply, Scene, Way
+from nearload.lab.bench.forward.memory import MemoryUsage, measure_memory
+from nearload.lab.bench.forward.rates import (
+    FEW_CONNECTIONS,
+    MANY_CONNECTIONS,
+    OTHER_PROXIES,
+    ForwardingPath,
+    RateBenchmark,
+    RateTable,
+    ResponseSize,
+)
 from nearload.lab.bench.forward.streams import measure_streams
 from nearload.reports.terminal import figure, table
 
 
-class Part(StrEnum):
+class BenchPart(StrEnum):
     RATES = "rates"
     HTTP2 = "http2"
     ROUTING = "routing"
@@ -27,11 +35,14 @@ class Part(StrEnum):
 
 
 def command(
-    only: Annotated[list[Part] | None, typer.Option(help="Run just this part; repeat it for several.")] = None,
-    way: Annotated[list[Way] | None, typer.Option(help="Of the rates, only these.")] = None,
-    reply: Annotated[list[Reply] | None, typer.Option(help="Of the rates, only 100 bytes or only 1 MiB.")] = None,
+    only: Annotated[list[BenchPart] | None, typer.Option(help="Run just this part; repeat it for several.")] = None,
+    way: Annotated[list[ForwardingPath] | None, typer.Option(help="Of the rates, only these.")] = None,
+    reply: Annotated[
+        list[ResponseSize] | None, typer.Option(help="Of the rates, only 100 bytes or only 1 MiB.")
+    ] = None,
     connections: Annotated[
-        list[int] | None, typer.Option(min=1, max=MANY, help="Of rates and steered; by default 64 and 1,000.")
+        list[int] | None,
+        typer.Option(min=1, max=MANY_CONNECTIONS, help="Of rates and steered; by default 64 and 1,000."),
     ] = None,
     against: Annotated[
         str | None, typer.Option(metavar="REVISION", help="Of the rates, also run this git revision of nearload.")
@@ -42,36 +53,38 @@ def command(
     transfer_mib: Annotated[int, typer.Option(min=1, max=100_000, help="Transfers of the memory part.")] = 1024,
 ) -> None:
     """Load nearload, HAProxy, nginx and Envoy with wrk and h2load on this machine: rates, latency and memory."""
-    parts = only or list(Part)
+    parts = only or list(BenchPart)
     programs.require("wrk")
     programs.require("nginx")  # the backend
-    if Part.STEERED in parts:
+    if BenchPart.STEERED in parts:
         programs.require("haproxy")
-    if Part.HTTP2 in parts or Part.STREAMS in parts:
+    if BenchPart.HTTP2 in parts or BenchPart.STREAMS in parts:
         programs.require("h2load")
     console = Console(width=130, highlight=False)
-    found = {name: programs.version(each) if programs.find(each) else "not installed" for name, each in RIVALS.items()}
+    found = {
+        name: programs.version(each) if programs.find(each) else "not installed" for name, each in OTHER_PROXIES.items()
+    }
     console.print(", ".join(f"{name} {version}" for name, version in found.items()))
     with Console(stderr=True).status("") as status:
-        bench = Bench(rounds, seconds, status.update)
-        counts = connections or (FEW, MANY)
+        bench = RateBenchmark(rounds, seconds, status.update)
+        counts = connections or (FEW_CONNECTIONS, MANY_CONNECTIONS)
         for part, scenes in (
-            (Part.RATES, bench.rates(way or list(Way), reply or list(Reply), counts, against)),
-            (Part.HTTP2, bench.http2()),
-            (Part.ROUTING, bench.routing()),
-            (Part.STEERED, bench.steered(counts)),
+            (BenchPart.RATES, bench.rates(way or list(ForwardingPath), reply or list(ResponseSize), counts, against)),
+            (BenchPart.HTTP2, bench.http2()),
+            (BenchPart.ROUTING, bench.routing()),
+            (BenchPart.STEERED, bench.steered(counts)),
         ):
             for scene in scenes if part in parts else ():
                 console.print("", _rate_table(scene))
-        if Part.LATENCY in parts:
+        if BenchPart.LATENCY in parts:
             console.print("", _latency_table(bench.latency()))
-        if Part.MEMORY in parts:
+        if BenchPart.MEMORY in parts:
             console.print("", _memory_table(measure_memory(requests, transfer_mib, status.update)))
-        if Part.STREAMS in parts:
+        if BenchPart.STREAMS in parts:
             console.print("", _memory_table(measure_streams(status.update)))
 
 
-def _rate_table(scene: Scene) -> Table:
+def _rate_table(scene: RateTable) -> Table:
     first = scene.results[0]
     made = table(scene.title, "requests/s", "least", "most", f"× {first.name}", "CPU µs", "p99 ms", "errors")
     for result in scene.results:
@@ -87,7 +100,7 @@ def _rate_table(scene: Scene) -> Table:
     return made
 
 
-def _latency_table(scene: Scene) -> Table:
+def _latency_table(scene: RateTable) -> Table:
     made = table(scene.title, "median ms", "added ms", "p99 ms", "errors")
     medians = [median(run.median_ms for run in result.runs) for result in scene.results]
     for result, median_ms in zip(scene.results, medians, strict=True):
@@ -96,7 +109,7 @@ def _latency_table(scene: Scene) -> Table:
     return made
 
 
-def _memory_table(readings: Iterable[Reading]) -> Table:
+def _memory_table(readings: Iterable[MemoryUsage]) -> Table:
     made = table("one daemon, after", "resident MiB", "peak MiB")
     for reading in readings:
         made.add_row(reading.what, f"{reading.resident_mib:.1f}", f"{reading.peak_mib:.1f}")

@@ -11,10 +11,10 @@ from nearload.cli.file_options import reads_files
 from nearload.inputs.reading import Reading
 from nearload.lab.bench import programs
 from nearload.lab.bench.latency import report
-from nearload.lab.bench.latency.inputs import read_world
+from nearload.lab.bench.latency.inputs import read_topology
 from nearload.lab.bench.latency.live import CLUSTER_COST, CONTENDERS, run_live
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, HOME, OURS, STEERED, compare
 from nearload.lab.bench.latency.peers import PEERS
+from nearload.lab.bench.latency.results import ADAPTIVE, DIRECT, NEARLOAD_MODES, STEERED, compare
 from nearload.lab.bench.latency.scenes import CONVERSATIONS
 from nearload.lab.rig.processes import ProcessFailed
 from node.errors import UserError
@@ -22,7 +22,7 @@ from node.errors import UserError
 MAX_SITES = 8
 LATE_MS = 10.0
 
-Contender = StrEnum("Contender", {name: name.replace(" ", "-") for name in CONTENDERS})  # type: ignore[misc]
+ContenderName = StrEnum("Contender", {name: name.replace(" ", "-") for name in CONTENDERS})  # type: ignore[misc]
 
 
 @reads_files(always_fills=True)
@@ -38,7 +38,7 @@ def command(
     pattern: options.Patterns = None,
     trace: options.TraceFile = None,
     contender: Annotated[
-        list[Contender] | None,
+        list[ContenderName] | None,
         typer.Option(help="Run it beside adaptive routing. Repeat it.", show_default="all that are installed"),
     ] = None,
     at_once: Annotated[
@@ -52,30 +52,30 @@ def command(
     plot: options.PlotFile = None,
 ) -> None:
     """Measure the latency of real daemons beside HAProxy, nginx, Envoy and no balancer, over emulated distances."""
-    world = read_world(latency, reading, site or (), options.parse_workers(workers), MAX_SITES)
+    topology = read_topology(latency, reading, site or (), options.parse_workers(workers), MAX_SITES)
     lengths_ms = (1000 * warm_up, 1000 * seconds)
     scenes = options.chosen_scenes(
-        world, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms, backend, pattern, reading
+        topology, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms, backend, pattern, reading
     )
     if keyed := [each.name for each in scenes if each.name in CONVERSATIONS]:
         raise UserError(f"the sample backend has no cache, so only `nearload bench scenes` plays {keyed[0]}")
-    results, names = options.Results(csv, plot), _contenders([each.name for each in contender or ()])
+    results, names = options.ResultWriter(csv, plot), _contenders([each.name for each in contender or ()])
     for each in scenes:
         for run in range(seed, seed + seeds):
             try:
-                outcomes, lag_ms = run_live(each, run, names, at_once)
+                measured, lag_ms = run_live(each, run, names, at_once)
             except (ProcessFailed, OSError) as error:
                 raise UserError(f"the benchmark's processes failed: {error}") from None
-            results.add(outcomes)
+            results.add(measured)
             warning = ": this machine is too busy for these figures" if lag_ms > LATE_MS else ""
             typer.echo(f"{each.name}, seed {run}: 99% of requests left within {lag_ms:.1f} ms{warning}", err=True)
-        report.print_details(compare(results.outcomes)[-1])
+        report.print_details(compare(results.results)[-1])
     results.finish()
 
 
 def _contenders(chosen: Sequence[str]) -> list[str]:
-    if chosen and not set(chosen) - set(OURS):
-        raise UserError(f"--contender: add one to compare nearload with, such as {HOME}")
+    if chosen and not set(chosen) - set(NEARLOAD_MODES):
+        raise UserError(f"--contender: add one to compare nearload with, such as {DIRECT}")
     names = [name for name in CONTENDERS if not chosen or name in (*chosen, ADAPTIVE)]
     needs: dict[str, programs.Proxy] = {name: proxy for name, (proxy, _) in PEERS.items()}
     needs[STEERED] = "haproxy"

@@ -7,7 +7,7 @@ import typer
 from nearload.cli import scene_options as options
 from nearload.cli.file_options import reads_files
 from nearload.inputs.reading import Reading
-from nearload.lab.bench.latency.inputs import read_world
+from nearload.lab.bench.latency.inputs import read_topology
 from nearload.lab.bench.latency.simulation import simulate
 
 MAX_SITES = 50
@@ -44,10 +44,12 @@ def command(
     def lengths_ms(mean_ms: float) -> tuple[float, float]:
         return length * (WARM_UP[0] + WARM_UP[1] * mean_ms), length * (MEASURED[0] + MEASURED[1] * mean_ms)
 
-    world = read_world(latency, reading, site or (), options.parse_workers(workers), MAX_SITES)
+    topology = read_topology(latency, reading, site or (), options.parse_workers(workers), MAX_SITES)
     works_ms = work_ms or DEFAULT_WORKS_MS
-    scenes = options.chosen_scenes(world, scene, works_ms, distribution, trace, lengths_ms, backend, pattern, reading)
-    results = options.Results(csv, plot)
+    scenes = options.chosen_scenes(
+        topology, scene, works_ms, distribution, trace, lengths_ms, backend, pattern, reading
+    )
+    results = options.ResultWriter(csv, plot)
     for number, each in enumerate(scenes, 1):
         typer.echo(f"scene {number} of {len(scenes)}: {each.name}, {each.work_ms:g} ms, {each.distribution}", err=True)
         for run in range(seed, seed + seeds):

@@ -17,13 +17,13 @@ from nearload.lab.traffic.load import (
     DEFAULT_TIMEOUT_S,
     NOTABLE_LAG_MS,
     Load,
+    LoadSummary,
     Phase,
     RequestRecord,
-    Summary,
     schedule,
     summarise,
 )
-from nearload.lab.traffic.work import MAX_WORK_MS, Distribution
+from nearload.lab.traffic.workload import MAX_WORK_MS, Distribution
 from nearload.reports.terminal import figure, percent, plain, table
 from nearload.results import write_csv
 from node.errors import UserError
@@ -148,7 +148,7 @@ def _write_records(records: Sequence[RequestRecord], path: Path) -> None:
     write_csv(path, ("at_s", "url", "id", "latency_ms", "status", "error", "site"), rows)
 
 
-def _print_summary(total: Summary, by_url: dict[str, Summary]) -> None:
+def _print_summary(total: LoadSummary, by_url: dict[str, LoadSummary]) -> None:
     console = Console(highlight=False)
     rows = table("URL", "requests", "failed", "mean ms", "p50 ms", "p99 ms", "max ms")
     for label, summary in {**by_url, **({"all": total} if len(by_url) > 1 else {})}.items():

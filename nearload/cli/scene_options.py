@@ -11,10 +11,10 @@ import typer
 from nearload.inputs.reading import Reading
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_trace
-from nearload.lab.bench.latency.outcomes import Outcome, compare
-from nearload.lab.bench.latency.scenes import NAMES, STEADY, TRACE, Scene, World, make_scene
+from nearload.lab.bench.latency.results import LatencyResult, compare
+from nearload.lab.bench.latency.scenes import SCENE_NAMES, STEADY, TRACE, Scene, Topology, make_scene
 from nearload.lab.traffic.arrivals import Pattern
-from nearload.lab.traffic.work import BackendKind, Distribution
+from nearload.lab.traffic.workload import BackendKind, Distribution
 from nearload.results import check_plot
 from node.errors import UserError
 
@@ -22,7 +22,7 @@ MAX_REQUESTS = 250_000
 MIN_REQUESTS = 10
 WORK_RANGE_MS = (1, 10_000)
 
-SceneName = StrEnum("SceneName", {name: name for name in NAMES})  # type: ignore[misc]
+SceneName = StrEnum("SceneName", {name: name for name in SCENE_NAMES})  # type: ignore[misc]
 
 LatencyFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A matrix of round trips, as for solve.", show_default="five cities")
@@ -55,7 +55,7 @@ def parse_workers(text: str) -> list[int]:
 
 
 def chosen_scenes(
-    world: World,
+    topology: Topology,
     names: Sequence[str] | None,
     works_ms: Sequence[float],
     distributions: Sequence[str] | None,
@@ -74,7 +74,7 @@ def chosen_scenes(
     trace, scenes = read_trace(trace_path, reading) if trace_path else None, {}
     kinds = backends or [BackendKind.POOL], patterns or [Pattern.POISSON], distributions or [Distribution.EXPONENTIAL]
     for backend, pattern, distribution, work_ms, name in itertools.product(*kinds, works_ms, names):
-        scene = make_scene(str(name), world, work_ms, distribution, *lengths_ms(work_ms), trace, backend, pattern)
+        scene = make_scene(str(name), topology, work_ms, distribution, *lengths_ms(work_ms), trace, backend, pattern)
         rate = max(sum(scene.rates(phase)) for phase in scene.phases)
         if rate * scene.end_ms > MAX_REQUESTS or rate * (scene.end_ms - scene.warm_up_ms) < MIN_REQUESTS:
             raise UserError(
@@ -85,22 +85,22 @@ def chosen_scenes(
     return list(scenes.values())
 
 
-class Results:
+class ResultWriter:
     """Files are written after every run, so that an interrupted benchmark keeps what it has."""
 
     def __init__(self, csv: Path | None, plot: Path | None) -> None:
-        self.outcomes: list[Outcome] = []
+        self.results: list[LatencyResult] = []
         self._csv, self._plot = csv, plot
         if plot:
             check_plot(plot)
 
-    def add(self, outcomes: Sequence[Outcome]) -> None:
-        self.outcomes += outcomes
+    def add(self, results: Sequence[LatencyResult]) -> None:
+        self.results += results
         if self._csv:
-            report.save_csv(self.outcomes, self._csv)
+            report.save_csv(self.results, self._csv)
 
     def finish(self) -> None:
-        comparisons = compare(self.outcomes)
+        comparisons = compare(self.results)
         report.print_summary(comparisons)
         if self._plot:
             report.save_plot(comparisons, self._plot)

@@ -6,24 +6,24 @@ from typing import Any
 
 from nearload.lab.rig.ports import HOST
 
-Part = dict[str, Any]
+Fragment = dict[str, Any]
 _NO_LIMITS = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests", "max_retries"), 1_000_000)
 _TYPES = "type.googleapis.com/envoy.extensions"
-HOME_LOCALITY = {"region": "home"}
+LOCAL_LOCALITY = {"region": "home"}
 """Envoy's own, so that each cluster can name another site as the local one."""
 EJECTION_S = 1.0
 
 
-def endpoint(port: int) -> Part:
+def endpoint(port: int) -> Fragment:
     return {"endpoint": _address(port)}
 
 
-def balancing_policy(name: str, message: str, **fields: Any) -> Part:
+def balancing_policy(name: str, message: str, **fields: Any) -> Fragment:
     typed = {"@type": f"{_TYPES}.load_balancing_policies.{name}.v3.{message}", **fields}
     return {"policies": [{"typed_extension_config": {"name": name, "typed_config": typed}}]}
 
 
-def config(upstreams: Mapping[int, tuple[Part, Sequence[Part]]], avoid_status: int | None = None) -> str:
+def config(upstreams: Mapping[int, tuple[Fragment, Sequence[Fragment]]], avoid_status: int | None = None) -> str:
     """For each port to listen on, its cluster's balancing policy and groups of endpoints.
 
     An answer with `avoid_status` ejects its endpoint, and the request is tried at another.
@@ -38,10 +38,10 @@ def config(upstreams: Mapping[int, tuple[Part, Sequence[Part]]], avoid_status: i
         clusters.append(cluster | policy | ejection)
     resources = {"listeners": listeners, "clusters": clusters}
     no_stats = {"stats_matcher": {"reject_all": True}}
-    return json.dumps({"node": {"locality": HOME_LOCALITY}, "static_resources": resources, "stats_config": no_stats})
+    return json.dumps({"node": {"locality": LOCAL_LOCALITY}, "static_resources": resources, "stats_config": no_stats})
 
 
-def _ejection(status: int) -> Part:
+def _ejection(status: int) -> Fragment:
     """By default only a 5xx counts as an error."""
     is_error = {
         "http_response_headers_match": {"headers": [{"name": ":status", "string_match": {"exact": str(status)}}]}
@@ -58,7 +58,7 @@ def _ejection(status: int) -> Part:
     }
 
 
-def _retry(status: int) -> Part:
+def _retry(status: int) -> Fragment:
     elsewhere = {"@type": f"{_TYPES}.retry.host.previous_hosts.v3.PreviousHostsPredicate"}
     policy = {
         "retry_on": "retriable-status-codes",
@@ -71,15 +71,15 @@ def _retry(status: int) -> Part:
     return {"retry_policy": policy}
 
 
-def _address(port: int) -> Part:
+def _address(port: int) -> Fragment:
     return {"address": {"socket_address": {"address": HOST, "port_value": port}}}
 
 
-def _filter(kind: str, **fields: Any) -> Part:
+def _filter(kind: str, **fields: Any) -> Fragment:
     return {"name": kind, "typed_config": {"@type": f"{_TYPES}.filters.{kind}", **fields}}
 
 
-def _listener(port: int, cluster: str, retry: Part) -> Part:
+def _listener(port: int, cluster: str, retry: Fragment) -> Fragment:
     routes = [{"match": {"prefix": "/"}, "route": {"cluster": cluster, "timeout": "0s"} | retry}]
     manager = _filter(
         "network.http_connection_manager.v3.HttpConnectionManager",

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, quote
 
-from nearload.lab.traffic.connection import Connection, Request
+from nearload.lab.traffic.connection import SampleConnection, SampleRequest
 from nearload.lab.traffic.machine import Machine
-from nearload.lab.traffic.work import (
-    FAIL_FIELD,
-    ID_FIELD,
+from nearload.lab.traffic.workload import (
+    FAIL_HEADER,
+    ID_HEADER,
     MAX_WORK_MS,
-    SITE_FIELD,
-    WORK_FIELD,
+    SITE_HEADER,
+    WORK_HEADER,
     BackendKind,
     Distribution,
     draw_work_ms,
@@ -26,16 +26,16 @@ from nearload.lab.traffic.work import (
 HEALTH_PATH = b"/healthz"
 SETTINGS_PATH = b"/_lab/settings"
 STATS_PATH = b"/_lab/stats"
-ORCA_FIELD = "Endpoint-Load-Metrics"
+ORCA_HEADER = "Endpoint-Load-Metrics"
 CROWDING_METRIC = "named_metrics.crowding"
 KINDS = tuple(kind for kind in BackendKind if kind != BackendKind.DATABASE)  # which takes several backends
-MAX_PRESENT = 10_000
+MAX_WAITING = 10_000
 """Beyond the workers; and as many long polls."""
 MAX_TOKENS = 10_000
 MAX_COUNTED_IDS = 200_000
 MAX_ID_BYTES = 128
 LISTEN_BACKLOG = 4096
-_ID_KEY = ID_FIELD.lower().encode()
+_ID_KEY = ID_HEADER.lower().encode()
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,8 +83,8 @@ class _Option(NamedTuple):
     most: float
     whole: bool = False
 
-    def read(self, request: Request, query: dict[str, str]) -> float | None:
-        text = request.fields.get(self.field.lower().encode()) or query.get(self.key)
+    def read(self, request: SampleRequest, query: dict[str, str]) -> float | None:
+        text = request.headers.get(self.field.lower().encode()) or query.get(self.key)
         if not text:
             return None
         try:
@@ -98,14 +98,14 @@ class _Option(NamedTuple):
 
 
 _OPTIONS = (
-    _Option(WORK_FIELD, "work_ms", 0, MAX_WORK_MS),
+    _Option(WORK_HEADER, "work_ms", 0, MAX_WORK_MS),
     _Option("X-Tokens", "tokens", 0, MAX_TOKENS, whole=True),
     _Option("X-Hold-Ms", "hold_ms", 0, MAX_WORK_MS),
-    _Option(FAIL_FIELD, "fail_status", 400, 599, whole=True),
+    _Option(FAIL_HEADER, "fail_status", 400, 599, whole=True),
 )
 
 
-class Backend:
+class SampleServer:
     def __init__(
         self, name: str, settings: BackendSettings, seed: int | None = None, machine: Machine | None = None
     ) -> None:
@@ -113,52 +113,54 @@ class Backend:
         self.name = name
         self.settings = settings
         self.machine = machine or Machine(settings.kind, settings.workers)
-        self._site_field = f"{SITE_FIELD}: {quote(name, safe='')}\r\n".encode()
+        self._site_header = f"{SITE_HEADER}: {quote(name, safe='')}\r\n".encode()
         self._rng = random.Random(seed)
         self._executions: Counter[str] = Counter()
-        self._received = self._served = self._held = self._most_present = 0
+        self._received = self._served = self._held = self._most_in_flight = 0
 
     async def listen(self, host: str, port: int) -> asyncio.Server:
         return await asyncio.get_running_loop().create_server(
-            lambda: Connection(self._handle, self._own_fields), host, port, backlog=LISTEN_BACKLOG
+            lambda: SampleConnection(self._handle, self._extra_headers), host, port, backlog=LISTEN_BACKLOG
         )
 
     def close(self) -> None:
         self.machine.close()
 
-    def finish(self, request: Request, work_ms: float) -> None:
+    def finish(self, request: SampleRequest, work_ms: float) -> None:
         self._served += 1
         if self.settings.hang_up:
             request.connection.transport.close()
         else:
-            request.connection.answer(200, {"site": self.name, "work_ms": round(work_ms, 3)})
+            request.connection.respond(200, {"site": self.name, "work_ms": round(work_ms, 3)})
 
-    def _own_fields(self) -> bytes:
+    def _extra_headers(self) -> bytes:
         if not self.settings.orca:
-            return self._site_field
+            return self._site_header
         load = self.machine.workers.load
-        report = f"{ORCA_FIELD}: TEXT application_utilization={load.busy:.4f},{CROWDING_METRIC}={load.crowding:.4f}\r\n"
-        return self._site_field + report.encode()
+        report = (
+            f"{ORCA_HEADER}: TEXT application_utilization={load.busy:.4f},{CROWDING_METRIC}={load.crowding:.4f}\r\n"
+        )
+        return self._site_header + report.encode()
 
-    def _handle(self, request: Request) -> None:
+    def _handle(self, request: SampleRequest) -> None:
         path, _, query = request.target.partition(b"?")
         try:
             if path == SETTINGS_PATH:
                 self._configure(request)
             elif path == STATS_PATH:
-                request.connection.answer(200, self._stats())
+                request.connection.respond(200, self._stats())
             elif path == HEALTH_PATH:
-                request.connection.answer(self.settings.fail_status or 200, {"site": self.name})
+                request.connection.respond(self.settings.fail_status or 200, {"site": self.name})
             else:
                 self._accept(request, dict(parse_qsl(query.decode("latin-1"))) if query else {})
         except (ValueError, TypeError) as error:
-            request.connection.answer(400, {"error": str(error)})
+            request.connection.respond(400, {"error": str(error)})
 
-    def _configure(self, request: Request) -> None:
+    def _configure(self, request: SampleRequest) -> None:
         if request.method == b"POST":
             self.settings = dataclasses.replace(self.settings, **json.loads(request.body))
             self.machine.configure(self.settings.kind, self.settings.workers)
-        request.connection.answer(200, dataclasses.asdict(self.settings))
+        request.connection.respond(200, dataclasses.asdict(self.settings))
 
     def _stats(self) -> dict[str, Any]:
         return {
@@ -167,19 +169,19 @@ class Backend:
             "busy": self.machine.workers.running,
             "queued": self.machine.workers.queued,
             "held": self._held,
-            "most_present": self._most_present,
+            "most_present": self._most_in_flight,
             "executions": self._executions,
         }
 
-    def _accept(self, request: Request, query: dict[str, str]) -> None:
+    def _accept(self, request: SampleRequest, query: dict[str, str]) -> None:
         work_ms, tokens, hold_ms, fail_status = (option.read(request, query) for option in _OPTIONS)
         settings, workers = self.settings, self.machine.workers
         self._received += 1
-        if (request_id := request.fields.get(_ID_KEY)) and len(self._executions) < MAX_COUNTED_IDS:
+        if (request_id := request.headers.get(_ID_KEY)) and len(self._executions) < MAX_COUNTED_IDS:
             self._executions[request_id[:MAX_ID_BYTES].decode("latin-1")] += 1
         waiting = workers.running + workers.queued - settings.workers if hold_ms is None else self._held
-        if status := settings.fail_status or fail_status or 503 * (waiting >= MAX_PRESENT):
-            request.connection.answer(int(status), {"site": self.name})
+        if status := settings.fail_status or fail_status or 503 * (waiting >= MAX_WAITING):
+            request.connection.respond(int(status), {"site": self.name})
         elif hold_ms is not None:
             self._held += 1
             self.machine.after(hold_ms / 1000, lambda: self._end_hold(request))
@@ -187,9 +189,9 @@ class Backend:
             if work_ms is None:
                 work_ms = draw_work_ms(settings.distribution, settings.work_ms, self._rng)
             self.machine.submit(_Work(self, request, work_ms, settings.tokens if tokens is None else int(tokens)))
-            self._most_present = max(self._most_present, workers.running + workers.queued)
+            self._most_in_flight = max(self._most_in_flight, workers.running + workers.queued)
 
-    def _end_hold(self, request: Request) -> None:
+    def _end_hold(self, request: SampleRequest) -> None:
         self._held -= 1
         self.finish(request, 0.0)
 
@@ -197,7 +199,7 @@ class Backend:
 class _Work:
     """A request as a job for the workers, with a step for each token."""
 
-    def __init__(self, backend: Backend, request: Request, work_ms: float, tokens: int) -> None:
+    def __init__(self, backend: SampleServer, request: SampleRequest, work_ms: float, tokens: int) -> None:
         self._backend, self._request, self._work_ms, self._tokens = backend, request, work_ms, tokens
         self._sent = 0
 

@@ -11,21 +11,21 @@ from urllib.parse import quote, unquote, urlsplit
 
 import httptools
 
-from nearload.lab.traffic.work import SITE_FIELD
+from nearload.lab.traffic.workload import SITE_HEADER
 
 # Below the keep-alive time of common servers, so that a request does not cross the server's close.
 MAX_IDLE_S = 1.5
-_SITE_KEY = SITE_FIELD.lower().encode()
+_SITE_KEY = SITE_HEADER.lower().encode()
 _TARGET_CHARACTERS = "!#$%&'()*+,/:;=?@[]~"
 
 
-class Outcome(NamedTuple):
+class CallResult(NamedTuple):
     status: int | None
     error: str | None
     site: str | None
 
 
-class _Server(NamedTuple):
+class _Origin(NamedTuple):
     host: str
     port: int
     tls: bool
@@ -35,29 +35,29 @@ class _Server(NamedTuple):
 class _Call:
     message: bytes
     deadline: float
-    report: Callable[[Outcome], None]
+    report: Callable[[CallResult], None]
     dialling: asyncio.Task[None] | None = None
     connection: "_Connection | None" = None
 
 
-def _split(url: str) -> tuple[_Server, str, str]:
+def _split(url: str) -> tuple[_Origin, str, str]:
     """The server, the Host field and the request target."""
     try:
         parts = urlsplit(url)
         if parts.scheme in ("http", "https") and parts.hostname and "@" not in parts.netloc:
             tls = parts.scheme == "https"
             target = quote((parts.path or "/") + (f"?{parts.query}" if parts.query else ""), _TARGET_CHARACTERS)
-            return _Server(parts.hostname, parts.port or (443 if tls else 80), tls), parts.netloc, target
+            return _Origin(parts.hostname, parts.port or (443 if tls else 80), tls), parts.netloc, target
     except ValueError:
         pass
     raise ValueError(f"{url!r} is not a URL of the form http://host:port/path")
 
 
-class Client:
+class LoadClient:
     def __init__(self, urls: Iterable[str]) -> None:
         """Raises ValueError for a URL that it cannot use."""
         self._urls = {url: _split(url) for url in urls}
-        self._idle: defaultdict[_Server, list[_Connection]] = defaultdict(list)
+        self._idle: defaultdict[_Origin, list[_Connection]] = defaultdict(list)
         self._calls: dict[_Call, None] = {}  # oldest first
         self._tls = ssl.create_default_context() if any(server.tls for server, *_ in self._urls.values()) else None
 
@@ -68,7 +68,7 @@ class Client:
         headers: Mapping[str, str],
         body: bytes,
         deadline: float,
-        report: Callable[[Outcome], None],
+        report: Callable[[CallResult], None],
     ) -> None:
         """`report` is called exactly once."""
         server, authority, target = self._urls[url]
@@ -99,19 +99,19 @@ class Client:
             while idle:
                 idle.pop().transport.abort()
 
-    def end(self, call: _Call, outcome: Outcome) -> None:
+    def end(self, call: _Call, outcome: CallResult) -> None:
         if call in self._calls:
             del self._calls[call]
             call.report(outcome)
 
     def _give_up(self, call: _Call, error: str) -> None:
-        self.end(call, Outcome(None, error, None))
+        self.end(call, CallResult(None, error, None))
         if call.connection:
             call.connection.transport.abort()
         elif call.dialling:
             call.dialling.cancel()
 
-    async def _dial(self, server: _Server, call: _Call) -> None:
+    async def _dial(self, server: _Origin, call: _Call) -> None:
         try:
             _, connection = await asyncio.get_running_loop().create_connection(
                 lambda: _Connection(self, self._idle[server]),
@@ -120,7 +120,7 @@ class Client:
                 ssl=self._tls if server.tls else None,
             )
         except (OSError, UnicodeError) as error:
-            self.end(call, Outcome(None, _cause(error), None))
+            self.end(call, CallResult(None, _cause(error), None))
         else:
             connection.begin(call)
 
@@ -136,7 +136,7 @@ def _cause(error: Exception | None) -> str:
 class _Connection(asyncio.Protocol):
     transport: asyncio.Transport
 
-    def __init__(self, client: Client, pool: list["_Connection"]) -> None:
+    def __init__(self, client: LoadClient, pool: list["_Connection"]) -> None:
         self.idle_since = 0.0
         self._client = client
         self._pool = pool
@@ -197,4 +197,4 @@ class _Connection(asyncio.Protocol):
     def _end(self, error: str | None) -> None:
         if call := self._call:
             self._call = None
-            self._client.end(call, Outcome(self._status, error, self._site))
+            self._client.end(call, CallResult(self._status, error, self._site))

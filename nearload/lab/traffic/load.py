@@ -16,9 +16,9 @@ import uvloop
 
 from nearload.lab.rig.ports import allow_many_sockets
 from nearload.lab.traffic.arrivals import Pattern, draw_arrivals
-from nearload.lab.traffic.client import Client, Outcome
+from nearload.lab.traffic.client import CallResult, LoadClient
 from nearload.lab.traffic.timers import Timers
-from nearload.lab.traffic.work import ID_FIELD, WORK_FIELD, draw_work_ms
+from nearload.lab.traffic.workload import ID_HEADER, WORK_HEADER, draw_work_ms
 
 MAX_REQUESTS = 2_000_000
 MAX_IN_FLIGHT = 5000
@@ -67,7 +67,7 @@ class RequestRecord:
 
 
 @dataclass(frozen=True, slots=True)
-class Summary:
+class LoadSummary:
     """Latencies are those of the requests that succeeded, and None if none did."""
 
     requests: int
@@ -128,12 +128,12 @@ def _evenly(rate: float, seconds: float, rng: random.Random) -> Iterator[tuple[f
             expected += 1.0
 
 
-def summarise(records: Iterable[RequestRecord], since_s: float = 0.0, until_s: float = math.inf) -> Summary:
+def summarise(records: Iterable[RequestRecord], since_s: float = 0.0, until_s: float = math.inf) -> LoadSummary:
     chosen = [record for record in records if since_s <= record.at_s < until_s]
     good = [record for record in chosen if record.ok]
     latencies = sorted(record.latency_ms for record in good)
     sites = Counter(record.site for record in good if record.site is not None)
-    return Summary(
+    return LoadSummary(
         requests=len(chosen),
         failed=len(chosen) - len(good),
         mean_ms=statistics.fmean(latencies) if latencies else None,
@@ -159,7 +159,7 @@ class Load:
         self.records: list[RequestRecord] = []
         """Grows as requests end, in that order."""
         self._arrivals = sorted(arrivals, key=lambda arrival: arrival.at_s)
-        self._client = Client({arrival.url for arrival in self._arrivals})
+        self._client = LoadClient({arrival.url for arrival in self._arrivals})
         self._timeout_s = timeout_s
         self._max_in_flight = max_in_flight
         self._sent = 0
@@ -235,17 +235,17 @@ class Load:
     def _send(self, arrival: Arrival) -> None:
         lag_ms = (self.elapsed_s - arrival.at_s) * 1000
 
-        def record(outcome: Outcome) -> None:
+        def record(outcome: CallResult) -> None:
             self.records.append(RequestRecord(arrival, (self.elapsed_s - arrival.at_s) * 1000, *outcome, lag_ms))
 
         if self._sent - len(self.records) > self._max_in_flight:
-            record(Outcome(None, "overrun", None))
+            record(CallResult(None, "overrun", None))
             return
         headers = dict(arrival.headers or {})
         if arrival.work_ms is not None:
-            headers[WORK_FIELD] = f"{arrival.work_ms:.3f}"
+            headers[WORK_HEADER] = f"{arrival.work_ms:.3f}"
         if arrival.id:
-            headers[ID_FIELD] = arrival.id
+            headers[ID_HEADER] = arrival.id
         deadline = time.monotonic() + self._timeout_s
         self._client.send(arrival.method, arrival.url, headers, arrival.body, deadline, record)
 

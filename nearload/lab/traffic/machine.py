@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from nearload.lab.traffic.timers import Timers
-from nearload.lab.traffic.workers import Job, Workers
+from nearload.lab.traffic.workers import WorkerPool, WorkItem
 
 MAX_CPU_THREADS = 256
 SAME_MOMENT_S = 1e-6
@@ -19,7 +19,7 @@ class Machine:
     """Backends that share one wait for each other's work, as for one database."""
 
     def __init__(self, kind: str, workers: int) -> None:
-        self.workers = Workers(kind, workers, time.monotonic())
+        self.workers = WorkerPool(kind, workers, time.monotonic())
         self._timers = Timers()
         self._threads = ThreadPoolExecutor(MAX_CPU_THREADS)
         self._wakes: set[float] = set()
@@ -29,11 +29,11 @@ class Machine:
         self.workers.configure(kind, workers, time.monotonic())
         self._set_alarm()
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: WorkItem) -> None:
         self.workers.submit(job, time.monotonic())
         self._set_alarm()
 
-    def compute(self, job: Job, seconds: float) -> None:
+    def compute(self, job: WorkItem, seconds: float) -> None:
         """Burns processor time for this step of a running job and all that follow, and then frees its worker."""
 
         def ended(_: object) -> None:

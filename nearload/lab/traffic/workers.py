@@ -6,16 +6,16 @@ import math
 from collections import deque
 from typing import Protocol
 
-from nearload.lab.traffic.work import BATCH_SLOWDOWN, BackendKind
+from nearload.lab.traffic.workload import BATCH_SLOWDOWN, BackendKind
 
 AVERAGE_S = 0.1
 
 
-class Job(Protocol):
+class WorkItem(Protocol):
     """Work in steps. Each method gives the next step's time at full speed, or None to leave the worker."""
 
     def begin(self) -> float | None:
-        """An infinite time keeps the worker until `Workers.release`."""
+        """An infinite time keeps the worker until `WorkerPool.release`."""
 
     def step(self) -> float | None: ...
 
@@ -24,20 +24,20 @@ class LoadAverage:
     """Exponential averages over time, as shares of the workers."""
 
     def __init__(self) -> None:
-        self.busy = self.present = 0.0
+        self.busy = self.in_flight = 0.0
 
     def add(self, seconds: float, present: int, workers: int) -> None:
         weight, share = -math.expm1(-seconds / AVERAGE_S), present / workers if workers else 0.0
         self.busy += weight * (min(share, 1.0) - self.busy)
-        self.present += weight * (share - self.present)
+        self.in_flight += weight * (share - self.in_flight)
 
     @property
     def crowding(self) -> float:
         """From 0 towards 1. Unlike `busy`, it still tells a short line from a long one."""
-        return self.present / (1 + self.present)
+        return self.in_flight / (1 + self.in_flight)
 
 
-class Workers:
+class WorkerPool:
     """All running jobs have one speed. So one clock of work done serves them all, and their order never changes."""
 
     def __init__(self, kind: str, count: int, now: float) -> None:
@@ -45,8 +45,8 @@ class Workers:
         self.load = LoadAverage()
         self._kind, self._count, self._now = kind, count, now
         self._done_s = 0.0
-        self._line: deque[Job] = deque()
-        self._steps: list[tuple[float, int, Job]] = []  # by the reading of `_done_s` at which they end
+        self._line: deque[WorkItem] = deque()
+        self._steps: list[tuple[float, int, WorkItem]] = []  # by the reading of `_done_s` at which they end
         self._order = itertools.count()
 
     @property
@@ -63,7 +63,7 @@ class Workers:
         self._kind, self._count = kind, count
         self._admit()
 
-    def submit(self, job: Job, now: float) -> None:
+    def submit(self, job: WorkItem, now: float) -> None:
         self.advance(now)
         self._line.append(job)
         self._admit()
@@ -101,7 +101,7 @@ class Workers:
             self.running += 1
             self._continue(job, job.begin())
 
-    def _continue(self, job: Job, step_s: float | None) -> None:
+    def _continue(self, job: WorkItem, step_s: float | None) -> None:
         if step_s is None:
             self.running -= 1
         elif step_s < math.inf:

@@ -5,17 +5,17 @@ import random
 from coordinator.estimation.counters import Counters
 from coordinator.estimation.meter import Meter
 from nearload.lab.bench.latency.clock import Clock
-from nearload.lab.bench.latency.engine import QUEUE_MS, Job, Server
-from nearload.lab.bench.latency.scenes import Request
+from nearload.lab.bench.latency.engine import QUEUE_TIMEOUT_MS, SimulatedRequest, SiteModel
+from nearload.lab.bench.latency.scenes import SceneRequest
 from nearload.lab.bench.latency.servers import Machine
 from nearload.lab.traffic.arrivals import draw_arrivals
-from nearload.lab.traffic.work import draw_work_ms
+from nearload.lab.traffic.workload import draw_work_ms
 
 
 class Rig:
     def __init__(self, kind, workers, seed=0):
         self.clock, self.meter, self.rng = Clock(), Meter(None), random.Random(seed)
-        self.server = Server(self.clock, Machine(self.clock, kind, workers), self.answer)
+        self.server = SiteModel(self.clock, Machine(self.clock, kind, workers), self.answer)
         self.jobs, self.history = [], []
         self.measure()
 
@@ -30,7 +30,7 @@ class Rig:
         server, now_ms, count = self.server, self.clock.now_ms, len(self.jobs)
         service, queued = server.log.read(now_ms), len(server.queue)
         counters = Counters(count, count, service=service, in_service=server.log.level, queued=queued)
-        self.history.append(self.meter.update(counters, now_ms, QUEUE_MS))
+        self.history.append(self.meter.update(counters, now_ms, QUEUE_TIMEOUT_MS))
         server.limit = self.estimate.limit
         server.dispatch()
         self.clock.after(self.rng.uniform(80, 120), self.measure)
@@ -41,7 +41,7 @@ class Rig:
         for at_ms, factor in sorted(draw_arrivals(pattern, per_second / 1000, self.clock.now_ms, end_ms, self.rng)):
             self.clock.run_until(at_ms)
             size_ms = draw_work_ms(distribution, factor * work_ms, self.rng)
-            self.jobs.append(Job(Request(at_ms, 0, size_ms, self.rng.random() < failing)))
+            self.jobs.append(SimulatedRequest(SceneRequest(at_ms, 0, size_ms, self.rng.random() < failing)))
             self.server.accept(self.jobs[-1])
         self.clock.run_until(max(end_ms, self.clock.now_ms))
         return self.jobs[first:]

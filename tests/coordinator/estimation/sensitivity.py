@@ -4,8 +4,8 @@ import statistics
 
 from coordinator.estimation import meter, overload, running_mean, service_log, shape
 from coordinator.model import server
-from nearload.lab.bench.latency.daemons import Daemons
-from nearload.lab.bench.latency.scenes import World, make_scene
+from nearload.lab.bench.latency.daemons import NearloadBalancer
+from nearload.lab.bench.latency.scenes import Topology, make_scene
 from nearload.lab.bench.latency.simulation import run
 
 MODULES = (meter, overload, running_mean, service_log, shape, server)
@@ -21,9 +21,9 @@ SCENES = [
 
 def means_ms():
     for name, workers, work_ms, seconds, backend, pattern in SCENES:
-        world = World("abc", [workers] * 3, [[0, 25, 70], [25, 0, 55], [70, 55, 0]])
-        scene = make_scene(name, world, work_ms, "exponential", 200 * seconds, 800 * seconds, None, backend, pattern)
-        yield run(scene, scene.requests(5), "", 5, Daemons("adaptive", 5)).mean_ms
+        topology = Topology("abc", [workers] * 3, [[0, 25, 70], [25, 0, 55], [70, 55, 0]])
+        scene = make_scene(name, topology, work_ms, "exponential", 200 * seconds, 800 * seconds, None, backend, pattern)
+        yield run(scene, scene.requests(5), "", 5, NearloadBalancer("adaptive", 5)).mean_ms
 
 
 def assign(name, value):

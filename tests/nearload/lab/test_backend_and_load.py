@@ -19,7 +19,7 @@ from nearload.lab.rig.processes import NEARLOAD, wait_until
 from nearload.lab.rig.services import SampleBackend
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Arrival, Load, Phase, RequestRecord, run_load, schedule, summarise
-from nearload.lab.traffic.work import draw_work_ms
+from nearload.lab.traffic.workload import draw_work_ms
 
 NAME = "=São [b]Paulo"
 

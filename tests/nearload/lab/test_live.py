@@ -10,24 +10,24 @@ from nearload.lab.bench.latency import peers
 from nearload.lab.bench.latency.live import CONTENDERS, rounds, run_live
 from nearload.lab.bench.latency.load_aware import Tuning
 from nearload.lab.bench.latency.peers import LOAD_AWARE, PEERS
-from nearload.lab.bench.latency.scenes import World, make_scene
-from nearload.lab.bench.latency.stage import Stage
+from nearload.lab.bench.latency.scenes import Topology, make_scene
+from nearload.lab.bench.latency.testbed import LiveTestbed
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import NEARLOAD, wait_until
 from nearload.lab.traffic.load import Arrival, Load
 
-WORLD = World(["a", "b"], [2, 4], [[0, 4], [4, 0]])
+TOPOLOGY = Topology(["a", "b"], [2, 4], [[0, 4], [4, 0]])
 needs_peers = pytest.mark.skipif(
     not all(programs.find(proxy) for proxy, _ in PEERS.values()), reason="needs HAProxy, nginx and Envoy"
 )
 
 
 def scene(name, **kinds):
-    return make_scene(name, WORLD, 20, "constant", 0, 800, **kinds)
+    return make_scene(name, TOPOLOGY, 20, "constant", 0, 800, **kinds)
 
 
-def stage(stack, played, names):
-    return Stage(played, played.requests(1), names, stack)
+def start_testbed(stack, played, names):
+    return LiveTestbed(played, played.requests(1), names, stack)
 
 
 def test_rounds_keep_the_clusters_apart_and_leave_nobody_out():
@@ -42,15 +42,15 @@ def test_rounds_keep_the_clusters_apart_and_leave_nobody_out():
 def test_errors_are_played_alike_for_every_round():
     played = scene("bad-path", backend="cores", pattern="groups")
     failing = sum(request.fails for request in played.requests(1))
-    outcomes = run_live(played, 1, ["direct", "haproxy first", "nginx least_conn"], 1).outcomes
-    assert [outcome.errors for outcome in outcomes] == [failing] * 3
+    results = run_live(played, 1, ["direct", "haproxy first", "nginx least_conn"], 1).results
+    assert [result.errors for result in results] == [failing] * 3
     assert failing > 0
 
 
 @needs_peers
 def test_a_site_breaks_for_its_phase_only():
     played = scene("broken-site")
-    direct, retrying = run_live(played, 1, ["direct", "nginx least_conn"], 1).outcomes
+    direct, retrying = run_live(played, 1, ["direct", "nginx least_conn"], 1).results
     assert 0 < direct.errors < sum(request.origin == 1 for request in played.requests(1))
     assert retrying.errors == 0
 
@@ -58,21 +58,21 @@ def test_a_site_breaks_for_its_phase_only():
 @needs_peers
 def test_every_peer_leaves_a_broken_site_and_comes_back():
     with ExitStack() as stack:
-        staged = stage(stack, scene("broken-site"), list(PEERS))
+        testbed = start_testbed(stack, scene("broken-site"), list(PEERS))
 
         def served_by(name):
-            answers = [fetch(f"{staged.urls[name][1]}/?work_ms=0") for _ in range(10)]
+            answers = [fetch(f"{testbed.urls[name][1]}/?work_ms=0") for _ in range(10)]
             return {(answer.status, int(answer.headers.get("X-Site", 0))) for answer in answers}
 
         def set_status(status):
-            for _, port in staged.backends.values():
+            for _, port in testbed.backends.values():
                 fetch(f"http://127.0.0.1:{port}/_lab/settings", "POST", b'{"fail_status": %d}' % status)
 
         set_status(429)
-        for name, (sound, _) in staged.backends.items():
+        for name, (sound, _) in testbed.backends.items():
             wait_until(lambda name=name, sound=sound: served_by(name) == {(200, sound)}, what=f"{name} to leave")
         set_status(0)
-        for name, (_, mended) in staged.backends.items():
+        for name, (_, mended) in testbed.backends.items():
             wait_until(lambda name=name, mended=mended: (200, mended) in served_by(name), what=f"{name} to return")
 
 
@@ -80,8 +80,8 @@ def test_every_peer_leaves_a_broken_site_and_comes_back():
 def test_envoy_stays_at_home_until_the_reports_say_that_home_is_busy(monkeypatch):
     monkeypatch.setattr(peers, "best_tuning", lambda *_: Tuning(threshold=0.2, probes=0))
     with ExitStack() as stack:
-        staged = stage(stack, scene("calm"), [LOAD_AWARE])
-        urls, ports = staged.urls[LOAD_AWARE], staged.backends[LOAD_AWARE]
+        testbed = start_testbed(stack, scene("calm"), [LOAD_AWARE])
+        urls, ports = testbed.urls[LOAD_AWARE], testbed.backends[LOAD_AWARE]
 
         def site(origin):
             return int(fetch(f"{urls[origin]}/?work_ms=0").headers["X-Site"])
@@ -96,7 +96,7 @@ def test_envoy_stays_at_home_until_the_reports_say_that_home_is_busy(monkeypatch
 
 def test_the_sites_of_one_contender_wait_for_one_database():
     with ExitStack() as stack:
-        one, other = stage(stack, scene("calm", backend="database"), ["direct"]).urls["direct"]
+        one, other = start_testbed(stack, scene("calm", backend="database"), ["direct"]).urls["direct"]
         with Load([Arrival(0, url, work_ms=100_000) for url in (one, other) * 2], timeout_s=100):
             wait_until(lambda: fetch(f"{one}/_lab/stats").json()["queued"] == 1)
             assert fetch(f"{other}/_lab/stats").json()["busy"] == 3

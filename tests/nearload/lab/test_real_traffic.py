@@ -8,9 +8,9 @@ from dataclasses import replace
 import pytest
 
 from nearload.lab.bench.latency.baselines import Direct, First, LeastConnections
-from nearload.lab.bench.latency.daemons import Daemons
+from nearload.lab.bench.latency.daemons import NearloadBalancer
 from nearload.lab.bench.latency.engine import play
-from nearload.lab.bench.latency.scenes import Request, World, make_scene
+from nearload.lab.bench.latency.scenes import SceneRequest, Topology, make_scene
 from nearload.lab.bench.latency.servers import Machine
 
 RTT_MS = [[0, 20, 50], [20, 0, 40], [50, 40, 0]]
@@ -18,8 +18,8 @@ pytestmark = pytest.mark.parametrize("mode", ["adaptive", "relieved"])
 
 
 def scene_of(name, workers, work_ms, seconds, backend="pool", pattern="poisson", distribution="exponential"):
-    world = World("abc"[: len(workers)], workers, [row[: len(workers)] for row in RTT_MS[: len(workers)]])
-    return make_scene(name, world, work_ms, distribution, 0, 1000 * seconds, None, backend, pattern)
+    topology = Topology("abc"[: len(workers)], workers, [row[: len(workers)] for row in RTT_MS[: len(workers)]])
+    return make_scene(name, topology, work_ms, distribution, 0, 1000 * seconds, None, backend, pattern)
 
 
 def mean_ms(jobs, since_s=0):
@@ -33,7 +33,7 @@ def relayed(jobs):
 def run(scene, mode, requests=None):
     """nearload's jobs and a direct client's. No request may fail that would not have failed anyway."""
     requests = sorted(requests or scene.requests(7))
-    jobs, direct = play(scene, requests, Daemons(mode, 7)), play(scene, requests, Direct())
+    jobs, direct = play(scene, requests, NearloadBalancer(mode, 7)), play(scene, requests, Direct())
     assert [job.failed for job in jobs] == [job.failed for job in direct]
     return jobs, direct
 
@@ -51,7 +51,7 @@ def test_quick_requests_stay_at_home_when_slow_ones_join_them(mode):
 
 def test_hundreds_of_long_polls_after_ordinary_traffic(mode):
     scene = scene_of("calm", [2, 2], 20, 30, "unlimited")
-    polls = [Request(5000 + 10 * number, 0, 20_000) for number in range(300)]
+    polls = [SceneRequest(5000 + 10 * number, 0, 20_000) for number in range(300)]
     jobs, direct = run(scene, mode, scene.requests(7) + polls)
     pages, direct_pages = ([job for job in each if job.work_ms < 20_000] for each in (jobs, direct))
     assert mean_ms(pages) < mean_ms(direct_pages) + 1
@@ -63,21 +63,21 @@ def test_long_polls_that_use_no_worker_leave_a_pool_to_the_pages(mode, monkeypat
         Machine, "start", lambda self, ms, done: (self._clock.after if ms >= 20_000 else start.__get__(self))(ms, done)
     )
     scene = scene_of("calm", [4, 4], 50, 25)
-    jobs, direct = run(scene, mode, scene.requests(7) + [Request(4000 + n, 0, 20_000) for n in range(20)])
+    jobs, direct = run(scene, mode, scene.requests(7) + [SceneRequest(4000 + n, 0, 20_000) for n in range(20)])
     pages, direct_pages = ([job for job in each if job.work_ms < 20_000] for each in (jobs, direct))
     assert mean_ms(pages) < mean_ms(direct_pages) + RTT_MS[0][1] / 2
 
 
 def test_a_burst_of_long_requests_and_another_after_a_pause(mode):
     scene = scene_of("calm", [1, 1, 1], 20, 60, "unlimited")
-    bursts = [Request(start_ms + number, 0, 2000) for start_ms in (5000, 50_000) for number in range(400)]
+    bursts = [SceneRequest(start_ms + number, 0, 2000) for start_ms in (5000, 50_000) for number in range(400)]
     jobs, _ = run(scene, mode, [each for each in scene.requests(7) if each.at_ms < 4000] + bursts)
     assert max(job.latency_ms for job in jobs) < 2200
 
 
 def test_a_hundred_streams_at_a_cold_server_that_can_batch_them(mode):
     scene = scene_of("calm", [128, 128, 128], 2000, 10, "batching")
-    jobs, direct = run(scene, mode, [Request(1000 + 5 * number, 0, 2000) for number in range(100)])
+    jobs, direct = run(scene, mode, [SceneRequest(1000 + 5 * number, 0, 2000) for number in range(100)])
     assert all(job.latency_ms < other.latency_ms + 100 for job, other in zip(jobs, direct, strict=True))
 
 
@@ -89,8 +89,8 @@ def test_batching_servers_with_one_site_hot_are_level_with_least_connections(mod
 
 def test_a_rare_burst_at_single_workers_is_spread_at_once(mode):
     rng = random.Random(1)
-    singles = [Request(2000.0 * n + rng.uniform(0, 500), site, 200) for n in range(20) for site in range(3)]
-    bursts = [Request(at_ms + n, 0, 200) for at_ms in (15_000, 35_000) for n in range(10)]
+    singles = [SceneRequest(2000.0 * n + rng.uniform(0, 500), site, 200) for n in range(20) for site in range(3)]
+    bursts = [SceneRequest(at_ms + n, 0, 200) for at_ms in (15_000, 35_000) for n in range(10)]
     jobs, _ = run(scene_of("calm", [1, 1, 1], 200, 40), mode, singles + bursts)
     for at_ms, most in ((15_000, 8), (35_000, 6)):
         sites = Counter(job.site for job in jobs if at_ms <= job.at_ms < at_ms + 10)
@@ -113,7 +113,7 @@ def test_two_equal_sites_that_have_just_started(mode, work_ms):
 def test_a_site_that_fails_everything_loses_its_share_and_gets_it_back(mode):
     scene = scene_of("broken-site", [4, 8, 8], 50, 24)
     # Without users of its own, it cannot find the fault itself.
-    jobs = play(scene, [each for each in scene.requests(7) if each.origin != 1], Daemons(mode, 7))
+    jobs = play(scene, [each for each in scene.requests(7) if each.origin != 1], NearloadBalancer(mode, 7))
     broken_ms, mended_ms = (phase.from_ms for phase in scene.phases[1:])
 
     def share(since_ms, until_ms):
@@ -138,7 +138,7 @@ def test_sites_that_all_wait_for_one_database(mode, name, most):
 
 def test_in_steady_traffic_only_adaptive_routing_strays_from_the_plan(mode):
     scene = replace(scene_of("one-hot", [4, 8, 8], 50, 20), warm_up_ms=8000)
-    daemons, planned = Daemons(mode, 7), {}
+    daemons, planned = NearloadBalancer(mode, 7), {}
     pick = daemons.pick
     daemons.pick = lambda job: (planned.update({job: daemons.daemons[job.origin].plan.fractions}), pick(job))[1]
     jobs = [job for job in play(scene, scene.requests(7), daemons) if job.at_ms > scene.warm_up_ms]

@@ -7,34 +7,34 @@ import pytest
 from coordinator.model.costs import QueueCost
 from nearload.inputs.reading import Reading
 from nearload.lab.bench.latency.baselines import First, LeastConnections, Waterfall, waterfall_rows
-from nearload.lab.bench.latency.conversations import BoundedHashing, KeyedDaemons
-from nearload.lab.bench.latency.daemons import Daemons
-from nearload.lab.bench.latency.inputs import read_trace, read_world
-from nearload.lab.bench.latency.outcomes import Comparison, Outcome
-from nearload.lab.bench.latency.scenes import NAMES, World, make_scene
+from nearload.lab.bench.latency.conversations import AffinityBalancer, BoundedHashing
+from nearload.lab.bench.latency.daemons import NearloadBalancer
+from nearload.lab.bench.latency.inputs import read_topology, read_trace
+from nearload.lab.bench.latency.results import Comparison, LatencyResult
+from nearload.lab.bench.latency.scenes import SCENE_NAMES, Topology, make_scene
 from nearload.lab.bench.latency.simulation import run, simulate
-from nearload.lab.bench.latency.steered import SteeredDaemons
+from nearload.lab.bench.latency.steered import SteeredBalancer
 from nearload.lab.rig.processes import NEARLOAD
 from node.errors import UserError
 
-WORLD = World("abcd", [4, 6, 4, 6], [[0, 15, 40, 90], [15, 0, 30, 80], [40, 30, 0, 60], [90, 80, 60, 0]])
+TOPOLOGY = Topology("abcd", [4, 6, 4, 6], [[0, 15, 40, 90], [15, 0, 30, 80], [40, 30, 0, 60], [90, 80, 60, 0]])
 
 
 def test_the_engine_agrees_with_erlang():
-    scene = make_scene("calm", World("ab", [2, 2], [[0, 9], [9, 0]]), 10, "exponential", 1000, 200_000)
-    outcome = run(scene, scene.requests(1), "", 1, Waterfall(0.9))
-    assert outcome.mean_ms == pytest.approx(QueueCost(10, 2).cost(0.08) / 0.08, rel=0.03)
+    scene = make_scene("calm", Topology("ab", [2, 2], [[0, 9], [9, 0]]), 10, "exponential", 1000, 200_000)
+    result = run(scene, scene.requests(1), "", 1, Waterfall(0.9))
+    assert result.mean_ms == pytest.approx(QueueCost(10, 2).cost(0.08) / 0.08, rel=0.03)
 
 
 def test_a_waterfall_fills_the_nearest_sites_to_its_threshold():
-    rows = waterfall_rows(WORLD, [2, 0.5, 0, 0], [1, 1, 1, 1], 0.8)
+    rows = waterfall_rows(TOPOLOGY, [2, 0.5, 0, 0], [1, 1, 1, 1], 0.8)
     assert rows[0] == pytest.approx([0.4, 0.15, 0.4, 0.05])
     assert rows[1] == pytest.approx([0, 1, 0, 0])
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "trace"])
+@pytest.mark.parametrize("name", [name for name in SCENE_NAMES if name != "trace"])
 def test_a_scene_asks_for_the_demand_of_its_phases(name):
-    scene = make_scene(name, WORLD, 20, "constant", 2000, 8000)
+    scene = make_scene(name, TOPOLOGY, 20, "constant", 2000, 8000)
     ends = [phase.from_ms for phase in scene.phases[1:]] + [scene.end_ms]
     due = sum(scene.rates(phase)[0] * (end - phase.from_ms) for phase, end in zip(scene.phases, ends, strict=True))
     assert sum(request.origin == 0 for request in scene.requests(1)) == pytest.approx(due, rel=0.1)
@@ -42,7 +42,7 @@ def test_a_scene_asks_for_the_demand_of_its_phases(name):
 
 @pytest.mark.parametrize(("name", "most"), [("calm", 1.03), ("hot-region", 0.97), ("tight", 0.97)])
 def test_adaptive_routing_with_learnt_capacity_beside_the_best_baseline(name, most):
-    scene = make_scene(name, WORLD, 100, "exponential", 10_000, 25_000)
+    scene = make_scene(name, TOPOLOGY, 100, "exponential", 10_000, 25_000)
     comparison = Comparison(list(simulate(scene, 1, fractions=False)))
     assert comparison.ratio("mean_ms") < most
     assert comparison.ratio("p99_ms") < 1.1
@@ -50,24 +50,24 @@ def test_adaptive_routing_with_learnt_capacity_beside_the_best_baseline(name, mo
 
 @pytest.mark.parametrize(("name", "pattern", "most"), [("hot-region", "poisson", 0.97), ("calm", "groups", 1.08)])
 def test_haproxys_caps_beside_the_best_fixed_rule(name, pattern, most):
-    scene = make_scene(name, WORLD, 100, "exponential", 6000, 14_000, pattern=pattern)
-    balancers = SteeredDaemons("adaptive", 1), LeastConnections(), First()
+    scene = make_scene(name, TOPOLOGY, 100, "exponential", 6000, 14_000, pattern=pattern)
+    balancers = SteeredBalancer("adaptive", 1), LeastConnections(), First()
     steered, *others = (run(scene, scene.requests(1), "", 1, each).mean_ms for each in balancers)
     assert steered < most * min(others)
 
 
 def test_latency_settles_within_two_seconds_of_a_step():
-    scene = make_scene("step", WORLD, 50, "exponential", 4000, 10_000)
-    runs = [run(scene, scene.requests(seed), "", seed, Daemons("adaptive", seed)) for seed in range(3)]
-    assert statistics.fmean(outcome.after_step for outcome in runs) < 1.2
+    scene = make_scene("step", TOPOLOGY, 50, "exponential", 4000, 10_000)
+    runs = [run(scene, scene.requests(seed), "", seed, NearloadBalancer("adaptive", seed)) for seed in range(3)]
+    assert statistics.fmean(result.after_step for result in runs) < 1.2
 
 
 def test_a_balancer_does_not_win_by_failing_requests():
-    outcomes = [
-        Outcome("calm", 1, "constant", name, 1, 100, errors, mean_ms, 0, 0, None)
+    results = [
+        LatencyResult("calm", 1, "constant", name, 1, 100, errors, mean_ms, 0, 0, None)
         for name, errors, mean_ms in (("drops", 50, 10), ("serves", 0, 20), ("adaptive", 0, 15))
     ]
-    assert Comparison(outcomes).ratio("mean_ms") == 0.75
+    assert Comparison(results).ratio("mean_ms") == 0.75
 
 
 @pytest.mark.parametrize(
@@ -103,8 +103,8 @@ def test_a_bad_trace_is_refused_with_its_cause(tmp_path, text, cause):
 
 def test_the_published_trace_and_matrix_play_as_they_are(shared_data):
     trace = read_trace(shared_data / "azure-llm-2023" / "AzureLLMInferenceTrace_conv.csv")
-    world = read_world(shared_data / "aws-cloudping" / "p50.json", Reading(), ["US-EAST-1", "eu-west-1"], [4], 8)
-    scene = make_scene("trace", world, 10, "", 0, 60_000, trace)
+    topology = read_topology(shared_data / "aws-cloudping" / "p50.json", Reading(), ["US-EAST-1", "eu-west-1"], [4], 8)
+    scene = make_scene("trace", topology, 10, "", 0, 60_000, trace)
     requests = scene.requests(1)
     assert len(requests) == pytest.approx(60_000 * sum(scene.rates(scene.phases[0])), rel=0.1)
     assert statistics.fmean(request.work_ms for request in requests) == pytest.approx(10, rel=0.1)
@@ -115,7 +115,7 @@ def test_the_published_trace_and_matrix_play_as_they_are(shared_data):
 )
 def test_a_bad_choice_of_sites_is_refused(sites, workers, cause):
     with pytest.raises(UserError, match=cause):
-        read_world(None, Reading(), sites, workers, 8)
+        read_topology(None, Reading(), sites, workers, 8)
 
 
 def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path):
@@ -132,8 +132,8 @@ def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path):
 
 
 def test_conversations_gain_from_affinity_that_knows_its_worth():
-    scene = make_scene("conversations", WORLD, 100, "exponential", 3000, 6000)
+    scene = make_scene("conversations", TOPOLOGY, 100, "exponential", 3000, 6000)
     requests = scene.requests(1)
-    peers = [LeastConnections(), *(BoundedHashing(factor, home_only=False) for factor in (1.25, 2))]
+    peers = [LeastConnections(), *(BoundedHashing(factor, local_only=False) for factor in (1.25, 2))]
     best_ms = min(run(scene, requests, "", 1, peer).mean_ms for peer in peers)
-    assert run(scene, requests, "", 1, KeyedDaemons("adaptive", 1)).mean_ms < 0.85 * best_ms
+    assert run(scene, requests, "", 1, AffinityBalancer("adaptive", 1)).mean_ms < 0.85 * best_ms

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from nearload.lab.traffic.workers import Workers
+from nearload.lab.traffic.workers import WorkerPool
 
 
 class Job:
@@ -21,7 +21,7 @@ class Job:
 
 def ends(kind, count, arrivals):
     """When each job's last step ends, for arrivals of (time, steps)."""
-    workers, times, jobs = Workers(kind, count, 0), {}, []
+    workers, times, jobs = WorkerPool(kind, count, 0), {}, []
     for at, steps in [*arrivals, (math.inf, ())]:
         while (due := workers.due) < at:
             workers.advance(due)
@@ -51,7 +51,7 @@ def test_a_batched_token_takes_20_ms_and_one_for_each_running_request(running):
 
 
 def test_a_late_call_costs_no_capacity():
-    workers = Workers("pool", 1, 0)
+    workers = WorkerPool("pool", 1, 0)
     for _ in range(10):
         workers.submit(Job(1), 0)
     workers.advance(7.5)
@@ -59,7 +59,7 @@ def test_a_late_call_costs_no_capacity():
 
 
 def test_a_change_of_kind_keeps_the_work_done():
-    workers = Workers("cores", 1, 0)
+    workers = WorkerPool("cores", 1, 0)
     for _ in range(4):
         workers.submit(Job(2), 0)
     workers.configure("unlimited", 1, 4)
@@ -67,7 +67,7 @@ def test_a_change_of_kind_keeps_the_work_done():
 
 
 def test_the_load_average_follows_the_workers_and_the_line():
-    workers = Workers("pool", 2, 0)
+    workers = WorkerPool("pool", 2, 0)
     for _ in range(3):
         workers.submit(Job(10), 0)
     workers.advance(9)

@@ -30,7 +30,7 @@ _CONFIG = H2Configuration(
 )
 
 
-class Server(asyncio.Protocol):
+class BareH2Server(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._endless: set[int] = set()
@@ -65,7 +65,7 @@ class Server(asyncio.Protocol):
 
 
 async def serve(port: int) -> None:
-    await (await asyncio.get_running_loop().create_server(Server, HOST, port, backlog=4096)).serve_forever()
+    await (await asyncio.get_running_loop().create_server(BareH2Server, HOST, port, backlog=4096)).serve_forever()
 
 
 if __name__ == "__main__":

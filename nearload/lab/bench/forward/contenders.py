@@ -27,7 +27,7 @@ QUIET_S = 0.1
 MAX_SETTLING_S = 5.0
 CONCURRENCY = 1024  # above any number of connections here, so that no proxy queues
 # By counted instructions, this is cheaper than `set-header` and than `option forwardfor`.
-_FORWARDING_FIELDS = """
+_FORWARDING_HEADERS = """
   tcp-request session set-var-fmt(sess.client) %[src]
   http-request del-header X-Forwarded- -m beg
   http-request add-header X-Forwarded-For %[var(sess.client)]
@@ -65,7 +65,7 @@ class Contender:
             os.kill(pid, signal.SIGCONT)
 
 
-class Arena:
+class ForwardTestbed:
     """The backend and the contenders. These have one processor, and wrk and the backend have the others."""
 
     def __enter__(self) -> Self:
@@ -124,7 +124,7 @@ class Arena:
         for _ in range(1 + relayed):
             target, port = port, self._ports.take()
             if proxy == "haproxy":
-                config = _haproxy(port, target, large, http2) + (_FORWARDING_FIELDS if fields else "")
+                config = _haproxy(port, target, large, http2) + (_FORWARDING_HEADERS if fields else "")
             else:
                 config = _nginx(port, target, http2) if proxy == "nginx" else _envoy(port, target)
             pids.append(self._start(proxy, config, port).pid)
@@ -166,9 +166,9 @@ class Arena:
         site.wait_ready()
         return self._entered(name, site.url, haproxy.pid, site.pid)
 
-    def crowded(self, name: str, routing: str) -> Contender:
+    def many_sites(self, name: str, routing: str) -> Contender:
         port = self._ports.take()
-        return self._module(name, port, "crowd", routing, port, self._ports.take(), self._backend_port)
+        return self._module(name, port, "many_sites", routing, port, self._ports.take(), self._backend_port)
 
     def bare_h2(self, name: str) -> Contender:
         port = self._ports.take()

@@ -12,8 +12,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from nearload.lab.bench.forward.contenders import Arena
-from nearload.lab.bench.forward.wrk import run_wrk
+from nearload.lab.bench.forward.contenders import ForwardTestbed
+from nearload.lab.bench.forward.load_tools import run_wrk
 from nearload.lab.rig.cluster import RunningSite, SiteSpec
 from nearload.lab.rig.ports import HOST
 from nearload.lab.rig.processes import wait_until
@@ -28,19 +28,19 @@ TIMEOUT_S = 60
 
 
 @dataclass(frozen=True)
-class Reading:
+class MemoryUsage:
     what: str
     resident_mib: float
     peak_mib: float
     """Since the reading before."""
 
 
-def measure_memory(requests: int, transfer_mib: int, progress: Callable[[str], None]) -> Iterator[Reading]:
-    with Arena() as arena:
-        site = arena.cluster(SiteSpec("server", urls=[arena.direct.url]))["server"]
+def measure_memory(requests: int, transfer_mib: int, progress: Callable[[str], None]) -> Iterator[MemoryUsage]:
+    with ForwardTestbed() as testbed:
+        site = testbed.cluster(SiteSpec("server", urls=[testbed.direct.url]))["server"]
 
         def load(path: str, connections: int) -> int:
-            run = run_wrk(site.url + path, connections, STEP_S, arena.folder, arena.load_cpus)
+            run = run_wrk(site.url + path, connections, STEP_S, testbed.folder, testbed.load_cpus)
             if run.errors or not run.requests:
                 raise RuntimeError(f"{run.errors} of {run.requests} requests for {path} failed")
             return run.requests
@@ -54,7 +54,7 @@ def measure_memory(requests: int, transfer_mib: int, progress: Callable[[str], N
             done += load("/small", 64)
         yield read_memory(site, f"{done:,} more requests")
         progress("memory: transfers")
-        yield from _transfers(site, transfer_mib, arena.direct.url)
+        yield from _transfers(site, transfer_mib, testbed.direct.url)
         load("/large", CONNECTIONS)
         yield read_memory(site, f"{CONNECTIONS:,} connections, 1 MiB replies")
         with ExitStack() as stack:
@@ -65,11 +65,11 @@ def measure_memory(requests: int, transfer_mib: int, progress: Callable[[str], N
             yield read_memory(site, f"{CONNECTIONS:,} clients that stop reading")
 
 
-def read_memory(site: RunningSite, what: str) -> Reading:
+def read_memory(site: RunningSite, what: str) -> MemoryUsage:
     status = Path(f"/proc/{site.pid}/status").read_text()
     Path(f"/proc/{site.pid}/clear_refs").write_text("5")  # starts the peak anew
     kib = dict(re.findall(r"(VmRSS|VmHWM):\s+(\d+)", status))
-    return Reading(what, int(kib["VmRSS"]) / 1024, int(kib["VmHWM"]) / 1024)
+    return MemoryUsage(what, int(kib["VmRSS"]) / 1024, int(kib["VmHWM"]) / 1024)
 
 
 def _read_slowly(stream: BinaryIO, mib: int) -> None:
@@ -94,7 +94,7 @@ class _Bulk(BaseHTTPRequestHandler):
             self.wfile.write(bytes(MIB))
 
 
-def _transfers(site: RunningSite, mib: int, usual_backend: str) -> Iterator[Reading]:
+def _transfers(site: RunningSite, mib: int, usual_backend: str) -> Iterator[MemoryUsage]:
     with HTTPServer((HOST, 0), _Bulk) as server, ExitStack() as stack:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         stack.callback(server.shutdown)

@@ -7,13 +7,13 @@ from enum import StrEnum
 from statistics import median, stdev
 
 from nearload.lab.bench import programs
-from nearload.lab.bench.forward.contenders import CONCURRENCY, Arena, Contender
+from nearload.lab.bench.forward.contenders import CONCURRENCY, Contender, ForwardTestbed
 from nearload.lab.bench.forward.h2load import run_h2load
-from nearload.lab.bench.forward.wrk import Run, run_wrk
+from nearload.lab.bench.forward.load_tools import ToolRun, run_wrk
 from nearload.lab.rig.ports import HOST
 
-RIVALS: dict[str, programs.Proxy] = {"HAProxy": "haproxy", "nginx": "nginx", "Envoy": "envoy"}
-FEW, MANY = 64, 1000  # connections
+OTHER_PROXIES: dict[str, programs.Proxy] = {"HAProxy": "haproxy", "nginx": "nginx", "Envoy": "envoy"}
+FEW_CONNECTIONS, MANY_CONNECTIONS = 64, 1000  # connections
 STREAMS_EACH = 8  # of an HTTP/2 connection, so that eight of them hold as many requests as FEW
 SERVICES = 50
 PAUSE_MS = 2  # between the requests of the one connection at light load
@@ -22,20 +22,20 @@ MIN_ROUNDS_FOR_MARGIN = 5
 Progress = Callable[[str], None]
 
 
-class Way(StrEnum):
+class ForwardingPath(StrEnum):
     LOCAL = "local"
     RELAYED = "relayed"
 
 
-class Reply(StrEnum):
+class ResponseSize(StrEnum):
     SMALL = "small"
     LARGE = "large"
 
 
 @dataclass
-class Result:
+class ContenderRuns:
     name: str
-    runs: list[Run] = field(default_factory=list)
+    runs: list[ToolRun] = field(default_factory=list)
     cpu_s: float = 0.0
 
     @property
@@ -47,97 +47,105 @@ class Result:
         """Processor time for each request, of all its processes."""
         return 1e6 * self.cpu_s / max(1, sum(run.requests for run in self.runs))
 
-    def ratio_to(self, other: "Result") -> float:
+    def ratio_to(self, other: "ContenderRuns") -> float:
         return median(self._ratios(other))
 
-    def margin_to(self, other: "Result") -> float | None:
+    def margin_to(self, other: "ContenderRuns") -> float | None:
         """How far `ratio_to` may be off by chance. None after too few rounds to tell."""
         ratios = self._ratios(other)
         return MEDIAN_MARGIN * stdev(ratios) / math.sqrt(len(ratios)) if len(ratios) >= MIN_ROUNDS_FOR_MARGIN else None
 
-    def _ratios(self, other: "Result") -> list[float]:
+    def _ratios(self, other: "ContenderRuns") -> list[float]:
         """Taken round by round, so that a machine whose speed drifts affects both alike."""
         return [own.rate / max(its.rate, 1) for own, its in zip(self.runs, other.runs, strict=True)]
 
 
 @dataclass(frozen=True)
-class Scene:
+class RateTable:
     title: str
-    results: list[Result]
+    results: list[ContenderRuns]
     """The first is the one that the others are compared with."""
 
 
 @dataclass(frozen=True)
-class Bench:
+class RateBenchmark:
     rounds: int
     seconds: int
     progress: Progress
 
     def rates(
-        self, ways: Sequence[Way], replies: Sequence[Reply], connections: Sequence[int], revision: str | None = None
-    ) -> Iterator[Scene]:
+        self,
+        ways: Sequence[ForwardingPath],
+        replies: Sequence[ResponseSize],
+        connections: Sequence[int],
+        revision: str | None = None,
+    ) -> Iterator[RateTable]:
         """`revision` is an earlier commit, which runs as one more contender."""
         for way in ways:
-            relayed = way is Way.RELAYED
-            with Arena() as arena:
-                ours = [arena.nearload("nearload", relayed)]
-                earlier = [arena.nearload(f"nearload at {revision}", relayed, revision=revision)] if revision else []
+            relayed = way is ForwardingPath.RELAYED
+            with ForwardTestbed() as testbed:
+                ours = [testbed.nearload("nearload", relayed)]
+                earlier = [testbed.nearload(f"nearload at {revision}", relayed, revision=revision)] if revision else []
                 if relayed:
-                    ours.append(arena.nearload("nearload, mutual TLS", relayed, tls=True))
+                    ours.append(testbed.nearload("nearload, mutual TLS", relayed, tls=True))
                 for reply in replies:
-                    contenders = [*_rivals(arena, relayed, large=reply is Reply.LARGE), *earlier, *ours]
+                    contenders = [*_other_proxies(testbed, relayed, large=reply is ResponseSize.LARGE), *earlier, *ours]
                     for count in connections:
                         title = f"{reply}, {way}, {count:,} connections"
-                        scene = self._alternate(arena, title, contenders, f"/{reply}", count)
+                        scene = self._alternate(testbed, title, contenders, f"/{reply}", count)
                         yield scene
                         if earlier:
-                            yield Scene("the same runs", scene.results[contenders.index(earlier[0]) :][:2])
+                            yield RateTable("the same runs", scene.results[contenders.index(earlier[0]) :][:2])
 
-    def http2(self) -> Iterator[Scene]:
+    def http2(self) -> Iterator[RateTable]:
         """The proxies speak HTTP/1.1 to the backend. The bare server has none."""
-        with Arena() as arena:
-            contenders = [arena.bare_h2("bare h2 server"), *_rivals(arena, http2=True), arena.nearload("nearload")]
-            connections = FEW // STREAMS_EACH
-            title = f"HTTP/2, {connections} connections of {STREAMS_EACH} streams"
-            yield self._alternate(arena, title, contenders, connections=connections, streams=STREAMS_EACH)
-
-    def routing(self) -> Iterator[Scene]:
-        with Arena() as arena:
-            modes = ("fractions", "adaptive")
-            alone = [arena.nearload(mode, config={"routing": mode}) for mode in modes]
-            yield self._alternate(arena, "routing, one site", alone)
-            yield self._alternate(arena, "routing, 100 sites", [arena.crowded(mode, mode) for mode in modes])
-            yield self._alternate(arena, "matching services", [alone[0], _among_services(arena)])
-
-    def steered(self, connections: Sequence[int]) -> Iterator[Scene]:
-        with Arena() as arena:
+        with ForwardTestbed() as testbed:
             contenders = [
-                arena.other("HAProxy", "haproxy"),
-                arena.other("HAProxy, naming the client", "haproxy", fields=True),
-                arena.steered("steered HAProxy"),
+                testbed.bare_h2("bare h2 server"),
+                *_other_proxies(testbed, http2=True),
+                testbed.nearload("nearload"),
+            ]
+            connections = FEW_CONNECTIONS // STREAMS_EACH
+            title = f"HTTP/2, {connections} connections of {STREAMS_EACH} streams"
+            yield self._alternate(testbed, title, contenders, connections=connections, streams=STREAMS_EACH)
+
+    def routing(self) -> Iterator[RateTable]:
+        with ForwardTestbed() as testbed:
+            modes = ("fractions", "adaptive")
+            alone = [testbed.nearload(mode, config={"routing": mode}) for mode in modes]
+            yield self._alternate(testbed, "routing, one site", alone)
+            yield self._alternate(testbed, "routing, 100 sites", [testbed.many_sites(mode, mode) for mode in modes])
+            yield self._alternate(testbed, "matching services", [alone[0], _among_services(testbed)])
+
+    def steered(self, connections: Sequence[int]) -> Iterator[RateTable]:
+        with ForwardTestbed() as testbed:
+            contenders = [
+                testbed.other("HAProxy", "haproxy"),
+                testbed.other("HAProxy, naming the client", "haproxy", fields=True),
+                testbed.steered("steered HAProxy"),
             ]
             for count in connections:
-                scene = self._alternate(arena, f"steering, {count:,} connections", contenders, connections=count)
+                scene = self._alternate(testbed, f"steering, {count:,} connections", contenders, connections=count)
                 yield scene
-                yield Scene("the same runs, for equal work", scene.results[1:])
+                yield RateTable("the same runs, for equal work", scene.results[1:])
 
-    def latency(self) -> Scene:
-        with Arena() as arena:
-            contenders = [arena.direct, *_rivals(arena), arena.nearload("nearload")]
-            return self._alternate(arena, "light load", contenders, connections=1, pause_ms=PAUSE_MS)
+    def latency(self) -> RateTable:
+        with ForwardTestbed() as testbed:
+            contenders = [testbed.direct, *_other_proxies(testbed), testbed.nearload("nearload")]
+            return self._alternate(testbed, "light load", contenders, connections=1, pause_ms=PAUSE_MS)
 
     def _alternate(
         self,
-        arena: Arena,
+        testbed: ForwardTestbed,
         title: str,
         contenders: Sequence[Contender],
         path: str = "/small",
-        connections: int = FEW,
+        connections: int = FEW_CONNECTIONS,
         pause_ms: int = 0,
         streams: int = 0,
-    ) -> Scene:
+    ) -> RateTable:
         """With `streams` for each connection the load is HTTP/2."""
-        entries = [(contender, Result(contender.name)) for contender in contenders]
+        entries = [(contender, ContenderRuns(contender.name)) for contender in contenders]
         for contender in contenders:
             contender.pause()
         for number in range(self.rounds):
@@ -149,24 +157,26 @@ class Bench:
                 url = contender.url + path
                 contender.resume()
                 result.runs.append(
-                    run_h2load(url, connections, streams, self.seconds, arena.folder, arena.load_cpus)
+                    run_h2load(url, connections, streams, self.seconds, testbed.folder, testbed.load_cpus)
                     if streams
-                    else run_wrk(url, connections, self.seconds, arena.folder, arena.load_cpus, pause_ms)
+                    else run_wrk(url, connections, self.seconds, testbed.folder, testbed.load_cpus, pause_ms)
                 )
                 result.cpu_s += contender.cpu_s() - before_s
                 contender.settle()
                 contender.pause()
-        return Scene(title, [result for _, result in entries])
+        return RateTable(title, [result for _, result in entries])
 
 
-def _among_services(arena: Arena) -> Contender:
+def _among_services(testbed: ForwardTestbed) -> Contender:
     """The dearest case: all have the one host, so that the path must decide, and the last prefix is the request's."""
-    backend = {"urls": [arena.direct.url], "concurrency": CONCURRENCY}
+    backend = {"urls": [testbed.direct.url], "concurrency": CONCURRENCY}
     prefixes = [*(f"/small-{number}/" for number in range(SERVICES - 1)), "/small"]
     services = {f"s{n}": {"hosts": [HOST], "prefix": prefix, "backend": backend} for n, prefix in enumerate(prefixes)}
-    return arena.nearload(f"{SERVICES} services", config={"services": services})
+    return testbed.nearload(f"{SERVICES} services", config={"services": services})
 
 
-def _rivals(arena: Arena, relayed: bool = False, large: bool = False, http2: bool = False) -> list[Contender]:
-    found = {name: proxy for name, proxy in RIVALS.items() if programs.find(proxy)}
-    return [arena.other(name, proxy, relayed, large, http2=http2) for name, proxy in found.items()]
+def _other_proxies(
+    testbed: ForwardTestbed, relayed: bool = False, large: bool = False, http2: bool = False
+) -> list[Contender]:
+    found = {name: proxy for name, proxy in OTHER_PROXIES.items() if programs.find(proxy)}
+    return [testbed.other(name, proxy, relayed, large, http2=http2) for name, proxy in found.items()]

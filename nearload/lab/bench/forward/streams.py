@@ -8,9 +8,9 @@ from contextlib import ExitStack, contextmanager
 from h2 import events
 from h2.connection import H2Connection
 
-from nearload.lab.bench.forward.contenders import Arena
+from nearload.lab.bench.forward.contenders import ForwardTestbed
 from nearload.lab.bench.forward.h2load import run_h2load
-from nearload.lab.bench.forward.memory import STEP_S, TIMEOUT_S, Reading, read_memory
+from nearload.lab.bench.forward.memory import STEP_S, TIMEOUT_S, MemoryUsage, read_memory
 from nearload.lab.rig.cluster import RunningSite, SiteSpec
 from node.config.fields import HostPort
 
@@ -19,7 +19,7 @@ FEW_CONNECTIONS = 10
 READ_BYTES = 1 << 16
 
 
-def measure_streams(progress: Callable[[str], None]) -> Iterator[Reading]:
+def measure_streams(progress: Callable[[str], None]) -> Iterator[MemoryUsage]:
     """Each reading is of a new daemon, since a process seldom gives memory back."""
     for what, path, connections in (
         ("small replies", "/small", FEW_CONNECTIONS),
@@ -27,10 +27,10 @@ def measure_streams(progress: Callable[[str], None]) -> Iterator[Reading]:
         ("1 MiB replies", "/large", FEW_CONNECTIONS),
     ):
         progress(f"streams: {what}")
-        with Arena() as arena:
-            site = arena.cluster(SiteSpec("server", urls=[arena.direct.url]))["server"]
+        with ForwardTestbed() as testbed:
+            site = testbed.cluster(SiteSpec("server", urls=[testbed.direct.url]))["server"]
             each = STREAMS // connections
-            run = run_h2load(site.url + path, connections, each, 2 * STEP_S, arena.folder, arena.load_cpus)
+            run = run_h2load(site.url + path, connections, each, 2 * STEP_S, testbed.folder, testbed.load_cpus)
             if run.errors or not run.requests:
                 raise RuntimeError(f"{run.errors} of {run.requests} requests for {path} failed")
             yield read_memory(site, f"{STREAMS:,} streams on {connections:,} connections, {what}")
@@ -40,10 +40,10 @@ def measure_streams(progress: Callable[[str], None]) -> Iterator[Reading]:
         ("not read, HTTP/1 backend", "/large", "http1"),
     ):
         progress(f"streams: {what}")
-        with Arena() as arena:
-            backend = arena.bare_h2("backend") if protocol == "http2" else arena.direct
+        with ForwardTestbed() as testbed:
+            backend = testbed.bare_h2("backend") if protocol == "http2" else testbed.direct
             spec = SiteSpec("server", urls=[backend.url], config={"backend": {"protocol": protocol}})
-            site = arena.cluster(spec)["server"]
+            site = testbed.cluster(spec)["server"]
             with _held_streams(site, path):
                 time.sleep(STEP_S)
                 yield read_memory(site, f"{STREAMS:,} streams, {what}")

@@ -16,7 +16,7 @@ from coordinator.routing.outliers import OutlierDetector, PairedProbe
 from coordinator.routing.plan import Plan, Target
 from coordinator.routing.router import Mode, RelayedRequest, Router
 from nearload.lab.bench.latency.clock import Clock
-from nearload.lab.bench.latency.engine import QUEUE_MS, Balancer, Job, Server
+from nearload.lab.bench.latency.engine import QUEUE_TIMEOUT_MS, Balancer, SimulatedRequest, SiteModel
 from nearload.lab.bench.latency.scenes import Scene
 from node.config import Config
 from node.control.local import local_state
@@ -30,26 +30,26 @@ UNHURRIED_WORK_MS = 200.0
 _CONFIG = Config.model_validate({"name": "any", "backend": {"urls": ["http://127.0.0.1"]}})
 
 
-class Daemon:
-    def __init__(self, number: int, cluster: "Daemons", rng: random.Random) -> None:
+class DaemonModel:
+    def __init__(self, number: int, cluster: "NearloadBalancer", rng: random.Random) -> None:
         self.number, self.name = number, str(number)
         self.outliers: OutlierDetector[str] = OutlierDetector(rng, self._reconsider)
         self._cluster, self._clock, self._server = cluster, cluster.clock, cluster.servers[number]
-        self._rtt_ms = cluster.scene.world.rtt_ms[number]
+        self._rtt_ms = cluster.scene.topology.rtt_ms[number]
         self._pace = max(1.0, cluster.scene.work_ms / UNHURRIED_WORK_MS)
         self._meter = Meter(self._server.machine.workers if cluster.told else None)
         self.estimate = self._meter.estimate
         self._coordinator = Coordinator(self.name, 0, local_state(_CONFIG, self.estimate, 1, "serving", None), rng, 0)
         self._view = self._coordinator.view
         self._targets: dict[str, Target] = {}
-        self._open: dict[Job, tuple[PairedProbe[str] | None, RelayedRequest | None]] = {}
+        self._open: dict[SimulatedRequest, tuple[PairedProbe[str] | None, RelayedRequest | None]] = {}
         self._readings = self._arrivals = self._rejected = self.demand = self.pinned = 0
         self._report, self._reported_ms = self._coordinator.report(), 0.0
         self.plan = self._make_plan()
         self._router = Router(cluster.mode, self.plan, rng)
         self._clock.after(rng.uniform(0, METER_INTERVAL_MS * METERS_PER_REPORT), self._measure)
 
-    def pick(self, job: Job) -> int:
+    def pick(self, request: SimulatedRequest) -> int:
         now_ms, in_flight, outliers = self._clock.now_ms, self._server.in_flight, self.outliers
         self._arrivals += 1
         self.demand += 1
@@ -57,17 +57,17 @@ class Daemon:
         site = self._router.pick_for(probe, now_ms, in_flight, 1.0, (), outliers.ejected) if probe else None
         if site is None:
             probe, site = None, self._router.pick(now_ms, in_flight, 1.0, outliers.ejected) or self.name
-        self._open[job] = probe, None if site == self.name else self._router.depart(site, now_ms, in_flight)
+        self._open[request] = probe, None if site == self.name else self._router.depart(site, now_ms, in_flight)
         return int(site)
 
-    def answered(self, job: Job) -> None:
-        (probe, trip), site, now_ms = self._open.pop(job), str(job.site), self._clock.now_ms
+    def on_response(self, request: SimulatedRequest) -> None:
+        (probe, trip), site, now_ms = self._open.pop(request), str(request.site), self._clock.now_ms
         if trip:
-            self._router.hear(trip, now_ms, job.in_flight)
-            self._router.arrive(trip, now_ms, not job.failed)
-        if not job.shed:
-            self._rejected += job.failed
-            self.outliers.record(site, job.failed, probe, now_ms)
+            self._router.hear(trip, now_ms, request.in_flight)
+            self._router.arrive(trip, now_ms, not request.failed)
+        if not request.shed:
+            self._rejected += request.failed
+            self.outliers.record(site, request.failed, probe, now_ms)
 
     def _reconsider(self, name: str) -> None:
         if peer := self._view.peers.get(name):
@@ -85,7 +85,7 @@ class Daemon:
             in_service=server.log.level,
             queued=len(server.queue),
         )
-        self.estimate = self._meter.update(counters, clock.now_ms, QUEUE_MS)
+        self.estimate = self._meter.update(counters, clock.now_ms, QUEUE_TIMEOUT_MS)
         server.limit = self.estimate.limit
         server.dispatch()
         self.outliers.sweep(clock.now_ms)
@@ -145,19 +145,19 @@ class Daemon:
         return Plan(self.name, dict(view.row.shares), targets, view.local.demand, self.estimate.burstiness)
 
 
-class Daemons(Balancer):
-    kind = Daemon
+class NearloadBalancer(Balancer):
+    kind = DaemonModel
 
     def __init__(self, mode: Mode, seed: int, told: bool = False) -> None:
         """With `told`, each site has its true workers as `backend.concurrency`."""
         self.mode, self.told, self._rng = mode, told, random.Random(seed)
 
-    def start(self, scene: Scene, clock: Clock, servers: Sequence[Server]) -> None:
+    def start(self, scene: Scene, clock: Clock, servers: Sequence[SiteModel]) -> None:
         super().start(scene, clock, servers)
         self.daemons = [self.kind(number, self, self._rng) for number in range(len(servers))]
 
-    def pick(self, job: Job) -> int:
-        return self.daemons[job.origin].pick(job)
+    def pick(self, request: SimulatedRequest) -> int:
+        return self.daemons[request.origin].pick(request)
 
-    def answered(self, job: Job) -> None:
-        self.daemons[job.origin].answered(job)
+    def on_response(self, request: SimulatedRequest) -> None:
+        self.daemons[request.origin].on_response(request)

@@ -10,7 +10,7 @@ from nearload.inputs.moments import read_moments
 from nearload.inputs.reading import Reading
 from nearload.inputs.records import Records
 from nearload.inputs.table import MS_PER_UNIT, fault, looks_numeric
-from nearload.lab.bench.latency.scenes import Trace, World
+from nearload.lab.bench.latency.scenes import Topology, Trace
 from nearload.lab.places.geography import choose_sites
 from node.errors import UserError
 
@@ -25,7 +25,9 @@ _TRACE_WORDS = {
 _EXPECTED = "time,size"
 
 
-def read_world(path: Path | None, reading: Reading, chosen: Sequence[str], workers: Sequence[int], most: int) -> World:
+def read_topology(
+    path: Path | None, reading: Reading, chosen: Sequence[str], workers: Sequence[int], most: int
+) -> Topology:
     """`workers` repeats to cover the sites."""
     names, rtt_ms = choose_sites(path, reading, chosen, most)
     if len(workers) > len(names) or not all(1 <= count <= MAX_WORKERS for count in workers):
@@ -35,7 +37,7 @@ def read_world(path: Path | None, reading: Reading, chosen: Sequence[str], worke
     if (longest := max(map(max, rtt_ms))) > MAX_RTT_MS:
         advice = "the other balancers know no forbidden pairs" if math.isinf(longest) else "check --unit"
         raise UserError(f"{path}: a round trip of {longest:g} ms is above the limit of {MAX_RTT_MS} ms; {advice}")
-    return World(names, [workers[site % len(workers)] for site in range(len(names))], rtt_ms)
+    return Topology(names, [workers[site % len(workers)] for site in range(len(names))], rtt_ms)
 
 
 def read_trace(path: Path, reading: Reading | None = None) -> Trace:

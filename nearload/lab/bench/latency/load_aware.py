@@ -6,8 +6,8 @@ import random
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from nearload.lab.bench.latency.engine import Balancer, Job
-from nearload.lab.bench.latency.scenes import Request, Scene
+from nearload.lab.bench.latency.engine import Balancer, SimulatedRequest
+from nearload.lab.bench.latency.scenes import Scene, SceneRequest
 from nearload.lab.bench.latency.simulation import run
 from nearload.lab.traffic.workers import LoadAverage
 
@@ -34,7 +34,7 @@ CHOICES: dict[str, Sequence[Any]] = {
 
 class LoadAware(Balancer):
     def __init__(self, scene: Scene, tuning: Tuning) -> None:
-        self._tuning, self._workers, self._rng = tuning, scene.world.workers, random.Random(0)
+        self._tuning, self._workers, self._rng = tuning, scene.topology.workers, random.Random(0)
         self._sites = range(len(self._workers))
         self._loads = [LoadAverage() for _ in self._sites]
         self._reports: list[dict[int, tuple[float, float]]] = [{} for _ in self._sites]
@@ -42,13 +42,13 @@ class LoadAware(Balancer):
         self._smoothed: list[dict[int, float]] = [{} for _ in self._sites]
         self._weights: list[list[float]] = []
 
-    def pick(self, job: Job) -> int:
+    def pick(self, request: SimulatedRequest) -> int:
         if not self._weights:
             self._update()
-        return self._rng.choices(self._sites, self._weights[job.origin])[0]
+        return self._rng.choices(self._sites, self._weights[request.origin])[0]
 
-    def answered(self, job: Job) -> None:
-        self._reports[job.origin][job.site] = self._loads[job.site].crowding, self.clock.now_ms
+    def on_response(self, request: SimulatedRequest) -> None:
+        self._reports[request.origin][request.site] = self._loads[request.site].crowding, self.clock.now_ms
 
     def _update(self, _: object = None) -> None:
         for load, server, workers in zip(self._loads, self.servers, self._workers, strict=True):
@@ -57,23 +57,23 @@ class LoadAware(Balancer):
         self.clock.after(UPDATE_MS, self._update)
 
     def _weights_at(self, home: int) -> list[float]:
-        tuning, workers, use = self._tuning, self._workers, self._smoothed[home]
+        tuning, workers, utilisation = self._tuning, self._workers, self._smoothed[home]
         weights, kept = list(map(float, workers)), math.exp(-UPDATE_MS / tuning.smoothing_ms)
         for site, (reported, at_ms) in self._reports[home].items():
             if self.clock.now_ms - at_ms <= tuning.expiry_ms:
-                use[site] = kept * use.get(site, reported) + (1 - kept) * reported
-                weights[site] *= max(0.0, 1 - use[site])
+                utilisation[site] = kept * utilisation.get(site, reported) + (1 - kept) * reported
+                weights[site] *= max(0.0, 1 - utilisation[site])
         if not (total := sum(weights)):
             return list(workers)
         abroad = sum(workers) - workers[home]
-        use_abroad = sum(use[site] * workers[site] for site in use if site != home) / abroad
-        if use.get(home, 0.0) <= use_abroad + tuning.threshold:
+        use_abroad = sum(utilisation[site] * workers[site] for site in utilisation if site != home) / abroad
+        if utilisation.get(home, 0.0) <= use_abroad + tuning.threshold:
             weights = [total * (site == home) for site in self._sites]
         lack = max(0.0, weights[home] - (1 - tuning.probes) * total)
         return [weights[site] + lack * (-1 if site == home else workers[site] / abroad) for site in self._sites]
 
 
-def best_tuning(scene: Scene, requests: Sequence[Request]) -> Tuning:
+def best_tuning(scene: Scene, requests: Sequence[SceneRequest]) -> Tuning:
     """Tries one setting at a time, twice over. The whole grid would take longer than the run."""
 
     @functools.cache

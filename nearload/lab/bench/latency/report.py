@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rich.console import Console
 
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, FRACTIONS, OURS, STEERED, Comparison, Outcome
+from nearload.lab.bench.latency.results import ADAPTIVE, FRACTIONS, NEARLOAD_MODES, STEERED, Comparison, LatencyResult
 from nearload.lab.bench.latency.scenes import LOADED, STEP
 from nearload.reports.terminal import figure, table
 from nearload.results import new_figure, save_figure, write_csv
@@ -26,7 +26,7 @@ def print_summary(comparisons: Sequence[Comparison]) -> None:
     """One row for each scene."""
     console, balancers = _console(), list(comparisons[0].runs)
     headers = [name.replace(" ", "\n") for name in balancers]
-    modes = [name for name in OURS if name in balancers]
+    modes = [name for name in NEARLOAD_MODES if name in balancers]
     extra = [*(f"{name}\nmean ratio" for name in modes[:-1]), *(f"{name}\nerrors" for name in ("best other", *modes))]
     rows = table("scene", "best other", *headers, "mean\nratio", "p99\nratio", "avoidable\nratio", *extra, labels=2)
     for each in comparisons:
@@ -45,7 +45,7 @@ def print_summary(comparisons: Sequence[Comparison]) -> None:
                 f"Avoidable delay, {distribution} work, geometric mean of {len(loaded)} loaded scenes: {ratio:.2f}"
             )
     for each in comparisons:
-        for name in OURS:
+        for name in NEARLOAD_MODES:
             if each.scene == STEP and name in each.runs:
                 ratio = each.mean(name, "after_step")
                 console.print(
@@ -68,8 +68,8 @@ def print_details(comparison: Comparison) -> None:
     _console().print(f"\n{comparison.title}: {requests:,.0f} requests a run, ± the standard deviation over seeds", rows)
 
 
-def save_csv(outcomes: Sequence[Outcome], path: Path) -> None:
-    write_csv(path, Outcome._fields, outcomes)
+def save_csv(results: Sequence[LatencyResult], path: Path) -> None:
+    write_csv(path, LatencyResult._fields, results)
 
 
 def save_plot(comparisons: Sequence[Comparison], path: Path) -> None:

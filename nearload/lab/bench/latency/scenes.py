@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nearload.lab.traffic.arrivals import Pattern, draw_arrivals
-from nearload.lab.traffic.work import BATCH_SLOWDOWN, QUICK_FACTOR, BackendKind, Distribution, draw_work_ms
+from nearload.lab.traffic.workload import BATCH_SLOWDOWN, QUICK_FACTOR, BackendKind, Distribution, draw_work_ms
 
 LOADED = ("one-hot", "hot-region", "tight")
 STEADY = ("calm", *LOADED)
 STEP, TRACE, NEW_MIX, BROKEN_SITE, BAD_PATH = "step", "trace", "new-mix", "broken-site", "bad-path"
 CONVERSATIONS = ("conversations", "light-conversations")
-NAMES = (*STEADY, "flash-crowd", "sun", "slowdown", NEW_MIX, BROKEN_SITE, BAD_PATH, *CONVERSATIONS, STEP, TRACE)
+SCENE_NAMES = (*STEADY, "flash-crowd", "sun", "slowdown", NEW_MIX, BROKEN_SITE, BAD_PATH, *CONVERSATIONS, STEP, TRACE)
 SUN_STEPS = 24
-MOST_USE = 0.9
+MAX_UTILISATION = 0.9
 BAD_PATH_SHARE = 0.2
 TURNS = 8  # of a conversation, on average
 PAUSE_WORKS = 10  # between two turns, in mean works
@@ -25,7 +25,7 @@ DATABASE_SHARE = 0.5  # of all the sites' workers
 
 
 @dataclass(frozen=True)
-class World:
+class Topology:
     names: Sequence[str]
     workers: Sequence[int]
     rtt_ms: Sequence[Sequence[float]]
@@ -34,7 +34,7 @@ class World:
         return sorted(range(len(self.names)), key=lambda site: (site != origin, self.rtt_ms[origin][site]))
 
 
-class Request(NamedTuple):
+class SceneRequest(NamedTuple):
     at_ms: float
     origin: int
     work_ms: float
@@ -44,9 +44,9 @@ class Request(NamedTuple):
     """Its conversation."""
 
 
-class Phase(NamedTuple):
+class ScenePhase(NamedTuple):
     from_ms: float
-    use: Sequence[float]
+    utilisation: Sequence[float]
     """Each site's own demand, as a share of its capacity at full speed."""
     slowdown: Sequence[float]
     broken: Sequence[int] = ()
@@ -67,21 +67,21 @@ class Scene:
     """It starts cold. Requests that arrive before `warm_up_ms` are served, but not counted."""
 
     name: str
-    world: World
+    topology: Topology
     work_ms: float
     distribution: str
     warm_up_ms: float
     end_ms: float
-    phases: Sequence[Phase]
+    phases: Sequence[ScenePhase]
     trace: Trace | None = None
     backend: str = BackendKind.POOL
     pattern: str = Pattern.POISSON
 
     @property
     def database_workers(self) -> int:
-        return math.ceil(DATABASE_SHARE * sum(self.world.workers))
+        return math.ceil(DATABASE_SHARE * sum(self.topology.workers))
 
-    def requests(self, seed: int) -> list[Request]:
+    def requests(self, seed: int) -> list[SceneRequest]:
         rng = random.Random(seed)
         if self.trace:
             return sorted(self._replayed(self.trace, rng))
@@ -94,10 +94,10 @@ class Scene:
                     if origin in phase.quick:
                         work_ms = QUICK_FACTOR * self.work_ms * rng.uniform(0.5, 1.5)
                     fails = self.name == BAD_PATH and rng.random() < BAD_PATH_SHARE
-                    requests.append(Request(at_ms, origin, work_ms, fails))
+                    requests.append(SceneRequest(at_ms, origin, work_ms, fails))
         return self._in_conversations(sorted(requests), rng) if self.name in CONVERSATIONS else sorted(requests)
 
-    def _in_conversations(self, requests: list[Request], rng: random.Random) -> list[Request]:
+    def _in_conversations(self, requests: list[SceneRequest], rng: random.Random) -> list[SceneRequest]:
         """Each is a turn of one of its site's open conversations. Some at the first site all share one prompt."""
         new_keys = itertools.count(1)
         sizes = (math.ceil(PAUSE_WORKS * rate * self.work_ms) for rate in self.rates(self.phases[0]))
@@ -113,19 +113,21 @@ class Scene:
 
     def capacities(self) -> list[float]:
         """Requests per ms at full speed. Where there is no limit, the workers only set the demand."""
-        return [speed / self.work_ms for speed in _speeds(self.world, self.backend)]
+        return [speed / self.work_ms for speed in _speeds(self.topology, self.backend)]
 
-    def rates(self, phase: Phase) -> list[float]:
-        return [use * capacity for use, capacity in zip(phase.use, self.capacities(), strict=True)]
+    def rates(self, phase: ScenePhase) -> list[float]:
+        return [
+            utilisation * capacity for utilisation, capacity in zip(phase.utilisation, self.capacities(), strict=True)
+        ]
 
-    def _replayed(self, trace: Trace, rng: random.Random) -> list[Request]:
+    def _replayed(self, trace: Trace, rng: random.Random) -> list[SceneRequest]:
         """Each site plays the trace in a loop from a point of its own, at the speed that gives it its mean demand."""
         count, requests = len(trace.times), []
         mean_gap = trace.times[-1] / (count - 1)
         for origin, rate in enumerate(self.rates(self.phases[0])):
             row, at_ms = rng.randrange(count), 0.0
             while rate and at_ms < self.end_ms:
-                requests.append(Request(at_ms, origin, trace.sizes[row] * self.work_ms))
+                requests.append(SceneRequest(at_ms, origin, trace.sizes[row] * self.work_ms))
                 gap = trace.times[row + 1] - trace.times[row] if row + 1 < count else mean_gap
                 row, at_ms = (row + 1) % count, at_ms + gap / (mean_gap * rate)
         return requests
@@ -133,7 +135,7 @@ class Scene:
 
 def make_scene(
     name: str,
-    world: World,
+    topology: Topology,
     work_ms: float,
     distribution: str,
     warm_up_ms: float,
@@ -142,16 +144,18 @@ def make_scene(
     backend: str = BackendKind.POOL,
     pattern: str = Pattern.POISSON,
 ) -> Scene:
-    sites = len(world.names)
+    sites = len(topology.names)
     full_speed = [1.0] * sites
-    most_use = MOST_USE * (DATABASE_SHARE if backend == BackendKind.DATABASE else 1.0)
+    max_utilisation = MAX_UTILISATION * (DATABASE_SHARE if backend == BackendKind.DATABASE else 1.0)
 
-    def at(share: float, use: Sequence[float], slowdown: Sequence[float] = full_speed) -> Phase:
+    def at(share: float, utilisation: Sequence[float], slowdown: Sequence[float] = full_speed) -> ScenePhase:
         from_ms = warm_up_ms + share * measured_ms if share else 0.0
-        return Phase(from_ms, _bearable(use, _speeds(world, backend), slowdown, most_use), slowdown)
+        return ScenePhase(
+            from_ms, _bearable(utilisation, _speeds(topology, backend), slowdown, max_utilisation), slowdown
+        )
 
-    def first_at(use: float, others: float) -> list[float]:
-        return [use] + [others] * (sites - 1)
+    def first_at(utilisation: float, others: float) -> list[float]:
+        return [utilisation] + [others] * (sites - 1)
 
     match name:
         case "calm" | "bad-path":
@@ -173,18 +177,25 @@ def make_scene(
         case "slowdown":
             phases = [at(0, first_at(0.6, 0.6)), at(0.25, first_at(0.6, 0.6), first_at(3.0, 1.0))]
         case "new-mix":
-            distribution, use = Distribution.MIXED, first_at(0.6, 0.6)
-            phases = [at(0, use)._replace(quick=range(sites)), at(0.25, use)._replace(quick=range(1, sites))]
+            distribution, utilisation = Distribution.MIXED, first_at(0.6, 0.6)
+            phases = [
+                at(0, utilisation)._replace(quick=range(sites)),
+                at(0.25, utilisation)._replace(quick=range(1, sites)),
+            ]
         case "broken-site":
-            use = first_at(1.5, 0.35)
-            phases = [at(0, use), at(0.25, use)._replace(broken=world.by_distance(0)[1:2]), at(0.6, use)]
+            utilisation = first_at(1.5, 0.35)
+            phases = [
+                at(0, utilisation),
+                at(0.25, utilisation)._replace(broken=topology.by_distance(0)[1:2]),
+                at(0.6, utilisation),
+            ]
         case _:
             raise ValueError(f"no scene is called {name!r}")
     if name == TRACE:
         distribution, pattern = TRACE, Pattern.POISSON
     return Scene(
         name,
-        world,
+        topology,
         work_ms,
         str(distribution),
         warm_up_ms,
@@ -196,10 +207,10 @@ def make_scene(
     )
 
 
-def _speeds(world: World, backend: str) -> list[float]:
+def _speeds(topology: Topology, backend: str) -> list[float]:
     """The ms of work that each site does in one ms."""
     slowdown = BATCH_SLOWDOWN if backend == BackendKind.BATCHING else 0.0
-    return [workers / (1 + slowdown * (workers - 1)) for workers in world.workers]
+    return [workers / (1 + slowdown * (workers - 1)) for workers in topology.workers]
 
 
 def _stretched(pattern: Sequence[float], sites: int) -> list[float]:
@@ -211,8 +222,10 @@ def _daylight(day: float, sites: int) -> list[float]:
     return [0.3 + 1.1 * ((1 + math.cos(2 * math.pi * (day - site / sites))) / 2) ** 3 for site in range(sites)]
 
 
-def _bearable(use: Sequence[float], speeds: Sequence[float], slowdown: Sequence[float], most: float) -> list[float]:
+def _bearable(
+    utilisation: Sequence[float], speeds: Sequence[float], slowdown: Sequence[float], most: float
+) -> list[float]:
     """With other sites and workers a pattern may exceed the whole cluster, where no routing has a steady latency."""
-    demand = sum(share * speed for share, speed in zip(use, speeds, strict=True))
+    demand = sum(share * speed for share, speed in zip(utilisation, speeds, strict=True))
     capacity = sum(speed / factor for speed, factor in zip(speeds, slowdown, strict=True))
-    return [share * min(1.0, most * capacity / demand) for share in use]
+    return [share * min(1.0, most * capacity / demand) for share in utilisation]

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 
 from nearload.lab.bench.latency.clock import Clock
-from nearload.lab.traffic.work import BackendKind, progress_rate
+from nearload.lab.traffic.workload import BackendKind, progress_rate
 
 Done = Callable[[None], None]
 

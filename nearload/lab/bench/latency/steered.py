@@ -8,8 +8,8 @@ from coordinator.routing.caps import CapSetter
 from coordinator.routing.forced_picks import ForcedPicks
 from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.round_robin import RoundRobin
-from nearload.lab.bench.latency.daemons import Daemon, Daemons
-from nearload.lab.bench.latency.engine import Job
+from nearload.lab.bench.latency.daemons import DaemonModel, NearloadBalancer
+from nearload.lab.bench.latency.engine import SimulatedRequest
 from node.dataplane.haproxy.levels import SampledService, Stay
 from node.dataplane.haproxy.plane import POLL_INTERVAL_S
 
@@ -32,8 +32,8 @@ class _SampledLog(ServiceLog):
         return self._sampled.totals
 
 
-class _Steered(Daemon):
-    def __init__(self, number: int, cluster: Daemons, rng: random.Random) -> None:
+class _SteeringDaemon(DaemonModel):
+    def __init__(self, number: int, cluster: NearloadBalancer, rng: random.Random) -> None:
         cluster.servers[number].log = _SampledLog(cluster.clock.now_ms)
         super().__init__(number, cluster, rng)
         self._router = self._setter = CapSetter(cluster.mode, self.plan, rng)
@@ -41,10 +41,10 @@ class _Steered(Daemon):
         self._counts: Counter[str] = Counter()
         self._sent: Counter[str] = Counter()
         self._unused: deque[tuple[int, str]] = deque()
-        self._marks: dict[Job, tuple[int | None, bool]] = {}
+        self._marks: dict[SimulatedRequest, tuple[int | None, bool]] = {}
         self._poll(None)
 
-    def pick(self, job: Job) -> int:
+    def pick(self, request: SimulatedRequest) -> int:
         self._arrivals += 1
         self.demand += 1
         self._counts[self.name] = self._server.in_flight
@@ -55,19 +55,19 @@ class _Steered(Daemon):
             number, site = None, self._caps.choose(self.name, planned, self._counts)
         self._counts[site] += 1
         self._sent[site] += 1
-        self._marks[job] = number, site != planned
+        self._marks[request] = number, site != planned
         return int(site)
 
-    def answered(self, job: Job) -> None:
-        (number, diverted), site, now_ms = self._marks.pop(job), str(job.site), self._clock.now_ms
+    def on_response(self, request: SimulatedRequest) -> None:
+        (number, diverted), site, now_ms = self._marks.pop(request), str(request.site), self._clock.now_ms
         self._counts[site] -= 1
         if site != self.name:
-            self._setter.hear_of(site, now_ms, job.in_flight, self._counts[site])
-        if not job.failed:
-            self._setter.served(site, job.at_ms, job.latency_ms, diverted)
-        if not job.shed:
-            self._rejected += job.failed
-            self._forced_picks.record(site, job.failed, number, now_ms)
+            self._setter.hear_of(site, now_ms, request.in_flight, self._counts[site])
+        if not request.failed:
+            self._setter.served(site, request.at_ms, request.latency_ms, diverted)
+        if not request.shed:
+            self._rejected += request.failed
+            self._forced_picks.record(site, request.failed, number, now_ms)
 
     def _poll(self, _: None) -> None:
         now_ms = self._clock.now_ms
@@ -83,5 +83,5 @@ class _Steered(Daemon):
         return self._setter.site_for(probe, self.outliers.ejected)
 
 
-class SteeredDaemons(Daemons):
-    kind = _Steered
+class SteeredBalancer(NearloadBalancer):
+    kind = _SteeringDaemon

@@ -21,7 +21,7 @@ SLACK_S = 60
 
 
 @dataclass(frozen=True, slots=True)
-class Run:
+class ToolRun:
     requests: int
     seconds: float
     errors: int
@@ -38,7 +38,9 @@ def run_pinned(command: list[str], seconds: int, cpus: Collection[int]) -> subpr
     return subprocess.run(pinned, capture_output=True, text=True, timeout=seconds + SLACK_S, check=False)
 
 
-def run_wrk(url: str, connections: int, seconds: int, folder: Path, cpus: Collection[int], pause_ms: int = 0) -> Run:
+def run_wrk(
+    url: str, connections: int, seconds: int, folder: Path, cpus: Collection[int], pause_ms: int = 0
+) -> ToolRun:
     """Each connection sends its next request `pause_ms` after an answer."""
     script = folder / "report.lua"
     script.write_text(_REPORT + (f"function delay() return {pause_ms} end\n" if pause_ms else ""), encoding="utf-8")
@@ -46,4 +48,4 @@ def run_wrk(url: str, connections: int, seconds: int, folder: Path, cpus: Collec
     done = run_pinned(command, seconds, cpus)
     if done.returncode:
         raise RuntimeError(f"wrk failed: {done.stderr.strip() or done.stdout.strip()}")
-    return Run(**json.loads(done.stdout.splitlines()[-1]))
+    return ToolRun(**json.loads(done.stdout.splitlines()[-1]))

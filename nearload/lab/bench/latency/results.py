@@ -5,25 +5,25 @@ import statistics
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from nearload.lab.bench.latency.scenes import STEP, Request, Scene
+from nearload.lab.bench.latency.scenes import STEP, Scene, SceneRequest
 from nearload.lab.traffic.arrivals import Pattern
-from nearload.lab.traffic.work import BackendKind
+from nearload.lab.traffic.workload import BackendKind
 
-ADAPTIVE, FRACTIONS, HOME = "adaptive", "fractions", "direct"
+ADAPTIVE, FRACTIONS, DIRECT = "adaptive", "fractions", "direct"
 STEERED = "steered"
 """Adaptive routing with HAProxy as the data plane."""
-OURS = (FRACTIONS, STEERED, ADAPTIVE)
+NEARLOAD_MODES = (FRACTIONS, STEERED, ADAPTIVE)
 AFTER_STEP_MS = (2000.0, 3000.0)
 
 
-class Answer(NamedTuple):
-    request: Request
+class Completion(NamedTuple):
+    request: SceneRequest
     latency_ms: float | None
     """None if it failed."""
     service_ms: float
 
 
-class Outcome(NamedTuple):
+class LatencyResult(NamedTuple):
     scene: str
     work_ms: float
     distribution: str
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
         return self.scene, self.work_ms, self.distribution, self.backend, self.pattern
 
 
-def outcome_of(scene: Scene, balancer: str, seed: int, answers: Iterable[Answer]) -> Outcome:
+def result_of(scene: Scene, balancer: str, seed: int, answers: Iterable[Completion]) -> LatencyResult:
     counted = [answer for answer in answers if answer.request.at_ms >= scene.warm_up_ms]
     good = [(request, latency, latency - service) for request, latency, service in counted if latency is not None]
     latencies = sorted(latency for _, latency, _ in good) or [math.nan]
@@ -60,7 +60,7 @@ def outcome_of(scene: Scene, balancer: str, seed: int, answers: Iterable[Answer]
     after_step = None
     if scene.name == STEP:
         after_step = at_first_site(*AFTER_STEP_MS) / at_first_site((scene.end_ms - scene.warm_up_ms) / 2, math.inf)
-    return Outcome(
+    return LatencyResult(
         scene.name,
         scene.work_ms,
         scene.distribution,
@@ -84,12 +84,12 @@ def _mean(values: Sequence[float]) -> float:
 class Comparison:
     """All the outcomes of one scene."""
 
-    def __init__(self, outcomes: Sequence[Outcome]) -> None:
-        self.scene, self.work_ms, self.distribution, self.backend, self.pattern = outcomes[0].setting
-        self.runs: dict[str, list[Outcome]] = {}
-        for outcome in outcomes:
-            self.runs.setdefault(outcome.balancer, []).append(outcome)
-        others = [name for name in self.runs if name not in OURS]
+    def __init__(self, results: Sequence[LatencyResult]) -> None:
+        self.scene, self.work_ms, self.distribution, self.backend, self.pattern = results[0].setting
+        self.runs: dict[str, list[LatencyResult]] = {}
+        for result in results:
+            self.runs.setdefault(result.balancer, []).append(result)
+        others = [name for name in self.runs if name not in NEARLOAD_MODES]
         # A balancer that fails requests must not win by the ones that are left.
         self.best = min(others, key=lambda name: (round(self.error_share(name), 2), self.mean(name, "mean_ms")))
 
@@ -100,7 +100,7 @@ class Comparison:
         return ", ".join([self.scene, f"{self.work_ms:g} ms{work}", *unusual])
 
     def values(self, balancer: str, field: str) -> list[float]:
-        return [getattr(outcome, field) for outcome in self.runs[balancer]]
+        return [getattr(result, field) for result in self.runs[balancer]]
 
     def mean(self, balancer: str, field: str) -> float:
         return _mean(self.values(balancer, field))
@@ -114,8 +114,8 @@ class Comparison:
         return self.mean(balancer, field) / best if best > 0 else math.nan
 
 
-def compare(outcomes: Iterable[Outcome]) -> list[Comparison]:
-    by_scene: dict[object, list[Outcome]] = {}
-    for outcome in outcomes:
-        by_scene.setdefault(outcome.setting, []).append(outcome)
+def compare(results: Iterable[LatencyResult]) -> list[Comparison]:
+    by_scene: dict[object, list[LatencyResult]] = {}
+    for result in results:
+        by_scene.setdefault(result.setting, []).append(result)
     return [Comparison(group) for group in by_scene.values()]

@@ -4,10 +4,10 @@ import math
 import random
 from enum import StrEnum
 
-WORK_FIELD = "X-Work-Ms"
-ID_FIELD = "X-Request-Id"
-SITE_FIELD = "X-Site"  # percent-encoded
-FAIL_FIELD = "X-Fail"  # the status with which any backend fails this request at once
+WORK_HEADER = "X-Work-Ms"
+ID_HEADER = "X-Request-Id"
+SITE_HEADER = "X-Site"  # percent-encoded
+FAIL_HEADER = "X-Fail"  # the status with which any backend fails this request at once
 MAX_WORK_MS = 600_000.0
 HEAVY_SIGMA = 1.2  # of the log-normal's logarithm: the 99th percentile is 8 times the mean
 SLOW_SHARE = 1 / 7

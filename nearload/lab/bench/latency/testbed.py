@@ -6,40 +6,40 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from nearload.lab.bench import programs
-from nearload.lab.bench.latency import yard
-from nearload.lab.bench.latency.outcomes import ADAPTIVE, HOME, OURS, STEERED
-from nearload.lab.bench.latency.peers import LOAD_AWARE, PEERS, Layout
-from nearload.lab.bench.latency.scenes import Request, Scene
+from nearload.lab.bench.latency import backend_host
+from nearload.lab.bench.latency.peers import LOAD_AWARE, PEERS, ProxySetup
+from nearload.lab.bench.latency.results import ADAPTIVE, DIRECT, NEARLOAD_MODES, STEERED
+from nearload.lab.bench.latency.scenes import Scene, SceneRequest
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.ports import HOST, Ports, accepts, allow_many_sockets
 from nearload.lab.rig.processes import Process
 from nearload.lab.rig.services import Relays
 from nearload.lab.traffic.backend import BackendSettings
-from nearload.lab.traffic.work import BackendKind
+from nearload.lab.traffic.workload import BackendKind
 from node.config import load_config
 from node.dataplane.haproxy.render import render
 
 _STEERED = {"routing": ADAPTIVE, "dataplane": {"kind": "haproxy", "socket": "haproxy.sock", "threads": 1}}
 
 
-class Stage:
+class LiveTestbed:
     """Ready when it is made. Its processes end with `stack`."""
 
-    def __init__(self, scene: Scene, requests: Sequence[Request], names: Sequence[str], stack: ExitStack) -> None:
+    def __init__(self, scene: Scene, requests: Sequence[SceneRequest], names: Sequence[str], stack: ExitStack) -> None:
         allow_many_sockets()
         self._scene, self._requests, self._stack = scene, requests, stack
         self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nearload-")))
         self._ports = stack.enter_context(Ports())
-        self.backends = {name: [self._ports.take() for _ in scene.world.workers] for name in names}
+        self.backends = {name: [self._ports.take() for _ in scene.topology.workers] for name in names}
         self.urls: dict[str, list[str]] = {}
         """Where each site's users call."""
         hosts = [host for name in names for host in self._hosts(name)]
-        backends = stack.enter_context(Process(yard.command(hosts), self._folder / "backends.log"))
+        backends = stack.enter_context(Process(backend_host.command(hosts), self._folder / "backends.log"))
         backends.wait_for(lambda: accepts(hosts[-1].ports[-1]))
-        if HOME in names:
-            self.urls[HOME] = _urls(self.backends[HOME])
+        if DIRECT in names:
+            self.urls[DIRECT] = _urls(self.backends[DIRECT])
         # The daemons start and meet while the peers are being tuned.
-        clusters = [self._start_nearload(name) for name in names if name in OURS]
+        clusters = [self._start_nearload(name) for name in names if name in NEARLOAD_MODES]
         if peers := [name for name in names if name in PEERS]:
             self._start_peers(peers)
         for cluster in clusters:
@@ -47,18 +47,21 @@ class Stage:
                 site.wait_ready()
             cluster.wait_joined()
 
-    def _hosts(self, name: str) -> list[yard.Host]:
+    def _hosts(self, name: str) -> list[backend_host.BackendHost]:
         scene, ports, orca = self._scene, self.backends[name], name == LOAD_AWARE
         if scene.backend == BackendKind.DATABASE:
-            return [yard.Host(ports, BackendSettings(scene.database_workers, orca=orca))]
-        pairs = zip(ports, scene.world.workers, strict=True)
-        return [yard.Host([port], BackendSettings(workers, kind=scene.backend, orca=orca)) for port, workers in pairs]
+            return [backend_host.BackendHost(ports, BackendSettings(scene.database_workers, orca=orca))]
+        pairs = zip(ports, scene.topology.workers, strict=True)
+        return [
+            backend_host.BackendHost([port], BackendSettings(workers, kind=scene.backend, orca=orca))
+            for port, workers in pairs
+        ]
 
     def _start_nearload(self, name: str) -> Cluster:
         """It is told nothing of workers, service time or distance."""
         sites = [SiteSpec(f"site-{n}", urls=[url]) for n, url in enumerate(_urls(self.backends[name]))]
         settings = _STEERED if name == STEERED else {"routing": name}
-        cluster = Cluster(sites, rtt_ms=self._scene.world.rtt_ms, config=settings, wait=False)
+        cluster = Cluster(sites, rtt_ms=self._scene.topology.rtt_ms, config=settings, wait=False)
         self.urls[name] = [site.url for site in self._stack.enter_context(cluster)]
         for site in cluster if name == STEERED else ():
             config = load_config(site.config_path)
@@ -78,9 +81,9 @@ class Stage:
         for name in names:
             reach = [
                 [port if site == origin else way_to(port, row[site]) for site, port in enumerate(self.backends[name])]
-                for origin, row in enumerate(self._scene.world.rtt_ms)
+                for origin, row in enumerate(self._scene.topology.rtt_ms)
             ]
-            layouts[name] = Layout(self._scene, self._requests, [self._ports.take() for _ in reach], reach)
+            layouts[name] = ProxySetup(self._scene, self._requests, [self._ports.take() for _ in reach], reach)
         # First, or a health check would find no backend.
         self._stack.enter_context(Relays(links, self._folder / "relays.log"))
         for name, layout in layouts.items():
