@@ -1,4 +1,4 @@
-"""`nearload bench latency`."""
+"""`nearload bench latency`: plays scenes on real processes (`lab/bench/latency/live.py`), and prints the results."""
 
 from collections.abc import Sequence
 from enum import StrEnum
@@ -17,10 +17,10 @@ from nearload.lab.bench.latency.peers import PEERS
 from nearload.lab.bench.latency.results import ADAPTIVE, DIRECT, NEARLOAD_MODES, STEERED, compare
 from nearload.lab.bench.latency.scenes import CONVERSATIONS
 from nearload.lab.rig.processes import ProcessFailed
+from nearload.lab.traffic.load import NOTABLE_LAG_MS
 from node.errors import UserError
 
 MAX_SITES = 8
-LATE_MS = 10.0
 
 ContenderName = StrEnum("Contender", {name: name.replace(" ", "-") for name in CONTENDERS})  # type: ignore[misc]
 
@@ -39,13 +39,15 @@ def command(
     trace: options.TraceFile = None,
     contender: Annotated[
         list[ContenderName] | None,
-        typer.Option(help="Run it beside adaptive routing. Repeat it.", show_default="all that are installed"),
+        typer.Option(
+            help="A balancer to run beside adaptive routing. Repeat it.", show_default="all that are installed"
+        ),
     ] = None,
     at_once: Annotated[
         int, typer.Option(min=1, help=f"Balancers that run at the same time. A cluster counts as {CLUSTER_COST}.")
     ] = 5,
-    seconds: Annotated[float, typer.Option(min=1, max=3600, help="The counted time of each run.")] = 25,
-    warm_up: Annotated[float, typer.Option(min=0, max=3600, help="Seconds of load before it.")] = 10,
+    seconds: Annotated[float, typer.Option(min=1, max=3600, help="The measured time of each run.")] = 25,
+    warm_up: Annotated[float, typer.Option(min=0, max=3600, help="Seconds of load before that.")] = 10,
     seeds: options.Seeds = 3,
     seed: options.FirstSeed = 1,
     csv: options.CsvFile = None,
@@ -59,27 +61,30 @@ def command(
     )
     if keyed := [each.name for each in scenes if each.name in CONVERSATIONS]:
         raise UserError(f"the sample backend has no cache, so only `nearload bench scenes` plays {keyed[0]}")
-    results, names = options.ResultWriter(csv, plot), _contenders([each.name for each in contender or ()])
+    writer = options.ResultWriter(csv, plot)
+    names = _contenders([each.name for each in contender or ()])
     for each in scenes:
         for run in range(seed, seed + seeds):
             try:
-                measured, lag_ms = run_live(each, run, names, at_once)
+                results, lag_ms = run_live(each, run, names, at_once)
             except (ProcessFailed, OSError) as error:
                 raise UserError(f"the benchmark's processes failed: {error}") from None
-            results.add(measured)
-            warning = ": this machine is too busy for these figures" if lag_ms > LATE_MS else ""
+            writer.add(results)
+            warning = ": this machine is too busy for these figures" if lag_ms > NOTABLE_LAG_MS else ""
             typer.echo(f"{each.name}, seed {run}: 99% of requests left within {lag_ms:.1f} ms{warning}", err=True)
-        report.print_details(compare(results.results)[-1])
-    results.finish()
+        report.print_details(compare(writer.results)[-1])
+    writer.finish()
 
 
 def _contenders(chosen: Sequence[str]) -> list[str]:
+    """The balancers to run: those chosen and adaptive routing, or else all that are installed."""
     if chosen and not set(chosen) - set(NEARLOAD_MODES):
         raise UserError(f"--contender: add one to compare nearload with, such as {DIRECT}")
     names = [name for name in CONTENDERS if not chosen or name in (*chosen, ADAPTIVE)]
     needs: dict[str, programs.Proxy] = {name: proxy for name, (proxy, _) in PEERS.items()}
     needs[STEERED] = "haproxy"
     for proxy in dict.fromkeys(needs[name] for name in names if name in needs):
-        found = programs.require(proxy) if chosen else programs.find(proxy)
-        typer.echo(f"{proxy} {programs.version(proxy) if found else 'is not installed'}", err=True)
+        if chosen:
+            programs.require(proxy)
+        typer.echo(f"{proxy} {programs.version(proxy)}", err=True)
     return [name for name in names if name not in needs or programs.find(needs[name])]

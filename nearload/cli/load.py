@@ -1,4 +1,4 @@
-"""`nearload load`."""
+"""`nearload load`: checks the options, runs the load generator (`lab/traffic/load.py`), and prints a summary."""
 
 import dataclasses
 import json
@@ -12,7 +12,6 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from nearload.lab.traffic.arrivals import Pattern
 from nearload.lab.traffic.load import (
     DEFAULT_TIMEOUT_S,
     NOTABLE_LAG_MS,
@@ -23,14 +22,15 @@ from nearload.lab.traffic.load import (
     schedule,
     summarise,
 )
-from nearload.lab.traffic.workload import MAX_WORK_MS, Distribution
+from nearload.lab.traffic.workload import MAX_WORK_MS, Distribution, Pattern
 from nearload.reports.terminal import figure, percent, plain, table
 from nearload.results import write_csv
 from node.errors import UserError
 
 DEFAULT_RATE, DEFAULT_SECONDS = 10.0, 10.0
 MAX_SECONDS = 7 * 24 * 3600
-_TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+EXIT_INTERRUPTED = 130  # as a shell reports a command that SIGINT ended
+_TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")  # the syntax of methods and header names (RFC 9110, section 5.6.2)
 
 
 def command(
@@ -42,7 +42,7 @@ def command(
         typer.Option(metavar="SECONDS:RATE,...", help="Instead: a phase, with a rate for each URL. Repeat it."),
     ] = None,
     method: Annotated[str, typer.Option(help="The HTTP method.")] = "GET",
-    header: Annotated[list[str] | None, typer.Option(metavar="'NAME: VALUE'", help="A field to add.")] = None,
+    header: Annotated[list[str] | None, typer.Option(metavar="'NAME: VALUE'", help="A header to add.")] = None,
     body: Annotated[str, typer.Option(help="The body of each request.")] = "",
     work_ms: Annotated[float | None, typer.Option(help="Ask the sample backend for this mean work.")] = None,
     distribution: Annotated[Distribution, typer.Option(help="How that work varies.")] = Distribution.CONSTANT,
@@ -97,11 +97,11 @@ def command(
         print(json.dumps({**dataclasses.asdict(total), "urls": each}, indent=2))
     else:
         _print_summary(total, by_url)
-    raise typer.Exit(130 if interrupted else int(total.failed > 0))
+    raise typer.Exit(EXIT_INTERRUPTED if interrupted else int(total.failed > 0))
 
 
 def _run(load: Load) -> tuple[list[RequestRecord], bool]:
-    """The records, and whether Ctrl-C ended the run. Requests that were in flight then are left out."""
+    """Return the records, and whether Ctrl-C ended the run. Requests that were still open then are left out."""
     try:
         with load:
             return load.wait(), False
@@ -117,11 +117,12 @@ def _parse_phase(text: str, urls: Sequence[str]) -> Phase:
         raise UserError(f"--phase {text!r}: write SECONDS:RATE,RATE,... such as 10:50,200") from None
 
 
-def _phase(seconds: float, rates: list[float], urls: Sequence[str], place: str) -> Phase:
+def _phase(seconds: float, rates: list[float], urls: Sequence[str], option: str) -> Phase:
+    """Check one phase. A single rate applies to every URL. `option` is what an error message names."""
     if len(rates) not in (1, len(urls)):
-        raise UserError(f"{place}: {len(rates)} rates for {len(urls)} URLs; give one for each, or one for all")
+        raise UserError(f"{option}: {len(rates)} rates for {len(urls)} URLs; give one for each, or one for all")
     if not (0 < seconds <= MAX_SECONDS and all(0 <= rate < math.inf for rate in rates)):
-        raise UserError(f"{place}: seconds are above 0 and at most {MAX_SECONDS:,}, and rates are 0 or more")
+        raise UserError(f"{option}: seconds are above 0 and at most {MAX_SECONDS:,}, and rates are 0 or more")
     return Phase(seconds, dict(zip(urls, rates * (len(urls) // len(rates)), strict=True)))
 
 
@@ -135,7 +136,7 @@ def _parse_header(text: str) -> tuple[str, str]:
 
 
 def _check_writable(path: Path) -> None:
-    """Before the run, so that its records are not lost after it."""
+    """Fail before the run, since failing after it would lose its records."""
     if (path.exists() and not path.is_file()) or not os.access(path.parent, os.W_OK | os.X_OK):
         raise UserError(f"--records: {path} is not a file in a folder that can be written")
 

@@ -1,4 +1,8 @@
-"""What `bench latency` and `bench scenes` share."""
+"""The options and the output that `nearload bench latency` and `nearload bench scenes` share.
+
+A *scene* is a scenario of demand and faults, which both commands play through each balancer. See
+`lab/bench/latency/scenes.py`.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -13,13 +17,15 @@ from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_trace
 from nearload.lab.bench.latency.results import LatencyResult, compare
 from nearload.lab.bench.latency.scenes import SCENE_NAMES, STEADY, TRACE, Scene, Topology, make_scene
-from nearload.lab.traffic.arrivals import Pattern
-from nearload.lab.traffic.workload import BackendKind, Distribution
-from nearload.results import check_plot
+from nearload.lab.traffic.workers import BackendKind
+from nearload.lab.traffic.workload import Distribution, Pattern
+from nearload.results import check_plot, write_csv
 from node.errors import UserError
 
 MAX_REQUESTS = 250_000
+"""The most requests in one run, warm-up included."""
 MIN_REQUESTS = 10
+"""The fewest requests that a run must count, after its warm-up."""
 WORK_RANGE_MS = (1, 10_000)
 
 SceneName = StrEnum("SceneName", {name: name for name in SCENE_NAMES})  # type: ignore[misc]
@@ -29,22 +35,27 @@ LatencyFile = Annotated[
 ]
 Sites = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME", help="A site to run, the hottest first. Repeat it.", show_default="the first five"),
+    typer.Option(
+        metavar="NAME", help="A site to run, the most loaded first. Repeat it.", show_default="the first five"
+    ),
 ]
 Workers = Annotated[str, typer.Option(metavar="N,N,...", help="Each site's workers. A short list repeats.")]
 Scenes = Annotated[
-    list[SceneName] | None, typer.Option(help="Repeat it.", show_default="the first four, or trace with --trace")
+    list[SceneName] | None,
+    typer.Option(help="A scene to play. Repeat it.", show_default="the first four, or trace with --trace"),
 ]
 Distributions = Annotated[
-    list[Distribution] | None, typer.Option(help="Of the work. Repeat it.", show_default="exponential")
+    list[Distribution] | None, typer.Option(help="How the work varies. Repeat it.", show_default="exponential")
 ]
-Backends = Annotated[list[BackendKind] | None, typer.Option(help="Its kind. Repeat it.", show_default="pool")]
-Patterns = Annotated[list[Pattern] | None, typer.Option(help="Of the arrivals. Repeat it.", show_default="poisson")]
+Backends = Annotated[
+    list[BackendKind] | None, typer.Option(help="The kind of backend. Repeat it.", show_default="pool")
+]
+Patterns = Annotated[list[Pattern] | None, typer.Option(help="How requests arrive. Repeat it.", show_default="poisson")]
 TraceFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Requests with the columns time,size.")]
 Seeds = Annotated[int, typer.Option(min=1, max=100, help="Runs of each scene.")]
 FirstSeed = Annotated[int, typer.Option(min=0, help="The seed of the first run.")]
 CsvFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Write every run's figures.")]
-PlotFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw them, as PNG, SVG or PDF.")]
+PlotFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the results, as PNG, SVG or PDF.")]
 
 
 def parse_workers(text: str) -> list[int]:
@@ -65,13 +76,17 @@ def chosen_scenes(
     patterns: Sequence[str] | None = None,
     reading: Reading | None = None,
 ) -> list[Scene]:
-    """`lengths_ms` gives the warm-up and the measured time for a mean work."""
+    """Build a scene for every combination of the repeatable options, and check its size.
+
+    `lengths_ms` returns the warm-up and the measured time for a given mean work.
+    """
     names = names or ([TRACE] if trace_path else STEADY)
     if (TRACE in names) != bool(trace_path):
         raise UserError("--scene trace and --trace FILE go together")
     if not all(WORK_RANGE_MS[0] <= work_ms <= WORK_RANGE_MS[1] for work_ms in works_ms):
         raise UserError("--work-ms is from {:,} to {:,}".format(*WORK_RANGE_MS))
-    trace, scenes = read_trace(trace_path, reading) if trace_path else None, {}
+    trace = read_trace(trace_path, reading) if trace_path else None
+    scenes = {}  # by their settings: some scenes ignore an option, and would otherwise be played twice
     kinds = backends or [BackendKind.POOL], patterns or [Pattern.POISSON], distributions or [Distribution.EXPONENTIAL]
     for backend, pattern, distribution, work_ms, name in itertools.product(*kinds, works_ms, names):
         scene = make_scene(str(name), topology, work_ms, distribution, *lengths_ms(work_ms), trace, backend, pattern)
@@ -86,7 +101,7 @@ def chosen_scenes(
 
 
 class ResultWriter:
-    """Files are written after every run, so that an interrupted benchmark keeps what it has."""
+    """Collects the results. The CSV file is rewritten after every run, so an interrupted benchmark loses nothing."""
 
     def __init__(self, csv: Path | None, plot: Path | None) -> None:
         self.results: list[LatencyResult] = []
@@ -97,9 +112,10 @@ class ResultWriter:
     def add(self, results: Sequence[LatencyResult]) -> None:
         self.results += results
         if self._csv:
-            report.save_csv(self.results, self._csv)
+            write_csv(self._csv, LatencyResult._fields, self.results)
 
     def finish(self) -> None:
+        """Print the summary, and draw the plot."""
         comparisons = compare(self.results)
         report.print_summary(comparisons)
         if self._plot:

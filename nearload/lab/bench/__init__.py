@@ -1,1 +1,1 @@
-"""Benchmarks of real daemons beside other proxies."""
+"""Benchmarks beside HAProxy, nginx and Envoy: `latency/` for routing, and `forward/` for speed and memory."""

@@ -1,4 +1,7 @@
-"""The parts of an Envoy config that the benchmarks share, with whatever costs time and is not needed turned off."""
+"""Builds Envoy's static config (API v3, as JSON) for both the forwarder benchmark and the latency benchmark.
+
+Statistics, request ids and circuit breakers are turned off, so that Envoy is compared at its fastest.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -7,11 +10,13 @@ from typing import Any
 from nearload.lab.rig.ports import HOST
 
 Fragment = dict[str, Any]
+"""A part of the config."""
 _NO_LIMITS = dict.fromkeys(("max_connections", "max_pending_requests", "max_requests", "max_retries"), 1_000_000)
 _TYPES = "type.googleapis.com/envoy.extensions"
-LOCAL_LOCALITY = {"region": "home"}
-"""Envoy's own, so that each cluster can name another site as the local one."""
+LOCAL_LOCALITY = {"region": "local"}
+"""The locality of the Envoy process. One process plays all sites, so each cluster gives this to a different backend."""
 EJECTION_S = 1.0
+"""How long outlier detection ejects an endpoint for."""
 
 
 def endpoint(port: int) -> Fragment:
@@ -19,14 +24,15 @@ def endpoint(port: int) -> Fragment:
 
 
 def balancing_policy(name: str, message: str, **fields: Any) -> Fragment:
+    """A cluster's `load_balancing_policy`: the extension `name`, whose protobuf `message` has these `fields`."""
     typed = {"@type": f"{_TYPES}.load_balancing_policies.{name}.v3.{message}", **fields}
     return {"policies": [{"typed_extension_config": {"name": name, "typed_config": typed}}]}
 
 
 def config(upstreams: Mapping[int, tuple[Fragment, Sequence[Fragment]]], avoid_status: int | None = None) -> str:
-    """For each port to listen on, its cluster's balancing policy and groups of endpoints.
+    """Return a whole config. `upstreams` maps each port to listen on to its cluster's policy and endpoint groups.
 
-    An answer with `avoid_status` ejects its endpoint, and the request is tried at another.
+    A response with `avoid_status` ejects its endpoint, and the request is retried at another.
     """
     ejection, retry = (_ejection(avoid_status), _retry(avoid_status)) if avoid_status else ({}, {})
     listeners, clusters = [], []
@@ -42,7 +48,7 @@ def config(upstreams: Mapping[int, tuple[Fragment, Sequence[Fragment]]], avoid_s
 
 
 def _ejection(status: int) -> Fragment:
-    """By default only a 5xx counts as an error."""
+    """Cluster settings that eject an endpoint after one response with `status`. By default only a 5xx would count."""
     is_error = {
         "http_response_headers_match": {"headers": [{"name": ":status", "string_match": {"exact": str(status)}}]}
     }
@@ -59,11 +65,12 @@ def _ejection(status: int) -> Fragment:
 
 
 def _retry(status: int) -> Fragment:
+    """Route settings that retry a response with `status` at an endpoint that the request has not tried."""
     elsewhere = {"@type": f"{_TYPES}.retry.host.previous_hosts.v3.PreviousHostsPredicate"}
     policy = {
         "retry_on": "retriable-status-codes",
         "retriable_status_codes": [status],
-        "num_retries": 10,  # the ejection takes a moment to reach the worker
+        "num_retries": 10,  # the ejection takes a moment to reach the worker thread
         "retry_back_off": {"base_interval": "0.002s"},
         "retry_host_predicate": [{"name": "previous_hosts", "typed_config": elsewhere}],
         "host_selection_retry_max_attempts": 10,

@@ -1,1 +1,4 @@
-"""The sample backend and the load generator."""
+"""Synthetic HTTP traffic for the demo, the benchmarks and the tests.
+
+`backend.py` is the sample backend (`nearload backend`), and `load.py` is the load generator (`nearload load`).
+"""

@@ -1,73 +1,82 @@
-"""The sample backend: an HTTP server whose requests take a known time on a known number of workers."""
+"""The sample backend: an HTTP server whose requests take a known time on a known number of workers.
+
+`nearload backend` runs it, to stand in for a real service in the demo, the benchmarks and the tests. This file decides
+what happens to a request. `connection.py` speaks HTTP, and `workers.py` decides when the request's work is done. The
+options and routes are described in docs/reference/lab.md.
+"""
 
 import asyncio
 import dataclasses
+import hashlib
 import json
 import math
 import random
+import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, quote
 
+from nearload.lab.traffic import workload
 from nearload.lab.traffic.connection import SampleConnection, SampleRequest
-from nearload.lab.traffic.machine import Machine
-from nearload.lab.traffic.workload import (
-    FAIL_HEADER,
-    ID_HEADER,
-    MAX_WORK_MS,
-    SITE_HEADER,
-    WORK_HEADER,
-    BackendKind,
-    Distribution,
-    draw_work_ms,
-)
+from nearload.lab.traffic.timers import Timers
+from nearload.lab.traffic.workers import BackendKind, WorkerPool
+from nearload.lab.traffic.workload import MAX_WORK_MS
 
 HEALTH_PATH = b"/healthz"
 SETTINGS_PATH = b"/_lab/settings"
 STATS_PATH = b"/_lab/stats"
 ORCA_HEADER = "Endpoint-Load-Metrics"
+"""The response header in which Envoy reads load reports (ORCA, Open Request Cost Aggregation)."""
 CROWDING_METRIC = "named_metrics.crowding"
-KINDS = tuple(kind for kind in BackendKind if kind != BackendKind.DATABASE)  # which takes several backends
+KINDS = tuple(kind for kind in BackendKind if kind != BackendKind.DATABASE)
+"""The kinds that a single backend can be. A shared database takes several backends with one `WorkerPool`."""
 MAX_WAITING = 10_000
-"""Beyond the workers; and as many long polls."""
+"""With this many requests beyond its workers the backend returns 503. The same limit applies to long polls."""
 MAX_TOKENS = 10_000
+MAX_SLOWDOWN = 1000
 MAX_COUNTED_IDS = 200_000
 MAX_ID_BYTES = 128
+MAX_CPU_THREADS = 256
 LISTEN_BACKLOG = 4096
-_ID_KEY = ID_HEADER.lower().encode()
+_ID_KEY = workload.ID_HEADER.lower().encode()
+_HASHED_BLOCK = bytes(64 << 10)  # large enough for hashlib to release the GIL, so that threads use several cores
 
 
 @dataclass(frozen=True, slots=True)
 class BackendSettings:
+    """The options of `nearload backend`. A bad value raises a ValueError that begins with the setting's name."""
+
     workers: int = 4
     """0 for no limit."""
     work_ms: float = 50.0
+    """The mean work of a request that does not name its own."""
     distribution: str = "constant"
     cpu: bool = False
-    """Compute for the time of the work, instead of waiting."""
+    """Spend the work as processor time, instead of waiting."""
     slowdown: float = 1.0
-    """A factor on all work, also on what a request asks for."""
+    """A factor on all work, including the work that a request names."""
     fail_status: int = 0
     """Unless 0, every request gets this status at once."""
     hang_up: bool = False
-    """Do the work, then close the connection without an answer."""
+    """Do the work, then close the connection without a response."""
     kind: str = "pool"
     tokens: int = 0
-    """Unless 0, an answer is streamed as so many lines, each after an equal part of the work."""
+    """Unless 0, a response is streamed as this many lines, each after an equal part of the work."""
     orca: bool = False
-    """Report the load in each answer."""
+    """Add an ORCA load report to each response."""
 
     def __post_init__(self) -> None:
-        Distribution(self.distribution)
+        workload.Distribution(self.distribution)
         if self.kind not in KINDS:
             raise ValueError(f"kind is one of {', '.join(KINDS)}")
         if not (isinstance(self.workers, int) and self.workers >= 0):
             raise ValueError("workers is a whole number, and 0 for no limit")
         if not 0 <= self.work_ms <= MAX_WORK_MS:
             raise ValueError(f"work_ms is from 0 to {MAX_WORK_MS:.0f}")
-        if not 0 < self.slowdown <= 1000:
-            raise ValueError("slowdown is above 0 and at most 1000")
+        if not 0 < self.slowdown <= MAX_SLOWDOWN:
+            raise ValueError(f"slowdown is above 0 and at most {MAX_SLOWDOWN}")
         if self.fail_status not in (0, *range(400, 600)):
             raise ValueError("fail_status is from 400 to 599, and 0 for none")
         if not (isinstance(self.tokens, int) and 0 <= self.tokens <= MAX_TOKENS):
@@ -75,16 +84,17 @@ class BackendSettings:
 
 
 class _Option(NamedTuple):
-    """A number that a request may give, in a field or in its query."""
+    """A number by which a request controls its own handling, in a header or in a query parameter."""
 
-    field: str
-    key: str
+    header: str
+    parameter: str
     least: float
     most: float
     whole: bool = False
 
     def read(self, request: SampleRequest, query: dict[str, str]) -> float | None:
-        text = request.headers.get(self.field.lower().encode()) or query.get(self.key)
+        """Return None if the request does not give the option, and raise ValueError if the value is bad."""
+        text = request.headers.get(self.header.lower().encode()) or query.get(self.parameter)
         if not text:
             return None
         try:
@@ -93,30 +103,37 @@ class _Option(NamedTuple):
             number = math.nan
         if not self.least <= number <= self.most:
             kind = "a whole number" if self.whole else "a number"
-            raise ValueError(f"{self.field} or ?{self.key}= is {kind} from {self.least:.0f} to {self.most:.0f}")
+            raise ValueError(f"{self.header} or ?{self.parameter}= is {kind} from {self.least:.0f} to {self.most:.0f}")
         return number
 
 
 _OPTIONS = (
-    _Option(WORK_HEADER, "work_ms", 0, MAX_WORK_MS),
+    _Option(workload.WORK_HEADER, "work_ms", 0, MAX_WORK_MS),
     _Option("X-Tokens", "tokens", 0, MAX_TOKENS, whole=True),
     _Option("X-Hold-Ms", "hold_ms", 0, MAX_WORK_MS),
-    _Option(FAIL_HEADER, "fail_status", 400, 599, whole=True),
+    _Option(workload.FAIL_HEADER, "fail_status", 400, 599, whole=True),
 )
 
 
 class SampleServer:
+    """One sample backend, in the running event loop.
+
+    Backends that are given the same `pool` wait for each other's work, as if for one database.
+    """
+
     def __init__(
-        self, name: str, settings: BackendSettings, seed: int | None = None, machine: Machine | None = None
+        self, name: str, settings: BackendSettings, seed: int | None = None, pool: WorkerPool | None = None
     ) -> None:
-        """Backends that are given one `machine` share its workers, and must have the same kind and workers."""
         self.name = name
         self.settings = settings
-        self.machine = machine or Machine(settings.kind, settings.workers)
-        self._site_header = f"{SITE_HEADER}: {quote(name, safe='')}\r\n".encode()
+        self._timers = Timers()
+        self.pool = pool or WorkerPool(self._timers, settings.kind, settings.workers)
+        self._threads = ThreadPoolExecutor(MAX_CPU_THREADS)
+        self._closed = False
+        self._site_header = f"{workload.SITE_HEADER}: {quote(name, safe='')}\r\n".encode()
         self._rng = random.Random(seed)
-        self._executions: Counter[str] = Counter()
-        self._received = self._served = self._held = self._most_in_flight = 0
+        self._executions: Counter[str] = Counter()  # by request id, so that a test can see a request that ran twice
+        self._received = self._served = self._long_polls = self._most_in_flight = 0
 
     async def listen(self, host: str, port: int) -> asyncio.Server:
         return await asyncio.get_running_loop().create_server(
@@ -124,23 +141,42 @@ class SampleServer:
         )
 
     def close(self) -> None:
-        self.machine.close()
+        self._closed = True
+        self._timers.close()
+        self._threads.shutdown(cancel_futures=True)
 
     def finish(self, request: SampleRequest, work_ms: float) -> None:
+        """Respond to a request whose work is done."""
         self._served += 1
         if self.settings.hang_up:
             request.connection.transport.close()
         else:
             request.connection.respond(200, {"site": self.name, "work_ms": round(work_ms, 3)})
 
+    def compute(self, work: "_RequestWork", step_ms: float) -> None:
+        """Spend real processor time on this step of `work` and on all that follow, and then free its worker."""
+
+        def burn() -> None:
+            end_s = time.thread_time() + step_ms / 1000
+            while time.thread_time() < end_s and not self._closed:
+                hashlib.sha256(_HASHED_BLOCK)
+
+        def on_burnt(_: object) -> None:
+            if self._closed:
+                return
+            if (next_step_ms := work.step()) is None:
+                self.pool.release()
+            else:
+                self.compute(work, next_step_ms)
+
+        asyncio.get_running_loop().run_in_executor(self._threads, burn).add_done_callback(on_burnt)
+
     def _extra_headers(self) -> bytes:
         if not self.settings.orca:
             return self._site_header
-        load = self.machine.workers.load
-        report = (
-            f"{ORCA_HEADER}: TEXT application_utilization={load.busy:.4f},{CROWDING_METRIC}={load.crowding:.4f}\r\n"
-        )
-        return self._site_header + report.encode()
+        load = self.pool.load
+        report = f"TEXT application_utilization={load.busy:.4f},{CROWDING_METRIC}={load.crowding:.4f}"
+        return self._site_header + f"{ORCA_HEADER}: {report}\r\n".encode()
 
     def _handle(self, request: SampleRequest) -> None:
         path, _, query = request.target.partition(b"?")
@@ -159,69 +195,73 @@ class SampleServer:
     def _configure(self, request: SampleRequest) -> None:
         if request.method == b"POST":
             self.settings = dataclasses.replace(self.settings, **json.loads(request.body))
-            self.machine.configure(self.settings.kind, self.settings.workers)
+            self.pool.configure(self.settings.kind, self.settings.workers)
         request.connection.respond(200, dataclasses.asdict(self.settings))
 
     def _stats(self) -> dict[str, Any]:
         return {
             "received": self._received,
             "served": self._served,
-            "busy": self.machine.workers.running,
-            "queued": self.machine.workers.queued,
-            "held": self._held,
-            "most_present": self._most_in_flight,
+            "busy": self.pool.running,
+            "queued": len(self.pool.queue),
+            "held": self._long_polls,
+            "most_present": self._most_in_flight,  # the released key keeps an older word for "in flight"
             "executions": self._executions,
         }
 
     def _accept(self, request: SampleRequest, query: dict[str, str]) -> None:
+        """Fail the request, hold it as a long poll, or give its work to the pool."""
         work_ms, tokens, hold_ms, fail_status = (option.read(request, query) for option in _OPTIONS)
-        settings, workers = self.settings, self.machine.workers
+        settings, pool = self.settings, self.pool
         self._received += 1
         if (request_id := request.headers.get(_ID_KEY)) and len(self._executions) < MAX_COUNTED_IDS:
             self._executions[request_id[:MAX_ID_BYTES].decode("latin-1")] += 1
-        waiting = workers.running + workers.queued - settings.workers if hold_ms is None else self._held
-        if status := settings.fail_status or fail_status or 503 * (waiting >= MAX_WAITING):
+        waiting = pool.running + len(pool.queue) - settings.workers if hold_ms is None else self._long_polls
+        if status := settings.fail_status or fail_status or (503 if waiting >= MAX_WAITING else None):
             request.connection.respond(int(status), {"site": self.name})
         elif hold_ms is not None:
-            self._held += 1
-            self.machine.after(hold_ms / 1000, lambda: self._end_hold(request))
+            self._long_polls += 1
+            self._timers.at(self._timers.now_ms + hold_ms, self._end_long_poll, request)
         else:
             if work_ms is None:
-                work_ms = draw_work_ms(settings.distribution, settings.work_ms, self._rng)
-            self.machine.submit(_Work(self, request, work_ms, settings.tokens if tokens is None else int(tokens)))
-            self._most_in_flight = max(self._most_in_flight, workers.running + workers.queued)
+                work_ms = workload.draw_work_ms(settings.distribution, settings.work_ms, self._rng)
+            pool.submit(_RequestWork(self, request, work_ms, settings.tokens if tokens is None else int(tokens)))
+            self._most_in_flight = max(self._most_in_flight, pool.running + len(pool.queue))
 
-    def _end_hold(self, request: SampleRequest) -> None:
-        self._held -= 1
+    def _end_long_poll(self, request: SampleRequest) -> None:
+        self._long_polls -= 1
         self.finish(request, 0.0)
 
 
-class _Work:
-    """A request as a job for the workers, with a step for each token."""
+@dataclass(slots=True)
+class _RequestWork:
+    """A request as a `WorkItem`. A streamed response has a step for each token, and any other has one step."""
 
-    def __init__(self, backend: SampleServer, request: SampleRequest, work_ms: float, tokens: int) -> None:
-        self._backend, self._request, self._work_ms, self._tokens = backend, request, work_ms, tokens
-        self._sent = 0
+    server: SampleServer
+    request: SampleRequest
+    work_ms: float
+    tokens: int
+    tokens_sent: int = 0
 
     @property
-    def _step_s(self) -> float:
-        return self._work_ms / 1000 / max(1, self._tokens)
+    def _step_ms(self) -> float:
+        return self.work_ms / max(1, self.tokens)
 
     def begin(self) -> float | None:
-        if not self._request.connection.is_open:
-            return None
-        self._work_ms *= self._backend.settings.slowdown
-        if self._backend.settings.cpu:
-            self._backend.machine.compute(self, self._step_s)
+        if not self.request.connection.is_open:
+            return None  # the client left while the request was queued
+        self.work_ms *= self.server.settings.slowdown
+        if self.server.settings.cpu:
+            self.server.compute(self, self._step_ms)
             return math.inf
-        return self._step_s
+        return self._step_ms
 
     def step(self) -> float | None:
-        connection = self._request.connection
-        if self._tokens:
-            self._sent += 1
-            connection.stream({"token": self._sent})
-            if self._sent < self._tokens:
-                return self._step_s if connection.is_open else None
-        self._backend.finish(self._request, self._work_ms)
+        connection = self.request.connection
+        if self.tokens:
+            self.tokens_sent += 1
+            connection.stream({"token": self.tokens_sent})
+            if self.tokens_sent < self.tokens:
+                return self._step_ms if connection.is_open else None
+        self.server.finish(self.request, self.work_ms)
         return None

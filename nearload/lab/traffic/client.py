@@ -1,4 +1,8 @@
-"""The load generator's HTTP client: kept-alive connections, little CPU, and never a retry."""
+"""The load generator's HTTP/1.1 client, which `load.py` drives.
+
+It is written for measuring. It uses little processor time, never retries, and never makes a request wait for a
+connection: it reuses an idle one, or opens another. Response bodies are read and dropped.
+"""
 
 import asyncio
 import ssl
@@ -13,13 +17,15 @@ import httptools
 
 from nearload.lab.traffic.workload import SITE_HEADER
 
-# Below the keep-alive time of common servers, so that a request does not cross the server's close.
 MAX_IDLE_S = 1.5
+"""Shorter than the keep-alive timeout of common servers, so that a request does not race the server's close."""
 _SITE_KEY = SITE_HEADER.lower().encode()
-_TARGET_CHARACTERS = "!#$%&'()*+,/:;=?@[]~"
+_TARGET_CHARACTERS = "!#$%&'()*+,/:;=?@[]~"  # left as they are when a request target is percent-encoded
 
 
 class CallResult(NamedTuple):
+    """How a request ended. `RequestRecord` in `load.py` describes the fields."""
+
     status: int | None
     error: str | None
     site: str | None
@@ -33,15 +39,17 @@ class _Origin(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class _Call:
+    """A request that has not ended."""
+
     message: bytes
-    deadline: float
+    deadline_s: float
     report: Callable[[CallResult], None]
-    dialling: asyncio.Task[None] | None = None
+    connecting: asyncio.Task[None] | None = None
     connection: "_Connection | None" = None
 
 
 def _split(url: str) -> tuple[_Origin, str, str]:
-    """The server, the Host field and the request target."""
+    """Return the server to connect to, the value of the Host header, and the request target."""
     try:
         parts = urlsplit(url)
         if parts.scheme in ("http", "https") and parts.hostname and "@" not in parts.netloc:
@@ -54,11 +62,12 @@ def _split(url: str) -> tuple[_Origin, str, str]:
 
 
 class LoadClient:
+    """Sends requests to `urls`, which it parses once. It raises ValueError for a URL that it cannot use."""
+
     def __init__(self, urls: Iterable[str]) -> None:
-        """Raises ValueError for a URL that it cannot use."""
         self._urls = {url: _split(url) for url in urls}
         self._idle: defaultdict[_Origin, list[_Connection]] = defaultdict(list)
-        self._calls: dict[_Call, None] = {}  # oldest first
+        self._calls: dict[_Call, None] = {}  # an ordered set, oldest first
         self._tls = ssl.create_default_context() if any(server.tls for server, *_ in self._urls.values()) else None
 
     def send(
@@ -67,17 +76,17 @@ class LoadClient:
         url: str,
         headers: Mapping[str, str],
         body: bytes,
-        deadline: float,
+        deadline_s: float,
         report: Callable[[CallResult], None],
     ) -> None:
-        """`report` is called exactly once."""
+        """Start a request. `report` is called exactly once, when the request ends in any way."""
         server, authority, target = self._urls[url]
         head = f"{method} {target} HTTP/1.1\r\n" + "".join(f"{name}: {value}\r\n" for name, value in headers.items())
         if "host" not in map(str.lower, headers):
             head += f"Host: {authority}\r\n"
         if body or method in ("POST", "PUT", "PATCH"):
             head += f"Content-Length: {len(body)}\r\n"
-        call = _Call(f"{head}\r\n".encode() + body, deadline, report)
+        call = _Call(f"{head}\r\n".encode() + body, deadline_s, report)
         self._calls[call] = None
         idle = self._idle[server]
         while idle:
@@ -86,10 +95,11 @@ class LoadClient:
                 connection.begin(call)
                 return
             connection.transport.close()
-        call.dialling = asyncio.create_task(self._dial(server, call))
+        call.connecting = asyncio.create_task(self._connect(server, call))
 
-    def expire(self, now: float) -> None:
-        while self._calls and (oldest := next(iter(self._calls))).deadline <= now:
+    def expire(self, now_s: float) -> None:
+        """Time out the requests whose deadline has passed. Deadlines must rise in the order of sending."""
+        while self._calls and (oldest := next(iter(self._calls))).deadline_s <= now_s:
             self._give_up(oldest, "timeout")
 
     def close(self) -> None:
@@ -99,19 +109,20 @@ class LoadClient:
             while idle:
                 idle.pop().transport.abort()
 
-    def end(self, call: _Call, outcome: CallResult) -> None:
+    def end(self, call: _Call, result: CallResult) -> None:
+        """Report the result of `call`, unless one has been reported already."""
         if call in self._calls:
             del self._calls[call]
-            call.report(outcome)
+            call.report(result)
 
     def _give_up(self, call: _Call, error: str) -> None:
         self.end(call, CallResult(None, error, None))
         if call.connection:
             call.connection.transport.abort()
-        elif call.dialling:
-            call.dialling.cancel()
+        elif call.connecting:
+            call.connecting.cancel()
 
-    async def _dial(self, server: _Origin, call: _Call) -> None:
+    async def _connect(self, server: _Origin, call: _Call) -> None:
         try:
             _, connection = await asyncio.get_running_loop().create_connection(
                 lambda: _Connection(self, self._idle[server]),
@@ -126,6 +137,7 @@ class LoadClient:
 
 
 def _cause(error: Exception | None) -> str:
+    """A short name for why a connection failed. With no `error`, the server closed it in an orderly way."""
     if isinstance(error, ConnectionRefusedError):
         return "refused"
     if isinstance(error, ConnectionError):
@@ -134,6 +146,11 @@ def _cause(error: Exception | None) -> str:
 
 
 class _Connection(asyncio.Protocol):
+    """A connection that carries one request at a time, and waits in `pool` between them.
+
+    The `on_*` methods are the parser's callbacks.
+    """
+
     transport: asyncio.Transport
 
     def __init__(self, client: LoadClient, pool: list["_Connection"]) -> None:
@@ -143,15 +160,16 @@ class _Connection(asyncio.Protocol):
         self._call: _Call | None = None
         self._status: int | None = None
         self._site: str | None = None
-        self._framed = False
+        self._framed = False  # without Content-Length or Transfer-Encoding, a body ends when the connection does
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
 
     def begin(self, call: _Call) -> None:
         call.connection, self._call = self, call
-        self._status, self._site, self._framed = None, None, False
-        # A new parser each time, since one that has read an answer to HEAD still waits for the body.
+        self._status = self._site = None
+        self._framed = False
+        # A new parser each time, since one that has read a response to HEAD still waits for the body.
         self._parser = httptools.HttpResponseParser(self)
         if self.transport.is_closing():
             self._end("closed")
@@ -180,7 +198,7 @@ class _Connection(asyncio.Protocol):
             self._framed = True
 
     def on_headers_complete(self) -> None:
-        if self._parser.get_status_code() >= 200:
+        if self._parser.get_status_code() >= 200:  # an interim (1xx) response is skipped
             self._status = self._parser.get_status_code()
             if self._call and self._call.message.startswith(b"HEAD "):
                 self.on_message_complete()

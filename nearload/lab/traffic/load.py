@@ -1,4 +1,11 @@
-"""The load generator. It is open-loop: a request leaves on time, however slow the ones before it are."""
+"""The load generator, behind `nearload load`, the demo, the live benchmark and the tests.
+
+`schedule` draws the requests, `Load` sends them, and `summarise` reduces their records to latencies and failures.
+
+The load is open-loop: a request leaves on time however slow the earlier ones are, and its latency counts from the time
+at which it was due. That avoids coordinated omission, in which a slow server holds back the very requests that would
+have shown it to be slow.
+"""
 
 import asyncio
 import contextlib
@@ -9,29 +16,34 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Self
 
 import uvloop
 
 from nearload.lab.rig.ports import allow_many_sockets
-from nearload.lab.traffic.arrivals import Pattern, draw_arrivals
 from nearload.lab.traffic.client import CallResult, LoadClient
 from nearload.lab.traffic.timers import Timers
-from nearload.lab.traffic.workload import ID_HEADER, WORK_HEADER, draw_work_ms
+from nearload.lab.traffic.workload import ID_HEADER, WORK_HEADER, Pattern, draw_arrivals, draw_work_ms
 
 MAX_REQUESTS = 2_000_000
+"""The most requests in one schedule, since all of them and their records are kept in memory."""
 MAX_IN_FLIGHT = 5000
+"""A request that is due while this many are open is not sent, and fails as an "overrun"."""
 DEFAULT_TIMEOUT_S = 30.0
 NOTABLE_LAG_MS = 10.0
+"""If the generator sends requests later than this at p99, reports warn that the machine was too busy."""
+TIMEOUT_CHECK_INTERVAL_S = 0.02
 
 
 @dataclass(frozen=True, slots=True)
 class Arrival:
+    """A request to send, `at_s` seconds after the load starts."""
+
     at_s: float
     url: str
     work_ms: float | None = None
-    """None leaves it to the backend."""
+    """The service time to ask the sample backend for. With None, the backend draws it."""
     method: str = "GET"
     id: str = ""
     headers: Mapping[str, str] | None = None
@@ -40,6 +52,8 @@ class Arrival:
 
 @dataclass(frozen=True, slots=True)
 class Phase:
+    """A stretch of time with constant request rates."""
+
     seconds: float
     rates: Mapping[str, float]
     """Requests per second, by URL."""
@@ -47,15 +61,18 @@ class Phase:
 
 @dataclass(frozen=True, slots=True)
 class RequestRecord:
+    """What became of one request."""
+
     arrival: Arrival
     latency_ms: float
-    """From the scheduled time to the end of the answer, so a generator that falls behind hides nothing."""
+    """From the scheduled time to the end of the response, so it includes `lag_ms`."""
     status: int | None
     error: str | None
-    """Why there is no complete answer: refused, reset, closed, malformed, timeout, overrun, or another cause."""
+    """Why there is no complete response: refused, reset, closed, malformed, timeout, overrun, or another cause."""
     site: str | None
+    """The name that the sample backend gave in its response."""
     lag_ms: float = 0.0
-    """How late the generator sent it."""
+    """How late the generator sent the request."""
 
     @property
     def at_s(self) -> float:
@@ -68,7 +85,7 @@ class RequestRecord:
 
 @dataclass(frozen=True, slots=True)
 class LoadSummary:
-    """Latencies are those of the requests that succeeded, and None if none did."""
+    """The totals of some records. Latencies are those of the requests that succeeded, and None if none did."""
 
     requests: int
     failed: int
@@ -77,10 +94,10 @@ class LoadSummary:
     p99_ms: float | None
     max_ms: float | None
     lag_p99_ms: float | None
-    shares: dict[str, float] = field(default_factory=dict)
-    """Of the successes, by serving site."""
-    failures: dict[str, int] = field(default_factory=dict)
-    """By error or status."""
+    shares: dict[str, float]
+    """The share of the successful requests that each site served."""
+    failures: dict[str, int]
+    """The number of failed requests, by error or by status."""
 
 
 def schedule(
@@ -95,8 +112,9 @@ def schedule(
     headers: Mapping[str, str] | None = None,
     body: bytes = b"",
 ) -> list[Arrival]:
-    """The same seed and rates give the same times and work, whatever the URLs are. Ids are "METHOD-seed-number".
+    """Draw the requests of `phases`, which follow each other.
 
+    The same seed and rates give the same times and work, whatever the URLs are. Ids are "METHOD-seed-number".
     `poisson=False` spaces the requests evenly, whatever the `pattern`.
     """
     if sum(phase.seconds * sum(phase.rates.values()) for phase in phases) > MAX_REQUESTS:
@@ -121,14 +139,16 @@ def schedule(
 
 
 def _evenly(rate: float, seconds: float, rng: random.Random) -> Iterator[tuple[float, float]]:
+    """Evenly spaced arrivals in the form of `draw_arrivals`. A random offset keeps several URLs out of step."""
     if rate > 0:
-        expected = rng.random()
-        while expected < seconds * rate:
-            yield expected / rate, 1.0
-            expected += 1.0
+        position = rng.random()
+        while position < seconds * rate:
+            yield position / rate, 1.0
+            position += 1.0
 
 
 def summarise(records: Iterable[RequestRecord], since_s: float = 0.0, until_s: float = math.inf) -> LoadSummary:
+    """Summarise the requests that were due from `since_s` until `until_s`."""
     chosen = [record for record in records if since_s <= record.at_s < until_s]
     good = [record for record in chosen if record.ok]
     latencies = sorted(record.latency_ms for record in good)
@@ -147,31 +167,35 @@ def summarise(records: Iterable[RequestRecord], since_s: float = 0.0, until_s: f
 
 
 def _quantile(ordered: Sequence[float], share: float) -> float | None:
+    """The nearest-rank quantile of sorted values, or None if there are none."""
     return ordered[math.ceil(share * len(ordered)) - 1] if ordered else None
 
 
 class Load:
-    """Sends `arrivals`, each once. As a context manager it does so in the background, until the block ends."""
+    """Sends each of `arrivals` once. As a context manager it does so on a thread of its own, until the block ends.
+
+    Leaving the block waits for the open requests. If an exception ends the block, they are abandoned instead.
+    """
 
     def __init__(
         self, arrivals: Iterable[Arrival], timeout_s: float = DEFAULT_TIMEOUT_S, max_in_flight: int = MAX_IN_FLIGHT
     ) -> None:
         self.records: list[RequestRecord] = []
-        """Grows as requests end, in that order."""
+        """A record for each request that has ended so far, in order of ending."""
         self._arrivals = sorted(arrivals, key=lambda arrival: arrival.at_s)
         self._client = LoadClient({arrival.url for arrival in self._arrivals})
         self._timeout_s = timeout_s
         self._max_in_flight = max_in_flight
         self._sent = 0
-        self._origin = time.monotonic()
+        self._started_s = time.monotonic()
         self._stopping = self._abandoned = False
         self._running, self._ended = threading.Event(), threading.Event()
         self._crash: Exception | None = None
 
     @property
     def elapsed_s(self) -> float:
-        """The time on the clock of `Arrival.at_s`."""
-        return time.monotonic() - self._origin
+        """The time since the load started, which is the clock of `Arrival.at_s`."""
+        return time.monotonic() - self._started_s
 
     @property
     def done(self) -> bool:
@@ -184,7 +208,7 @@ class Load:
         return self
 
     def wait(self) -> list[RequestRecord]:
-        """One record for each request that was due, in order of arrival, once all have ended."""
+        """Wait until the load has ended. Return a record for each request that was due, in order of arrival."""
         self._ended.wait()
         if self._crash:
             raise self._crash
@@ -212,13 +236,13 @@ class Load:
             self._ended.set()
 
     async def run(self) -> None:
-        """Send everything on the running loop."""
+        """Send the load on the running event loop, instead of on a thread."""
         with contextlib.closing(Timers()) as self._timers, contextlib.closing(self._client):
-            self._origin = time.monotonic()
+            self._started_s = time.monotonic()
             self._running.set()
             self._send_due()
             while not self._abandoned and (self._has_more() or len(self.records) < self._sent):
-                await asyncio.sleep(0.02)
+                await asyncio.sleep(TIMEOUT_CHECK_INTERVAL_S)
                 self._client.expire(time.monotonic())
 
     def _has_more(self) -> bool:
@@ -230,13 +254,13 @@ class Load:
             self._sent += 1
             self._send(self._arrivals[self._sent - 1])
         if self._has_more():
-            self._timers.call_at(self._origin + self._arrivals[self._sent].at_s, self._send_due)
+            self._timers.call_at(self._started_s + self._arrivals[self._sent].at_s, self._send_due)
 
     def _send(self, arrival: Arrival) -> None:
         lag_ms = (self.elapsed_s - arrival.at_s) * 1000
 
-        def record(outcome: CallResult) -> None:
-            self.records.append(RequestRecord(arrival, (self.elapsed_s - arrival.at_s) * 1000, *outcome, lag_ms))
+        def record(result: CallResult) -> None:
+            self.records.append(RequestRecord(arrival, (self.elapsed_s - arrival.at_s) * 1000, *result, lag_ms))
 
         if self._sent - len(self.records) > self._max_in_flight:
             record(CallResult(None, "overrun", None))
@@ -246,10 +270,11 @@ class Load:
             headers[WORK_HEADER] = f"{arrival.work_ms:.3f}"
         if arrival.id:
             headers[ID_HEADER] = arrival.id
-        deadline = time.monotonic() + self._timeout_s
-        self._client.send(arrival.method, arrival.url, headers, arrival.body, deadline, record)
+        deadline_s = time.monotonic() + self._timeout_s
+        self._client.send(arrival.method, arrival.url, headers, arrival.body, deadline_s, record)
 
 
 def run_load(arrivals: Iterable[Arrival], timeout_s: float = DEFAULT_TIMEOUT_S) -> list[RequestRecord]:
+    """Send `arrivals`, and return their records once all have ended."""
     with Load(arrivals, timeout_s) as load:
         return load.wait()

@@ -1,71 +1,82 @@
-"""Timers that keep time to a fraction of a millisecond. uvloop's own round to whole ones."""
+"""Real timers that keep time to a fraction of a millisecond, where uvloop's own round to whole milliseconds.
+
+The sample backend, the load generator and the delay relays use them, since their errors add to measured latencies.
+"""
 
 import asyncio
 import ctypes
-import heapq
-import itertools
 import math
 import os
 import struct
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
-_ABSOLUTE_TIME = 1  # TFD_TIMER_ABSTIME
-_ITIMERSPEC = struct.Struct("4l")
+from nearload.lab.clock import VirtualClock
+
+_TFD_TIMER_ABSTIME = 1
+_ITIMERSPEC = struct.Struct("4l")  # the interval and the first expiry, each as seconds and nanoseconds
+_NS_PER_S = 10**9
+_MIN_LOOP_DELAY_S = 0.001  # uvloop would round a shorter delay to none, and spin
 
 
 class Timers:
-    """Calls back at moments of `time.monotonic()`, never early, and in the order given where they are equal.
+    """A `Clock` on `time.monotonic()`, in the running event loop. It never calls back early.
 
-    On Linux a timerfd wakes the loop. Elsewhere the loop's own timer does, up to a millisecond late.
+    On Linux a timerfd(2) wakes the loop. Elsewhere the loop's own timer does, up to a millisecond late.
     """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._due: list[tuple[float, int, Callable[[], object]]] = []
-        self._order = itertools.count()
-        self._armed_for = math.inf
-        self._fallback: asyncio.TimerHandle | None = None
-        self._descriptor = -1
+        self._queue = VirtualClock()  # which each wake-up runs as far as the real time
+        self._armed_for_ms = math.inf
+        self._loop_timer: asyncio.TimerHandle | None = None
+        self._timerfd = -1
         if sys.platform == "linux":
             self._libc = ctypes.CDLL(None)
-            self._descriptor = self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
-        if self._descriptor >= 0:
-            self._loop.add_reader(self._descriptor, self._fire)
+            self._timerfd = self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+        if self._timerfd >= 0:
+            self._loop.add_reader(self._timerfd, self._fire)
 
-    def call_at(self, moment: float, callback: Callable[[], object]) -> None:
-        heapq.heappush(self._due, (moment, next(self._order), callback))
-        if moment < self._armed_for:
-            self._arm(moment)
+    @property
+    def now_ms(self) -> float:
+        return time.monotonic() * 1000
+
+    def at(self, time_ms: float, callback: Callable[..., object], *args: Any) -> None:
+        self._queue.at(time_ms, callback, *args)
+        if time_ms < self._armed_for_ms:
+            self._arm(time_ms)
+
+    def call_at(self, time_s: float, callback: Callable[[], object]) -> None:
+        """The same as `at`, for a time in seconds."""
+        self.at(time_s * 1000, callback)
 
     def close(self) -> None:
-        self._due.clear()
-        self._armed_for = -math.inf
-        if self._fallback:
-            self._fallback.cancel()
-        if self._descriptor >= 0:
-            self._loop.remove_reader(self._descriptor)
-            os.close(self._descriptor)
-            self._descriptor = -1
+        self._queue = VirtualClock()
+        self._armed_for_ms = -math.inf
+        if self._loop_timer:
+            self._loop_timer.cancel()
+        if self._timerfd >= 0:
+            self._loop.remove_reader(self._timerfd)
+            os.close(self._timerfd)
+            self._timerfd = -1
 
     def _fire(self) -> None:
-        self._armed_for = -math.inf  # so that what the callbacks add is armed once, below
-        now = time.monotonic()
+        self._armed_for_ms = -math.inf  # so that timers which the callbacks add cost only the one system call below
         try:
-            while self._due and self._due[0][0] <= now:
-                heapq.heappop(self._due)[2]()
+            self._queue.run_until(self.now_ms)
         finally:
-            self._arm(self._due[0][0] if self._due else math.inf)
+            self._arm(self._queue.next_event_ms)
 
-    def _arm(self, moment: float) -> None:
-        self._armed_for = moment
-        if self._descriptor >= 0:
-            # Setting it also clears its readiness, so it is never read. All zeros disarm it.
-            value = divmod(max(1, math.ceil(moment * 1e9)), 10**9) if moment < math.inf else (0, 0)
-            self._libc.timerfd_settime(self._descriptor, _ABSOLUTE_TIME, _ITIMERSPEC.pack(0, 0, *value), None)
+    def _arm(self, time_ms: float) -> None:
+        self._armed_for_ms = time_ms
+        if self._timerfd >= 0:
+            # Setting a timerfd also clears its readiness, so it need never be read. An expiry of zero disarms it.
+            expiry = divmod(max(1, math.ceil(time_ms * 1e6)), _NS_PER_S) if time_ms < math.inf else (0, 0)
+            self._libc.timerfd_settime(self._timerfd, _TFD_TIMER_ABSTIME, _ITIMERSPEC.pack(0, 0, *expiry), None)
             return
-        if self._fallback:
-            self._fallback.cancel()
-        if moment < math.inf:
-            self._fallback = self._loop.call_later(max(moment - time.monotonic(), 0.001), self._fire)
+        if self._loop_timer:
+            self._loop_timer.cancel()
+        if time_ms < math.inf:
+            self._loop_timer = self._loop.call_later(max((time_ms - self.now_ms) / 1000, _MIN_LOOP_DELAY_S), self._fire)

@@ -4,18 +4,17 @@ import random
 
 from coordinator.estimation.counters import Counters
 from coordinator.estimation.meter import Meter
-from nearload.lab.bench.latency.clock import Clock
-from nearload.lab.bench.latency.engine import QUEUE_TIMEOUT_MS, SimulatedRequest, SiteModel
-from nearload.lab.bench.latency.scenes import SceneRequest
-from nearload.lab.bench.latency.servers import Machine
-from nearload.lab.traffic.arrivals import draw_arrivals
-from nearload.lab.traffic.workload import draw_work_ms
+from nearload.lab.bench.latency.engine import QUEUE_TIMEOUT_MS, SiteModel
+from nearload.lab.bench.latency.results import PlayedRequest
+from nearload.lab.clock import VirtualClock
+from nearload.lab.traffic.workers import WorkerPool
+from nearload.lab.traffic.workload import draw_arrivals, draw_work_ms
 
 
 class Rig:
     def __init__(self, kind, workers, seed=0):
-        self.clock, self.meter, self.rng = Clock(), Meter(None), random.Random(seed)
-        self.server = SiteModel(self.clock, Machine(self.clock, kind, workers), self.answer)
+        self.clock, self.meter, self.rng = VirtualClock(), Meter(None), random.Random(seed)
+        self.server = SiteModel(self.clock, WorkerPool(self.clock, kind, workers), self.answer)
         self.jobs, self.history = [], []
         self.measure()
 
@@ -26,7 +25,7 @@ class Rig:
     def answer(self, job):
         job.latency_ms = self.clock.now_ms - job.at_ms
 
-    def measure(self, _=None):
+    def measure(self):
         server, now_ms, count = self.server, self.clock.now_ms, len(self.jobs)
         service, queued = server.log.read(now_ms), len(server.queue)
         counters = Counters(count, count, service=service, in_service=server.log.level, queued=queued)
@@ -41,7 +40,7 @@ class Rig:
         for at_ms, factor in sorted(draw_arrivals(pattern, per_second / 1000, self.clock.now_ms, end_ms, self.rng)):
             self.clock.run_until(at_ms)
             size_ms = draw_work_ms(distribution, factor * work_ms, self.rng)
-            self.jobs.append(SimulatedRequest(SceneRequest(at_ms, 0, size_ms, self.rng.random() < failing)))
+            self.jobs.append(PlayedRequest(at_ms, 0, size_ms, self.rng.random() < failing))
             self.server.accept(self.jobs[-1])
         self.clock.run_until(max(end_ms, self.clock.now_ms))
         return self.jobs[first:]

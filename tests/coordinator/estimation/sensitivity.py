@@ -23,7 +23,7 @@ def means_ms():
     for name, workers, work_ms, seconds, backend, pattern in SCENES:
         topology = Topology("abc", [workers] * 3, [[0, 25, 70], [25, 0, 55], [70, 55, 0]])
         scene = make_scene(name, topology, work_ms, "exponential", 200 * seconds, 800 * seconds, None, backend, pattern)
-        yield run(scene, scene.requests(5), "", 5, NearloadBalancer("adaptive", 5)).mean_ms
+        yield run(scene, scene.requests(5), NearloadBalancer("adaptive", 5)).mean_ms
 
 
 def assign(name, value):

@@ -1,7 +1,11 @@
-"""The least that an HTTP/2 server on the h2 library can do, as the yardstick for a proxy that is built on it.
+"""A minimal HTTP/2 server on the h2 library. Its rate is the ceiling for any proxy built on h2, as nearload's is.
 
-It has the same event loop as the daemon, and h2's checks of fields are off. `/small` is answered at once, `/open` gets
-a head and no end, and `/endless` as much as the window allows.
+The forwarder benchmark runs it as a process, with a port as its argument, both as a contender and as an HTTP/2 backend.
+It uses uvloop, as the daemon does, and h2's header validation is off. It serves three paths:
+
+- `/small`: a complete response of SMALL_BYTES.
+- `/open`: response headers, and then nothing, so that the stream stays open.
+- `/endless`: as much body as flow control allows.
 """
 
 import asyncio
@@ -19,8 +23,8 @@ from nearload.lab.rig.ports import HOST
 
 SMALL_BYTES = 100
 _SMALL = b"x" * SMALL_BYTES
-_OPEN_HEAD = [(b":status", b"200"), (b"content-type", b"text/plain")]
-_SMALL_HEAD = [*_OPEN_HEAD, (b"content-length", b"%d" % SMALL_BYTES)]
+_OPEN_HEADERS = [(b":status", b"200"), (b"content-type", b"text/plain")]
+_SMALL_HEADERS = [*_OPEN_HEADERS, (b"content-length", b"%d" % SMALL_BYTES)]
 _CONFIG = H2Configuration(
     client_side=False,
     validate_inbound_headers=False,
@@ -31,9 +35,11 @@ _CONFIG = H2Configuration(
 
 
 class BareH2Server(asyncio.Protocol):
+    """One connection, in cleartext HTTP/2 with prior knowledge."""
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._endless: set[int] = set()
+        self._endless: set[int] = set()  # the ids of the streams that asked for /endless
         self._h2 = H2Connection(_CONFIG)
         self._h2.initiate_connection()
         self._transport.write(self._h2.data_to_send())
@@ -45,7 +51,7 @@ class BareH2Server(asyncio.Protocol):
             return
         for event in received:
             if isinstance(event, events.RequestReceived):
-                self._answer(event.stream_id, cast(dict[bytes, bytes], dict(event.headers))[b":path"])
+                self._respond(event.stream_id, cast(dict[bytes, bytes], dict(event.headers))[b":path"])
             elif isinstance(event, events.StreamReset):
                 self._endless.discard(event.stream_id)
         for stream_id in self._endless:
@@ -53,19 +59,20 @@ class BareH2Server(asyncio.Protocol):
                 self._h2.send_data(stream_id, bytes(size))
         self._transport.write(self._h2.data_to_send())
 
-    def _answer(self, stream_id: int, path: bytes) -> None:
+    def _respond(self, stream_id: int, path: bytes) -> None:
         if path == b"/small":
-            self._h2.send_headers(stream_id, _SMALL_HEAD)
+            self._h2.send_headers(stream_id, _SMALL_HEADERS)
             self._h2.send_data(stream_id, _SMALL, end_stream=True)
             return
-        with contextlib.suppress(StreamClosedError):
-            self._h2.send_headers(stream_id, _OPEN_HEAD)
+        with contextlib.suppress(StreamClosedError):  # the client may have reset the stream in the same read
+            self._h2.send_headers(stream_id, _OPEN_HEADERS)
             if path == b"/endless":
                 self._endless.add(stream_id)
 
 
 async def serve(port: int) -> None:
-    await (await asyncio.get_running_loop().create_server(BareH2Server, HOST, port, backlog=4096)).serve_forever()
+    server = await asyncio.get_running_loop().create_server(BareH2Server, HOST, port, backlog=4096)
+    await server.serve_forever()
 
 
 if __name__ == "__main__":

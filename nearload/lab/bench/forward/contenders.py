@@ -1,9 +1,13 @@
-"""The proxies that `nearload bench forward` compares, each with one worker and set up for speed."""
+"""Starts the *contenders* of the forwarder benchmark: nearload, HAProxy, nginx and Envoy, in front of one backend.
+
+Each has one worker thread, is configured for speed, and is pinned to the same single processor. The backend is an nginx
+that serves `/small` (100 bytes) and `/large` (1 MiB). A *relayed* contender is two processes in a row, as when one
+nearload site relays a request to another.
+"""
 
 import json
 import os
 import signal
-import subprocess
 import sys
 import tempfile
 import time
@@ -15,18 +19,21 @@ from typing import Any, Self
 
 from nearload.lab.bench import envoy, programs
 from nearload.lab.bench.forward.bare_h2 import SMALL_BYTES
+from nearload.lab.bench.forward.load_tools import LoadTools
 from nearload.lab.rig import releases
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import HOST, Ports, accepts, allow_many_sockets
-from nearload.lab.rig.processes import NEARLOAD, Process
+from nearload.lab.rig.processes import Process
 from node.errors import UserError
 
 LARGE_BYTES = 1 << 20
 QUIET_S = 0.1
+"""A contender has settled once it is less than a quarter busy over this time."""
 MAX_SETTLING_S = 5.0
 CONCURRENCY = 1024  # above any number of connections here, so that no proxy queues
-# By counted instructions, this is cheaper than `set-header` and than `option forwardfor`.
+# Makes HAProxy add the forwarding headers that nearload adds. By instruction count, this way is cheaper than
+# `set-header` or `option forwardfor`.
 _FORWARDING_HEADERS = """
   tcp-request session set-var-fmt(sess.client) %[src]
   http-request del-header X-Forwarded- -m beg
@@ -39,16 +46,19 @@ _FORWARDING_HEADERS = """
 
 @dataclass(frozen=True)
 class Contender:
+    """A running proxy, or the bare backend. `pids` are the processes whose processor time is charged to it."""
+
     name: str
     url: str
     pids: tuple[int, ...] = ()
 
     def cpu_s(self) -> float:
+        """The processor time used so far: `utime` plus `stime` of /proc/PID/stat."""
         fields = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in self.pids]
         return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
 
     def settle(self) -> None:
-        """Wait until it has closed the last run's connections, which would else be left for its next run."""
+        """Wait until the contender has closed this run's connections, so that its next run does not pay for that."""
         for _ in range(round(MAX_SETTLING_S / QUIET_S)):
             before_s = self.cpu_s()
             time.sleep(QUIET_S)
@@ -56,7 +66,7 @@ class Contender:
                 return
 
     def pause(self) -> None:
-        """An idle daemon still polls and gossips, which would be charged to the rival whose turn it is."""
+        """Stop the processes. An idle daemon still polls and gossips, which would slow the others down."""
         for pid in self.pids:
             os.kill(pid, signal.SIGSTOP)
 
@@ -66,7 +76,10 @@ class Contender:
 
 
 class ForwardTestbed:
-    """The backend and the contenders. These have one processor, and wrk and the backend have the others."""
+    """A context manager that runs the backend, and any contenders that its methods start.
+
+    The contenders share the last processor. The load generator and the backend have the others.
+    """
 
     def __enter__(self) -> Self:
         if sys.platform != "linux":
@@ -74,13 +87,14 @@ class ForwardTestbed:
         programs.require("wrk")
         allow_many_sockets()
         *others, last = sorted(os.sched_getaffinity(0))
-        self.load_cpus, self._proxy_cpus = others or [last], [last]
+        self._proxy_cpus = [last]
         with ExitStack() as self._stack:
             self.folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="nearload-")))
+            self.load = LoadTools(self.folder, others or [last])
             self._ports = self._stack.enter_context(Ports())
             self._backend_port = self._start_backend()
             self.direct = Contender("no proxy", f"http://{HOST}:{self._backend_port}")
-            self._stack = self._stack.pop_all()
+            self._stack = self._stack.pop_all()  # nothing failed, so leave the closing to `__exit__`
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -96,41 +110,46 @@ class ForwardTestbed:
               location /small {{ return 200 "{"x" * SMALL_BYTES}"; }}
               location /large {{ root {json.dumps(str(self.folder), ensure_ascii=False)}; }}
             }}""")
-        _pin(self._start("nginx", config, port).pid, self.load_cpus)
+        _pin(self._start("nginx", config, port).pid, self.load.cpus)
         return port
 
     def _start(self, proxy: programs.Proxy, config: str, port: int) -> Process:
         return self._stack.enter_context(programs.start(proxy, config, self.folder / str(port), [port]))
 
-    def _entered(self, name: str, url: str, *pids: int) -> Contender:
+    def _pinned(self, name: str, url: str, *pids: int) -> Contender:
         for pid in pids:
             _pin(pid, self._proxy_cpus)
         return Contender(name, url, pids)
 
-    def other(
+    def other_proxy(
         self,
         name: str,
         proxy: programs.Proxy,
         relayed: bool = False,
         large: bool = False,
-        fields: bool = False,
+        forwarding_headers: bool = False,
         http2: bool = False,
     ) -> Contender:
-        """Relayed, it is two processes in a row, as nearload is. `fields` has HAProxy name the client.
+        """Start HAProxy, nginx or Envoy.
 
-        With `http2` its clients speak that. Envoy needs no telling.
+        `large` and `forwarding_headers` apply to HAProxy: they give it buffers for large responses, and make it add
+        X-Forwarded-* and Via. `http2` is for clients that speak HTTP/2, which Envoy detects by itself.
         """
-        port, pids = self._backend_port, []
-        for _ in range(1 + relayed):
+        port = self._backend_port
+        pids = []
+        for _ in range(2 if relayed else 1):
             target, port = port, self._ports.take()
             if proxy == "haproxy":
-                config = _haproxy(port, target, large, http2) + (_FORWARDING_HEADERS if fields else "")
+                config = _haproxy(port, target, large, http2) + (_FORWARDING_HEADERS if forwarding_headers else "")
+            elif proxy == "nginx":
+                config = _nginx(port, target, http2)
             else:
-                config = _nginx(port, target, http2) if proxy == "nginx" else _envoy(port, target)
+                config = envoy.config({port: ({}, [{"lb_endpoints": [envoy.endpoint(target)]}])})
             pids.append(self._start(proxy, config, port).pid)
-        return self._entered(name, f"http://{HOST}:{port}", *pids)
+        return self._pinned(name, f"http://{HOST}:{port}", *pids)
 
     def cluster(self, *sites: SiteSpec, tls: bool = False, wait: bool = True) -> Cluster:
+        """Start daemons that are not pinned to a processor."""
         config = {"backend": {"concurrency": CONCURRENCY}}
         return self._stack.enter_context(Cluster(sites, config=config, tls=tls, wait=wait))
 
@@ -142,9 +161,9 @@ class ForwardTestbed:
         config: Mapping[str, Any] | None = None,
         revision: str | None = None,
     ) -> Contender:
-        """Relayed, the entry site's own backend is down, so its plan sends everything to the other.
+        """Start a daemon with the built-in forwarder. With `revision`, it runs that commit of this checkout.
 
-        With `revision`, the daemons run that commit of this checkout.
+        When `relayed`, a second daemon stands in front. Its own backend is down, so it relays every request.
         """
         env = releases.unpack(revision, self.folder).env if revision else None
         server = SiteSpec("server", urls=[self.direct.url], config=config or {}, start=False)
@@ -154,31 +173,31 @@ class ForwardTestbed:
             each.start(env=env)
         site = cluster[entry.name]
         cluster.wait_until(lambda: fetch(f"{site.url}/small").status == 200 and site.share("server") == 1)
-        return self._entered(name, site.url, *(each.pid for each in cluster))
+        return self._pinned(name, site.url, *(each.pid for each in cluster))
 
     def steered(self, name: str) -> Contender:
-        """HAProxy with the config that nearload writes, and its daemon on the same processor."""
-        plane = {"kind": "haproxy", "socket": str(self.folder / "haproxy.sock"), "threads": 1}
-        spec = SiteSpec("server", urls=[self.direct.url], config={"dataplane": plane})
+        """Start HAProxy as the data plane of a daemon, with both on the one processor."""
+        spec = SiteSpec("server", urls=[self.direct.url], config={"dataplane": programs.STEERED_DATAPLANE})
         site = self.cluster(spec, wait=False)["server"]
-        config = subprocess.check_output([*NEARLOAD, "haproxy-config", "--config", site.config_path], text=True)
-        haproxy = self._start("haproxy", config, int(site.url.rpartition(":")[2]))
+        haproxy = self._stack.enter_context(programs.start_steered_haproxy(site.config_path))
         site.wait_ready()
-        return self._entered(name, site.url, haproxy.pid, site.pid)
+        return self._pinned(name, site.url, haproxy.pid, site.pid)
 
-    def many_sites(self, name: str, routing: str) -> Contender:
+    def many_sites(self, routing: str) -> Contender:
+        """Start a forwarder whose plan has 100 sites, with this `routing` mode."""
         port = self._ports.take()
-        return self._module(name, port, "many_sites", routing, port, self._ports.take(), self._backend_port)
+        return self._module(routing, port, "many_sites", routing, port, self._ports.take(), self._backend_port)
 
     def bare_h2(self, name: str) -> Contender:
         port = self._ports.take()
         return self._module(name, port, "bare_h2", port)
 
     def _module(self, name: str, port: int, module: str, *arguments: object) -> Contender:
+        """Run a module of this package as a contender that listens on `port`."""
         command = [sys.executable, "-m", f"nearload.lab.bench.forward.{module}", *map(str, arguments)]
         process = self._stack.enter_context(Process(command, self.folder / f"{port}.log"))
         process.wait_for(lambda: accepts(port))
-        return self._entered(name, f"http://{HOST}:{port}", process.pid)
+        return self._pinned(name, f"http://{HOST}:{port}", process.pid)
 
 
 def _pin(pid: int, cpus: Collection[int]) -> None:
@@ -187,9 +206,10 @@ def _pin(pid: int, cpus: Collection[int]) -> None:
 
 
 def _haproxy(port: int, target: int, large: bool, http2: bool) -> str:
-    """Large buffers move large replies faster than splicing does, but slow small ones down.
+    """Large buffers move large responses faster than splicing does, but slow small responses down.
 
-    At its default ratios HAProxy stops reusing backend connections long before 1,000 clients.
+    The pool ratios are raised because, at the defaults, HAProxy stops reusing backend connections well below 1,000
+    clients.
     """
     return f"""
 global
@@ -221,7 +241,3 @@ def _nginx(port: int, target: int, http2: bool) -> str:
           location /large {{ proxy_pass http://next; proxy_buffering off; proxy_buffer_size 256k;
                              proxy_buffers 4 256k; }}
         }}""")
-
-
-def _envoy(port: int, target: int) -> str:
-    return envoy.config({port: ({}, [{"lb_endpoints": [envoy.endpoint(target)]}])})

@@ -1,4 +1,9 @@
-"""Scenes in which it matters where a request ran before: each backend has a cache of the keys that it has served."""
+"""The simulation of the "conversations" scenes, in which it matters where a request's key was served before.
+
+Each backend has an LRU cache of keys, like a model server's prompt cache, and a hit saves most of a request's work. A
+balancer must therefore trade cache hits against queueing and travel. This file has the caching backends, the usual
+solution as a baseline (`BoundedHashing`), and nearload's affinity (`AffinityDaemon`).
+"""
 
 import hashlib
 import math
@@ -6,139 +11,148 @@ import random
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
-from coordinator.routing.affinity import AffinityEntry, AffinityTable
-from nearload.lab.bench.latency.clock import Clock
+from coordinator.routing.affinity import AffinityTable
 from nearload.lab.bench.latency.daemons import DaemonModel, NearloadBalancer
-from nearload.lab.bench.latency.engine import Balancer, SimulatedRequest, SiteModel
+from nearload.lab.bench.latency.engine import Balancer, SiteModel
+from nearload.lab.bench.latency.results import PlayedRequest
 from nearload.lab.bench.latency.scenes import Scene
-from nearload.lab.bench.latency.servers import Done, Machine
+from nearload.lab.clock import VirtualClock
+from nearload.lab.traffic.workers import WorkerPool
 from node.config.http import Affinity
 
-BACKEND_WORKERS = 2
+WORKERS_PER_BACKEND = 2
 CACHED_KEYS = 1000
-HIT_SHARE = 1 / 3  # of the work
+HIT_WORK_SHARE = 1 / 3
+"""The share of a request's work that remains after a cache hit."""
 BALANCE_FACTORS = (1.1, 1.25, 1.5, 2.0, 3.0)
-_SETTINGS = Affinity(key="source")
+"""The bounds that `BoundedHashing` is tried with: how many times the mean load one backend may have."""
+_DEFAULT_AFFINITY = Affinity(key="source")
 
 
 class CachingBackend:
-    def __init__(self, clock: Clock, kind: str, workers: int) -> None:
-        self.machine, self.outstanding = Machine(clock, kind, workers), 0
+    """A backend that does less work for a key that it has served lately."""
+
+    def __init__(self, pool: WorkerPool) -> None:
+        self.outstanding = 0
+        self._pool = pool
         self._cache: OrderedDict[int, None] = OrderedDict()
 
-    def start(self, request: SimulatedRequest, done: Done) -> None:
-        def finish(_: None) -> None:
+    def serve(self, request: PlayedRequest, on_served: Callable[[], None]) -> None:
+        def finish() -> None:
             self.outstanding -= 1
             self._cache[request.key] = None
             self._cache.move_to_end(request.key)
             if len(self._cache) > CACHED_KEYS:
                 self._cache.popitem(last=False)
-            done(None)
+            on_served()
 
         self.outstanding += 1
-        request.service_ms *= HIT_SHARE if request.key in self._cache else 1.0
-        self.machine.start(request.service_ms, finish)
+        if request.key in self._cache:
+            request.service_ms *= HIT_WORK_SHARE
+        self._pool.run(request.service_ms, finish)
 
 
 class CachingSite(SiteModel):
-    """Its workers are divided among backends. A request takes the least busy, unless `choose` has a better idea."""
+    """A site whose workers are divided among several caching backends."""
 
-    def __init__(self, clock: Clock, machine: Machine, done: Callable[[SimulatedRequest], None]) -> None:
-        super().__init__(clock, machine, done)
-        count = max(1, machine.workers // BACKEND_WORKERS)
-        sizes = [len(range(number, machine.workers, count)) for number in range(count)]
-        self.backends = [CachingBackend(clock, machine.kind, size) for size in sizes]
-        self.choose: Callable[[SimulatedRequest], CachingBackend] = lambda _: self.least_busy()
+    def __init__(self, clock: VirtualClock, pool: WorkerPool, on_done: Callable[[PlayedRequest], None]) -> None:
+        super().__init__(clock, pool, on_done)
+        count = max(1, pool.workers // WORKERS_PER_BACKEND)
+        sizes = [len(range(number, pool.workers, count)) for number in range(count)]  # as equal as can be
+        self.backends = [CachingBackend(WorkerPool(clock, pool.kind, size)) for size in sizes]
+        self.choose: Callable[[PlayedRequest], CachingBackend] = lambda _: self.least_busy()
+        """Picks a request's backend. A balancer that knows about keys replaces it."""
         self._turn = 0
 
     def least_busy(self) -> CachingBackend:
+        """The backend with the fewest requests. Ties are broken by round robin."""
         self._turn = turn = (self._turn + 1) % len(self.backends)
-        return min(self.backends[turn:] + self.backends[:turn], key=lambda each: each.outstanding)
+        return min(self.backends[turn:] + self.backends[:turn], key=lambda backend: backend.outstanding)
 
-    def start(self, request: SimulatedRequest, done: Done) -> None:
-        self.choose(request).start(request, done)
+    def serve(self, request: PlayedRequest, on_served: Callable[[], None]) -> None:
+        self.choose(request).serve(request, on_served)
 
 
 class BoundedHashing(Balancer):
-    """Consistent hashing with bounded loads, over all backends or the origin's own. Each origin counts for itself."""
+    """Consistent hashing with bounded loads, like HAProxy's `hash-balance-factor`.
+
+    It hashes over the backends of all sites, or only over the origin's own. Each origin counts only its own requests.
+    """
 
     def __init__(self, factor: float, local_only: bool) -> None:
         self._factor, self._local_only = factor, local_only
 
-    def start(self, scene: Scene, clock: Clock, servers: Sequence[SiteModel]) -> None:
-        super().start(scene, clock, servers)
-        self._backends: list[tuple[int, CachingBackend]] = []
-        self._chosen: dict[SimulatedRequest, int] = {}
-        for site, server in enumerate(servers):
-            assert isinstance(server, CachingSite)
-            self._backends += [(site, backend) for backend in server.backends]
-            server.choose = lambda request: self._backends[self._chosen[request]][1]
-        self._outstanding = [[0] * len(self._backends) for _ in servers]
+    def start(self, scene: Scene, clock: VirtualClock, sites: Sequence[SiteModel]) -> None:
+        super().start(scene, clock, sites)
+        self._backends: list[tuple[int, CachingBackend]] = []  # each with the number of its site
+        self._chosen: dict[PlayedRequest, int] = {}  # an index into `_backends`
+        for number, site in enumerate(sites):
+            assert isinstance(site, CachingSite)
+            self._backends += [(number, backend) for backend in site.backends]
+            site.choose = lambda request: self._backends[self._chosen[request]][1]
+        self._outstanding = [[0] * len(self._backends) for _ in sites]
 
-    def pick(self, request: SimulatedRequest) -> int:
-        mine = self._outstanding[request.origin]
+    def pick(self, request: PlayedRequest) -> int:
+        outstanding = self._outstanding[request.origin]
         usable = [n for n, (site, _) in enumerate(self._backends) if site == request.origin or not self._local_only]
-        bound = math.ceil(self._factor * (sum(mine) + 1) / len(usable))
-        # Rendezvous hashing spreads keys as a ring with very many points does.
-        number = max(
-            (n for n in usable if mine[n] < bound), key=lambda n: hashlib.md5(b"%d %d" % (request.key, n)).digest()
-        )
-        self._chosen[request] = number
-        mine[number] += 1
-        return self._backends[number][0]
+        bound = math.ceil(self._factor * (sum(outstanding) + 1) / len(usable))
+        below_bound = (n for n in usable if outstanding[n] < bound)
+        # Rendezvous hashing, which spreads keys as a ring with very many points does.
+        chosen = max(below_bound, key=lambda n: hashlib.md5(b"%d %d" % (request.key, n)).digest())
+        self._chosen[request] = chosen
+        outstanding[chosen] += 1
+        return self._backends[chosen][0]
 
-    def on_response(self, request: SimulatedRequest) -> None:
+    def on_response(self, request: PlayedRequest) -> None:
         self._outstanding[request.origin][self._chosen.pop(request)] -= 1
 
 
-def bounded_hashing() -> list[Balancer]:
+def hashing_baselines() -> list[Balancer]:
     return [BoundedHashing(factor, local_only) for factor in BALANCE_FACTORS for local_only in (False, True)]
 
 
-class _AffinityDaemon(DaemonModel):
-    """It takes the steps that the forwarder's placement does."""
+class AffinityDaemon(DaemonModel):
+    """A daemon with affinity, which follows the same steps as the built-in forwarder.
+
+    A key returns to its last site and backend, unless another would save more time than a cache hit is worth. That
+    worth (`affinity.worth_ms`) is set to the work that a hit saves, as an operator would set it.
+    """
 
     def __init__(self, number: int, cluster: NearloadBalancer, rng: random.Random) -> None:
         super().__init__(number, cluster, rng)
-        assert isinstance(self._server, CachingSite)
-        self._caching, self._worth_ms = self._server, (1 - HIT_SHARE) * cluster.scene.work_ms
-        self._caching.choose = self._backend_for
-        self._places: AffinityTable[CachingBackend] = AffinityTable(_SETTINGS.max_keys, _SETTINGS.idle_s * 1000)
+        assert isinstance(self._site, CachingSite)
+        self._caching_site = self._site
+        self._caching_site.choose = self._backend_for
+        self._worth_ms = (1 - HIT_WORK_SHARE) * cluster.scene.work_ms
+        self._table = AffinityTable[CachingBackend](_DEFAULT_AFFINITY.max_keys, _DEFAULT_AFFINITY.idle_s * 1000)
 
-    def pick(self, request: SimulatedRequest) -> int:
-        now_ms, in_flight = self._clock.now_ms, self._server.in_flight
-        place = self._places.of(request.key, now_ms)
-        site = place.site or (self.name if place.backend else None)
-        if site is None:
-            place.site = str(super().pick(request))
-            return int(place.site)
-        better = self._router.better_than(site, self._level(place), self._worth_ms, now_ms, in_flight, 1.0, ())
-        place.site = better or site
+    def pick(self, request: PlayedRequest) -> int:
+        now_ms, in_flight = self._clock.now_ms, self._site.in_flight
+        entry = self._table.of(request.key, now_ms)
+        usual = entry.site or (self.name if entry.backend else None)
+        if usual is None:
+            entry.site = str(super().pick(request))
+            return int(entry.site)
+        local_load = self._site_load(entry.backend) if entry.backend else in_flight
+        better = self._router.better_than(usual, local_load, self._worth_ms, now_ms, in_flight, 1.0, ())
+        entry.site = better or usual
         self._arrivals += 1
-        if place.site == site:
-            self._cluster.daemons[int(site)].pinned += 1
+        if entry.site == usual:
+            self._cluster.daemons[int(usual)].pinned += 1
         else:
             self.demand += 1
-        self._open[request] = (
-            None,
-            None if place.site == self.name else self._router.depart(place.site, now_ms, in_flight),
-        )
-        return int(place.site)
+        return self._depart(request, entry.site)
 
-    def _backend_for(self, request: SimulatedRequest) -> CachingBackend:
-        place, other = self._places.of(request.key, self._clock.now_ms), self._caching.least_busy()
-        lower_level = other.outstanding * len(self._caching.backends) + len(self._server.queue)
-        if place.backend is None or self._router.local_saving(self._level(place), lower_level) > self._worth_ms:
-            place.backend = other
-        return place.backend
+    def _backend_for(self, request: PlayedRequest) -> CachingBackend:
+        entry = self._table.of(request.key, self._clock.now_ms)
+        least_busy = self._caching_site.least_busy()
+        usual = entry.backend or least_busy
+        # Both loads count this request too.
+        if self._router.local_saving(self._site_load(usual) + 1, self._site_load(least_busy) + 1) > self._worth_ms:
+            usual = least_busy
+        entry.backend = usual
+        return usual
 
-    def _level(self, place: AffinityEntry[CachingBackend]) -> int:
-        if place.backend is None:
-            return self._server.in_flight
-        return place.backend.outstanding * len(self._caching.backends) + len(self._server.queue)
-
-
-class AffinityBalancer(NearloadBalancer):
-    """With `affinity.worth_ms` set to what a hit saves, which is what an operator would write."""
-
-    kind = _AffinityDaemon
+    def _site_load(self, backend: CachingBackend) -> int:
+        """The site's requests in flight if all backends were as busy as this one. The router prices whole sites."""
+        return backend.outstanding * len(self._caching_site.backends) + len(self._site.queue)

@@ -1,4 +1,4 @@
-"""The user's own sites and trace."""
+"""Reads the user's input to the latency benchmarks: the sites (`--latency`, `--site`, `--workers`) and `--trace`."""
 
 import math
 import statistics
@@ -17,19 +17,20 @@ from node.errors import UserError
 MAX_TRACE_ROWS = 1_000_000
 MAX_RTT_MS = 2000
 MAX_WORKERS = 1000
-_TRACE_WORDS = {
+# The column names that published traces use, each mapped to the column that it stands for.
+_COLUMN_ALIASES = {
     **dict.fromkeys(("timestamp", "time_s", "time_ms", "arrival", "at", "arrival_time", "arrived_at", "ts"), "time"),
     **dict.fromkeys(("work_ms", "service_ms", "duration", "duration_ms", "cost", "GeneratedTokens"), "size"),
     **dict.fromkeys(("output_length", "output_tokens", "response_tokens", "completion_tokens"), "size"),
 }
-_EXPECTED = "time,size"
+_HEADER = "time,size"
 
 
 def read_topology(
-    path: Path | None, reading: Reading, chosen: Sequence[str], workers: Sequence[int], most: int
+    path: Path | None, reading: Reading, chosen: Sequence[str], workers: Sequence[int], max_sites: int
 ) -> Topology:
-    """`workers` repeats to cover the sites."""
-    names, rtt_ms = choose_sites(path, reading, chosen, most)
+    """Take the `chosen` sites from the latency file, or from the built-in cities. A short `workers` list repeats."""
+    names, rtt_ms = choose_sites(path, reading, chosen, max_sites)
     if len(workers) > len(names) or not all(1 <= count <= MAX_WORKERS for count in workers):
         raise UserError(
             f"--workers takes at most one number from 1 to {MAX_WORKERS} for each of the {len(names)} sites"
@@ -41,10 +42,13 @@ def read_topology(
 
 
 def read_trace(path: Path, reading: Reading | None = None) -> Trace:
-    """Only proportions count, since a scene sets the mean rate and the mean work. So any unit will do."""
-    records = Records(path, reading or Reading(), ("time", "size"), _TRACE_WORDS, _EXPECTED, MAX_TRACE_ROWS)
+    """Read a table of requests with a time (a number or a date) and a size.
+
+    Any units will do: a scene sets the mean rate and the mean work, so only the trace's proportions count.
+    """
+    records = Records(path, reading or Reading(), ("time", "size"), _COLUMN_ALIASES, _HEADER, MAX_TRACE_ROWS)
     if missing := [column for column in ("time", "size") if column not in records.columns]:
-        raise fault(path, records.header_line, f"the header lacks {missing[0]}; expected {_EXPECTED}")
+        raise fault(path, records.header_line, f"the header lacks {missing[0]}; expected {_HEADER}")
     if looks_numeric(records.text(records.rows[0], "time")):
         times = [records.number(row, "time") for row in records.rows]
     else:
@@ -52,14 +56,9 @@ def read_trace(path: Path, reading: Reading | None = None) -> Trace:
             path, [records.text(row, "time") for row in records.rows], [row.line for row in records.rows]
         )
     units = {"": ms_in(records.units.get("size", "")) or 1.0, **MS_PER_UNIT}
-    requests = sorted(
-        zip(times, (records.number(row, "size", units=units) for row in records.rows), strict=True), key=_time
-    )
-    first, mean_size = requests[0][0], statistics.fmean(size for _, size in requests)
-    if requests[-1][0] == first or not mean_size:
+    sizes = [records.number(row, "size", units=units) for row in records.rows]
+    first, mean_size = min(times), statistics.fmean(sizes)
+    if max(times) == first or not mean_size:
         raise fault(path, None, "a trace needs two different times, and a size above 0")
-    return Trace([at - first for at, _ in requests], [size / mean_size for _, size in requests])
-
-
-def _time(request: tuple[float, float]) -> float:
-    return request[0]
+    order = sorted(range(len(times)), key=times.__getitem__)
+    return Trace([times[row] - first for row in order], [sizes[row] / mean_size for row in order])

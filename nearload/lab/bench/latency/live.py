@@ -1,6 +1,8 @@
-"""Runs a scene on real processes.
+"""Plays a scene on real processes, for `nearload bench latency`.
 
-The contenders play the same requests in rounds, few enough in each that they do not wait for each other's processor.
+A *contender* is a balancer under test: a mode of nearload, another proxy, or none ("direct"). All get the same
+requests. They run in rounds, with few enough in each round that they do not compete for the processor. `testbed.py`
+starts the processes of a round.
 """
 
 import gc
@@ -12,7 +14,7 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from nearload.lab.bench.latency.peers import BROKEN_STATUS, PEERS
-from nearload.lab.bench.latency.results import DIRECT, NEARLOAD_MODES, Completion, LatencyResult, result_of
+from nearload.lab.bench.latency.results import DIRECT, NEARLOAD_MODES, LatencyResult, PlayedRequest, result_of
 from nearload.lab.bench.latency.scenes import Scene, SceneRequest
 from nearload.lab.bench.latency.testbed import LiveTestbed
 from nearload.lab.rig.ports import HOST
@@ -23,28 +25,33 @@ from nearload.lab.traffic.workload import FAIL_HEADER
 
 CONTENDERS = (DIRECT, *PEERS, *NEARLOAD_MODES)
 CLUSTER_COST = 4
-"""Five daemons take about the processor time of so many other contenders, each with its backends and load."""
+"""A cluster of five daemons takes about as much processor time as this many other contenders."""
 STAGGER_MS = 200.0
-"""Copies of a request leave up to this far apart. At one instant, they would wait for each other's processor."""
+"""Each contender's requests are shifted by up to this much. Copies sent at one instant would compete for a core."""
 _FAILING = {FAIL_HEADER: "503"}
 
 
 class LiveRun(NamedTuple):
+    """The result of each contender, and how far the machine can be trusted to have kept up."""
+
     results: list[LatencyResult]
     lag_p99_ms: float
-    """How late the load generator was, in the worst round. If this is more than a few ms, the machine was the limit."""
+    """How late the load generator sent requests, in the worst round. Above a few ms, the machine was the bottleneck."""
 
 
 def rounds(names: Sequence[str], at_once: int) -> list[list[str]]:
-    """As few as `at_once` allows, evenly filled. The first is the lightest, since the direct client joins it."""
+    """Divide the contenders evenly into the fewest rounds that each cost at most `at_once`, or have one contender.
+
+    "direct" is left out. It will run beside the first round, which is therefore the lightest.
+    """
 
     def cost(group: Sequence[str]) -> int:
         return sum(1 if name in PEERS else CLUSTER_COST for name in group)
 
-    dearest_first = [name for name in reversed(CONTENDERS) if name in names and name != DIRECT]
+    costliest_first = [name for name in reversed(CONTENDERS) if name in names and name != DIRECT]
     for count in itertools.count(1):
         groups: list[list[str]] = [[] for _ in range(count)]
-        for name in dearest_first:
+        for name in costliest_first:
             min(groups, key=cost).append(name)
         if all(len(group) == 1 or cost(group) <= at_once for group in groups):
             break
@@ -52,17 +59,19 @@ def rounds(names: Sequence[str], at_once: int) -> list[list[str]]:
 
 
 def run_live(scene: Scene, seed: int, names: Sequence[str], at_once: int) -> LiveRun:
-    requests, runs = scene.requests(seed), []
+    """Play the scene once through each contender in `names`."""
+    requests = scene.requests(seed)
+    runs = []
     with ExitStack() as whole_run:
-        # An overloaded site takes as long again to answer its direct clients, so no round waits for those.
+        # With no balancer, an overloaded site works off its backlog long after the scene ends. No round waits for it.
         direct = [_Round(scene, requests, seed, [DIRECT], whole_run)] if DIRECT in names else []
         for number, balancers in enumerate(rounds(names, at_once)):
             with ExitStack() as stack:
                 playing = _Round(scene, requests, seed, balancers, stack)
-                # A collection of this many objects would stall the generator for tens of ms.
+                # With so many requests in memory, a garbage collection would stall the load generator for tens of ms.
                 gc.disable()
                 stack.callback(gc.enable)
-                for each in [playing] if number else [playing, *direct]:
+                for each in [playing, *direct] if number == 0 else [playing]:
                     each.start()
                 runs.append(playing.finish())
         runs += [each.finish() for each in direct]
@@ -72,52 +81,62 @@ def run_live(scene: Scene, seed: int, names: Sequence[str], at_once: int) -> Liv
 
 
 class _Round:
+    """Contenders that run at the same time, under one load generator. Their processes end with `stack`."""
+
     def __init__(
         self, scene: Scene, requests: Sequence[SceneRequest], seed: int, names: Sequence[str], stack: ExitStack
     ) -> None:
         self._scene, self._requests, self._seed, self._stack = scene, requests, seed, stack
         self._testbed = LiveTestbed(scene, requests, names, stack)
         self._arrivals: dict[str, list[Arrival]] = {}
-        self._changes: list[Arrival] = []
+        self._settings_changes: list[Arrival] = []
         for name in names:
-            late_ms, urls = random.Random(f"{seed} {name}").uniform(0, STAGGER_MS), self._testbed.urls[name]
+            shift_ms = random.Random(f"{seed} {name}").uniform(0, STAGGER_MS)
+            urls = self._testbed.urls[name]
             self._arrivals[name] = [
-                Arrival((at_ms + late_ms) / 1000, urls[origin], work_ms, headers=_FAILING if fails else None)
+                Arrival((at_ms + shift_ms) / 1000, urls[origin], work_ms, headers=_FAILING if fails else None)
                 for at_ms, origin, work_ms, fails, _ in requests
             ]
-            self._changes += _changes(scene, self._testbed.backends[name], late_ms)
-        everything = [*self._changes, *(arrival for own in self._arrivals.values() for arrival in own)]
+            self._settings_changes += _settings_changes(scene, self._testbed.backends[name], shift_ms)
+        everything = [*self._settings_changes, *(arrival for own in self._arrivals.values() for arrival in own)]
         self._load = Load(everything, DEFAULT_TIMEOUT_S + scene.end_ms / 1000)
 
     def start(self) -> None:
         self._stack.enter_context(self._load)
 
     def finish(self) -> LiveRun:
-        records, scene, results = self._load.wait(), self._scene, []
+        """Wait for the last response, and reduce the records to results."""
+        records = self._load.wait()
         record_of = {id(record.arrival): record for record in records}
-        if failures := summarise(record_of[id(change)] for change in self._changes).failures:
+        if failures := summarise(record_of[id(change)] for change in self._settings_changes).failures:
             raise ProcessFailed(f"a backend did not take the scene's settings: {', '.join(failures)}")
-        for name, own in self._arrivals.items():
+        results = []
+        for name, arrivals in self._arrivals.items():
             site_of = {str(port): site for site, port in enumerate(self._testbed.backends[name])}
-            pairs = zip(self._requests, own, strict=True)
-            answers = (_answer(scene, request, record_of[id(arrival)], site_of) for request, arrival in pairs)
-            results.append(result_of(scene, name, self._seed, answers))
-        return LiveRun(results, summarise(records, scene.warm_up_ms / 1000).lag_p99_ms or 0.0)
+            pairs = zip(self._requests, arrivals, strict=True)
+            played = (_played(self._scene, request, record_of[id(arrival)], site_of) for request, arrival in pairs)
+            results.append(result_of(self._scene, name, self._seed, played))
+        return LiveRun(results, summarise(records, self._scene.warm_up_ms / 1000).lag_p99_ms or 0.0)
 
 
-def _changes(scene: Scene, backends: Sequence[int], late_ms: float) -> Iterator[Arrival]:
-    """The requests that slow, break and mend the backends."""
+def _settings_changes(scene: Scene, backends: Sequence[int], shift_ms: float) -> Iterator[Arrival]:
+    """The requests to the backends' settings route that slow, break and repair them as the scene's phases say."""
     for site, port in enumerate(backends):
-        url, before = f"http://{HOST}:{port}{SETTINGS_PATH.decode()}", {"slowdown": 1.0, "fail_status": 0}
+        url = f"http://{HOST}:{port}{SETTINGS_PATH.decode()}"
+        before = {"slowdown": 1.0, "fail_status": 0}
         for phase in scene.phases:
             settings = {"slowdown": phase.slowdown[site], "fail_status": BROKEN_STATUS * (site in phase.broken)}
             if settings != before:
-                yield Arrival((phase.from_ms + late_ms) / 1000, url, method="POST", body=json.dumps(settings).encode())
+                yield Arrival((phase.from_ms + shift_ms) / 1000, url, method="POST", body=json.dumps(settings).encode())
             before = settings
 
 
-def _answer(scene: Scene, request: SceneRequest, record: RequestRecord, site_of: dict[str, int]) -> Completion:
-    if not record.ok or record.site not in site_of:
-        return Completion(request, None, 0.0)
-    phase = next(phase for phase in reversed(scene.phases) if phase.from_ms <= request.at_ms)
-    return Completion(request, record.latency_ms, request.work_ms * phase.slowdown[site_of[record.site]])
+def _played(scene: Scene, request: SceneRequest, record: RequestRecord, site_of: dict[str, int]) -> PlayedRequest:
+    """`site_of` gives the site of a backend, by the name in that backend's responses."""
+    played = PlayedRequest(request.at_ms, request.origin, request.work_ms, failed=True, latency_ms=record.latency_ms)
+    if record.ok and record.site in site_of:
+        phase = next(phase for phase in reversed(scene.phases) if phase.from_ms <= request.at_ms)
+        played.failed = False
+        played.site = site_of[record.site]
+        played.service_ms = request.work_ms * phase.slowdown[played.site]
+    return played

@@ -1,4 +1,9 @@
-"""Envoy's `load_aware_locality` on virtual time, as its manual describes it, to choose that policy's settings."""
+"""A model of Envoy's `load_aware_locality` policy, which the live benchmark uses to tune the real one.
+
+The model follows Envoy's manual. Each site is a locality, whose backend reports its utilisation in every response (by
+ORCA). Each origin weights a site by its workers times its headroom, 1 − utilisation. It keeps its requests local,
+however, while the local utilisation is not clearly above that of the other sites.
+"""
 
 import functools
 import math
@@ -6,25 +11,30 @@ import random
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from nearload.lab.bench.latency.engine import Balancer, SimulatedRequest
+from nearload.lab.bench.latency.engine import Balancer
+from nearload.lab.bench.latency.results import PlayedRequest
 from nearload.lab.bench.latency.scenes import Scene, SceneRequest
 from nearload.lab.bench.latency.simulation import run
 from nearload.lab.traffic.workers import LoadAverage
 
-UPDATE_MS = 100.0  # the least that Envoy takes
+UPDATE_MS = 100.0
+"""Envoy's `weight_update_period`, at the shortest that Envoy accepts."""
 
 
 class Tuning(NamedTuple):
+    """The policy's settings."""
+
     threshold: float = 0.1
-    """How far the use at home may exceed the others' before requests leave."""
+    """How far the local utilisation may exceed the other sites' mean before requests leave."""
     smoothing_ms: float = 100.0
+    """The time constant of the moving average of a site's reports."""
     probes: float = 0.03
-    """The least share that leaves, and brings back reports."""
+    """The least share of requests that goes to other sites, so that their reports stay fresh."""
     expiry_ms: float = 180_000.0
     """A site whose last report is older gets the weight of an idle one."""
 
 
-CHOICES: dict[str, Sequence[Any]] = {
+CANDIDATES: dict[str, Sequence[Any]] = {
     "threshold": (0.0, 0.1, 0.2, 0.35, 1.0),
     "smoothing_ms": (100.0, 500.0, 3000.0),
     "expiry_ms": (500.0, 3000.0, 180_000.0),
@@ -33,54 +43,63 @@ CHOICES: dict[str, Sequence[Any]] = {
 
 
 class LoadAware(Balancer):
+    """The policy at every origin. As in the live benchmark, the utilisation reported is `LoadAverage.crowding`."""
+
     def __init__(self, scene: Scene, tuning: Tuning) -> None:
-        self._tuning, self._workers, self._rng = tuning, scene.topology.workers, random.Random(0)
-        self._sites = range(len(self._workers))
-        self._loads = [LoadAverage() for _ in self._sites]
-        self._reports: list[dict[int, tuple[float, float]]] = [{} for _ in self._sites]
-        """For each origin and site, the last use that it reported, and when."""
-        self._smoothed: list[dict[int, float]] = [{} for _ in self._sites]
+        self._tuning = tuning
+        self._workers = scene.topology.workers
+        self._rng = random.Random(0)
+        self._numbers = range(len(self._workers))
+        self._loads = [LoadAverage() for _ in self._numbers]
+        # These three are by origin, and then by site. A report is a utilisation, and the time at which it came.
+        self._reports: list[dict[int, tuple[float, float]]] = [{} for _ in self._numbers]
+        self._smoothed: list[dict[int, float]] = [{} for _ in self._numbers]
         self._weights: list[list[float]] = []
 
-    def pick(self, request: SimulatedRequest) -> int:
+    def pick(self, request: PlayedRequest) -> int:
         if not self._weights:
             self._update()
-        return self._rng.choices(self._sites, self._weights[request.origin])[0]
+        return self._rng.choices(self._numbers, self._weights[request.origin])[0]
 
-    def on_response(self, request: SimulatedRequest) -> None:
+    def on_response(self, request: PlayedRequest) -> None:
         self._reports[request.origin][request.site] = self._loads[request.site].crowding, self.clock.now_ms
 
-    def _update(self, _: object = None) -> None:
-        for load, server, workers in zip(self._loads, self.servers, self._workers, strict=True):
-            load.add(UPDATE_MS / 1000, server.in_flight, workers)
-        self._weights = [self._weights_at(origin) for origin in self._sites]
+    def _update(self) -> None:
+        for load, site, workers in zip(self._loads, self.sites, self._workers, strict=True):
+            load.add(UPDATE_MS, site.in_flight, workers)
+        self._weights = [self._weights_at(origin) for origin in self._numbers]
         self.clock.after(UPDATE_MS, self._update)
 
-    def _weights_at(self, home: int) -> list[float]:
-        tuning, workers, utilisation = self._tuning, self._workers, self._smoothed[home]
-        weights, kept = list(map(float, workers)), math.exp(-UPDATE_MS / tuning.smoothing_ms)
-        for site, (reported, at_ms) in self._reports[home].items():
+    def _weights_at(self, origin: int) -> list[float]:
+        tuning, workers, utilisation = self._tuning, self._workers, self._smoothed[origin]
+        decay = math.exp(-UPDATE_MS / tuning.smoothing_ms)
+        weights = list(map(float, workers))
+        for site, (reported, at_ms) in self._reports[origin].items():
             if self.clock.now_ms - at_ms <= tuning.expiry_ms:
-                utilisation[site] = kept * utilisation.get(site, reported) + (1 - kept) * reported
+                utilisation[site] = decay * utilisation.get(site, reported) + (1 - decay) * reported
                 weights[site] *= max(0.0, 1 - utilisation[site])
         if not (total := sum(weights)):
             return list(workers)
-        abroad = sum(workers) - workers[home]
-        use_abroad = sum(utilisation[site] * workers[site] for site in utilisation if site != home) / abroad
-        if utilisation.get(home, 0.0) <= use_abroad + tuning.threshold:
-            weights = [total * (site == home) for site in self._sites]
-        lack = max(0.0, weights[home] - (1 - tuning.probes) * total)
-        return [weights[site] + lack * (-1 if site == home else workers[site] / abroad) for site in self._sites]
+        remote_workers = sum(workers) - workers[origin]
+        remote_load = sum(utilisation[site] * workers[site] for site in utilisation if site != origin)
+        if utilisation.get(origin, 0.0) <= remote_load / remote_workers + tuning.threshold:
+            weights = [total if site == origin else 0.0 for site in self._numbers]
+        # Move enough weight from the origin to the other sites to give them the probe share.
+        moved = max(0.0, weights[origin] - (1 - tuning.probes) * total)
+        return [
+            weight - moved if site == origin else weight + moved * (workers[site] / remote_workers)
+            for site, weight in enumerate(weights)
+        ]
 
 
 def best_tuning(scene: Scene, requests: Sequence[SceneRequest]) -> Tuning:
-    """Tries one setting at a time, twice over. The whole grid would take longer than the run."""
+    """Search CANDIDATES by two rounds of coordinate descent. The whole grid would take longer than the live run."""
 
     @functools.cache
     def mean_ms(tuning: Tuning) -> float:
-        return run(scene, requests, "", 0, LoadAware(scene, tuning)).mean_ms
+        return run(scene, requests, LoadAware(scene, tuning)).mean_ms
 
     best = Tuning()
-    for name, values in [*CHOICES.items()] * 2:
+    for name, values in [*CANDIDATES.items()] * 2:
         best = min((best._replace(**{name: value}) for value in values), key=mean_ms)
     return best

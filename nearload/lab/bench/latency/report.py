@@ -1,4 +1,8 @@
-"""Tables and the picture."""
+"""Prints the results of the latency benchmarks as tables, and draws them.
+
+*Avoidable delay* is latency less service time: the part that a balancer can affect. A *ratio* is nearload's figure
+divided by that of the best other balancer.
+"""
 
 import math
 import statistics
@@ -7,26 +11,27 @@ from pathlib import Path
 
 from rich.console import Console
 
-from nearload.lab.bench.latency.results import ADAPTIVE, FRACTIONS, NEARLOAD_MODES, STEERED, Comparison, LatencyResult
+from nearload.lab.bench.latency.results import ADAPTIVE, FRACTIONS, NEARLOAD_MODES, STEERED, Comparison
 from nearload.lab.bench.latency.scenes import LOADED, STEP
 from nearload.reports.terminal import figure, table
-from nearload.results import new_figure, save_figure, write_csv
+from nearload.results import new_figure, save_figure
 
-TABLE_COLUMNS = 240
+TABLE_WIDTH = 240  # characters: enough that no row wraps, whatever the terminal
 PANELS_PER_ROW = 4
 _COLOURS = {ADAPTIVE: "#1565c0", FRACTIONS: "#90caf9", STEERED: "#00897b"}
 _OTHERS_COLOUR = "#9e9e9e"
 
 
 def _console() -> Console:
-    return Console(highlight=False, markup=False, width=TABLE_COLUMNS)
+    return Console(highlight=False, markup=False, width=TABLE_WIDTH)
 
 
 def print_summary(comparisons: Sequence[Comparison]) -> None:
-    """One row for each scene."""
-    console, balancers = _console(), list(comparisons[0].runs)
+    """Print a row for each scene, and then the figures that sum up the loaded scenes and the step."""
+    console = _console()
+    balancers = list(comparisons[0].runs)
     headers = [name.replace(" ", "\n") for name in balancers]
-    modes = [name for name in NEARLOAD_MODES if name in balancers]
+    modes = [name for name in NEARLOAD_MODES if name in balancers]  # the last is always "adaptive"
     extra = [*(f"{name}\nmean ratio" for name in modes[:-1]), *(f"{name}\nerrors" for name in ("best other", *modes))]
     rows = table("scene", "best other", *headers, "mean\nratio", "p99\nratio", "avoidable\nratio", *extra, labels=2)
     for each in comparisons:
@@ -54,7 +59,7 @@ def print_summary(comparisons: Sequence[Comparison]) -> None:
 
 
 def print_details(comparison: Comparison) -> None:
-    """One row for each balancer."""
+    """Print a row for each balancer in one scene."""
 
     def spread(name: str, field: str) -> str:
         values = comparison.values(name, field)
@@ -68,24 +73,26 @@ def print_details(comparison: Comparison) -> None:
     _console().print(f"\n{comparison.title}: {requests:,.0f} requests a run, ± the standard deviation over seeds", rows)
 
 
-def save_csv(results: Sequence[LatencyResult], path: Path) -> None:
-    write_csv(path, LatencyResult._fields, results)
-
-
 def save_plot(comparisons: Sequence[Comparison], path: Path) -> None:
-    """Avoidable delay as bars, with a dot for each seed."""
+    """Draw a panel for each scene, with each balancer's avoidable delay as a bar, and a dot for each seed."""
     columns = min(PANELS_PER_ROW, len(comparisons))
     rows = math.ceil(len(comparisons) / columns)
     picture = new_figure(1.5 + 2.6 * columns, 0.5 + 2.1 * rows)
     for number, each in enumerate(comparisons):
-        axes, names = picture.add_subplot(rows, columns, number + 1), list(each.runs)
+        axes = picture.add_subplot(rows, columns, number + 1)
+        names = list(each.runs)
         delays = [each.mean(name, "avoidable_ms") for name in names]
         axes.barh(names, delays, color=[_COLOURS.get(name, _OTHERS_COLOUR) for name in names])
-        for place, name in enumerate(names):
+        for position, name in enumerate(names):
             seeds = each.values(name, "avoidable_ms")
-            axes.plot(seeds, [place] * len(seeds), ".", color="black", markersize=3)
+            axes.plot(seeds, [position] * len(seeds), ".", color="black", markersize=3)
             axes.annotate(
-                figure(delays[place]), (max(seeds), place), (4, 0), textcoords="offset points", va="center", size=8
+                figure(delays[position]),
+                (max(seeds), position),
+                (4, 0),
+                textcoords="offset points",
+                va="center",
+                size=8,
             )
         axes.set_title(each.title, size=10)
         axes.margins(x=0.2)

@@ -1,29 +1,57 @@
-"""What one balancer achieved in one run, and how it compares with the best of the others."""
+"""The figures of the latency benchmarks, simulated or live. Times are in ms.
+
+A run leaves a `PlayedRequest` for each request, which `result_of` reduces to one `LatencyResult`. A `Comparison` sets
+nearload's results in a scene beside those of the best other balancer.
+"""
 
 import math
 import statistics
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from nearload.lab.bench.latency.scenes import STEP, Scene, SceneRequest
-from nearload.lab.traffic.arrivals import Pattern
-from nearload.lab.traffic.workload import BackendKind
+from nearload.lab.bench.latency.scenes import STEP, Scene
+from nearload.lab.traffic.workers import BackendKind
+from nearload.lab.traffic.workload import Pattern
 
-ADAPTIVE, FRACTIONS, DIRECT = "adaptive", "fractions", "direct"
+DIRECT = "direct"
+"""No balancer: each site's users call that site's backend."""
+ADAPTIVE, FRACTIONS = "adaptive", "fractions"
 STEERED = "steered"
 """Adaptive routing with HAProxy as the data plane."""
 NEARLOAD_MODES = (FRACTIONS, STEERED, ADAPTIVE)
 AFTER_STEP_MS = (2000.0, 3000.0)
+"""The window after the step in demand in which latency should have settled."""
 
 
-class Completion(NamedTuple):
-    request: SceneRequest
-    latency_ms: float | None
-    """None if it failed."""
-    service_ms: float
+@dataclass(eq=False, slots=True)
+class PlayedRequest:
+    """A request and what became of it. The first five fields are those of a `SceneRequest`."""
+
+    at_ms: float
+    origin: int
+    work_ms: float
+    failed: bool = False
+    key: int = 0
+    site: int = 0
+    """The site that the balancer chose."""
+    service_ms: float = 0.0
+    """The work, after that site's slowdown and any cache hit."""
+    latency_ms: float = 0.0
+    shed: bool = False
+    """It timed out in the site's queue, and never reached a backend. Only the simulation sets this."""
+    reported_in_flight: int = 0
+    """The other requests at the site as this one ended, which a daemon reports in its response. Simulation only."""
+
+    @property
+    def avoidable_ms(self) -> float:
+        """The latency that a balancer can affect: travel, queueing, and the slowing by other requests."""
+        return self.latency_ms - self.service_ms
 
 
 class LatencyResult(NamedTuple):
+    """One balancer's figures for one run. The fields are the columns of the CSV file. Latencies cover the successes."""
+
     scene: str
     work_ms: float
     distribution: str
@@ -34,46 +62,41 @@ class LatencyResult(NamedTuple):
     mean_ms: float
     p99_ms: float
     avoidable_ms: float
-    """Mean latency less the time in service."""
     after_step: float | None
-    """The hot site's latency in the third second after a step, over that in the second half of the run."""
+    """In the scene "step": the hot site's latency within AFTER_STEP_MS, over that in the second half of the run."""
     backend: str = BackendKind.POOL
     pattern: str = Pattern.POISSON
 
-    @property
-    def setting(self) -> tuple[str, float, str, str, str]:
-        return self.scene, self.work_ms, self.distribution, self.backend, self.pattern
 
+def result_of(scene: Scene, balancer: str, seed: int, played: Iterable[PlayedRequest]) -> LatencyResult:
+    """Reduce the requests that arrived after the warm-up to their figures."""
+    counted = [request for request in played if request.at_ms >= scene.warm_up_ms]
+    served = [request for request in counted if not request.failed]
+    latencies = sorted(request.latency_ms for request in served) or [math.nan]
 
-def result_of(scene: Scene, balancer: str, seed: int, answers: Iterable[Completion]) -> LatencyResult:
-    counted = [answer for answer in answers if answer.request.at_ms >= scene.warm_up_ms]
-    good = [(request, latency, latency - service) for request, latency, service in counted if latency is not None]
-    latencies = sorted(latency for _, latency, _ in good) or [math.nan]
-
-    def at_first_site(since_ms: float, until_ms: float) -> float:
-        """With the mean work in place of each request's own, whose luck would hide the rest."""
-        since_ms, until_ms = scene.warm_up_ms + since_ms, scene.warm_up_ms + until_ms
-        return scene.work_ms + _mean(
-            [delay for each, _, delay in good if not each.origin and since_ms <= each.at_ms < until_ms]
-        )
+    def hot_site_latency_ms(since_ms: float, until_ms: float) -> float:
+        """The mean work stands in for each request's own, whose variance would drown the effect of the step."""
+        window = [each for each in served if each.origin == 0 and since_ms <= each.at_ms - scene.warm_up_ms < until_ms]
+        return scene.work_ms + _mean([request.avoidable_ms for request in window])
 
     after_step = None
     if scene.name == STEP:
-        after_step = at_first_site(*AFTER_STEP_MS) / at_first_site((scene.end_ms - scene.warm_up_ms) / 2, math.inf)
+        settled_ms = hot_site_latency_ms((scene.end_ms - scene.warm_up_ms) / 2, math.inf)
+        after_step = hot_site_latency_ms(*AFTER_STEP_MS) / settled_ms
     return LatencyResult(
         scene.name,
         scene.work_ms,
         scene.distribution,
         balancer,
         seed,
-        len(counted),
-        len(counted) - len(good),
-        _mean(latencies),
-        latencies[math.ceil(0.99 * len(latencies)) - 1],
-        _mean([delay for _, _, delay in good]),
-        after_step,
-        scene.backend,
-        scene.pattern,
+        requests=len(counted),
+        errors=len(counted) - len(served),
+        mean_ms=_mean(latencies),
+        p99_ms=latencies[math.ceil(0.99 * len(latencies)) - 1],
+        avoidable_ms=_mean([request.avoidable_ms for request in served]),
+        after_step=after_step,
+        backend=scene.backend,
+        pattern=scene.pattern,
     )
 
 
@@ -82,22 +105,19 @@ def _mean(values: Sequence[float]) -> float:
 
 
 class Comparison:
-    """All the outcomes of one scene."""
+    """The results of all balancers and seeds in one scene. A `field` is the name of a `LatencyResult` field."""
 
     def __init__(self, results: Sequence[LatencyResult]) -> None:
-        self.scene, self.work_ms, self.distribution, self.backend, self.pattern = results[0].setting
+        self.scene = results[0].scene
+        self.distribution = results[0].distribution
+        self.title = _title(results[0])
         self.runs: dict[str, list[LatencyResult]] = {}
+        """Each balancer's results, one for each seed."""
         for result in results:
             self.runs.setdefault(result.balancer, []).append(result)
         others = [name for name in self.runs if name not in NEARLOAD_MODES]
-        # A balancer that fails requests must not win by the ones that are left.
-        self.best = min(others, key=lambda name: (round(self.error_share(name), 2), self.mean(name, "mean_ms")))
-
-    @property
-    def title(self) -> str:
-        work = "" if self.distribution == self.scene else f" {self.distribution}"
-        unusual = [each for each in (self.backend, self.pattern) if each not in (BackendKind.POOL, Pattern.POISSON)]
-        return ", ".join([self.scene, f"{self.work_ms:g} ms{work}", *unusual])
+        self.best = min(others, key=lambda name: (round(self._error_share(name), 2), self.mean(name, "mean_ms")))
+        """The best balancer other than nearload. Errors rank first, so that none wins by failing its slow requests."""
 
     def values(self, balancer: str, field: str) -> list[float]:
         return [getattr(result, field) for result in self.runs[balancer]]
@@ -105,17 +125,25 @@ class Comparison:
     def mean(self, balancer: str, field: str) -> float:
         return _mean(self.values(balancer, field))
 
-    def error_share(self, balancer: str) -> float:
-        return sum(self.values(balancer, "errors")) / max(1, sum(self.values(balancer, "requests")))
-
     def ratio(self, field: str, balancer: str = ADAPTIVE) -> float:
-        """Over the figure of the balancer with the best mean."""
+        """The figure of `balancer` divided by that of the best other balancer."""
         best = self.mean(self.best, field)
         return self.mean(balancer, field) / best if best > 0 else math.nan
 
+    def _error_share(self, balancer: str) -> float:
+        return sum(self.values(balancer, "errors")) / max(1, sum(self.values(balancer, "requests")))
+
+
+def _title(result: LatencyResult) -> str:
+    """Name the scene and its variant, leaving out the default backend and pattern."""
+    work = "" if result.distribution == result.scene else f" {result.distribution}"
+    unusual = [each for each in (result.backend, result.pattern) if each not in (BackendKind.POOL, Pattern.POISSON)]
+    return ", ".join([result.scene, f"{result.work_ms:g} ms{work}", *unusual])
+
 
 def compare(results: Iterable[LatencyResult]) -> list[Comparison]:
-    by_scene: dict[object, list[LatencyResult]] = {}
-    for result in results:
-        by_scene.setdefault(result.setting, []).append(result)
-    return [Comparison(group) for group in by_scene.values()]
+    """Group the results by scene and variant."""
+    groups: dict[object, list[LatencyResult]] = {}
+    for each in results:
+        groups.setdefault((each.scene, each.work_ms, each.distribution, each.backend, each.pattern), []).append(each)
+    return [Comparison(group) for group in groups.values()]

@@ -1,37 +1,43 @@
-"""Runs a scene on virtual time for nearload and for each baseline, all on the same requests."""
+"""The entry points of the latency simulation: play a scene through one balancer, or through all of them.
 
-from collections.abc import Callable, Iterator, Sequence
+`nearload bench scenes` calls `simulate`. The live benchmark calls `run`, to tune the other proxies.
+"""
+
+from collections.abc import Iterator, Sequence
 
 from nearload.lab.bench.latency.baselines import baselines
-from nearload.lab.bench.latency.conversations import AffinityBalancer, CachingSite, bounded_hashing
-from nearload.lab.bench.latency.daemons import NearloadBalancer
+from nearload.lab.bench.latency.conversations import AffinityDaemon, CachingSite, hashing_baselines
+from nearload.lab.bench.latency.daemons import DaemonModel, NearloadBalancer
 from nearload.lab.bench.latency.engine import Balancer, SiteModel, play
-from nearload.lab.bench.latency.results import ADAPTIVE, FRACTIONS, STEERED, Completion, LatencyResult, result_of
+from nearload.lab.bench.latency.results import ADAPTIVE, FRACTIONS, STEERED, LatencyResult, result_of
 from nearload.lab.bench.latency.scenes import CONVERSATIONS, Scene, SceneRequest
-from nearload.lab.bench.latency.steered import SteeredBalancer
+from nearload.lab.bench.latency.steered import SteeringDaemon
 
 
 def simulate(scene: Scene, seed: int, fractions: bool = True, steered: bool = False) -> Iterator[LatencyResult]:
+    """Yield a result for each baseline and each mode of nearload, all on the same requests.
+
+    A baseline with several settings runs in each of them, and the best in hindsight counts.
+    """
     requests = scene.requests(seed)
-    keyed = scene.name in CONVERSATIONS
-    daemons = AffinityBalancer if keyed else NearloadBalancer
-    for name, settings in (baselines(seed) | ({"hash": bounded_hashing()} if keyed else {})).items():
-        yield min((run(scene, requests, name, seed, each) for each in settings), key=lambda result: result.mean_ms)
+    has_keys = scene.name in CONVERSATIONS
+    daemon_class = AffinityDaemon if has_keys else DaemonModel
+    contenders = baselines(seed)
+    if has_keys:
+        contenders["hash"] = hashing_baselines()
     if fractions:
-        yield run(scene, requests, FRACTIONS, seed, daemons("relieved", seed))
-    if steered and not keyed:
-        yield run(scene, requests, STEERED, seed, SteeredBalancer("adaptive", seed))
-    yield run(scene, requests, ADAPTIVE, seed, daemons("adaptive", seed))
+        contenders[FRACTIONS] = [NearloadBalancer("relieved", seed, daemon_class)]
+    if steered and not has_keys:
+        contenders[STEERED] = [NearloadBalancer("adaptive", seed, SteeringDaemon)]
+    contenders[ADAPTIVE] = [NearloadBalancer("adaptive", seed, daemon_class)]
+    for name, variants in contenders.items():
+        results = (run(scene, requests, balancer, name, seed) for balancer in variants)
+        yield min(results, key=lambda result: result.mean_ms)
 
 
-def run(scene: Scene, requests: Sequence[SceneRequest], name: str, seed: int, balancer: Balancer) -> LatencyResult:
-    jobs = play(scene, requests, balancer, CachingSite if scene.name in CONVERSATIONS else SiteModel)
-    pairs = zip(requests, jobs, strict=True)
-    answers = (Completion(request, None if job.failed else job.latency_ms, job.service_ms) for request, job in pairs)
-    return result_of(scene, name, seed, answers)
-
-
-def best_setting(
-    scene: Scene, requests: Sequence[SceneRequest], settings: Sequence[float], make: Callable[[float], Balancer]
-) -> float:
-    return min(settings, key=lambda setting: run(scene, requests, "", 0, make(setting)).mean_ms)
+def run(
+    scene: Scene, requests: Sequence[SceneRequest], balancer: Balancer, name: str = "", seed: int = 0
+) -> LatencyResult:
+    """Play `requests` through one balancer. `name` and `seed` only label the result."""
+    site_class = CachingSite if scene.name in CONVERSATIONS else SiteModel
+    return result_of(scene, name, seed, play(scene, requests, balancer, site_class))

@@ -1,4 +1,12 @@
-"""The processes for some contenders in one scene. Each has its own copy of the backends and of the distances."""
+"""Starts the processes for one round of the live latency benchmark (`live.py`), all on the loopback address.
+
+A *contender* is a balancer under test. Each gets its own sample backend at every site, so that contenders do not queue
+behind each other. The distances between sites are emulated by relays that delay TCP traffic:
+
+    nearload:       user -> origin's daemon -> delay relay -> serving site's daemon -> backend
+    other proxies:  user -> proxy -> delay relay -> backend
+    direct:         user -> backend
+"""
 
 import tempfile
 from collections.abc import Sequence
@@ -7,6 +15,7 @@ from pathlib import Path
 
 from nearload.lab.bench import programs
 from nearload.lab.bench.latency import backend_host
+from nearload.lab.bench.latency.backend_host import BackendGroup
 from nearload.lab.bench.latency.peers import LOAD_AWARE, PEERS, ProxySetup
 from nearload.lab.bench.latency.results import ADAPTIVE, DIRECT, NEARLOAD_MODES, STEERED
 from nearload.lab.bench.latency.scenes import Scene, SceneRequest
@@ -15,15 +24,11 @@ from nearload.lab.rig.ports import HOST, Ports, accepts, allow_many_sockets
 from nearload.lab.rig.processes import Process
 from nearload.lab.rig.services import Relays
 from nearload.lab.traffic.backend import BackendSettings
-from nearload.lab.traffic.workload import BackendKind
-from node.config import load_config
-from node.dataplane.haproxy.render import render
-
-_STEERED = {"routing": ADAPTIVE, "dataplane": {"kind": "haproxy", "socket": "haproxy.sock", "threads": 1}}
+from nearload.lab.traffic.workers import BackendKind
 
 
 class LiveTestbed:
-    """Ready when it is made. Its processes end with `stack`."""
+    """The running processes of the contenders in `names`. They are ready on construction, and end with `stack`."""
 
     def __init__(self, scene: Scene, requests: Sequence[SceneRequest], names: Sequence[str], stack: ExitStack) -> None:
         allow_many_sockets()
@@ -31,66 +36,69 @@ class LiveTestbed:
         self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nearload-")))
         self._ports = stack.enter_context(Ports())
         self.backends = {name: [self._ports.take() for _ in scene.topology.workers] for name in names}
+        """For each contender, the port of each site's backend."""
         self.urls: dict[str, list[str]] = {}
-        """Where each site's users call."""
-        hosts = [host for name in names for host in self._hosts(name)]
-        backends = stack.enter_context(Process(backend_host.command(hosts), self._folder / "backends.log"))
-        backends.wait_for(lambda: accepts(hosts[-1].ports[-1]))
+        """For each contender, the URL that each site's users call."""
+        groups = [group for name in names for group in self._backend_groups(name)]
+        backends = stack.enter_context(Process(backend_host.command(groups), self._folder / "backends.log"))
+        backends.wait_for(lambda: accepts(groups[-1].ports[-1]))
         if DIRECT in names:
             self.urls[DIRECT] = _urls(self.backends[DIRECT])
-        # The daemons start and meet while the peers are being tuned.
+        # The daemons start and join each other while the other proxies are being tuned.
         clusters = [self._start_nearload(name) for name in names if name in NEARLOAD_MODES]
-        if peers := [name for name in names if name in PEERS]:
-            self._start_peers(peers)
+        if proxies := [name for name in names if name in PEERS]:
+            self._start_proxies(proxies)
         for cluster in clusters:
             for site in cluster:
                 site.wait_ready()
             cluster.wait_joined()
 
-    def _hosts(self, name: str) -> list[backend_host.BackendHost]:
-        scene, ports, orca = self._scene, self.backends[name], name == LOAD_AWARE
+    def _backend_groups(self, name: str) -> list[BackendGroup]:
+        scene, ports = self._scene, self.backends[name]
+        orca = name == LOAD_AWARE  # only this contender reads load reports
         if scene.backend == BackendKind.DATABASE:
-            return [backend_host.BackendHost(ports, BackendSettings(scene.database_workers, orca=orca))]
+            return [BackendGroup(ports, BackendSettings(scene.database_workers, orca=orca))]
         pairs = zip(ports, scene.topology.workers, strict=True)
         return [
-            backend_host.BackendHost([port], BackendSettings(workers, kind=scene.backend, orca=orca))
-            for port, workers in pairs
+            BackendGroup([port], BackendSettings(workers, kind=scene.backend, orca=orca)) for port, workers in pairs
         ]
 
     def _start_nearload(self, name: str) -> Cluster:
-        """It is told nothing of workers, service time or distance."""
+        """Start a cluster, without waiting for it. Its config says nothing of workers, service times or distances."""
         sites = [SiteSpec(f"site-{n}", urls=[url]) for n, url in enumerate(_urls(self.backends[name]))]
-        settings = _STEERED if name == STEERED else {"routing": name}
+        settings = (
+            {"routing": ADAPTIVE, "dataplane": programs.STEERED_DATAPLANE} if name == STEERED else {"routing": name}
+        )
         cluster = Cluster(sites, rtt_ms=self._scene.topology.rtt_ms, config=settings, wait=False)
         self.urls[name] = [site.url for site in self._stack.enter_context(cluster)]
-        for site in cluster if name == STEERED else ():
-            config = load_config(site.config_path)
-            text = render(config, config.dataplane.all_instances[0])
-            self._stack.enter_context(programs.start("haproxy", text, site.folder, [config.listen.port]))
+        if name == STEERED:
+            for site in cluster:
+                self._stack.enter_context(programs.start_steered_haproxy(site.config_path))
         return cluster
 
-    def _start_peers(self, names: Sequence[str]) -> None:
+    def _start_proxies(self, names: Sequence[str]) -> None:
         links: list[tuple[str, str, float]] = []
 
-        def way_to(port: int, rtt_ms: float) -> int:
-            entrance = self._ports.take()
-            links.append((f"{HOST}:{entrance}", f"{HOST}:{port}", rtt_ms / 2))
-            return entrance
+        def delayed(port: int, rtt_ms: float) -> int:
+            """Add a delay relay in front of `port`, and return the relay's port."""
+            relay_port = self._ports.take()
+            links.append((f"{HOST}:{relay_port}", f"{HOST}:{port}", rtt_ms / 2))
+            return relay_port
 
-        layouts = {}
+        setups = {}
         for name in names:
-            reach = [
-                [port if site == origin else way_to(port, row[site]) for site, port in enumerate(self.backends[name])]
+            ports = [
+                [port if site == origin else delayed(port, row[site]) for site, port in enumerate(self.backends[name])]
                 for origin, row in enumerate(self._scene.topology.rtt_ms)
             ]
-            layouts[name] = ProxySetup(self._scene, self._requests, [self._ports.take() for _ in reach], reach)
-        # First, or a health check would find no backend.
+            setups[name] = ProxySetup(self._scene, self._requests, [self._ports.take() for _ in ports], ports)
+        # The relays start before the proxies, whose first health checks would otherwise fail.
         self._stack.enter_context(Relays(links, self._folder / "relays.log"))
-        for name, layout in layouts.items():
-            proxy, write_config = PEERS[name]
-            folder = self._folder / str(layout.listen[0])
-            self._stack.enter_context(programs.start(proxy, write_config(layout), folder, layout.listen))
-            self.urls[name] = _urls(layout.listen)
+        for name, setup in setups.items():
+            program, write_config = PEERS[name]
+            folder = self._folder / str(setup.listen_ports[0])
+            self._stack.enter_context(programs.start(program, write_config(setup), folder, setup.listen_ports))
+            self.urls[name] = _urls(setup.listen_ports)
 
 
 def _urls(ports: Sequence[int]) -> list[str]:
