@@ -1,3 +1,5 @@
+"""The sample backend and the load generator, over real sockets. All tests share one backend process."""
+
 import csv
 import http.client
 import itertools
@@ -33,14 +35,11 @@ def running(tmp_path_factory):
 
 @pytest.fixture
 def backend(running):
+    """The shared backend, idle and with known settings."""
     wait_until(lambda: running.stats()["busy"] == 0)
     running.set(workers=2, work_ms=1, fail_status=0, hang_up=False, cpu=False, slowdown=1)
     running.set(kind="pool", tokens=0, orca=False)
     return running
-
-
-def nearload(*arguments):
-    return subprocess.run([*NEARLOAD, *map(str, arguments)], capture_output=True, text=True, timeout=60)
 
 
 def test_requests_queue_for_the_workers_and_latency_counts_from_the_schedule(backend):
@@ -51,11 +50,15 @@ def test_requests_queue_for_the_workers_and_latency_counts_from_the_schedule(bac
 
 
 def test_the_load_is_open_loop_and_workers_change_at_run_time(backend):
-    with Load([Arrival(number / 1000, backend.url, work_ms=1000) for number in range(20)]) as load:
-        wait_until(lambda: backend.stats()["queued"] >= 10)
-        backend.set(workers=0)
-        assert backend.stats()["queued"] == 0
-        assert summarise(load.wait()).failed == 0
+    with ExitStack() as streams:
+        # Two streams keep both workers for longer than any test runs, so nothing queued behind them can end.
+        for _ in range(2):
+            assert streams.enter_context(opened(backend, "/?tokens=10000&work_ms=600000")).recv(4096)
+        with Load([Arrival(number / 1000, backend.url) for number in range(20)]) as load:
+            wait_until(lambda: backend.stats()["queued"] == 20)
+            backend.set(workers=0)
+            assert backend.stats()["queued"] == 0
+            assert summarise(load.wait()).failed == 0
 
 
 @pytest.mark.parametrize("method", ["GET", "HEAD", "POST", "DELETE"])
@@ -70,7 +73,8 @@ def test_failures_are_recorded_and_never_retried(backend, ports):
     backend.set(hang_up=True)
     (closed,) = run_load([Arrival(0, backend.url, id="once")])
     assert (closed.error, backend.stats()["executions"]["once"]) == ("closed", 1)
-    (slow,) = run_load([Arrival(0, backend.url, work_ms=500)], timeout_s=0.02)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        (slow,) = run_load([Arrival(0, f"http://127.0.0.1:{silent.getsockname()[1]}")], timeout_s=0.02)
     backend.set(fail_status=503)
     others = run_load([Arrival(0, backend.url), Arrival(0, f"http://{ports.address()}")])
     assert summarise([closed, slow, *others]).failures == {"closed": 1, "timeout": 1, "503": 1, "refused": 1}
@@ -83,7 +87,7 @@ def test_requests_beyond_the_limit_in_flight_are_recorded(backend):
 
 
 @pytest.mark.parametrize(
-    ("answer", "error"),
+    ("response", "error"),
     [
         (b"HTTP/1.0 200 OK\r\n\r\nends at close", None),
         (b"HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n", None),
@@ -92,11 +96,11 @@ def test_requests_beyond_the_limit_in_flight_are_recorded(backend):
         (b"SSH-2.0\r\n", "malformed"),
     ],
 )
-def test_only_a_whole_answer_counts(answer, error):
+def test_only_a_complete_response_is_a_success(response, error):
     def serve():
         with server.accept()[0] as connection:
             connection.recv(4096)
-            connection.sendall(answer)
+            connection.sendall(response)
 
     with socket.create_server(("127.0.0.1", 0)) as server:
         threading.Thread(target=serve).start()
@@ -104,7 +108,7 @@ def test_only_a_whole_answer_counts(answer, error):
     assert (record.error, record.ok) == (error, error is None)
 
 
-def test_pipelined_requests_are_answered_in_order(backend):
+def test_pipelined_requests_get_their_responses_in_order(backend):
     with socket.create_connection(("127.0.0.1", backend.port)) as client:
         client.sendall(b"GET /?work_ms=30 HTTP/1.1\r\n\r\nGET /?work_ms=2 HTTP/1.1\r\nConnection: close\r\n\r\n")
         lines = client.makefile().read().splitlines()
@@ -112,6 +116,7 @@ def test_pipelined_requests_are_answered_in_order(backend):
 
 
 def opened(backend, target):
+    """A connection on which a request for `target` has been sent."""
     client = socket.create_connection(("127.0.0.1", backend.port), timeout=30)
     client.sendall(f"GET {target} HTTP/1.1\r\n\r\n".encode())
     return client
@@ -121,8 +126,10 @@ def opened(backend, target):
 def test_the_kind_decides_how_many_run_at_once_and_a_stream_ends_with_its_client(backend, kind, busy):
     backend.set(kind=kind, tokens=10_000, work_ms=200_000)
     with ExitStack() as stack:
-        first, *_ = [stack.enter_context(opened(backend, "/")) for _ in range(5)]
-        assert b'{"token": 1}' in first.recv(4096)
+        # The others connect only now, so that they cannot take the workers before the first does.
+        assert b'{"token": 1}' in stack.enter_context(opened(backend, "/")).recv(4096)
+        for _ in range(4):
+            stack.enter_context(opened(backend, "/"))
         wait_until(lambda: (stats := backend.stats())["busy"] + stats["queued"] == 5)
         assert backend.stats()["busy"] == busy
     wait_until(lambda: backend.stats()["busy"] == 0)
@@ -135,9 +142,9 @@ def test_tokens_are_chunks_and_the_connection_goes_on(backend, cpu):
     with closing(http.client.HTTPConnection(backend.address)) as client:
         for method, expected in (("GET", lines), ("HEAD", []), ("GET", lines)):
             client.request(method, "/", headers={"X-Tokens": "3"})
-            answer = client.getresponse()
-            assert answer.headers["Transfer-Encoding"] == "chunked"
-            assert list(map(json.loads, answer.read().splitlines())) == expected
+            response = client.getresponse()
+            assert response.headers["Transfer-Encoding"] == "chunked"
+            assert list(map(json.loads, response.read().splitlines())) == expected
     with socket.create_connection(("127.0.0.1", backend.port)) as old:
         old.sendall(b"GET /?tokens=3 HTTP/1.0\r\n\r\n")
         assert list(map(json.loads, old.makefile("rb").read().partition(b"\r\n\r\n")[2].splitlines())) == lines
@@ -159,13 +166,13 @@ def test_a_request_can_ask_to_fail(backend):
 
 
 @pytest.mark.parametrize("query", ["fail_status=200", "tokens=1.5", "tokens=10001", "hold_ms=-1", "work_ms=%ff"])
-def test_a_bad_wish_is_named(backend, query):
-    answer = fetch(f"{backend.url}/?{query}")
-    assert answer.status == 400
-    assert f"?{query.partition('=')[0]}=" in answer.json()["error"]
+def test_a_bad_query_parameter_is_named(backend, query):
+    response = fetch(f"{backend.url}/?{query}")
+    assert response.status == 400
+    assert f"?{query.partition('=')[0]}=" in response.json()["error"]
 
 
-def test_orca_reports_the_use_of_the_workers(backend):
+def test_orca_reports_the_utilisation_of_the_workers(backend):
     assert "Endpoint-Load-Metrics" not in fetch(backend.url).headers
     backend.set(orca=True, workers=1)
     form, _, report = fetch(f"{backend.url}/?work_ms=500").headers["Endpoint-Load-Metrics"].partition(" ")
@@ -233,18 +240,22 @@ def test_a_summary_covers_the_successes_in_its_window():
     assert (summary.requests, summary.failed, summary.mean_ms, summary.p50_ms, summary.p99_ms) == (101, 1, 50.5, 50, 99)
 
 
-def test_the_load_command_reports_and_writes_records(backend, tmp_path):
+def test_the_load_command_reports_and_writes_records(backend, tmp_path, run_cli):
     urls, path = [f"{backend.url}/a", f"{backend.url}/b"], tmp_path / "records.csv"
-    done = nearload("load", *urls, "--phase=0.1:100,0", "--phase=0.1:50", "--even", "--json", "--records", path)
-    assert [json.loads(done.stdout)["urls"][url]["requests"] for url in urls] == [15, 5]
+    _, printed, _ = run_cli("load", *urls, "--phase=0.1:100,0", "--phase=0.1:50", "--even", "--json", "--records", path)
+    assert [json.loads(printed)["urls"][url]["requests"] for url in urls] == [15, 5]
     with path.open() as file:
         assert [(row["status"], row["site"]) for row in csv.DictReader(file)] == [("200", f"'{NAME}")] * 20
-    assert f"{NAME} 100%" in nearload("load", backend.url, "--seconds=0.1", "--even").stdout
+    status, printed, _ = run_cli("load", backend.url, "--seconds=0.1", "--even")
+    assert status == 0
+    assert f"{NAME} 100%" in printed
     mixed = ["--pattern=groups", "--rate=3000", "--seconds=0.1", "--work-ms=0.1", "--distribution=mixed", "--json"]
     expected = schedule([Phase(0.1, {backend.url: 3000})], pattern="groups")
-    assert json.loads(nearload("load", backend.url, *mixed).stdout)["requests"] == len(expected) > 0
+    _, printed, _ = run_cli("load", backend.url, *mixed)
+    assert json.loads(printed)["requests"] == len(expected) > 0
     backend.set(fail_status=500)
-    assert nearload("load", backend.url, "--seconds=0.1", "--even").returncode == 1
+    status, _, _ = run_cli("load", backend.url, "--seconds=0.1", "--even")
+    assert status == 1
 
 
 @pytest.mark.parametrize(
@@ -256,11 +267,17 @@ def test_the_load_command_reports_and_writes_records(backend, tmp_path):
         (["load", "{url}", "--header", "A: b\r\nC: d"], "on one line"),
         (["load", "{url}", "--even", "--pattern", "bursts"], "--even or --pattern"),
         (["backend", "--kind", "database"], "--kind is one of pool, cores, batching, unlimited"),
-        (["backend", "--listen", "{address}"], "Address already in use"),
         (["backend", "--listen", "{address}", "--work-ms", "nan"], "--work-ms is from 0"),
     ],
 )
-def test_bad_options_get_one_line(backend, arguments, cause):
-    done = nearload(*(argument.format(url=backend.url, address=backend.address) for argument in arguments))
+def test_bad_options_get_one_line(backend, run_cli, arguments, cause):
+    status, _, errors = run_cli(*(argument.format(url=backend.url, address=backend.address) for argument in arguments))
+    assert (status, errors.count("\n")) == (1, 1)
+    assert cause in errors
+
+
+def test_a_port_in_use_gets_one_line(backend):
+    """In a process of its own, since the command installs signal handlers before it listens."""
+    done = subprocess.run([*NEARLOAD, "backend", "--listen", backend.address], capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert cause in done.stderr
+    assert "Address already in use" in done.stderr

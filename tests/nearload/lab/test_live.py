@@ -1,29 +1,29 @@
-"""The live benchmark's stage, with real proxies. What it measures is for the benchmark to say."""
+"""The live latency benchmark's testbed, with real proxies. These tests check what is played, and never how fast."""
 
-import subprocess
+import json
 from contextlib import ExitStack
 
 import pytest
 
 from nearload.lab.bench import programs
 from nearload.lab.bench.latency import peers
-from nearload.lab.bench.latency.live import CONTENDERS, rounds, run_live
+from nearload.lab.bench.latency.live import CONTENDERS, _settings_changes, rounds, run_live
 from nearload.lab.bench.latency.load_aware import Tuning
 from nearload.lab.bench.latency.peers import LOAD_AWARE, PEERS
 from nearload.lab.bench.latency.scenes import Topology, make_scene
 from nearload.lab.bench.latency.testbed import LiveTestbed
 from nearload.lab.rig.fetch import fetch
-from nearload.lab.rig.processes import NEARLOAD, wait_until
+from nearload.lab.rig.processes import wait_until
 from nearload.lab.traffic.load import Arrival, Load
 
 TOPOLOGY = Topology(["a", "b"], [2, 4], [[0, 4], [4, 0]])
-needs_peers = pytest.mark.skipif(
+needs_proxies = pytest.mark.skipif(
     not all(programs.find(proxy) for proxy, _ in PEERS.values()), reason="needs HAProxy, nginx and Envoy"
 )
 
 
-def scene(name, **kinds):
-    return make_scene(name, TOPOLOGY, 20, "constant", 0, 800, **kinds)
+def scene(name, measured_ms=800, **kinds):
+    return make_scene(name, TOPOLOGY, 20, "constant", 0, measured_ms, **kinds)
 
 
 def start_testbed(stack, played, names):
@@ -38,7 +38,16 @@ def test_rounds_keep_the_clusters_apart_and_leave_nobody_out():
         assert count == 1 or not any(len({"fractions", "steered", "adaptive"} & {*group}) > 1 for group in groups)
 
 
-@needs_peers
+def test_a_backend_is_broken_and_repaired_at_the_times_of_the_phases():
+    changes = _settings_changes(scene("broken-site"), [1000, 1001], shift_ms=20)
+    assert [(change.at_s, change.url, json.loads(change.body)["fail_status"]) for change in changes] == [
+        (0.22, "http://127.0.0.1:1001/_lab/settings", 429),
+        (0.5, "http://127.0.0.1:1001/_lab/settings", 0),
+    ]
+
+
+@pytest.mark.system
+@needs_proxies
 def test_errors_are_played_alike_for_every_round():
     played = scene("bad-path", backend="cores", pattern="groups")
     failing = sum(request.fails for request in played.requests(1))
@@ -47,37 +56,43 @@ def test_errors_are_played_alike_for_every_round():
     assert failing > 0
 
 
-@needs_peers
+@pytest.mark.system
+@needs_proxies
 def test_a_site_breaks_for_its_phase_only():
-    played = scene("broken-site")
+    # The site is broken for about two seconds, so that a stall of the load generator cannot skip the whole phase.
+    played = scene("broken-site", measured_ms=6000)
     direct, retrying = run_live(played, 1, ["direct", "nginx least_conn"], 1).results
     assert 0 < direct.errors < sum(request.origin == 1 for request in played.requests(1))
     assert retrying.errors == 0
 
 
-@needs_peers
-def test_every_peer_leaves_a_broken_site_and_comes_back():
+@pytest.mark.system
+@needs_proxies
+def test_every_proxy_leaves_a_broken_site_and_comes_back():
     with ExitStack() as stack:
         testbed = start_testbed(stack, scene("broken-site"), list(PEERS))
 
         def served_by(name):
-            answers = [fetch(f"{testbed.urls[name][1]}/?work_ms=0") for _ in range(10)]
-            return {(answer.status, int(answer.headers.get("X-Site", 0))) for answer in answers}
+            responses = [fetch(f"{testbed.urls[name][1]}/?work_ms=0") for _ in range(10)]
+            return {(response.status, int(response.headers.get("X-Site", 0))) for response in responses}
 
         def set_status(status):
             for _, port in testbed.backends.values():
                 fetch(f"http://127.0.0.1:{port}/_lab/settings", "POST", b'{"fail_status": %d}' % status)
 
         set_status(429)
-        for name, (sound, _) in testbed.backends.items():
-            wait_until(lambda name=name, sound=sound: served_by(name) == {(200, sound)}, what=f"{name} to leave")
+        for name, (healthy, _) in testbed.backends.items():
+            wait_until(lambda name=name, healthy=healthy: served_by(name) == {(200, healthy)}, what=f"{name} to leave")
         set_status(0)
-        for name, (_, mended) in testbed.backends.items():
-            wait_until(lambda name=name, mended=mended: (200, mended) in served_by(name), what=f"{name} to return")
+        for name, (_, repaired) in testbed.backends.items():
+            wait_until(
+                lambda name=name, repaired=repaired: (200, repaired) in served_by(name), what=f"{name} to return"
+            )
 
 
-@needs_peers
-def test_envoy_stays_at_home_until_the_reports_say_that_home_is_busy(monkeypatch):
+@pytest.mark.system
+@needs_proxies
+def test_envoy_stays_local_until_the_load_reports_say_that_the_local_site_is_busy(monkeypatch):
     monkeypatch.setattr(peers, "best_tuning", lambda *_: Tuning(threshold=0.2, probes=0))
     with ExitStack() as stack:
         testbed = start_testbed(stack, scene("calm"), [LOAD_AWARE])
@@ -103,7 +118,7 @@ def test_the_sites_of_one_contender_wait_for_one_database():
             stack.close()
 
 
-def test_nearload_alone_is_no_comparison():
-    done = subprocess.run([*NEARLOAD, "bench", "latency", "--contender=fractions"], capture_output=True, text=True)
-    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert "such as direct" in done.stderr
+def test_nearload_alone_is_no_comparison(run_cli):
+    status, _, errors = run_cli("bench", "latency", "--contender=fractions")
+    assert (status, errors.count("\n")) == (1, 1)
+    assert "such as direct" in errors

@@ -1,20 +1,20 @@
+"""The latency simulation: its scenes, its baselines and its input, and nearload's standing in it."""
+
 import csv
 import statistics
-import subprocess
 
 import pytest
 
 from coordinator.model.costs import QueueCost
 from nearload.inputs.reading import Reading
-from nearload.lab.bench.latency.baselines import First, LeastConnections, Waterfall, waterfall_rows
-from nearload.lab.bench.latency.conversations import AffinityBalancer, BoundedHashing
+from nearload.lab.bench.latency.baselines import First, LeastConnections, Waterfall, waterfall_shares
+from nearload.lab.bench.latency.conversations import AffinityDaemon, BoundedHashing
 from nearload.lab.bench.latency.daemons import NearloadBalancer
 from nearload.lab.bench.latency.inputs import read_topology, read_trace
 from nearload.lab.bench.latency.results import Comparison, LatencyResult
 from nearload.lab.bench.latency.scenes import SCENE_NAMES, Topology, make_scene
 from nearload.lab.bench.latency.simulation import run, simulate
-from nearload.lab.bench.latency.steered import SteeredBalancer
-from nearload.lab.rig.processes import NEARLOAD
+from nearload.lab.bench.latency.steered import SteeringDaemon
 from node.errors import UserError
 
 TOPOLOGY = Topology("abcd", [4, 6, 4, 6], [[0, 15, 40, 90], [15, 0, 30, 80], [40, 30, 0, 60], [90, 80, 60, 0]])
@@ -22,12 +22,12 @@ TOPOLOGY = Topology("abcd", [4, 6, 4, 6], [[0, 15, 40, 90], [15, 0, 30, 80], [40
 
 def test_the_engine_agrees_with_erlang():
     scene = make_scene("calm", Topology("ab", [2, 2], [[0, 9], [9, 0]]), 10, "exponential", 1000, 200_000)
-    result = run(scene, scene.requests(1), "", 1, Waterfall(0.9))
+    result = run(scene, scene.requests(1), Waterfall(0.9))
     assert result.mean_ms == pytest.approx(QueueCost(10, 2).cost(0.08) / 0.08, rel=0.03)
 
 
 def test_a_waterfall_fills_the_nearest_sites_to_its_threshold():
-    rows = waterfall_rows(TOPOLOGY, [2, 0.5, 0, 0], [1, 1, 1, 1], 0.8)
+    rows = waterfall_shares(TOPOLOGY, [2, 0.5, 0, 0], [1, 1, 1, 1], 0.8)
     assert rows[0] == pytest.approx([0.4, 0.15, 0.4, 0.05])
     assert rows[1] == pytest.approx([0, 1, 0, 0])
 
@@ -40,7 +40,9 @@ def test_a_scene_asks_for_the_demand_of_its_phases(name):
     assert sum(request.origin == 0 for request in scene.requests(1)) == pytest.approx(due, rel=0.1)
 
 
-@pytest.mark.parametrize(("name", "most"), [("calm", 1.03), ("hot-region", 0.97), ("tight", 0.97)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("calm", 1.03), ("hot-region", 0.97), pytest.param("tight", 0.97, marks=pytest.mark.system)]
+)
 def test_adaptive_routing_with_learnt_capacity_beside_the_best_baseline(name, most):
     scene = make_scene(name, TOPOLOGY, 100, "exponential", 10_000, 25_000)
     comparison = Comparison(list(simulate(scene, 1, fractions=False)))
@@ -49,16 +51,16 @@ def test_adaptive_routing_with_learnt_capacity_beside_the_best_baseline(name, mo
 
 
 @pytest.mark.parametrize(("name", "pattern", "most"), [("hot-region", "poisson", 0.97), ("calm", "groups", 1.08)])
-def test_haproxys_caps_beside_the_best_fixed_rule(name, pattern, most):
+def test_steered_haproxy_beside_the_best_fixed_rule(name, pattern, most):
     scene = make_scene(name, TOPOLOGY, 100, "exponential", 6000, 14_000, pattern=pattern)
-    balancers = SteeredBalancer("adaptive", 1), LeastConnections(), First()
-    steered, *others = (run(scene, scene.requests(1), "", 1, each).mean_ms for each in balancers)
+    balancers = NearloadBalancer("adaptive", 1, SteeringDaemon), LeastConnections(), First()
+    steered, *others = (run(scene, scene.requests(1), each).mean_ms for each in balancers)
     assert steered < most * min(others)
 
 
 def test_latency_settles_within_two_seconds_of_a_step():
     scene = make_scene("step", TOPOLOGY, 50, "exponential", 4000, 10_000)
-    runs = [run(scene, scene.requests(seed), "", seed, NearloadBalancer("adaptive", seed)) for seed in range(3)]
+    runs = [run(scene, scene.requests(seed), NearloadBalancer("adaptive", seed)) for seed in range(3)]
     assert statistics.fmean(result.after_step for result in runs) < 1.2
 
 
@@ -79,7 +81,7 @@ def test_a_balancer_does_not_win_by_failing_requests():
         "2023-11-17T01:00:00+01:00,9,20\n2023-11-17 00:00:03Z,9,30",
     ],
 )
-def test_traces_as_people_bring_them(tmp_path, text):
+def test_traces_in_common_formats_are_read(tmp_path, text):
     (tmp_path / "trace.csv").write_text(text, encoding="utf-8")
     times, sizes = read_trace(tmp_path / "trace.csv")
     assert [at / times[-1] for at in times] == pytest.approx([0, 0.25, 1])
@@ -118,13 +120,15 @@ def test_a_bad_choice_of_sites_is_refused(sites, workers, cause):
         read_topology(None, Reading(), sites, workers, 8)
 
 
-def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path):
+def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path, monkeypatch, run_cli):
     (tmp_path / "rtt.csv").write_text("0,10,30\n10,0,30\n30,30,0\n")
     (tmp_path / "trace.csv").write_text("time,size\n0,1\n1,3\n5,2\n")
     options = (
         "--latency rtt.csv --trace trace.csv --scene trace --scene one-hot --work-ms 50 --length 0.2 --csv out.csv"
     )
-    printed = subprocess.check_output([*NEARLOAD, "bench", "scenes", *options.split()], cwd=tmp_path, text=True)
+    monkeypatch.chdir(tmp_path)
+    status, printed, _ = run_cli("bench", "scenes", *options.split())
+    assert status == 0
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
     assert len(rows) == 2 * 7
     assert all(45 < float(row["mean_ms"]) < 2000 for row in rows if row["balancer"] != "direct")
@@ -135,5 +139,5 @@ def test_conversations_gain_from_affinity_that_knows_its_worth():
     scene = make_scene("conversations", TOPOLOGY, 100, "exponential", 3000, 6000)
     requests = scene.requests(1)
     peers = [LeastConnections(), *(BoundedHashing(factor, local_only=False) for factor in (1.25, 2))]
-    best_ms = min(run(scene, requests, "", 1, peer).mean_ms for peer in peers)
-    assert run(scene, requests, "", 1, AffinityBalancer("adaptive", 1)).mean_ms < 0.85 * best_ms
+    best_ms = min(run(scene, requests, peer).mean_ms for peer in peers)
+    assert run(scene, requests, NearloadBalancer("adaptive", 1, AffinityDaemon)).mean_ms < 0.85 * best_ms
