@@ -15,7 +15,7 @@ from nearload.lab.rig.ports import accepts
 from nearload.lab.rig.services import SampleBackend
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
-from tests.cluster.versions import TODAY, nearload
+from tests.compatibility.versions import TODAY, nearload
 
 SLOW = BackendSettings(workers=4, work_ms=200, distribution="constant")  # 20 requests a second
 RTT_MS = [[0, 40, 6], [40, 0, 40], [6, 40, 0]]

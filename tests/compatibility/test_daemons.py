@@ -18,8 +18,8 @@ from nearload.lab.rig.fetch import fetch
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from node.tls.credentials import Credentials
-from tests.cluster.surface import PACKAGES
-from tests.cluster.versions import TODAY, keys, nearload, python
+from tests.compatibility.surface import PACKAGES
+from tests.compatibility.versions import TODAY, keys, nearload, python
 from tests.node.dataplane.haproxy.rig import PROGRAM, HAProxy
 from tests.node.tls.member import record_held_by, say
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster.versions import TODAY, leaves, nearload, python
+from tests.compatibility.versions import TODAY, leaves, nearload, python
 
 
 @pytest.fixture(scope="module")
