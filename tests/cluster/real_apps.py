@@ -14,7 +14,7 @@ POOL_SIZE = 4
 
 
 def wsgi(environ, start_response):
-    """Answers 429 to everything while the flag exists."""
+    """Returns 429 to everything while the flag exists."""
     broken = Path(os.environ["BROKEN_FLAG"]).exists()
     if not broken:
         time.sleep(float(environ["QUERY_STRING"] or 0))
@@ -22,7 +22,9 @@ def wsgi(environ, start_response):
     return []
 
 
-class Gate:
+class Latch:
+    """Holds requests until they are released, and counts them."""
+
     def __init__(self):
         self.held, self._opened = 0, asyncio.Event()
 
@@ -35,7 +37,7 @@ class Gate:
         self.held, self._opened = 0, asyncio.Event()
 
 
-gate, pool = Gate(), asyncio.Semaphore(POOL_SIZE)
+latch, pool = Latch(), asyncio.Semaphore(POOL_SIZE)
 
 
 async def asgi(scope, _, send):
@@ -46,26 +48,26 @@ async def asgi(scope, _, send):
             async with pool:
                 await asyncio.sleep(0.02)
         case "/hold":
-            await gate.wait()
+            await latch.wait()
         case "/release":
-            gate.release()
+            latch.release()
     await send({"type": "http.response.start", "status": 200, "headers": [(b"x-site", SITE.encode())]})
-    await send({"type": "http.response.body", "body": b"%d" % gate.held})
+    await send({"type": "http.response.body", "body": b"%d" % latch.held})
 
 
 def serve_streams(host, port):
     from aiohttp import web  # here, since it would slow the start of the other servers
 
     async def stream(request):
-        answer = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
-        await answer.prepare(request)
-        await answer.write(b"data: first\n\n")
-        await gate.wait()
-        await answer.write(b"data: last\n\n")
-        return answer
+        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        await response.prepare(request)
+        await response.write(b"data: first\n\n")
+        await latch.wait()
+        await response.write(b"data: last\n\n")
+        return response
 
     async def release(_):
-        gate.release()
+        latch.release()
         return web.Response()
 
     app = web.Application()

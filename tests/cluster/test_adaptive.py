@@ -1,3 +1,5 @@
+"""Adaptive routing and learnt capacity on real daemons."""
+
 import csv
 import subprocess
 
@@ -9,10 +11,12 @@ from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Arrival, Load, Phase, run_load, schedule, summarise
+from tests.cluster.sites import PATIENT
 
 
+@pytest.mark.system
 def test_a_daemon_learns_its_backends_workers():
-    site = SiteSpec("only", BackendSettings(workers=6, work_ms=100), config={"backend": {"concurrency": None}})
+    site = SiteSpec("only", BackendSettings(workers=6, work_ms=300), config={"backend": {"concurrency": None}})
     with Cluster([site]) as cluster:
         assert cluster["only"].status()["concurrency_source"] == "learning"
 
@@ -20,26 +24,27 @@ def test_a_daemon_learns_its_backends_workers():
             status = cluster["only"].status()
             return status["concurrency_source"] == "learnt" and 5 <= status["concurrency"] <= 7
 
-        with Load(schedule([Phase(60, {cluster["only"].url: 54})])):
-            cluster.wait_until(learnt, 60, "6 workers to be learnt")
+        with Load(schedule([Phase(100, {cluster["only"].url: 18})])):
+            cluster.wait_until(learnt, 100, "6 workers to be learnt")
 
 
 def test_a_burst_spills_at_once_but_only_to_trusted_sites():
-    backend = BackendSettings(workers=2, work_ms=200)
-    sites = [SiteSpec(name, backend) for name in ("home", "friend", "stranger")]
-    config = {"routing": "adaptive", "trust": {"send_deny": ["stranger"]}}
+    backend = BackendSettings(workers=2, work_ms=500, distribution="constant")
+    sites = [SiteSpec(name, backend) for name in ("own", "friend", "stranger")]
+    config = PATIENT | {"routing": "adaptive", "trust": {"send_deny": ["stranger"]}}
     with Cluster(sites, rtt_ms=20, config=config) as cluster:
-        home = cluster["home"]
-        calm = summarise(run_load(schedule([Phase(2, {site.url: 3 for site in cluster})], poisson=False)))
+        own = cluster["own"]
+        calm = summarise(run_load(schedule([Phase(2, {site.url: 2 for site in cluster})], poisson=False)))
         assert calm.failed == 0
-        cluster.wait_until(lambda: all(member["service_ms"] for member in home.status()["members"]))
+        cluster.wait_until(lambda: all(member["service_ms"] for member in own.status()["members"]))
         # All of it arrives before any plan can change.
-        burst = summarise(run_load(Arrival(0, home.url) for _ in range(12)))
+        burst = summarise(run_load(Arrival(0, own.url) for _ in range(12)))
         assert burst.failed == 0
-        assert burst.shares.keys() == {"home", "friend"}
+        assert burst.shares.keys() == {"own", "friend"}
         assert burst.shares["friend"] >= 0.25
 
 
+@pytest.mark.alone
 def test_the_latency_command_runs_every_balancer_on_the_same_requests(tmp_path):
     if missing := [proxy for proxy, _ in PEERS.values() if not programs.find(proxy)]:
         pytest.skip(f"needs {missing[0]}")

@@ -14,7 +14,7 @@ from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.traffic.load import summarise
 from node.process.clock import now_ms
 from tests.cluster.puppet import Puppet
-from tests.cluster.sites import site, three, traffic
+from tests.cluster.sites import reconfigure, site, three, traffic
 
 
 @contextlib.contextmanager
@@ -23,7 +23,7 @@ def rows_watched(cluster):
     sums, over = [], threading.Event()
 
     def watch():
-        while not over.wait(0.05):
+        while not over.wait(0.2):
             for members in (daemon.members() for daemon in cluster if daemon.running):
                 sums.extend(sum(m["fractions"].values()) for m in members.values() if m["state"] == "alive")
 
@@ -40,35 +40,41 @@ def rows_watched(cluster):
 
 @contextlib.contextmanager
 def beside_a_puppet(name, *others):
+    """The real site "m" and a scripted one. A proposal's lease grows with the round trip, so the script has time."""
     absent = dataclasses.replace(site(name), start=False)
-    with Cluster([site("m"), *others, absent]) as cluster, Puppet(cluster[name]) as puppet:
+    with Cluster([site("m"), *others, absent], rtt_ms=200) as cluster, Puppet(cluster[name]) as puppet:
+        reconfigure(cluster["m"], {"peers": {name: {"relay_address": None}}})  # the puppet advertises its own
         cluster.wait_until(lambda: cluster["m"].members().get(name, {}).get("rtt_ms"))
         cluster.wait_until(lambda: "m" in puppet.site.default.view.usable)
         with rows_watched(cluster):
             yield cluster, puppet
 
 
+def latest_exchange(site):
+    exchange = site.status()["exchanges"][0]
+    return exchange["partner"], exchange["origins"]
+
+
 def test_two_sites_agree_and_a_third_sites_share_moves_between_two_others():
     # The hot site itself could not find "far": while it is draining it starts no exchange and is offered none.
     token = "sixteen letters or more"
     specs = three(hot={"admin_token": token}, near={"trust": {"send_allow": []}})
-    with Cluster(specs, rtt_ms=[[0, 10, 60], [10, 0, 50], [60, 50, 0]]) as cluster, rows_watched(cluster):
+    with Cluster(specs, rtt_ms=[[0, 40, 240], [40, 0, 200], [240, 200, 0]]) as cluster, rows_watched(cluster):
         hot, near = cluster["hot"], cluster["near"]
-        with traffic(cluster, {"hot": 100}, poisson=False):
+        with traffic(cluster, {"hot": 25}):
             cluster.wait_until(lambda: hot.share("near") > 0.3)
-            assert any(exchange["origins"] == ["hot"] for exchange in near.status()["exchanges"])
+            cluster.wait_until(lambda: any(each["origins"] == ["hot"] for each in near.status()["exchanges"]))
         assert cluster.spawn([*NEARLOAD, "drain", "--config", hot.config_path], "drain.log").popen.wait(60) == 0
-        with traffic(cluster, {"hot": 30}, poisson=False) as own:
-            cluster.wait_until(lambda: hot.share("near") == 1 and hot.members()["hot"]["demand"] > 20)
-            with traffic(cluster, {"near": 60}, poisson=False) as crowd:
+        with traffic(cluster, {"hot": 8}) as own:
+            cluster.wait_until(lambda: hot.share("near") == 1 and hot.members()["hot"]["demand"] > 5)
+            with traffic(cluster, {"near": 15}) as others:
                 cluster.wait_until(lambda: hot.share("far") > 0.5)
-                moved = near.status()["exchanges"][0]
-        assert (moved["partner"], moved["origins"]) == ("far", ["hot"])
-        assert summarise(own.records + crowd.records).failures == {}
+                cluster.wait_until(lambda: latest_exchange(near) == ("far", ["hot"]))
+        assert summarise(own.records + others.records).failures == {}
 
 
-@pytest.mark.parametrize(("name", "answer"), [("a", Agreement), ("z", Busy)])
-def test_of_crossed_proposals_exactly_one_goes_through(name, answer):
+@pytest.mark.parametrize(("name", "expected"), [("a", Agreement), ("z", Busy)])
+def test_of_crossed_proposals_exactly_one_goes_through(name, expected):
     with beside_a_puppet(name) as (cluster, puppet):
 
         def cross(sender, message):
@@ -80,10 +86,10 @@ def test_of_crossed_proposals_exactly_one_goes_through(name, answer):
             return []
 
         puppet.script = cross
-        with traffic(cluster, {"m": 70}, poisson=False):
+        with traffic(cluster, {"m": 17}):
             [reply] = cluster.wait_until(lambda: puppet.of_kind(Agreement | Busy))
-            assert (type(reply), reply.id) == (answer, 77)
-            assert (cluster["m"].share(name) > 0) == (answer is Agreement)
+            assert (type(reply), reply.id) == (expected, 77)
+            assert (cluster["m"].share(name) > 0) == (expected is Agreement)
 
 
 def test_a_partner_that_dies_mid_exchange_costs_one_step_and_no_request():
@@ -93,17 +99,16 @@ def test_a_partner_that_dies_mid_exchange_costs_one_step_and_no_request():
             return (puppet.die() or []) if isinstance(message, Proposal) else puppet.behave(sender, message, now_ms())
 
         puppet.script = die_on_proposal
-        with traffic(cluster, {"m": 70}, poisson=False) as load:
+        with traffic(cluster, {"m": 17}) as load:
             cluster.wait_until(lambda: cluster["m"].status()["exchange_counts"]["expired"])
             assert cluster["m"].status()["fractions"] == {"m": 1}
-            cluster["spare"].configure({"trust": None})
-            cluster["spare"].reload()
+            reconfigure(cluster["spare"], {"trust": None})
             cluster.wait_until(lambda: cluster["m"].share("spare") > 0.2)
         assert summarise(load.records).failures == {}
 
 
 def test_a_repeated_amendment_counts_once_and_a_late_one_not_at_all():
-    with beside_a_puppet("a") as (cluster, puppet), traffic(cluster, {"m": 20}, poisson=False):
+    with beside_a_puppet("a") as (cluster, puppet), traffic(cluster, {"m": 5}):
         cluster.wait_until(lambda: puppet.site.payloads["m"].report.demand)
         report = puppet.site.payloads["m"].report
 

@@ -17,7 +17,7 @@ from node.config import load_config
 GUIDE = Path(__file__).resolve().parents[2] / "docs" / "guides" / "grpc.md"
 
 
-def test_both_sites_answer_the_guides_client(tmp_path):
+def test_both_sites_serve_the_guides_client(tmp_path):
     with ExitStack() as stack:
         ports = stack.enter_context(Ports())
         free = cache(lambda _: ports.address())
@@ -41,10 +41,10 @@ def test_both_sites_answer_the_guides_client(tmp_path):
 
         wait_until(lambda: ready("a.toml") and ready("b.toml"), 60)
         client = command(last.partition(";")[2])
-        answered = wait_until(lambda: both(subprocess.check_output(client, text=True, timeout=60)), 60)
-    assert sum(answered.values()) == 300
+        served = wait_until(lambda: both(subprocess.check_output(client, text=True, timeout=60)), 60)
+    assert sum(served.values()) == 300
 
 
 def both(printed):
-    answered = ast.literal_eval(printed)
-    return answered if answered.keys() == {"a", "b"} else None
+    served = ast.literal_eval(printed)
+    return served if served.keys() == {"a", "b"} else None

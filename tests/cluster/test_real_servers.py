@@ -17,11 +17,11 @@ from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import HOST, Ports, accepts, allow_many_sockets
 from nearload.lab.rig.processes import Process
 from nearload.lab.traffic.load import Arrival, Load, Phase, run_load, schedule, summarise
+from tests.cluster.sites import LONGEST_S, PATIENT
 
 HERE = Path(__file__).parent
 MODES = ("adaptive", "fractions")
 OTHER = dict(zip(MODES, reversed(MODES), strict=True))
-LONGEST_S = 100
 GUNICORN = ["-m", "gunicorn", f"--pythonpath={HERE}", "--no-control-socket", "-w2", "-b{host}:{port}", "real_apps:wsgi"]
 UVICORN = ["-m", "uvicorn", f"--app-dir={HERE}", "--lifespan=off", "--host={host}", "--port={port}", "real_apps:asgi"]
 AIOHTTP = [str(HERE / "real_apps.py"), "{host}", "{port}"]
@@ -39,7 +39,7 @@ def behind_daemons(arguments, folder, rtt_ms, config=None):
             command = [sys.executable, *(argument.format(host=HOST, port=port) for argument in arguments)]
             servers[port] = stack.enter_context(Process(command, folder / f"{mode}.log", env))
             sites.append(SiteSpec(mode, urls=[f"http://{HOST}:{port}"], config={"routing": mode}))
-        cluster = stack.enter_context(Cluster(sites, rtt_ms=rtt_ms, config=config, folder=folder))
+        cluster = stack.enter_context(Cluster(sites, rtt_ms=rtt_ms, config=PATIENT | (config or {}), folder=folder))
         for port, server in servers.items():
             server.wait_for(lambda port=port: accepts(port))
         yield cluster
@@ -53,7 +53,7 @@ def uvicorn(tmp_path_factory):
 
 @pytest.fixture(scope="class")
 def gunicorn(tmp_path_factory):
-    with behind_daemons(GUNICORN, tmp_path_factory.mktemp("gunicorn"), rtt_ms=20) as cluster:
+    with behind_daemons(GUNICORN, tmp_path_factory.mktemp("gunicorn"), rtt_ms=100) as cluster:
         yield cluster
 
 
@@ -75,7 +75,7 @@ def all_held(cluster, arrivals):
 
     def arrived():
         assert not load.records, summarise(load.records).failures
-        return sum(int(answer.body) for answer in at_servers(cluster, "/held")) == len(arrivals)
+        return sum(int(response.body) for response in at_servers(cluster, "/held")) == len(arrivals)
 
     with Load(arrivals, LONGEST_S) as load:
         try:
@@ -87,7 +87,8 @@ def all_held(cluster, arrivals):
 
 
 class TestAServerWithNoLimit:
-    def test_quick_requests_stay_at_home_when_slow_ones_join_them(self, uvicorn):
+    @pytest.mark.alone
+    def test_quick_requests_stay_local_when_slow_ones_join_them(self, uvicorn):
         quick, slow = ([f"{site.url}/work?{seconds}" for site in uvicorn] for seconds in (0.005, 2))
         # Only one site at a time gets slow ones, so that the other looks the faster.
         phases = [Phase(2, dict.fromkeys(quick, 30)), *(Phase(3, dict.fromkeys(quick, 30) | {url: 5}) for url in slow)]
@@ -135,22 +136,22 @@ def test_a_hundred_streams_at_each_cold_server_all_begin_before_any_ends(tmp_pat
 class TestSyncWorkers:
     @each_mode
     def test_a_hot_site_spills(self, gunicorn, mode):
-        """Its two workers serve 20 requests a second."""
-        rates = {f"{gunicorn[mode].url}/work?0.1": 26, f"{gunicorn[OTHER[mode]].url}/work?0.1": 2}
+        """Its two workers serve 10 requests a second."""
+        rates = {f"{gunicorn[mode].url}/work?0.2": 13, f"{gunicorn[OTHER[mode]].url}/work?0.2": 1}
         with Load(schedule([Phase(LONGEST_S, rates)], poisson=False)) as load:
 
             def spills():
-                latest = sent_to(gunicorn[mode], load.records)[-50:]
-                return len(latest) == 50 and summarise(latest).shares.get(OTHER[mode], 0) >= 0.25
+                latest = sent_to(gunicorn[mode], load.records)[-24:]
+                return len(latest) == 24 and summarise(latest).shares.get(OTHER[mode], 0) >= 0.25
 
             gunicorn.wait_until(spills, what="a quarter to be served at the other site")
         assert summarise(load.records).failures == {}
 
     @each_mode
-    def test_a_site_that_answers_429_loses_its_share_says_so_and_recovers(self, gunicorn, mode):
+    def test_a_site_that_returns_429_loses_its_share_says_so_and_recovers(self, gunicorn, mode):
         broken, flag = gunicorn[mode], gunicorn.folder / f"{mode}.broken"
 
-        def wait_for(what, server, blamed):
+        def wait_for(what, server, ejected):
             """Until nine in ten of each site's next requests are served by `server(site)`."""
             since_s = load.elapsed_s
 
@@ -159,7 +160,7 @@ class TestSyncWorkers:
                 latest = [record for record in ended if record.at_s > since_s][-20:]
                 return sum(record.ok and record.site == server(site) for record in latest) >= 18
 
-            gunicorn.wait_until(lambda: all(map(holds, gunicorn)) and broken.status()["blamed"] == blamed, what=what)
+            gunicorn.wait_until(lambda: all(map(holds, gunicorn)) and broken.status()["blamed"] == ejected, what=what)
 
         with Load(evenly(25, LONGEST_S, *(f"{site.url}/work?0.005" for site in gunicorn))) as load:
             wait_for("a calm start", lambda site: site.name, [])

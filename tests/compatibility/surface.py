@@ -1,4 +1,4 @@
-"""Prints, as JSON, what the nearload that it imports offers to its users. It runs on the first release and on today's.
+"""Prints, as JSON, what the nearload that it imports offers to its users. It runs on every release.
 
 `offers` holds facts that must stay true, and `demands` what a user must supply. `sources` are the files that it loaded.
 """

@@ -1,4 +1,4 @@
-"""The first release's daemon beside today's, with the certificates and configs that the first release makes."""
+"""The daemon of each earlier release beside today's, with the certificates and configs that the release makes."""
 
 import json
 import re
@@ -18,14 +18,17 @@ from nearload.lab.rig.fetch import fetch
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from node.tls.credentials import Credentials
+from tests.cluster.sites import PATIENT
 from tests.compatibility.surface import PACKAGES
 from tests.compatibility.versions import TODAY, keys, nearload, python
 from tests.node.dataplane.haproxy.rig import PROGRAM, HAProxy
 from tests.node.tls.member import record_held_by, say
 
+pytestmark = pytest.mark.system
+
 NAMES = OLD, NEW = "Kraków", "São Paulo"
-BACKEND = BackendSettings(workers=4, work_ms=100)
-HOT_RATE = 48  # a site can serve 40 a second
+BACKEND = BackendSettings(workers=4, work_ms=200)
+HOT_RATE = 24  # a site can serve 20 a second
 RELAYED = 15
 SET_BY_THE_RIG = ("listen", "peer_listen", "relay_listen", "admin_listen", "join", "backend")
 STEERED = {
@@ -34,21 +37,26 @@ STEERED = {
     "routes": [{"prefix": "/home", "local": True}],
     "trusted_proxies": ["192.0.2.0/24"],
 }
+# Other tests cover these metrics, which appear only with HAProxy, affinity or several services.
+NEED_OTHER_CONFIG = ("nearload_haproxy_up", "nearload_affinity_", "nearload_by_service_")
 LIST_ROUTES = """
-from node.admin import admin_app
+try:
+    from node.admin.api import admin_app
+except ImportError:
+    from node.admin import admin_app  # 0.1
 for route in admin_app(None).router.routes():
     print(route.method, route.resource.canonical)
 """
 
 
 @pytest.fixture(scope="module")
-def configs(first_release, tmp_path_factory):
+def configs(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("made")
-    nearload(first_release, "certs", "ca", cwd=folder)
-    nearload(first_release, "certs", "issue", *NAMES, cwd=folder)
+    nearload(release, "certs", "ca", cwd=folder)
+    nearload(release, "certs", "issue", *NAMES, cwd=folder)
     found = {}
     for name in NAMES:
-        nearload(first_release, "init", name, "--certs", folder / "certs", "--force", cwd=folder)
+        nearload(release, "init", name, "--certs", folder / "certs", "--force", cwd=folder)
         written = tomllib.loads((folder / "nearload.toml").read_text())
         found[name] = {key: value for key, value in written.items() if key not in SET_BY_THE_RIG}
     return found
@@ -58,17 +66,20 @@ def configs(first_release, tmp_path_factory):
 def two_sites(configs, changes):
     """No daemon runs yet. pytest's own folders are too long for the path of a Unix socket."""
     sites = [SiteSpec(name, BACKEND, config=configs[name] | changes.get(name, {}), start=False) for name in NAMES]
-    with tempfile.TemporaryDirectory(prefix="nl-") as folder, Cluster(sites, folder=Path(folder)) as cluster:
+    with (
+        tempfile.TemporaryDirectory(prefix="nl-") as folder,
+        Cluster(sites, config=PATIENT, folder=Path(folder)) as cluster,
+    ):
         yield cluster
         assert not [site.log() for site in cluster if "Traceback (most" in site.log()]
 
 
 @pytest.fixture(scope="module", params=["fractions", "adaptive"])
-def cluster(request, first_release, configs):
+def cluster(request, release, configs):
     with two_sites(configs, {name: {"routing": request.param} for name in NAMES}) as cluster:
         # A verbose Python logs each file that it loads.
-        for name, release in zip(NAMES, (first_release, TODAY), strict=True):
-            cluster[name].start(wait=False, env=release.env | {"PYTHONVERBOSE": "1"})
+        for name, side in zip(NAMES, (release, TODAY), strict=True):
+            cluster[name].start(wait=False, env=side.env | {"PYTHONVERBOSE": "1"})
         cluster.wait_joined()
         assert {site.status()["routing"] for site in cluster} == {request.param}
         yield cluster
@@ -84,7 +95,7 @@ def spill(cluster, hot, cold):
 
 
 @pytest.fixture(scope="module")
-def spilt(cluster):
+def spilled(cluster):
     return {hot: spill(cluster, hot, cold) for hot, cold in (NAMES, NAMES[::-1])}
 
 
@@ -93,97 +104,98 @@ def metrics(site):
     return {(one.name, family.type, *sorted(one.labels)) for family in families for one in family.samples}
 
 
-def test_each_daemon_runs_only_its_own_code(first_release, cluster):
-    for name, release in zip(NAMES, (first_release, TODAY), strict=True):
+def test_each_daemon_runs_only_its_own_code(release, cluster):
+    for name, side in zip(NAMES, (release, TODAY), strict=True):
         loaded = re.findall(r"^# code object from '?(/.*?)'?$", cluster[name].log(), re.MULTILINE)
         roots = {
             root
-            for root in (first_release.folder, TODAY.folder)
+            for root in (release.folder, TODAY.folder)
             for package in PACKAGES
             if any(file.startswith(f"{root}/{package}/") for file in loaded)
         }
-        assert roots == {release.folder}
+        assert roots == {side.folder}
 
 
-def test_they_spill_both_ways_over_tls_and_no_request_fails(cluster, spilt):
+def test_they_spill_both_ways_over_tls_and_no_request_fails(cluster, spilled):
     for site in cluster:
-        assert spilt[site.name].failures == {}
-        assert spilt[site.name].shares.keys() == set(NAMES)
+        assert spilled[site.name].failures == {}
+        assert spilled[site.name].shares.keys() == set(NAMES)
         assert site.status()["certificate_expires_at"]
         assert set(site.backend.stats()["executions"].values()) == {1}
 
 
-def test_the_first_release_passes_a_signed_record_on_intact(cluster, spilt, tmp_path):
+def test_the_release_passes_a_signed_record_on_intact(release, released, cluster, spilled, tmp_path):
     folder = Path(cluster[NEW].config["tls"]["ca"]).parent
     third = Credentials(certs.issue(folder, "third", out=tmp_path), "third")
     (old,), (new,) = (say(site, third, "third", Ping(1, 0, b"any key")) for site in cluster)
-    assert old.key is None
+    assert (old.key is None) == (release == released("0.1"))  # which signs nothing
     assert PublicKey(new.key).has_signed(record_held_by(cluster[OLD], third, "third", NEW))
     assert [warning for site in cluster for warning in site.status()["warnings"] if "refused" in warning] == []
 
 
 @pytest.mark.parametrize(("path", "example"), [("/status", "exchanges.partner"), ("/history", "gap")])
-def test_every_json_key_is_still_there(cluster, spilt, path, example):
+def test_every_json_key_is_still_there(cluster, spilled, path, example):
     old, new = (keys(fetch(site.admin_url + path).json(), NAMES) for site in cluster)
     assert example in old
     assert old - new == set()
 
 
-def test_every_metric_is_still_there_with_its_labels(first_release, cluster, spilt):
+def test_every_metric_is_still_there_with_its_labels(release, cluster, spilled):
     for site in cluster:
         assert fetch(site.url, headers={"Content-Length": "many"}).status == 400  # so that there is an error to count
     old, new = map(metrics, cluster)
     assert old - new == set()
     # A metric without a sample is not printed, so the old manual says whether this run has brought out all of them.
-    manual = (first_release.folder / "docs/monitoring.md").read_text()
-    documented = set(re.findall(r"\bnearload_\w+", manual)) - {"nearload_haproxy_up"}
+    [manual] = release.folder.glob("docs/**/monitoring.md")
+    documented = set(re.findall(r"\bnearload_\w+", manual.read_text()))
+    documented = {name for name in documented if not name.startswith(NEED_OTHER_CONFIG)}
     assert documented
     assert {name for name in documented if not any(found[0].startswith(name) for found in old)} == set()
 
 
-def test_every_admin_route_answers_alike(first_release, cluster, spilt):
-    routes = [line.split() for line in python(first_release, "-c", LIST_ROUTES).splitlines()]
+def test_every_admin_route_responds_alike(release, cluster, spilled):
+    routes = [line.split() for line in python(release, "-c", LIST_ROUTES).splitlines()]
     assert routes[-1] == ["DELETE", "/drain"]  # so the sites end in service
 
-    def answers(site):
+    def responses(site):
         token = {"Authorization": f"Bearer {site.config['admin_token']}"}
         for method, path in routes:
-            answer = fetch(site.admin_url + path.format(name="index.html"), method, headers=token)
-            yield method, path, answer.status, answer.headers.get_content_type()
+            response = fetch(site.admin_url + path.format(name="index.html"), method, headers=token)
+            yield method, path, response.status, response.headers.get_content_type()
 
-    old, new = (list(answers(site)) for site in cluster)
+    old, new = (list(responses(site)) for site in cluster)
     assert {status for _, _, status, _ in old} == {200}
     assert new == old
 
 
 @pytest.mark.parametrize("cluster", ["fractions"], indirect=True)
-def test_each_status_command_reads_the_others_daemon(first_release, cluster, spilt):
-    for release, site in ((first_release, cluster[NEW]), (TODAY, cluster[OLD])):
-        shown = nearload(release, "status", site.admin_url)
+def test_each_status_command_reads_the_others_daemon(release, cluster, spilled):
+    for side, site in ((release, cluster[NEW]), (TODAY, cluster[OLD])):
+        shown = nearload(side, "status", site.admin_url)
         assert all(name in shown for name in NAMES)
 
 
 @pytest.mark.parametrize("cluster", ["fractions"], indirect=True)
-def test_the_load_command_keeps_its_columns_and_keys(first_release, cluster, tmp_path):
-    def results(release):
+def test_the_load_command_keeps_its_columns_and_keys(release, cluster, tmp_path):
+    def results(side):
         options = ("--rate=20", "--seconds=0.1", "--even", "--json", "--records=records.csv")
-        summary = json.loads(nearload(release, "load", cluster[NEW].backend.url, *options, cwd=tmp_path))
+        summary = json.loads(nearload(side, "load", cluster[NEW].backend.url, *options, cwd=tmp_path))
         return keys(summary), (tmp_path / "records.csv").read_text().splitlines()[0].split(",")
 
-    (old_keys, old_columns), (new_keys, new_columns) = results(first_release), results(TODAY)
+    (old_keys, old_columns), (new_keys, new_columns) = results(release), results(TODAY)
     assert old_keys - new_keys == set()
     assert new_columns[: len(old_columns)] == old_columns
 
 
 @pytest.mark.skipif(not PROGRAM, reason="needs haproxy")
-def test_todays_daemon_takes_over_an_haproxy_that_the_first_release_set_up(first_release, configs):
+def test_todays_daemon_takes_over_an_haproxy_that_the_release_set_up(release, configs):
     with two_sites(configs, {NEW: STEERED}) as cluster, ExitStack() as stack:
         site, haproxy = cluster[NEW], HAProxy(cluster[NEW].config_path)
-        haproxy.path.write_text(nearload(first_release, "haproxy-config", "--config", site.config_path))
+        haproxy.path.write_text(nearload(release, "haproxy-config", "--config", site.config_path))
         stack.callback(haproxy.kill)
         haproxy.start(write=False)
         for each in cluster:
-            each.start(wait=False, env=first_release.env)
+            each.start(wait=False, env=release.env)
         cluster.wait_joined()
         cluster.wait_until(lambda: site.status()["backend_health"] == 1)
         old_metrics = metrics(site)

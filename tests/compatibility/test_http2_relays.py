@@ -1,4 +1,4 @@
-"""A relay is HTTP/1.1 whatever the user speaks, so peers that know nothing of HTTP/2 serve its requests."""
+"""A relay is HTTP/1.1 whatever the user speaks, so any peer serves the requests of an HTTP/2 client."""
 
 import shutil
 import subprocess
@@ -11,6 +11,7 @@ import pytest
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import Ports
+from nearload.lab.rig.releases import RELEASES
 from nearload.lab.traffic.backend import BackendSettings
 from tests.node.dataplane.haproxy.rig import PROGRAM, HAProxy
 
@@ -18,14 +19,15 @@ STEERED = {"dataplane": {"kind": "haproxy", "socket": "haproxy.sock", "threads":
 
 
 @pytest.mark.skipif(not (PROGRAM and shutil.which("h2load")), reason="needs haproxy and h2load")
-@pytest.mark.parametrize("peer", ["first-release", "haproxy"])
-def test_an_http_2_client_is_served_by(peer, first_release):
+@pytest.mark.system
+@pytest.mark.parametrize("peer", [*RELEASES, "haproxy"])
+def test_an_http_2_client_is_served_by(peer, released):
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="nl-")))
         entry = SiteSpec("entry", urls=[f"http://{stack.enter_context(Ports()).address()}"])
         server = SiteSpec("peer", BackendSettings(work_ms=1), config=STEERED if peer == "haproxy" else {}, start=False)
         cluster = stack.enter_context(Cluster([entry, server], tls=True, folder=folder))
-        cluster["peer"].start(wait=False, env=None if peer == "haproxy" else first_release.env)
+        cluster["peer"].start(wait=False, env=None if peer == "haproxy" else released(peer).env)
         if peer == "haproxy":
             haproxy = HAProxy(cluster["peer"].config_path)
             stack.callback(haproxy.kill)

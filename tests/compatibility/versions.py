@@ -1,4 +1,4 @@
-"""Running the first release or today's code, and comparing what they print."""
+"""Running an earlier release or today's code, and comparing what they print."""
 
 import os
 import subprocess

@@ -1,4 +1,7 @@
-"""An earlier revision of this checkout, unpacked so that it can run beside today's code."""
+"""Unpacks an earlier revision of nearload from the git history, so that it can run beside the present code.
+
+The compatibility tests use this to run released daemons and commands, and the benchmarks for `--against`.
+"""
 
 import io
 import subprocess
@@ -9,7 +12,9 @@ from pathlib import Path
 
 from node.errors import UserError
 
-FIRST_RELEASE = "6d4662f"
+RELEASES = {"0.1": "6d4662f", "0.2": "5a29b42"}
+"""The commit of each earlier version."""
+FIRST_RELEASE = RELEASES["0.1"]
 CHECKOUT = Path(__file__).resolve().parents[3]
 GIT_TIMEOUT_S = 60.0
 
@@ -20,29 +25,30 @@ class RevisionMissing(UserError):
 
 @dataclass(frozen=True)
 class Release:
-    """Its own source, on this interpreter and with the dependencies that are installed here."""
+    """The source of one commit in `folder`. It runs on this interpreter, with the dependencies installed here."""
 
     commit: str
     folder: Path
 
     @property
     def command(self) -> tuple[str, ...]:
-        """`nearload`. It is this release's only with `env`."""
+        """The `nearload` command. It runs this release's code only when started with the variables of `env`."""
         return (sys.executable, "-m", "nearload")
 
     @property
     def env(self) -> dict[str, str]:
-        """Variables to add. With them, any Python process and its children import this release."""
+        """Environment variables with which any Python process and its children import this release."""
         # Without a safe path the working folder comes first, and that may be the checkout.
         return {"PYTHONPATH": str(self.folder), "PYTHONSAFEPATH": "1"}
 
 
 def unpack(revision: str, folder: Path, checkout: Path = CHECKOUT) -> Release:
-    """Writes the files of a commit, tag or branch into a subfolder of `folder`. Needs no network."""
+    """Writes the files of a version, commit, tag or branch into a subfolder of `folder`. Needs no network."""
     # Git would otherwise search upwards, and find the repository of whoever keeps a venv in theirs.
     if not (checkout / ".git").exists():
         raise RevisionMissing(f"revision {revision!r} needs a git checkout of nearload, and {checkout} is not one")
-    found = _git(checkout, "rev-parse", "--verify", "--quiet", "--end-of-options", f"{revision}^{{commit}}")
+    name = RELEASES.get(revision, revision)
+    found = _git(checkout, "rev-parse", "--verify", "--quiet", "--end-of-options", f"{name}^{{commit}}")
     if found.returncode:
         cause = found.stderr.decode(errors="replace").strip() or "a shallow clone needs `git fetch --unshallow`"
         raise RevisionMissing(f"the history of {checkout} has no revision {revision!r}: {cause}")
