@@ -1,5 +1,8 @@
+"""The structure of the source: which package may import which, and one meaning for each class name."""
+
 import ast
 import graphlib
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
@@ -61,6 +64,8 @@ def offences(place, forbidden):
         ("gossip", {"coordinator", "node", "nearload"} | INPUT_OUTPUT),
         ("coordinator", {"gossip", "node", "nearload"} | INPUT_OUTPUT),
         ("node", {"nearload"}),
+        ("node.peer", {"node.control", "node.dataplane", "node.admin", "node.daemon", "node.peer_api"}),
+        ("node.process", {"node.control", "node.dataplane", "node.admin", "node.daemon", "node.peer"}),
     ],
 )
 def test_imports_run_one_way_and_the_cores_do_no_io(package, forbidden):
@@ -95,3 +100,13 @@ def test_the_forwarders_layers_keep_to_their_jobs(layer, forbidden):
 @pytest.mark.parametrize("layer", ["http", "upstream", "proxy"])
 def test_the_forwarder_is_given_the_time(layer):
     assert offences(f"{BUILTIN}.{layer}", {"time", "node.process.clock"}) == []
+
+
+def test_no_two_public_classes_share_a_name():
+    defined_in = defaultdict(list)
+    for file in (file for package in PACKAGES for file in (ROOT / package).rglob("*.py")):
+        for node in ast.parse(file.read_text()).body:
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                defined_in[node.name].append(str(file.relative_to(ROOT)))
+    assert len(defined_in) > 100
+    assert {name: files for name, files in defined_in.items() if len(files) > 1} == {}
