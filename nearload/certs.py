@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from gossip.names import check_name
-from nearload.safe_write import PRIVATE, PUBLIC, write_whole
+from nearload.safe_write import PRIVATE, PUBLIC, write_atomically
 from node.config.site import Tls
 from node.errors import UserError
 from node.tls.certificates import check_dates, common_name, issuer_among, parse_key, read_certificates, read_pem
@@ -140,7 +140,7 @@ def make_ca(folder: Path, days: float = CA_DAYS) -> Path:
     key = _new_key()
     certificate = _self_signed(key, days)
     _write_key(folder / "ca.key", key, replace=False)
-    write_whole(folder / "ca.pem", certificate, PUBLIC, replace=False)
+    write_atomically(folder / "ca.pem", certificate, PUBLIC, replace=False)
     return folder / "ca.pem"
 
 
@@ -151,8 +151,8 @@ def rotate_ca(folder: Path, days: float = CA_DAYS) -> Path:
     key = _new_key()
     bundle = b"".join(certificate.public_bytes(Encoding.PEM) for certificate in old.trusted) + _self_signed(key, days)
     # In this order the folder holds a working CA after a crash at any point.
-    write_whole(kept, read_pem(old.key_path).encode(), PRIVATE, replace=True)
-    write_whole(old.bundle_path, bundle, PUBLIC, replace=True)
+    write_atomically(kept, read_pem(old.key_path).encode(), PRIVATE, replace=True)
+    write_atomically(old.bundle_path, bundle, PUBLIC, replace=True)
     _write_key(old.key_path, key, replace=True)
     return kept
 
@@ -170,7 +170,7 @@ def not_yet_renewed(folder: Path) -> list[Path]:
 def retire_old_cas(folder: Path) -> int:
     """Leaves only the signing CA in `ca.pem`, and returns how many were dropped."""
     authority = Authority(folder)
-    write_whole(authority.bundle_path, authority.certificate.public_bytes(Encoding.PEM), PUBLIC, replace=True)
+    write_atomically(authority.bundle_path, authority.certificate.public_bytes(Encoding.PEM), PUBLIC, replace=True)
     return len(authority.trusted) - 1
 
 
@@ -184,10 +184,10 @@ def issue(folder: Path, name: str, days: float = SITE_DAYS, *, out: Path | None 
     if files.ca.resolve() != authority.bundle_path.resolve():
         if files.ca.with_suffix(".key").exists():
             raise UserError(f"{out} holds another CA, whose ca.pem would be lost: choose another folder")
-        write_whole(files.ca, read_pem(authority.bundle_path).encode(), PUBLIC, replace=True)
+        write_atomically(files.ca, read_pem(authority.bundle_path).encode(), PUBLIC, replace=True)
     if fresh:
         _write_key(files.key, key, replace=new_key)
-    write_whole(files.cert, certificate, PUBLIC, replace=True)
+    write_atomically(files.cert, certificate, PUBLIC, replace=True)
     return files
 
 
@@ -199,7 +199,7 @@ def make_request(folder: Path, name: str) -> Path:
         _write_key(files.key, _new_key(), replace=False)
     request = x509.CertificateSigningRequestBuilder().subject_name(subject).sign(_read_key(files.key), hashes.SHA256())
     path = files.key.with_suffix(".csr")
-    write_whole(path, request.public_bytes(Encoding.PEM), PUBLIC, replace=True)
+    write_atomically(path, request.public_bytes(Encoding.PEM), PUBLIC, replace=True)
     return path
 
 
@@ -252,4 +252,6 @@ def _read_key(path: Path) -> SigningKey:
 
 
 def _write_key(path: Path, key: SigningKey, *, replace: bool) -> None:
-    write_whole(path, key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()), PRIVATE, replace=replace)
+    write_atomically(
+        path, key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()), PRIVATE, replace=replace
+    )

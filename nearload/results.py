@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from nearload.safe_write import PUBLIC, write_whole
+from nearload.safe_write import PUBLIC, write_atomically
 from node.errors import UserError
 
 if TYPE_CHECKING:
@@ -71,4 +71,4 @@ def _write(path: Path, data: bytes) -> None:
         except OSError as error:
             raise UserError(f"{path}: cannot write it: {error.strerror}") from None
     else:
-        write_whole(path, data, PUBLIC, replace=True)
+        write_atomically(path, data, PUBLIC, replace=True)

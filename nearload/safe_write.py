@@ -13,7 +13,7 @@ PRIVATE = 0o600
 PUBLIC = 0o644
 
 
-def write_whole(path: Path, data: bytes, mode: int, *, replace: bool) -> None:
+def write_atomically(path: Path, data: bytes, mode: int, *, replace: bool) -> None:
     """Writes a temporary file and moves it to `path`. Unless `replace` is set, an existing file is an error.
 
     A replaced file keeps its owner where that is permitted, so that a daemon can still read a key that root renewed.

@@ -49,7 +49,7 @@ def true_load(world, name):
 
 
 def cut(world, group, others):
-    world.weather.cuts |= {pair for one in group for other in others for pair in ((one, other), (other, one))}
+    world.faults.cuts |= {pair for one in group for other in others for pair in ((one, other), (other, one))}
 
 
 def holds(world, condition, duration_ms):

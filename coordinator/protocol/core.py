@@ -13,7 +13,7 @@ from coordinator.model.gap import origin_gap
 from coordinator.protocol.exchange import Exchange
 from coordinator.protocol.messages import MAX_FIGURE, Amendment, Message, Receipt, Report, Send
 from coordinator.protocol.own_moves import SelfishPlayer, needs_repair, needs_review, repaired, server_options
-from coordinator.protocol.view import ClusterView, Local
+from coordinator.protocol.view import ClusterView, LocalState
 
 AT_CAP_SHARE = 0.99  # a server counts as full at this share of its cap on other sites' load
 
@@ -26,7 +26,7 @@ def round_ms(sites: int) -> float:
 class Coordinator:
     """Runs the rounds, and dispatches peer messages. `epoch` tells this run of the site from its earlier ones."""
 
-    def __init__(self, name: str, epoch: int, local: Local, rng: random.Random, now_ms: float) -> None:
+    def __init__(self, name: str, epoch: int, local: LocalState, rng: random.Random, now_ms: float) -> None:
         self.view = ClusterView(name, epoch, local)
         self.exchange = Exchange(self.view, self._amend, rng)
         self._selfish_player = SelfishPlayer()

@@ -32,7 +32,7 @@ _Item = TypeVar("_Item")
 Several = Annotated[tuple[_Item, ...], Field(max_length=MAX_SITES)]
 
 
-def first(fields: int) -> BeforeValidator:
+def known_fields(fields: int) -> BeforeValidator:
     """Return a validator that keeps the first `fields` items of an array, and drops what a later version appended."""
     return BeforeValidator(lambda value: value[:fields] if isinstance(value, tuple) else value)
 
@@ -43,7 +43,7 @@ def _sums_to_one(shares: dict[str, float]) -> dict[str, float]:
     return shares
 
 
-WireModel = Annotated[Model, first(len(Model._fields))]
+WireModel = Annotated[Model, known_fields(len(Model._fields))]
 
 
 class OriginFlow(NamedTuple):
@@ -61,7 +61,7 @@ class OriginFlow(NamedTuple):
     """The greatest share for one server: 1 / replicas, or 0 if the origin is selfish and takes no amendments."""
 
 
-WireFlow = Annotated[OriginFlow, first(len(OriginFlow._fields))]
+WireFlow = Annotated[OriginFlow, known_fields(len(OriginFlow._fields))]
 
 
 class Report(NamedTuple):

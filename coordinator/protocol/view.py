@@ -95,7 +95,7 @@ class Inflows:
 
 
 @dataclass(frozen=True, slots=True)
-class Local:
+class LocalState:
     """The site's own measurements and settings. Loads are in units of work per ms."""
 
     model: Model
@@ -136,7 +136,7 @@ class Peer(NamedTuple):
 class ClusterView:
     """One site's view of the cluster, for one service."""
 
-    def __init__(self, name: str, epoch: int, local: Local) -> None:
+    def __init__(self, name: str, epoch: int, local: LocalState) -> None:
         self.name, self.local = name, local
         self.row = Row(name, epoch)
         self.inflows = Inflows()

@@ -8,7 +8,7 @@ import typer
 
 from nearload.cli import scene_options as options
 from nearload.cli.file_options import reads_files
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.lab.bench import programs
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_topology
@@ -27,7 +27,7 @@ ContenderName = StrEnum("Contender", {name: name.replace(" ", "-") for name in C
 
 @reads_files(always_fills=True)
 def command(
-    reading: Reading,
+    reading: ReadOptions,
     latency: options.LatencyFile = None,
     site: options.Sites = None,
     workers: options.Workers = "4",

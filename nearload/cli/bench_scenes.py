@@ -6,7 +6,7 @@ import typer
 
 from nearload.cli import scene_options as options
 from nearload.cli.file_options import reads_files
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.lab.bench.latency.inputs import read_topology
 from nearload.lab.bench.latency.simulation import simulate
 
@@ -20,7 +20,7 @@ MEASURED_MS, MEASURED_WORKS = 10_000.0, 300
 
 @reads_files(always_fills=True)
 def command(
-    reading: Reading,
+    reading: ReadOptions,
     latency: options.LatencyFile = None,
     site: options.Sites = None,
     workers: options.Workers = "8,4",

@@ -9,7 +9,7 @@ import typer
 from nearload.cli.file_options import reads_files
 from nearload.inputs.latency import read_all
 from nearload.inputs.matrix import MAX_SITES
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from node.errors import UserError
 
 MAX_FULL_PROGRAM_SITES = 1000  # the baseline has a variable for every pair of sites
@@ -28,7 +28,7 @@ class SolverMethod(StrEnum):
 
 @reads_files()
 def command(
-    reading: Reading,
+    reading: ReadOptions,
     latency: Annotated[
         Path | None, typer.Option(help="Measured round trips, for the linear model. Without it, all are 20 ms.")
     ] = None,

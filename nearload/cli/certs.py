@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from nearload import certs
-from nearload.safe_write import PUBLIC, write_whole
+from nearload.safe_write import PUBLIC, write_atomically
 from node.errors import UserError
 from node.tls.certificates import check_issued, common_name, read_certificates, read_pem
 
@@ -66,7 +66,7 @@ def sign(
     """Sign a site's request."""
     certificate = certs.Authority(folder).sign_request(name, read_pem(request), str(request), days)
     files = certs.site_files(folder, name)
-    write_whole(files.cert, certificate, PUBLIC, replace=True)
+    write_atomically(files.cert, certificate, PUBLIC, replace=True)
     print(f"wrote {files.cert}: send it to the site, with {files.ca}")
 
 

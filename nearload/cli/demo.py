@@ -12,10 +12,10 @@ from rich.live import Live
 
 from gossip.names import check_name
 from nearload.cli.file_options import reads_files
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.lab.demo import view
 from nearload.lab.demo.script import SCRIPT_S, DemoFrame, DemoScript, run_demo
-from nearload.lab.places.geography import choose_sites
+from nearload.lab.geography import choose_sites
 from nearload.lab.rig.processes import ProcessFailed
 from nearload.reports.terminal import plain
 from node.errors import UserError
@@ -29,7 +29,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 @reads_files(always_fills=True)
 def command(
-    reading: Reading,
+    reading: ReadOptions,
     latency: Annotated[Path | None, typer.Option(metavar="FILE", help="A matrix of round trips, as for solve.")] = None,
     site: Annotated[
         list[str] | None,
@@ -82,7 +82,9 @@ def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def _choose_sites(path: Path | None, reading: Reading, chosen: list[str] | None) -> tuple[list[str], list[list[float]]]:
+def _choose_sites(
+    path: Path | None, reading: ReadOptions, chosen: list[str] | None
+) -> tuple[list[str], list[list[float]]]:
     names, rtt_ms = choose_sites(path, reading, chosen or (), MAX_SITES)
     for name in names:
         try:

@@ -10,7 +10,7 @@ import typer
 from nearload.cli.file_options import reads_files, warn
 from nearload.inputs.latency import read_all
 from nearload.inputs.matrix import MAX_SITES
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.results import new_figure
 from node.errors import UserError
 
@@ -21,7 +21,7 @@ QUICK_SIZES = {"convergence": (20,), "scaling": (50, 100), "anarchy": (20,)}
 
 @reads_files()
 def command(
-    reading: Reading,
+    reading: ReadOptions,
     name: Annotated[Literal["convergence", "scaling", "anarchy"], typer.Argument(help="The experiment.")],
     latency: Annotated[
         Path | None, typer.Option(help="Also run on networks drawn from these round trips, not only at 20 ms.")

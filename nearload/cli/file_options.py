@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nearload.inputs.reading import Layout, Reading, Unit, Zeros
+from nearload.inputs.reading import Layout, ReadOptions, Unit, Zeros
 from nearload.reports.terminal import plain
 
 Command = Callable[..., None]
@@ -42,12 +42,12 @@ def reads_files(*, always_fills: bool = False) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def with_flags(**values: Any) -> None:
-            reading = Reading(**{name: values.pop(name) for name in flags}, warn=warn)
+            reading = ReadOptions(**{name: values.pop(name) for name in flags}, warn=warn)
             command(reading=reading, **values)
 
         parameters = [each for each in inspect.signature(command).parameters.values() if each.name != "reading"]
         parameters += [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Reading, name), annotation=kind)
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(ReadOptions, name), annotation=kind)
             for name, kind in flags.items()
         ]
         vars(with_flags)["__signature__"] = inspect.Signature(parameters)

@@ -11,7 +11,7 @@ import typer
 
 from nearload.certs import file_stem
 from nearload.lab.rig.toml_text import to_toml
-from nearload.safe_write import PRIVATE, write_whole
+from nearload.safe_write import PRIVATE, write_atomically
 from node.config import Config
 from node.config.fields import HostPort
 from node.config.files import validate
@@ -122,7 +122,7 @@ def command(
         check_supported(settings)
     if config.exists() and not force:
         raise UserError(f"{config} exists already: choose another --config, or replace it with --force")
-    write_whole(config, text.encode(), PRIVATE, replace=force)
+    write_atomically(config, text.encode(), PRIVATE, replace=force)
     print(f"wrote {config}")
     if folder:
         print(f"It needs ca.pem, {file_stem(name)}.pem and {file_stem(name)}.key in {folder}: see `nearload certs`.")

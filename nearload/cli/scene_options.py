@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_trace
 from nearload.lab.bench.latency.results import LatencyResult, compare
@@ -74,7 +74,7 @@ def chosen_scenes(
     lengths_ms: Callable[[float], tuple[float, float]],
     backends: Sequence[str] | None = None,
     patterns: Sequence[str] | None = None,
-    reading: Reading | None = None,
+    reading: ReadOptions | None = None,
 ) -> list[Scene]:
     """Build a scene for every combination of the repeatable options, and check its size.
 

@@ -13,10 +13,10 @@ from rich.progress import track
 from coordinator.model.arrays import Floats
 from nearload.cli.file_options import reads_files
 from nearload.inputs.latency import read_all
-from nearload.inputs.reading import Reading
-from nearload.lab.simulator.many_services import SiteOverhead, compare_signing, measure_services
+from nearload.inputs.reading import ReadOptions
+from nearload.lab.simulator.fault_injection import TOLERANCE, run_with_faults
+from nearload.lab.simulator.overhead import SiteOverhead, compare_signing, measure_services
 from nearload.lab.simulator.scale import Demand, ScaleResult, measure_scale
-from nearload.lab.simulator.storm import TOLERANCE, run_storm
 from nearload.reports.terminal import figure, table
 from node.config.services import MAX_SERVICES
 from node.errors import UserError
@@ -36,7 +36,7 @@ _SIGNING_COLUMNS = ("sites", "demand", "phase", "records", "kB/s", "CPU %", "ste
 
 @reads_files()
 def command(
-    reading: Reading,
+    reading: ReadOptions,
     seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
     seeds: Annotated[
         int, typer.Option(min=1, max=1_000_000, help="How many seeds. With 1, its faults are listed.")
@@ -52,7 +52,7 @@ def command(
     console = Console(stderr=True)
     recoveries_s = []
     for number in track(range(seed, seed + seeds), "seeds", console=console, disable=not console.is_terminal):
-        outcome = run_storm(number, sites, matrix, services)
+        outcome = run_with_faults(number, sites, matrix, services)
         if seeds == 1:
             print(*outcome.events, sep="\n")
         if outcome.recovery_s is None:
@@ -67,7 +67,7 @@ def command(
 
 @reads_files()
 def bench_scale(
-    reading: Reading,
+    reading: ReadOptions,
     sites: Annotated[
         list[int] | None, typer.Option(min=2, max=1000, help="A cluster size; repeat it. By default 10, 30 and 100.")
     ] = None,
@@ -130,7 +130,7 @@ def bench_services(
         raise UserError(f"--busy {busy} is more than --services {services}")
     mixes = list(dict.fromkeys([(1, 1), (services, 1), (services, busy)]))
     with Console(stderr=True).status("simulating"):
-        costs = measure_services(sites, mixes, seconds, _read_matrix(latency, sites, Reading()), seed)
+        costs = measure_services(sites, mixes, seconds, _read_matrix(latency, sites, ReadOptions()), seed)
     results = table("services", "busy", "kB/s", "bytes\nratio", "CPU %", "CPU\nratio", "above the\noptimum", labels=0)
     for mix, cost in zip(mixes, costs, strict=True):
         results.add_row(
@@ -142,7 +142,7 @@ def bench_services(
     Console().print(results)
 
 
-def _read_matrix(path: Path | None, sites: int, reading: Reading) -> Floats | None:
+def _read_matrix(path: Path | None, sites: int, reading: ReadOptions) -> Floats | None:
     """Read the `--latency` file, if one is given. It must have at least `sites` sites."""
     if path is None:
         return None

@@ -13,7 +13,7 @@ import typer
 from rich.console import Console
 
 from nearload.cli.file_options import reads_files, warn
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.results import check_plot
 from node.errors import UserError
 
@@ -22,7 +22,7 @@ SITES_NAMED = 5  # how many sites a warning lists
 
 @reads_files()
 def command(
-    reading: Reading,
+    reading: ReadOptions,
     latency: Annotated[
         Path, typer.Option(help="Round trips, as a matrix or pairs: CSV, TSV or JSON. inf forbids a pair.")
     ],
@@ -82,7 +82,7 @@ def command(
         warn(f"load is above capacity at {_list_sites(overloaded)}: {cause}")
     if near := summary["near_capacity"]:
         cause = "the latencies are true, but the plan, its prices and its total cost understate those queues"
-        warn(f"use is above 98% at {_list_sites(near)}: {cause}")
+        warn(f"utilisation is above 98% at {_list_sites(near)}: {cause}")
     if plot:
         draw_solution(solution, summary, plot)
     if not solution.converged:

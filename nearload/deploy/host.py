@@ -21,7 +21,7 @@ from nearload.deploy.on_host import layout
 from nearload.deploy.on_host.layout import COMMAND, CONFIG, CURRENT, FILES, HOME, RELEASES, SERVICE, TLS_FOLDER, USER
 from nearload.deploy.release import WheelBundle, on_host_program, wanted_version
 from nearload.deploy.remote import HostFailure, Remote
-from nearload.safe_write import PUBLIC, write_whole
+from nearload.safe_write import PUBLIC, write_atomically
 from node.errors import UserError
 from node.tls.certificates import issuer_among, parse_certificates, read_pem
 
@@ -116,7 +116,7 @@ class HostDeployment:
         request = self._remote.run("cat", self._tls.key.with_suffix(".csr"))
         certificate = authority.sign_request(self.name, request, "its request", self._inventory.certificate_days)
         self._install_file(self._tls.cert, certificate)
-        write_whole(site_files(self._inventory.certs, self.name).cert, certificate, PUBLIC, replace=True)
+        write_atomically(site_files(self._inventory.certs, self.name).cert, certificate, PUBLIC, replace=True)
         self.changes.append("certificate")
 
     def check(self) -> None:

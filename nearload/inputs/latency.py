@@ -21,7 +21,7 @@ from nearload.inputs.headers import fold_units
 from nearload.inputs.matrix import Matrix, is_word
 from nearload.inputs.matrix_json import read_json_matrix
 from nearload.inputs.matrix_text import read_square
-from nearload.inputs.reading import Layout, Reading, Unit, Zeros
+from nearload.inputs.reading import Layout, ReadOptions, Unit, Zeros
 from nearload.inputs.records import JsonTable, without_comments
 from nearload.inputs.table import MAX_TITLE_ROWS, Table, TableRow, fault, looks_numeric, name_key, quoted
 from node.errors import UserError
@@ -56,17 +56,17 @@ def read_latency(
     encoding: str | None = None,
 ) -> Latency:
     """Reads the round trips in a CSV, TSV or JSON file. The options are the flags of `nearload solve`."""
-    return read_all(Path(path), Reading(unit, fill_missing, zeros, layout, rtt_column, encoding))
+    return read_all(Path(path), ReadOptions(unit, fill_missing, zeros, layout, rtt_column, encoding))
 
 
-def read_all(path: Path, reading: Reading) -> Latency:
-    """Does the same as `read_latency`, for callers that already have their options in a `Reading`."""
+def read_all(path: Path, reading: ReadOptions) -> Latency:
+    """Does the same as `read_latency`, for callers that already have their options in a `ReadOptions`."""
     matrix = read_matrix(path, reading)
     names = tuple(matrix.site_names)
     return Latency(names, complete(matrix, range(len(names)), names, reading.fill_missing))
 
 
-def read_matrix(path: Path, reading: Reading) -> Matrix:
+def read_matrix(path: Path, reading: ReadOptions) -> Matrix:
     """Parses a latency file of any format. Pairs that it lacks are NaN."""
     try:
         text = reading.text(path)
@@ -155,7 +155,7 @@ def _shortest_paths(values: Floats) -> Floats:
     return np.where(np.isinf(paths), np.nan, paths)
 
 
-def _read_table(table: Table, reading: Reading) -> Matrix:
+def _read_table(table: Table, reading: ReadOptions) -> Matrix:
     """Decides whether a table is a square matrix or a list of pairs, and parses it as that."""
     top = list(itertools.islice(table, SAMPLE_ROWS))
     if reading.layout != "matrix" and (layout := pairs.find_by_header(top)):
@@ -180,7 +180,7 @@ def _starts_data(row: TableRow, following: Sequence[TableRow]) -> bool:
     return numbers > 0 and numbers >= sum(map(is_word, cells))
 
 
-def _are_pairs(table: Table, top: list[TableRow], layout: pairs.PairLayout, reading: Reading) -> bool:
+def _are_pairs(table: Table, top: list[TableRow], layout: pairs.PairLayout, reading: ReadOptions) -> bool:
     """Whether a table is a list of pairs, when no header says so. The evidence is in its first two columns."""
     rows = top[layout.start :]
     if any(len(row.cells) < 3 for row in rows):
@@ -204,7 +204,7 @@ def _are_pairs(table: Table, top: list[TableRow], layout: pairs.PairLayout, read
     return _few_numbers_are_pairs(table, top, layout.start, reading)
 
 
-def _few_numbers_are_pairs(table: Table, top: list[TableRow], start: int, reading: Reading) -> bool:
+def _few_numbers_are_pairs(table: Table, top: list[TableRow], start: int, reading: ReadOptions) -> bool:
     """Decides a table that is valid either way, such as three pairs of numbered sites in three columns.
 
     A real matrix has a constant diagonal, or is symmetric, or has each row's least value on the diagonal. The first is

@@ -13,7 +13,7 @@ import numpy as np
 
 from coordinator.model.arrays import Floats
 from nearload.inputs.headers import title_unit
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.inputs.table import ABSENT, MS_PER_UNIT, Table, TableRow, fault, looks_numeric, name_key, quoted
 
 MAX_SITES = 5000  # a matrix of this size takes 200 MB
@@ -32,7 +32,7 @@ class Matrix:
     """In ms, with NaN for a missing pair."""
     lines: Sequence[int | None]
     """The line of the file on which each row starts, for messages."""
-    reading: Reading
+    reading: ReadOptions
     has_unit: bool
     """Whether the file states a unit, in a header or in a cell."""
     incomplete: Mapping[int, str] = field(default_factory=dict)
@@ -61,7 +61,7 @@ def unit_in_titles(rows: Iterable[TableRow]) -> str | None:
     return next(filter(None, (title_unit(cell) for row in rows for cell in row.cells)), None)
 
 
-def unit_factors(path: Path, stated: str | None, reading: Reading) -> dict[str, float]:
+def unit_factors(path: Path, stated: str | None, reading: ReadOptions) -> dict[str, float]:
     """Returns the factor to ms for each unit suffix that a cell may have, with the key "" for a cell that has none.
 
     `stated` is the unit in the file's header or title. `--unit` overrules it, with a warning.

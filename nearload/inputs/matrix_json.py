@@ -17,7 +17,7 @@ import numpy as np
 from nearload.inputs import matrix
 from nearload.inputs.headers import round_trip_unit, title_unit
 from nearload.inputs.matrix import MAX_SITES, MAX_SUGGESTIONS, Matrix, check_size, suggestion
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.inputs.table import ABSENT, MAX_VALUE, fault, index_names, name_key, quoted, range_problem
 
 MAX_NESTING = 4  # how many objects may wrap the matrix
@@ -44,7 +44,7 @@ class _Object(list[tuple[str, Any]]):
     """A JSON object's members in order. Unlike a dict, it keeps repeated keys, so that they can be reported."""
 
 
-def read_json_matrix(path: Path, text: str, reading: Reading) -> Matrix:
+def read_json_matrix(path: Path, text: str, reading: ReadOptions) -> Matrix:
     """Parses the one matrix in a JSON document."""
     document = _parse(path, text)
     found = _find_matrices(document, (), None, None)

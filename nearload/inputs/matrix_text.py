@@ -21,7 +21,7 @@ from coordinator.model.arrays import Floats
 from nearload.inputs import matrix
 from nearload.inputs.headers import split_unit, title_unit
 from nearload.inputs.matrix import MAX_SUGGESTIONS, Matrix, counts_up, is_word, round_trip, suggestion
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.inputs.table import MAX_VALUE, Table, TableRow, fault, index_names, looks_numeric, name_key, quoted
 from node.errors import UserError
 
@@ -46,7 +46,7 @@ class _SiteOrder(NamedTuple):
     incomplete: dict[int, str]
 
 
-def read_square(table: Table, top: list[TableRow], start: int, reading: Reading) -> Matrix:
+def read_square(table: Table, top: list[TableRow], start: int, reading: ReadOptions) -> Matrix:
     """Parses the table. `top` holds its first rows, and `top[start]` is the first that looks like data."""
     if start and (columns_in_use := _columns_in_use(table, top[start - 1], top[start:])):
         table.only_columns = columns_in_use

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from nearload.inputs.headers import ROUND_TRIP_WORDS, header_key, round_trip_unit, words
 from nearload.inputs.matrix import Matrix, empty_values, is_word, round_trip, unit_factors, unit_in_titles
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.inputs.table import Table, TableRow, fault, looks_numeric, name_key, quoted
 
 # Words in a header that mark the origin's column and the server's.
@@ -85,7 +85,7 @@ def is_connected_graph(rows: Sequence[TableRow]) -> bool:
     return len(pairs) == len(rows) and all(reached.issuperset(pair) for pair in pairs)
 
 
-def read_pairs(table: Table, top: Sequence[TableRow], layout: PairLayout, reading: Reading) -> Matrix:
+def read_pairs(table: Table, top: Sequence[TableRow], layout: PairLayout, reading: ReadOptions) -> Matrix:
     """Parses the list. Sites are ordered as they first appear, or numerically if all their names are numbers."""
     header = layout.header
     column = _round_trip_column(table, layout, reading)
@@ -139,7 +139,7 @@ def _endpoint_column(header: TableRow, own: frozenset[str], other: frozenset[str
     return min(ranked)[2] if ranked else None
 
 
-def _round_trip_column(table: Table, layout: PairLayout, reading: Reading) -> int:
+def _round_trip_column(table: Table, layout: PairLayout, reading: ReadOptions) -> int:
     """Chooses the column of round trips: the one that `--rtt-column` names, or else the likeliest by its header."""
     rows = list(itertools.islice(table, layout.start, layout.start + ROWS_SAMPLED))
     titles = layout.header.cells if layout.header else []

@@ -1,7 +1,7 @@
 """The options for reading input files, and the decoding of a file's text.
 
-Every reader in this package takes a `Reading`. The commands build it from their flags (`cli/file_options.py`), and the
-Python API from keyword arguments.
+Every reader in this package takes a `ReadOptions`. The commands build it from their flags (`cli/file_options.py`), and
+the Python API from keyword arguments.
 """
 
 import re
@@ -32,7 +32,7 @@ def _warn(text: str) -> None:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """What the user says about the files. Each option is a flag, and None means that the reader infers it."""
 
     unit: Unit | None = None

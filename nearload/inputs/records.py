@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from nearload.inputs.headers import fold_units, header_key, split_unit
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.inputs.table import MAX_TITLE_ROWS, Table, TableRow, fault, quoted
 
 MAX_KEYS = 1000  # distinct keys in a JSON table; each becomes a cell of every row
@@ -31,7 +31,7 @@ class Records:
     def __init__(
         self,
         path: Path,
-        reading: Reading,
+        reading: ReadOptions,
         known: Collection[str],
         aliases: Mapping[str, str],
         expected: str,

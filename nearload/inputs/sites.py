@@ -18,7 +18,7 @@ from coordinator.offline.problem import Problem
 from nearload.inputs.headers import ms_in, per_ms_in
 from nearload.inputs.latency import complete, read_matrix
 from nearload.inputs.matrix import MAX_SITES, Matrix, counts_up, suggestion
-from nearload.inputs.reading import Layout, Reading, Unit, Zeros
+from nearload.inputs.reading import Layout, ReadOptions, Unit, Zeros
 from nearload.inputs.records import Records
 from nearload.inputs.table import MS_PER_UNIT, fault, index_names, name_key, quoted
 from nearload.tasks import Task
@@ -64,12 +64,12 @@ def read_problem(
     encoding: str | None = None,
 ) -> Problem:
     """Reads a latency file and a sites file as a `Problem`, whose sites are in the order of the sites file."""
-    reading = Reading(unit, fill_missing, zeros, layout, rtt_column, encoding)
+    reading = ReadOptions(unit, fill_missing, zeros, layout, rtt_column, encoding)
     return read_problem_and_tasks(Path(latency), Path(sites), None, reading, replicas)[0]
 
 
 def read_problem_and_tasks(
-    latency_path: Path, sites_path: Path, tasks_path: Path | None, reading: Reading, replicas: int
+    latency_path: Path, sites_path: Path, tasks_path: Path | None, reading: ReadOptions, replicas: int
 ) -> tuple[Problem, list[Task]]:
     """Reads the files of `nearload solve`. In the linear model, the total size of a site's tasks replaces its load."""
     matrix = read_matrix(latency_path, reading)
@@ -100,7 +100,7 @@ def _is_linear(path: Path, records: Records, load_needed: bool) -> bool:
     return queue_has_units
 
 
-def _read_sites(path: Path, reading: Reading, load_needed: bool) -> Sites:
+def _read_sites(path: Path, reading: ReadOptions, load_needed: bool) -> Sites:
     """Reads a sites file. Unless `load_needed`, a load that is left out counts as 0."""
     records = Records(path, reading, {*LINEAR_COLUMNS, *QUEUE_COLUMNS}, _SITE_ALIASES, _SITE_HEADERS, MAX_SITES)
     linear = _is_linear(path, records, load_needed)
@@ -159,9 +159,9 @@ def _matrix_rows(matrix: Matrix, sites: Sites) -> Sequence[int]:
     return [index[name_key(name)] for name in sites.names]
 
 
-def read_tasks(path: Path, site_names: Sequence[str], reading: Reading | None = None) -> list[Task]:
+def read_tasks(path: Path, site_names: Sequence[str], reading: ReadOptions | None = None) -> list[Task]:
     """Reads a tasks file, in which each task belongs to one of `site_names`. Unnamed tasks are numbered."""
-    records = Records(path, reading or Reading(), ("task", "site", "size"), _TASK_ALIASES, _TASK_HEADER, MAX_TASKS)
+    records = Records(path, reading or ReadOptions(), ("task", "site", "size"), _TASK_ALIASES, _TASK_HEADER, MAX_TASKS)
     missing = [column for column in ("site", "size") if column not in records.columns]
     if missing:
         raise fault(path, records.header_line, f"the header lacks {', '.join(missing)}; expected {_TASK_HEADER}")

@@ -19,7 +19,7 @@ from typing import Any
 from nearload import certs
 from nearload.lab.rig.toml_text import to_toml
 from nearload.lab.traffic.load import Phase, run_load, schedule, summarise
-from nearload.safe_write import PRIVATE, write_whole
+from nearload.safe_write import PRIVATE, write_atomically
 
 SITES = ("warsaw", "frankfurt", "london", "montreal", "tokyo")
 ROUND_TRIPS_MS = (  # in the order of SITES; rounded, but realistic for these cities
@@ -51,7 +51,7 @@ def set_up() -> None:
         tls = certs.issue(CA_FOLDER, name, out=folder)
         if not (folder / "nearload.toml").exists():
             text = to_toml({**_config(name), "tls": tls.model_dump()})
-            write_whole(folder / "nearload.toml", text.encode(), PRIVATE, replace=False)
+            write_atomically(folder / "nearload.toml", text.encode(), PRIVATE, replace=False)
     print("the sites have their certificates and configs")
 
 

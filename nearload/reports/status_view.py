@@ -113,7 +113,7 @@ def _services_table(status: Status) -> Table:
             plain(state if service["hosted"] else f"{state}, only sends", "green" if service["ready"] else "yellow"),
             _row_text(service["fractions"]),
             figure(own["demand"]),
-            use_text(own["use"]),
+            utilisation_text(own["use"]),
             str(service["in_flight"]),
             str(service["queued"]),
         )
@@ -140,7 +140,7 @@ def _members_table(status: Status) -> Table:
         members.add_row(
             plain(name, "bold" if name == status["name"] else ""),
             plain(state, _STATE_STYLES.get(state, "dim")),
-            *([*figures, use_text(member["use"]), _price(member["price_ms"])] if _is_up(member) else [""] * 5),
+            *([*figures, utilisation_text(member["use"]), _price(member["price_ms"])] if _is_up(member) else [""] * 5),
             percent(status["fractions"].get(name)),
             percent(status["actual_fractions"].get(name)),
         )
@@ -151,7 +151,7 @@ def _price(price_ms: float | None) -> str:
     return f">{OVERLOAD_PRICE_MS:,}" if (price_ms or 0) > OVERLOAD_PRICE_MS else figure(price_ms)
 
 
-def use_text(utilisation: float | None) -> Text:
+def utilisation_text(utilisation: float | None) -> Text:
     """Formats a utilisation as a percentage, coloured when it is high."""
     return Text(
         percent(utilisation),

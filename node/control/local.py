@@ -10,7 +10,7 @@ from typing import Literal
 from coordinator.estimation.counters import Estimate
 from coordinator.model.server import Model
 from coordinator.protocol.messages import MAX_LOAD
-from coordinator.protocol.view import Local
+from coordinator.protocol.view import LocalState
 from node.config import Config
 
 Phase = Literal["serving", "draining", "stopping"]
@@ -20,7 +20,7 @@ UNKNOWN_SERVICE_MS = 1.0
 
 def local_state(
     config: Config, estimate: Estimate, health: float, phase: Phase, peers_service_ms: float | None
-) -> Local:
+) -> LocalState:
     """Build the coordinator's view of its own site.
 
     `health` is the usable share of the backends. `peers_service_ms` is the service time that peers have measured, which
@@ -34,7 +34,7 @@ def local_state(
     error, typical_ms = (estimate.service_error, estimate.typical_ms) if estimate.service_ms else (1.0, 0.0)
     model = Model.of(service_ms, estimate.curve._replace(concurrency=whole), float(window_ms), error, typical_ms)
     cap = config.trust.max_foreign_load
-    return Local(
+    return LocalState(
         model=model,
         demand=min(MAX_LOAD, float(estimate.demand)),
         pinned=min(MAX_LOAD, float(estimate.pinned)),

@@ -20,7 +20,7 @@ from coordinator.estimation.counters import Counters, Estimate
 from coordinator.estimation.meter import Meter
 from coordinator.protocol.core import Coordinator
 from coordinator.protocol.messages import Report
-from coordinator.protocol.view import Local, Peer
+from coordinator.protocol.view import LocalState, Peer
 from node.config import Config
 from node.config.services import DEFAULT
 from node.control.local import Phase, local_state
@@ -105,7 +105,7 @@ class ServiceControl:
         changed, self._changed_peers = self._changed_peers, {}
         return changed
 
-    def terms_for(self, peer: str) -> int:
+    def permissions_for(self, peer: str) -> int:
         """The permission bits that this site grants `peer`, which the wire format calls "terms"."""
         trust = self.config.trust
         return SERVES * (self.is_hosted and trust.serves(peer)) + SENDS * (self.takes_requests and trust.sends_to(peer))
@@ -116,7 +116,7 @@ class ServiceControl:
         This stays true of an ejected peer, which still gets the paired probes that can readmit it.
         """
         serves = name in self.contacts and self.contacts[name].permissions & SERVES
-        return bool(serves and self.terms_for(name) & SENDS) and name not in self.counters.failing
+        return bool(serves and self.permissions_for(name) & SENDS) and name not in self.counters.failing
 
     def reconfigure(self, config: Config) -> None:
         if config.backend.concurrency != self.config.backend.concurrency:
@@ -133,7 +133,7 @@ class ServiceControl:
         else:
             self.contacts[name] = contact
             may_send = self.may_relay_to(name) and name not in self.counters.ejected
-            may_serve = bool(contact.permissions & SENDS and self.terms_for(name) & SERVES)
+            may_serve = bool(contact.permissions & SENDS and self.permissions_for(name) & SERVES)
             report = contact.state.report if contact.state else self._idle_report(name, contact)
             self.view.set_peer(name, Peer(report, contact.round_trip_ms, may_send, may_serve))
             if (report.demand or report.pinned) and self.takes_requests:
@@ -232,7 +232,7 @@ class ServiceControl:
             gap_term=0.0,
         )
 
-    def _local_state(self) -> Local:
+    def _local_state(self) -> LocalState:
         guess_ms = None
         if self.estimate.service_ms is None:
             states = (contact.state for contact in self.contacts.values())

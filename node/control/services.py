@@ -102,7 +102,7 @@ class ServiceControls(dict[str, ServiceControl]):
 
     def list_for(self, peer: str) -> ServiceList:
         """This site's named services, with the permissions that it grants `peer`."""
-        permissions = {name: service.terms_for(peer) for name, service in self.items() if name != DEFAULT}
+        permissions = {name: service.permissions_for(peer) for name, service in self.items() if name != DEFAULT}
         return ServiceList(self.permissions_version, permissions)
 
     def set_phase(self, phase: Phase, service: str | None = None) -> None:

@@ -60,7 +60,7 @@ class ControlPlane:
         self._publisher = Publisher(self._summaries(), now_ms)
         address = str(config.peer_advertise or config.peer_listen)
         identity = Identity(config.name, address, boot, self._encoded_payload(), now_ms, self._signer)
-        self.gossip = Gossip(identity, self.default.terms_for, rng, now_ms)
+        self.gossip = Gossip(identity, self.default.permissions_for, rng, now_ms)
         self._displaced = False
         """True while an older site has this site's name. This one then uses no peers."""
         self.reconfigure(config, now_ms)

@@ -104,7 +104,7 @@ class Envelope:
 
 
 _InFlight = Annotated[int, Field(strict=True, ge=0, le=10**9)]
-_Report = Annotated[mine.Report, mine.first(len(mine.Report._fields))]
+_Report = Annotated[mine.Report, mine.known_fields(len(mine.Report._fields))]
 _Evidence = Annotated[bytes, Field(strict=True, max_length=64)]
 
 
@@ -128,7 +128,7 @@ class ServiceState(NamedTuple):
     """Evidence on how much the backends batch requests, which peers pool: see `coordinator/estimation/shape.py`."""
 
 
-_State = Annotated[ServiceState, mine.first(len(ServiceState._fields))]
+_State = Annotated[ServiceState, mine.known_fields(len(ServiceState._fields))]
 
 
 class GossipPayload(NamedTuple):
@@ -158,7 +158,9 @@ class GossipPayload(NamedTuple):
 
 
 _envelopes = TypeAdapter(Envelope)
-_payloads: TypeAdapter[GossipPayload] = TypeAdapter(Annotated[GossipPayload, mine.first(len(GossipPayload._fields))])
+_payloads: TypeAdapter[GossipPayload] = TypeAdapter(
+    Annotated[GossipPayload, mine.known_fields(len(GossipPayload._fields))]
+)
 
 
 def encode(envelope: Envelope) -> bytes:

@@ -10,7 +10,7 @@ from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
 from node.config.fields import HostPort
 from tests.node.dataplane.builtin.rig import Rig, ask
-from tests.node.dataplane.builtin.test_logins import log_in, windows
+from tests.node.dataplane.builtin.test_connection_auth import authenticate, ntlm_backend
 
 pytestmark = pytest.mark.system
 
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.system
 async def old_and_new(release, folder):
     """Two daemons, each with a backend that authenticates connections."""
     rig = Rig(folder)
-    at_old, at_new = await rig.backend(windows), await rig.backend(windows)
+    at_old, at_new = await rig.backend(ntlm_backend), await rig.backend(ntlm_backend)
     try:
         with Cluster([SiteSpec("old", urls=[at_old.url], start=False), SiteSpec("new", urls=[at_new.url])]) as cluster:
             cluster["old"].start(env=release.env)
@@ -39,7 +39,7 @@ async def test_credentials_are_relayed_only_to_a_release_that_keeps_connections_
         address = SimpleNamespace(relay_listen=HostPort.parse(cluster["old"].config["relay_listen"]))
         entry.plan({"old": 1.0}, SimpleNamespace(name="old", config=address))
         ann = await entry.connect()
-        assert await log_in(ann, "ann") == (await ann.exchange(ask())).body == b"ann"
+        assert await authenticate(ann, "ann") == (await ann.exchange(ask())).body == b"ann"
         assert (await entry.exchange(ask())).status == 401
         assert [seen["authorization"] for seen in at_old.seen] == reaching_it
         assert entry.warnings() == []
@@ -65,6 +65,6 @@ async def test_a_client_of_the_release_authenticates_at_todays_site_at_its_first
                 await asyncio.sleep(0.1)
         assert (await bob.exchange(ask())).status == 401
 
-        assert await log_in(bob, "bob") == b"bob"
+        assert await authenticate(bob, "bob") == b"bob"
         assert (await bob.exchange(ask())).status == afterwards
         bob.writer.close()

@@ -32,7 +32,7 @@ def test_a_seed_may_be_down_at_start():
 
 def test_delayed_probes_do_not_inflate_the_round_trip():
     world = settled("a", "b")
-    world.weather.reordering, world.weather.hold_up_ms = 0.15, 300
+    world.faults.reordering, world.faults.max_delay_ms = 0.15, 300
     assert holds(world, lambda: world.hosts["a"].daemon.default.view.usable["b"] < 20.1, 20_000)
 
 
@@ -127,7 +127,7 @@ def test_halves_merge_unaided_after_their_records_were_purged(early_purge):
     cut(world, "ab", "cd")
     world.run(timing.PURGE_MS + 20_000)
     assert state(world, "a", "c") is state(world, "d", "b") is None
-    world.weather.cuts.clear()
+    world.faults.cuts.clear()
     assert world.run_until(lambda: joined(world), 5000)
 
 
@@ -135,7 +135,7 @@ def test_a_healed_split_does_not_evict_healthy_sites():
     world = settled("a", "b", "c", "d")
     cut(world, "ab", "cd")
     world.run(20_000)
-    world.weather.cuts.clear()
+    world.faults.cuts.clear()
     assert holds(
         world, lambda: all(two in world.hosts[one].daemon.default.view.usable for one, two in ("ab", "dc")), 8000
     )
@@ -163,7 +163,7 @@ def test_a_dead_site_never_comes_back(early_purge):
 def test_a_cut_link_evicts_nobody_and_carries_no_requests(directions):
     world = settled("a", Host("b", rate=120), "c", rtt=[[0, 60, 60], [60, 0, 10], [60, 10, 0]])
     assert world.run_until(lambda: "c" in row(world, "b"), 3000)
-    world.weather.cuts |= directions
+    world.faults.cuts |= directions
     assert holds(world, lambda: state(world, "b", "c") == state(world, "c", "b") == "alive", 3000)
     assert holds(world, lambda: "c" not in row(world, "b") and state(world, "b", "c") == "alive", 20_000)
     assert row(world, "b")["a"] > 0.3
@@ -175,7 +175,7 @@ def test_another_clusters_daemon_on_a_dead_members_port_gets_nothing():
     world.start("c")
     assert world.run_until(lambda: state(world, "a", "c") == "dead", 10_000)
     assert holds(world, lambda: "c" not in row(world, "a") and not world.hosts["c"].daemon.payloads, 10_000)
-    assert world.tally.refused
+    assert world.stats.refused
 
 
 def test_a_banned_member_is_dropped_and_gossip_does_not_bring_it_back():

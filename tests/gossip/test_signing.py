@@ -179,7 +179,7 @@ def test_a_site_that_checks_nothing_passes_records_on_and_its_errors_do_not_spre
     assert is_current(world, "old")
     send(world, "old", own_record(world)._replace(incarnation=MAX_INCARNATION, address=ELSEWHERE))
     assert holds(world, lambda: is_current(world, "a") and is_current(world, "m"), 1500)
-    assert world.tally.refused == 0
+    assert world.stats.refused == 0
 
 
 @pytest.mark.parametrize("secret", [b"v", b"another", None])
@@ -202,7 +202,7 @@ def test_the_greatest_age_does_not_spoil_the_messages_of_its_holder():
     cut(world, "m", "av")
     send(world, "a", own_record(world, "m")._replace(version=MAX_VERSION, age_ms=2**63 - 1))
     world.run(1000)
-    assert world.tally.refused == 0
+    assert world.stats.refused == 0
 
 
 def test_an_invalid_key_verifies_nothing(trio):
@@ -242,7 +242,7 @@ class TestInALargeCluster:
         assert payloads["v"].draining
         world.run(timing.gossip_interval_ms(3) + 1)
         assert held_record(world, "a").version == 0
-        world.weather.cuts.clear()
+        world.faults.cuts.clear()
         assert world.run_until(lambda: not payloads["v"].draining, 1000)
         send(world, "a", draining(own_record(world)))
         assert not payloads["v"].draining

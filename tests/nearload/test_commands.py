@@ -79,7 +79,7 @@ def test_a_site_close_to_capacity_has_its_true_latency_and_a_warning(tmp_path):
     (tmp_path / "sites.csv").write_text("name,rate,service_ms,concurrency\nLondon,66.6,60,4\n")
     result = run(solve, *LATENCY, "--sites", tmp_path / "sites.csv", "--json")
     solution = json.loads(result.stdout)
-    assert "use is above 98% at London" in result.stderr and solution["near_capacity"] == ["London"]
+    assert "utilisation is above 98% at London" in result.stderr and solution["near_capacity"] == ["London"]
     assert [solution["mean_latency_ms"], *solution["latency_ms"]] == pytest.approx([15_027] * 2, rel=1e-3)
 
 

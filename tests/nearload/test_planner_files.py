@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from nearload import InputWarning, LinearCost, QueueCost, UserError, read_latency, read_problem
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.inputs.sites import read_tasks
 from nearload.lab.bench.latency.inputs import read_trace
 
@@ -255,7 +255,7 @@ def test_a_code_page_is_named_or_assumed_with_a_warning(write):
     latency, sites = write(text.replace("São Paulo", "Łódź")), "name,load,speed\na,1,1\nŁódź,1,1\n".encode("cp1250")
     assert read_problem(latency, write(sites, "s"), encoding="cp1250").names == ("a", "Łódź")
     tasks = write("site,size (MB)\nŁódź,3\n".encode("cp1250"), "t")
-    assert read_tasks(tasks, ["Łódź"], Reading(encoding="cp1250")) == [("task-1", "Łódź", 3)]
+    assert read_tasks(tasks, ["Łódź"], ReadOptions(encoding="cp1250")) == [("task-1", "Łódź", 3)]
     for content, options, cause in (
         (text.encode() + b"a,\xe3,5", {}, "line 3: not UTF-8 text"),
         (b"a,b,1\na,\x81,5", {}, "line 2: neither UTF-8 nor cp1252"),

@@ -16,7 +16,7 @@ from nearload.lab.demo.script import (
     DemoScript,
 )
 from nearload.lab.traffic.load import NOTABLE_LAG_MS, RequestRecord, summarise
-from nearload.reports.status_view import share_text, use_text
+from nearload.reports.status_view import share_text, utilisation_text
 from nearload.reports.terminal import figure, percent, plain, table
 from node.admin.schema import Status
 
@@ -85,7 +85,7 @@ def screen(script: DemoScript, frame: DemoFrame) -> RenderableType:
             plain(label, "bold red" if name == hot else ""),
             *(share_text(shares.get(target), target == name) for target in script.names),
             f"{own['demand'] or 0:.0f}",
-            use_text(own["use"]),
+            utilisation_text(own["use"]),
         )
     return Group(
         "",

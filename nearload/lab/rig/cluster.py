@@ -18,7 +18,7 @@ from nearload import certs
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import Ports, allow_many_sockets
 from nearload.lab.rig.processes import NEARLOAD, WAIT_TIMEOUT_S, Process, Result, wait_until
-from nearload.lab.rig.services import Relays, SampleBackend
+from nearload.lab.rig.services import DelayRelays, SampleBackend
 from nearload.lab.rig.toml_text import to_toml
 from nearload.lab.traffic.backend import BackendSettings
 from node.admin.schema import MemberStatus, Status
@@ -262,7 +262,7 @@ class Cluster:
             for kind in ("peer", "relay"):
                 links.append((self._links[pair][f"{kind}_address"], target.config[f"{kind}_listen"], round_trip / 2))
             origin.config = merged({"peers": {target.name: self._links[pair]}}, origin.config)
-        self.relays = self._stack.enter_context(Relays(links, self.folder / "relays.log"))
+        self.relays = self._stack.enter_context(DelayRelays(links, self.folder / "relays.log"))
         for pair in unreachable:
             self.cut(*pair, both_ways=False)
 

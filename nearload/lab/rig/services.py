@@ -65,7 +65,7 @@ class SampleBackend:
         self.kill()
 
 
-class Relays:
+class DelayRelays:
     """A process of delay relays (`delay.py`): TCP proxies that add latency, and that can be cut, healed and reset.
 
     Each link is (listen address, target address, one-way delay in ms). The methods name a link by its listen address.

@@ -18,7 +18,7 @@ from coordinator.model.arrays import Floats
 from coordinator.protocol.core import round_ms
 from gossip.timing import heartbeat_ms
 from nearload.lab.simulator.host import Host
-from nearload.lab.simulator.truth import Truth
+from nearload.lab.simulator.reference import ReferenceOptimum
 from nearload.lab.simulator.world import MEASURE_MS, NetworkStats, World, pick_network
 from node.config.services import DEFAULT
 from node.control.site import ControlPlane
@@ -138,7 +138,7 @@ def _measure(world: World, surge: list[float], progress: Callable[[str], object]
     steps_ms = busy.steps_ms + settled.steps_ms
     world.timed = False
     world.after_step = None
-    world.tally = NetworkStats()
+    world.stats = NetworkStats()
     progress("idling")
     _converge(world, idle)
     _skip_idle_period(world)
@@ -165,7 +165,7 @@ def _converge(world: World, rates: list[float]) -> list[float | None]:
     for host, rate in zip(world.hosts.values(), rates, strict=True):
         host.rate = rate
         host.noise = 0.0
-    reference = Truth(world)
+    reference = ReferenceOptimum(world)
     start_ms = world.now_ms
     seconds = []
     for tolerance in (0.02, 0.001):

@@ -46,8 +46,8 @@ class NetworkFaults:
     loss: float = 0.0
     duplication: float = 0.0
     reordering: float = 0.0
-    """The probability that a message is delayed by a random time of up to `hold_up_ms`."""
-    hold_up_ms: float = 2000.0
+    """The probability that a message is delayed by a random time of up to `max_delay_ms`."""
+    max_delay_ms: float = 2000.0
     cuts: set[tuple[str, str]] = field(default_factory=set)
     """The (sender, receiver) pairs of names between which every message is lost."""
 
@@ -69,8 +69,8 @@ class World:
     def __init__(self, hosts: Sequence[Host], round_trips_ms: Floats, seed: int) -> None:
         self.hosts = {host.name: host for host in hosts}
         self.round_trips_ms = round_trips_ms
-        self.weather = NetworkFaults()
-        self.tally = NetworkStats()
+        self.faults = NetworkFaults()
+        self.stats = NetworkStats()
         self.timed = False
         self.after_step: Callable[[ControlPlane], object] | None = None
         self._rng = random.Random(seed)
@@ -135,8 +135,8 @@ class World:
     def start_timing(self) -> NetworkStats:
         """Start fresh statistics, which also record the processor time of each step."""
         self.timed = True
-        self.tally = NetworkStats()
-        return self.tally
+        self.stats = NetworkStats()
+        return self.stats
 
     def _run_in(self, host: Host, site: ControlPlane | None, action: Callable[[], object]) -> None:
         """Run an event of the daemon `site`. It waits while the host is paused, and is lost if that daemon is gone."""
@@ -168,7 +168,7 @@ class World:
         if self.after_step:
             self.after_step(site)
         if self.timed:
-            self.tally.steps_ms.append((time.thread_time() - started) * 1000)
+            self.stats.steps_ms.append((time.thread_time() - started) * 1000)
         for service in site.services.awake:
             self._check_row(host, service.name)
         self._send(host, packets)
@@ -179,8 +179,8 @@ class World:
 
     def _send(self, sender: Host, packets: list[Packet]) -> None:
         for packet in packets:
-            self.tally.messages += 1
-            self.tally.bytes += len(packet.body) + REQUEST_OVERHEAD_BYTES
+            self.stats.messages += 1
+            self.stats.bytes += len(packet.body) + REQUEST_OVERHEAD_BYTES
             receiver = self._listeners.get(packet.address)
             if receiver and receiver.address == packet.address:
                 self._transmit(sender, receiver, receiver.site, packet.body, sender.site)
@@ -189,7 +189,7 @@ class World:
         self, sender: Host, receiver: Host, site: ControlPlane | None, body: bytes, requester: ControlPlane | None
     ) -> None:
         """Carry a message to the daemon `site`. `requester` awaits the response, and is None if this is a response."""
-        faults = self.weather
+        faults = self.faults
         if (sender.name, receiver.name) in faults.cuts or self._rng.random() < faults.loss:
             return
         deliver = partial(self._deliver, sender, receiver, body, requester)
@@ -197,7 +197,7 @@ class World:
         for _ in range(copies):
             delay_ms = self._one_way_ms[self._index[sender.name]][self._index[receiver.name]]
             if self._rng.random() < faults.reordering:
-                delay_ms += self._rng.uniform(0, faults.hold_up_ms)
+                delay_ms += self._rng.uniform(0, faults.max_delay_ms)
             if delay_ms < math.inf:
                 self.at(self.now_ms + delay_ms, self._run_in, receiver, site, deliver)
 
@@ -210,15 +210,15 @@ class World:
                 dialled = None if requester else sender.address
                 response, packets = receiver.daemon.receive(body, self.clock(receiver), dialled=dialled)
             except Refused:
-                self.tally.refused += 1
+                self.stats.refused += 1
                 return []
             return packets
 
         self._step(receiver, receive)
         if requester:
-            self.tally.bytes += len(response or b"") + RESPONSE_OVERHEAD_BYTES
+            self.stats.bytes += len(response or b"") + RESPONSE_OVERHEAD_BYTES
         if response:
-            self.tally.messages += 1
+            self.stats.messages += 1
             self._transmit(receiver, sender, requester, response, None)
 
     def _check_row(self, host: Host, service: str) -> None:

@@ -9,7 +9,7 @@ import time
 import pytest
 
 from nearload.lab.rig.ports import Ports
-from nearload.lab.rig.services import Relays
+from nearload.lab.rig.services import DelayRelays
 
 ONE_WAY_MS = 20
 TIMEOUT_S = 60
@@ -22,7 +22,7 @@ def lab(tmp_path_factory):
         server.settimeout(TIMEOUT_S)
         link, dead = ports.address(), ports.address()
         links = [(link, f"127.0.0.1:{server.getsockname()[1]}", ONE_WAY_MS), (dead, ports.address(), 1)]
-        with Relays(links, tmp_path_factory.mktemp("relays") / "log") as relays:
+        with DelayRelays(links, tmp_path_factory.mktemp("relays") / "log") as relays:
             yield relays, server, link, dead
             assert relays.process.log() == ""
 

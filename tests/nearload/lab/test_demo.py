@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from nearload.lab.demo.script import DemoScript
-from nearload.lab.places.geography import round_trip_ms
+from nearload.lab.geography import round_trip_ms
 from nearload.lab.rig.ports import accepts
 from nearload.lab.rig.processes import NEARLOAD, wait_until
 

@@ -6,7 +6,7 @@ import statistics
 import pytest
 
 from coordinator.model.costs import QueueCost
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.lab.bench.latency.baselines import First, LeastConnections, Waterfall, waterfall_shares
 from nearload.lab.bench.latency.conversations import AffinityDaemon, BoundedHashing
 from nearload.lab.bench.latency.daemons import NearloadBalancer
@@ -105,7 +105,9 @@ def test_a_bad_trace_is_refused_with_its_cause(tmp_path, text, cause):
 
 def test_the_published_trace_and_matrix_play_as_they_are(shared_data):
     trace = read_trace(shared_data / "azure-llm-2023" / "AzureLLMInferenceTrace_conv.csv")
-    topology = read_topology(shared_data / "aws-cloudping" / "p50.json", Reading(), ["US-EAST-1", "eu-west-1"], [4], 8)
+    topology = read_topology(
+        shared_data / "aws-cloudping" / "p50.json", ReadOptions(), ["US-EAST-1", "eu-west-1"], [4], 8
+    )
     scene = make_scene("trace", topology, 10, "", 0, 60_000, trace)
     requests = scene.requests(1)
     assert len(requests) == pytest.approx(60_000 * sum(scene.rates(scene.phases[0])), rel=0.1)
@@ -117,7 +119,7 @@ def test_the_published_trace_and_matrix_play_as_they_are(shared_data):
 )
 def test_a_bad_choice_of_sites_is_refused(sites, workers, cause):
     with pytest.raises(UserError, match=cause):
-        read_topology(None, Reading(), sites, workers, 8)
+        read_topology(None, ReadOptions(), sites, workers, 8)
 
 
 def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path, monkeypatch, run_cli):

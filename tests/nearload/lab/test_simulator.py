@@ -9,11 +9,11 @@ from coordinator.protocol.exchange import Exchange
 from coordinator.protocol.row import Row
 from coordinator.protocol.view import ClusterView
 from nearload.lab.rig.processes import NEARLOAD
-from nearload.lab.simulator import storm
+from nearload.lab.simulator import fault_injection
+from nearload.lab.simulator.fault_injection import run_with_faults
 from nearload.lab.simulator.host import Host
-from nearload.lab.simulator.many_services import compare_signing
+from nearload.lab.simulator.overhead import compare_signing
 from nearload.lab.simulator.scale import measure_scale
-from nearload.lab.simulator.storm import run_storm
 from nearload.lab.simulator.world import Violation
 from tests.worlds import cluster
 
@@ -25,21 +25,21 @@ def planetlab(shared_data):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_cluster_recovers_the_optimum_after_random_faults(seed):
-    assert run_storm(seed).failure is None
+    assert run_with_faults(seed).failure is None
 
 
 def test_a_seed_gives_the_same_run_in_another_process():
     command = [*NEARLOAD, "simulate", "--seed", "3", "--seeds", "1"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    outcome = run_storm(3)
+    outcome = run_with_faults(3)
     assert output.startswith("\n".join(outcome.events))
     assert f"{outcome.recovery_s:.1f} s at most" in output
 
 
 def test_the_simulator_notices_a_cluster_that_does_not_balance(monkeypatch):
     monkeypatch.setattr(Exchange, "start_round", lambda *_: [])
-    monkeypatch.setattr(storm, "MAX_RECOVERY_MS", 3000)
-    assert "above the optimum" in run_storm(3).failure
+    monkeypatch.setattr(fault_injection, "MAX_RECOVERY_MS", 3000)
+    assert "above the optimum" in run_with_faults(3).failure
 
 
 def test_the_simulator_notices_a_row_that_is_not_a_distribution(monkeypatch):

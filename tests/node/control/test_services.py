@@ -3,10 +3,10 @@
 import pytest
 
 from gossip.messages import MAX_PAYLOAD_BYTES
+from nearload.lab.simulator.fault_injection import run_with_faults
 from nearload.lab.simulator.host import Host, Workload
-from nearload.lab.simulator.many_services import measure_services
-from nearload.lab.simulator.storm import run_storm
-from nearload.lab.simulator.truth import Truth
+from nearload.lab.simulator.overhead import measure_services
+from nearload.lab.simulator.reference import ReferenceOptimum
 from node.control.service import LINGER_MS
 from node.control.steering import PEERS_WHILE_ASLEEP, PlanBuilder
 from node.peer import codec
@@ -33,8 +33,8 @@ def test_each_service_reaches_its_own_optimum_within_its_own_trust_lists():
         host("b", 120, chat={}, shop=closed),
         host("c", shop={}),
     )
-    truths = [Truth(world, service) for service in ("default", "chat", "shop")]
-    assert world.run_until(lambda: all(truth.error() < 0.01 for truth in truths), 10_000)
+    optima = [ReferenceOptimum(world, service) for service in ("default", "chat", "shop")]
+    assert world.run_until(lambda: all(optimum.error() < 0.01 for optimum in optima), 10_000)
     assert [row(world, "a", name).keys() for name in ("default", "chat", "shop")] == [{"a"}, {"a", "b"}, {"a", "c"}]
 
 
@@ -100,7 +100,7 @@ def test_a_service_can_be_drained_removed_and_added_again():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_every_service_recovers_its_optimum_after_random_faults(seed):
-    assert run_storm(seed, services=3).failure is None
+    assert run_with_faults(seed, services=3).failure is None
 
 
 def test_idle_services_add_almost_no_traffic():

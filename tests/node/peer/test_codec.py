@@ -151,5 +151,5 @@ def test_whatever_valid_figures_a_member_reports_the_others_go_on(strategy, data
     lies["shares"] = data.draw(st.sampled_from([{"a": 1.0}, {"b": 0.5, "nobody": 0.5}, {"liar": 1.0, "a": 0.0}]))
     liar.report = lambda: honest()._replace(**lies)
     world.run(1500)
-    assert world.tally.refused == 0
+    assert world.stats.refused == 0
     assert "liar" in world.hosts["a"].daemon.default.view.peers

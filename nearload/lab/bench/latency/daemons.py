@@ -20,7 +20,7 @@ from coordinator.estimation.counters import Counters
 from coordinator.estimation.meter import Meter
 from coordinator.protocol.core import Coordinator
 from coordinator.protocol.messages import Message, Report, Send
-from coordinator.protocol.view import Local, Peer
+from coordinator.protocol.view import LocalState, Peer
 from coordinator.routing.outliers import OutlierDetector, PairedProbe
 from coordinator.routing.plan import Plan, Target
 from coordinator.routing.router import Mode, RelayedRequest, Router
@@ -142,7 +142,7 @@ class DaemonModel:
     def _peers(self) -> list["DaemonModel"]:
         return [daemon for daemon in self._cluster.daemons if daemon is not self]
 
-    def _local_state(self) -> Local:
+    def _local_state(self) -> LocalState:
         """A site that has not measured its own service time yet assumes the cluster's median."""
         known = [daemon.estimate.service_ms for daemon in self._cluster.daemons if daemon.estimate.service_ms]
         median_ms = statistics.median(known) if known else None

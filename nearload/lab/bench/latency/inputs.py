@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nearload.inputs.headers import ms_in
-from nearload.inputs.moments import read_moments
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.inputs.records import Records
 from nearload.inputs.table import MS_PER_UNIT, fault, looks_numeric
+from nearload.inputs.timestamps import read_timestamps
 from nearload.lab.bench.latency.scenes import Topology, Trace
-from nearload.lab.places.geography import choose_sites
+from nearload.lab.geography import choose_sites
 from node.errors import UserError
 
 MAX_TRACE_ROWS = 1_000_000
@@ -27,7 +27,7 @@ _HEADER = "time,size"
 
 
 def read_topology(
-    path: Path | None, reading: Reading, chosen: Sequence[str], workers: Sequence[int], max_sites: int
+    path: Path | None, reading: ReadOptions, chosen: Sequence[str], workers: Sequence[int], max_sites: int
 ) -> Topology:
     """Take the `chosen` sites from the latency file, or from the built-in cities. A short `workers` list repeats."""
     names, rtt_ms = choose_sites(path, reading, chosen, max_sites)
@@ -41,18 +41,18 @@ def read_topology(
     return Topology(names, [workers[site % len(workers)] for site in range(len(names))], rtt_ms)
 
 
-def read_trace(path: Path, reading: Reading | None = None) -> Trace:
+def read_trace(path: Path, reading: ReadOptions | None = None) -> Trace:
     """Read a table of requests with a time (a number or a date) and a size.
 
     Any units will do: a scene sets the mean rate and the mean work, so only the trace's proportions count.
     """
-    records = Records(path, reading or Reading(), ("time", "size"), _COLUMN_ALIASES, _HEADER, MAX_TRACE_ROWS)
+    records = Records(path, reading or ReadOptions(), ("time", "size"), _COLUMN_ALIASES, _HEADER, MAX_TRACE_ROWS)
     if missing := [column for column in ("time", "size") if column not in records.columns]:
         raise fault(path, records.header_line, f"the header lacks {missing[0]}; expected {_HEADER}")
     if looks_numeric(records.text(records.rows[0], "time")):
         times = [records.number(row, "time") for row in records.rows]
     else:
-        times = read_moments(
+        times = read_timestamps(
             path, [records.text(row, "time") for row in records.rows], [row.line for row in records.rows]
         )
     units = {"": ms_in(records.units.get("size", "")) or 1.0, **MS_PER_UNIT}

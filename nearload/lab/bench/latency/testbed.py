@@ -22,7 +22,7 @@ from nearload.lab.bench.latency.scenes import Scene, SceneRequest
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.ports import HOST, Ports, accepts, allow_many_sockets
 from nearload.lab.rig.processes import Process
-from nearload.lab.rig.services import Relays
+from nearload.lab.rig.services import DelayRelays
 from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.workers import BackendKind
 
@@ -93,7 +93,7 @@ class LiveTestbed:
             ]
             setups[name] = ProxySetup(self._scene, self._requests, [self._ports.take() for _ in ports], ports)
         # The relays start before the proxies, whose first health checks would otherwise fail.
-        self._stack.enter_context(Relays(links, self._folder / "relays.log"))
+        self._stack.enter_context(DelayRelays(links, self._folder / "relays.log"))
         for name, setup in setups.items():
             program, write_config = PEERS[name]
             folder = self._folder / str(setup.listen_ports[0])

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from typing import Any, cast
 
 from node.config.http import Limits, Timeouts
-from node.dataplane.builtin.http.streams import Client, Handler
+from node.dataplane.builtin.http.streams import ClientInfo, Handler
 
 # Pairs of (most stalled streams, bytes in one read). With more stalled streams than these, a read is MIN_READ_BYTES.
 READ_SIZES = ((16, 262_144), (64, 65_536), (256, 16_384))
@@ -180,7 +180,7 @@ class ServerConnection(BaseConnection):
     """An accepted connection in either HTTP version, with its idle timeout and its ways of closing."""
 
     __slots__ = ("active_at", "client", "closing_at", "eof_at", "listener", "served")
-    client: Client
+    client: ClientInfo
 
     def __init__(self, listener: ListenerState) -> None:
         super().__init__(listener.runtime)
@@ -207,8 +207,8 @@ class ServerConnection(BaseConnection):
         self.runtime.note_stall(self, stalled=False)
         self.closing_at = self.closing_at or now
         self.abandon(now)
-        while self.client.logins:
-            self.client.logins.popitem()[1].close()
+        while self.client.auth_connections:
+            self.client.auth_connections.popitem()[1].close()
         self.runtime.forget(self)
         self.listener.on_connection_closed()
 

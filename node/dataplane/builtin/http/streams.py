@@ -32,7 +32,7 @@ class Closable(Protocol):
 
 
 @dataclass(slots=True)
-class Client:
+class ClientInfo:
     """What is known about the user or peer site at the other end of an accepted connection."""
 
     address: bytes
@@ -44,7 +44,7 @@ class Client:
     """When the client's certificate, if it has one, was last known to be valid."""
     certified: str | None = None
     """The site name in that certificate, cached on first use."""
-    logins: dict[object, Closable] = field(default_factory=dict)
+    auth_connections: dict[object, Closable] = field(default_factory=dict)
     """By service, the upstream connection that this client authenticated (as NTLM does). It closes with the client."""
 
 
@@ -69,7 +69,7 @@ class RequestReceiver(Protocol):
 class Downstream(Protocol):
     """The client's side of a stream, to which the response is sent."""
 
-    client: Client
+    client: ClientInfo
     blocked: bool
 
     def send_interim(self, response: ResponseHead) -> None:

@@ -16,8 +16,8 @@ If no site is usable, the request is tried here as a *last resort*, on backends 
 
 from coordinator.routing.affinity import AffinityEntry
 from coordinator.routing.outliers import PairedProbe
-from node.dataplane.builtin.http.logins import AUTHORIZATION
-from node.dataplane.builtin.http.streams import Client
+from node.dataplane.builtin.http.connection_auth import AUTHORIZATION
+from node.dataplane.builtin.http.streams import ClientInfo
 from node.dataplane.builtin.proxy.request import AuthReservation, Request
 from node.dataplane.builtin.proxy.service import ServiceProxy
 from node.dataplane.builtin.upstream.backends import Backend
@@ -143,7 +143,7 @@ def has_last_resort(service: ServiceProxy, request: Request) -> bool:
 # Connection-based authentication.
 
 
-def site_of_reservation(service: ServiceProxy, request: Request, client: Client, from_peer: bool) -> str | None:
+def site_of_reservation(service: ServiceProxy, request: Request, client: ClientInfo, from_peer: bool) -> str | None:
     """Set `request.reservation` if the request begins connection-based authentication, or continues it.
 
     Return the site that the reserved connection leads to. None means that the request is to be placed as usual.
@@ -155,11 +155,11 @@ def site_of_reservation(service: ServiceProxy, request: Request, client: Client,
         return None
     has_credentials = AUTHORIZATION in request.head.held
     one_user = _has_one_user(service, request, client, from_peer)
-    reservation = client.logins.get(service)
+    reservation = client.auth_connections.get(service)
     if isinstance(reservation, AuthReservation):
         fits_route = not request.local_only or reservation.backend is not None
         if not _is_usable(service, reservation):
-            client.logins.pop(service).close()
+            client.auth_connections.pop(service).close()
         elif fits_route and reservation.outlives_handshake == one_user and (one_user or has_credentials):
             request.reservation = reservation
             if not (request.local_only or request.waits):
@@ -168,11 +168,11 @@ def site_of_reservation(service: ServiceProxy, request: Request, client: Client,
         elif has_credentials:
             reservation.close()
     if has_credentials:
-        client.logins[service] = request.reservation = AuthReservation(outlives_handshake=one_user)
+        client.auth_connections[service] = request.reservation = AuthReservation(outlives_handshake=one_user)
     return None
 
 
-def _has_one_user(service: ServiceProxy, request: Request, client: Client, from_peer: bool) -> bool:
+def _has_one_user(service: ServiceProxy, request: Request, client: ClientInfo, from_peer: bool) -> bool:
     """Whether all requests on the client's connection are from the same user.
 
     A proxy may send anybody's request next. So may a peer, unless it says that it has reserved the connection.

@@ -11,7 +11,7 @@ from coordinator.routing.affinity import AffinityEntry
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import IDEMPOTENT, RequestHead
-from node.dataplane.builtin.http.streams import Client
+from node.dataplane.builtin.http.streams import ClientInfo
 from node.dataplane.builtin.proxy import rewrite
 from node.dataplane.builtin.proxy.service import ServiceProxy
 from node.dataplane.builtin.upstream.backends import Backend
@@ -93,7 +93,7 @@ class Request:
         self.needs_new_connection = False
         """A reused connection turned out to be stale, here or at the origin, so only new ones are used from now on."""
 
-    def admit_from_user(self, service: ServiceProxy, client: Client, now: float) -> None:
+    def admit_from_user(self, service: ServiceProxy, client: ClientInfo, now: float) -> None:
         """Count a user's request, and apply the service's routes and affinity to it. Raises FaultError to refuse it."""
         if self.service_name is None:
             raise FaultError(Fault.NO_SERVICE)
@@ -116,7 +116,7 @@ class Request:
         if head.host is None:
             head.host = client.dialled
 
-    def admit_from_peer(self, service: ServiceProxy, peer: Client, now: float) -> None:
+    def admit_from_peer(self, service: ServiceProxy, peer: ClientInfo, now: float) -> None:
         """Check a relayed request, and read what `headers_for_peer` wrote at its origin. Raises FaultError."""
         site, head = service.site, self.head
         if not site.still_certified(peer, now):

@@ -27,7 +27,7 @@ from node.dataplane import traffic_metrics
 from node.dataplane.builtin.faults import Fault
 from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.heads import RequestHead
-from node.dataplane.builtin.http.streams import Client
+from node.dataplane.builtin.http.streams import ClientInfo
 from node.dataplane.builtin.proxy.access_log import AccessLog
 from node.dataplane.builtin.proxy.admission import ConcurrencyLimiter, RelayGuard, RetryBudget, Routes
 from node.dataplane.builtin.proxy.affinity import AffinityKeys
@@ -85,13 +85,13 @@ class ProxyContext:
             address = hops.pop().strip()[:MAX_ADDRESS_BYTES] or address
         return address
 
-    def certified_name(self, peer: Client) -> str | None:
+    def certified_name(self, peer: ClientInfo) -> str | None:
         """The name in a peer's certificate. None without TLS."""
         if peer.tls is not None and peer.certified is None:
             peer.certified = peer_name(peer.tls) or ""
         return peer.certified
 
-    def still_certified(self, peer: Client, now: float) -> bool:
+    def still_certified(self, peer: ClientInfo, now: float) -> bool:
         """Whether a peer's certificate is still valid. Its connection can outlive that, or the trust in its CA."""
         if self.credentials is not None and now - peer.verified_at > VERIFY_EVERY_S:
             if not self.credentials.still_valid(peer.tls):

@@ -12,8 +12,8 @@ from typing import Final
 
 from node.dataplane.builtin.faults import OVERLOAD, Fault, FaultError
 from node.dataplane.builtin.http import grpc
+from node.dataplane.builtin.http.connection_auth import AUTHORIZATION
 from node.dataplane.builtin.http.heads import ResponseHead, make_response
-from node.dataplane.builtin.http.logins import AUTHORIZATION
 from node.dataplane.builtin.http.streams import Downstream
 from node.dataplane.builtin.proxy import placement, rewrite
 from node.dataplane.builtin.proxy.attempt import Attempt
@@ -78,7 +78,7 @@ class Transaction:
             return
         if request.end is None and request.expects_continue:
             service.awaiting_continue.add(self)
-        uses_auth = client.logins or AUTHORIZATION in request.head.held
+        uses_auth = client.auth_connections or AUTHORIZATION in request.head.held
         if uses_auth and (name := placement.site_of_reservation(service, request, client, self._from_peer)):
             self._add_attempt(name, now, last_resort=True).start(now)
         elif request.local_only:

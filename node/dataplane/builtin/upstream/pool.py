@@ -14,9 +14,9 @@ from typing import Protocol
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import Runtime
+from node.dataplane.builtin.http.connection_auth import auth_continues
 from node.dataplane.builtin.http.http1.client import Http1Client
 from node.dataplane.builtin.http.http2.client import Http2Client
-from node.dataplane.builtin.http.logins import auth_continues
 from node.dataplane.builtin.http.streams import Upstream
 from node.dataplane.builtin.upstream.dialer import Dialer
 from node.process.event_loop import Tasks

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import BaseConnection, Runtime
+from node.dataplane.builtin.http.connection_auth import auth_continues
 from node.dataplane.builtin.http.heads import STREAMED, RequestHead, ResponseHead
 from node.dataplane.builtin.http.http1.bodies import BodyReader, body_reader, encode_chunk
 from node.dataplane.builtin.http.http1.heads import (
@@ -21,7 +22,6 @@ from node.dataplane.builtin.http.http1.heads import (
     parse_response,
     switches_as_offered,
 )
-from node.dataplane.builtin.http.logins import auth_continues
 from node.dataplane.builtin.http.streams import ResponseReceiver
 
 FLUSH_TIMEOUT_S = 5.0  # how long a closing connection may take to send what is still buffered

@@ -11,8 +11,8 @@ import re
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
 from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.connection_auth import AUTHORIZATION, CREDENTIALS
 from node.dataplane.builtin.http.heads import AUTHORITY, INVALID_HOST, OWN_PREFIX, Head, hold
-from node.dataplane.builtin.http.logins import AUTHORIZATION, CREDENTIALS
 
 MAX_CACHED_LINES = 1024
 MAX_CACHED_LINE_BYTES = 256

@@ -9,6 +9,7 @@ import re
 from functools import lru_cache
 
 from node.dataplane.builtin.faults import Fault, FaultError
+from node.dataplane.builtin.http.connection_auth import AUTHORIZATION
 from node.dataplane.builtin.http.heads import (
     AUTHORITY,
     HELD_IN_REQUESTS,
@@ -25,7 +26,6 @@ from node.dataplane.builtin.http.heads import (
     without_repeats,
 )
 from node.dataplane.builtin.http.http1.headers import HeaderReader
-from node.dataplane.builtin.http.logins import AUTHORIZATION
 
 END_OF_HEAD = b"\r\n\r\n"
 

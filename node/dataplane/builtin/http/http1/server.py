@@ -22,7 +22,7 @@ from node.dataplane.builtin.http.http1.heads import (
     upgrade_headers,
 )
 from node.dataplane.builtin.http.proxy_protocol import Endpoints, socket_endpoints
-from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Client, RequestReceiver
+from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, ClientInfo, RequestReceiver
 
 RELAY_HEAD_ROOM_BYTES = 8192  # allowed beyond limits.header_bytes, for the headers that a relaying site adds
 MAX_REFUSED_CONNECTIONS = 128  # this many beyond limits.connections get a 503; any more are reset
@@ -66,7 +66,7 @@ class Http1Server(ServerConnection):
         tls = info("ssl_object")
         client, server = self._endpoints or socket_endpoints(info("peername"), info("sockname"))
         scheme = b"https" if tls else b"http"
-        self.client = Client(client.host.encode(), scheme, str(server).encode(), tls, self.active_at)
+        self.client = ClientInfo(client.host.encode(), scheme, str(server).encode(), tls, self.active_at)
         excess = len(self.listener.connections) - self.runtime.limits.connections
         self.listener.connections.add(self)
         if excess >= MAX_REFUSED_CONNECTIONS:
@@ -252,7 +252,7 @@ class Http1Server(ServerConnection):
         duplex = self.listener.for_peers and response.length == STREAMED and response.status < 300
         delimited = is_http11 or response.length >= 0
         # A client that authenticates its connection keeps it while descriptors are short, or it could never finish.
-        must_close = self.runtime.stopping or (self.listener.keepalive_off and not self.client.logins)
+        must_close = self.runtime.stopping or (self.listener.keepalive_off and not self.client.auth_connections)
         if must_close or not delimited or (self._body is not None and not duplex):
             self.retire()
         if not self._head.keep_alive:

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
+from node.dataplane.builtin.http.connection_auth import AUTHORIZATION, CREDENTIALS_LINE
 from node.dataplane.builtin.http.heads import (
     AUTHORITY,
     HELD_IN_REQUESTS,
@@ -27,7 +28,6 @@ from node.dataplane.builtin.http.heads import (
     without_repeats,
 )
 from node.dataplane.builtin.http.http2.compression import HIDDEN_CONTENT_LENGTH, HeaderPair
-from node.dataplane.builtin.http.logins import AUTHORIZATION, CREDENTIALS_LINE
 
 HEADER_OVERHEAD_BYTES = 32  # added for each header when the size of a list is measured (RFC 9113, 6.5.2)
 _NAMES = re.compile(rb"[!#$%&'*+.^_`|~0-9a-z-]*")

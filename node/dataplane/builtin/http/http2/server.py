@@ -13,13 +13,13 @@ from h2.settings import SettingCodes
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http.connection import STOP_GRACE_S, ListenerState, ServerConnection
+from node.dataplane.builtin.http.connection_auth import AUTHORIZATION, auth_continues
 from node.dataplane.builtin.http.heads import RequestHead, ResponseHead
 from node.dataplane.builtin.http.http2.compression import HeaderPair
 from node.dataplane.builtin.http.http2.heads import format_response, looks_like_grpc, parse_request
 from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_UNSENT_BYTES, Session
 from node.dataplane.builtin.http.http2.stream import Stream
-from node.dataplane.builtin.http.logins import AUTHORIZATION, auth_continues
-from node.dataplane.builtin.http.streams import Client, RequestReceiver
+from node.dataplane.builtin.http.streams import ClientInfo, RequestReceiver
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 RESET_BURST_S = 5.0  # a burst of resets may use this many seconds' worth of limits.resets_per_s
@@ -140,7 +140,7 @@ class ServerStream(Stream):
 class Http2Server(ServerConnection, Session[ServerStream]):
     """The connection from the user. It takes over the transport of the `Http1Server` that saw the preface."""
 
-    def __init__(self, listener: ListenerState, transport: asyncio.Transport, client: Client) -> None:
+    def __init__(self, listener: ListenerState, transport: asyncio.Transport, client: ClientInfo) -> None:
         super().__init__(listener)
         self.transport = transport
         self.client = client

@@ -17,7 +17,7 @@ from tests.node.dataplane.builtin.rig_http2 import head
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
 
-async def windows(request, wire):
+async def ntlm_backend(request, wire):
     """A backend that authenticates connections, and responds with the name of the connection's user.
 
     The token `hello` gets a challenge, and the next token on that connection is the user's name. A token that starts
@@ -35,7 +35,7 @@ async def windows(request, wire):
         await wire.finish(request)
 
 
-async def log_in(wire, user, scheme="NTLM", headers="", **options):
+async def authenticate(wire, user, scheme="NTLM", headers="", **options):
     challenge = await wire.exchange(ask(headers=f"authorization: {scheme} hello\r\n{headers}", **options))
     assert challenge["www-authenticate"] == f"{scheme} puzzle"
     return (await wire.exchange(ask(headers=f"Authorization: {scheme} {user}\r\n{headers}", **options))).body
@@ -48,9 +48,9 @@ async def strangers(site):
 
 @pytest.mark.parametrize("scheme", ["NTLM", "negotiate"])
 async def test_an_authenticated_connection_serves_its_client_alone_and_closes_with_it(front, scheme):
-    site = await front(windows, tls=True)
+    site = await front(ntlm_backend, tls=True)
     ann, bob = await site.connect(), await site.connect()
-    assert await asyncio.gather(log_in(ann, "ann", scheme), log_in(bob, "bob", scheme)) == [b"ann", b"bob"]
+    assert await asyncio.gather(authenticate(ann, "ann", scheme), authenticate(bob, "bob", scheme)) == [b"ann", b"bob"]
     assert await strangers(site) == {401}
     assert (await ann.exchange(ask("/moved", "POST", body=b"form"))).status == 302
     assert [(await wire.exchange(ask())).body for wire in (ann, bob)] == [b"ann", b"bob"]
@@ -61,12 +61,12 @@ async def test_an_authenticated_connection_serves_its_client_alone_and_closes_wi
 
 
 async def test_an_authenticated_client_keeps_its_backend_whatever_the_router_says(rig):
-    paris = await rig.site("paris", await rig.backend(windows), await rig.backend(windows))
-    site = await rig.site("warsaw", await rig.backend(windows), await rig.backend(windows), replicas=2)
+    paris = await rig.site("paris", await rig.backend(ntlm_backend), await rig.backend(ntlm_backend))
+    site = await rig.site("warsaw", await rig.backend(ntlm_backend), await rig.backend(ntlm_backend), replicas=2)
     site.plan({"warsaw": 0.5, "paris": 0.5}, paris)
     wires = {f"user{number}": await site.connect() for number in range(8)}
     for user, wire in wires.items():
-        assert await log_in(wire, user) == user.encode()
+        assert await authenticate(wire, user) == user.encode()
     assert [len(backend.seen) for backend in rig.backends] == [4] * 4
     for plan in ({"warsaw": 1.0},), ({"paris": 1.0}, paris):
         site.plan(*plan)
@@ -75,30 +75,30 @@ async def test_an_authenticated_client_keeps_its_backend_whatever_the_router_say
 
 
 async def test_authentication_works_with_a_large_body_that_is_challenged_early(front):
-    wire = await (await front(windows)).connect()
+    wire = await (await front(ntlm_backend)).connect()
     sent = ask(method="POST", headers="Authorization: NTLM hello\r\n", body=b"x" * 400_000)
     assert (await wire.exchange(sent))["connection"] is None
     assert (await wire.exchange(ask(method="POST", headers="Authorization: NTLM ann\r\n", body=b"x"))).body == b"ann"
 
 
 async def test_a_client_authenticates_again_when_its_backend_has_closed_or_left(front, rig):
-    site = await front(windows)
+    site = await front(ntlm_backend)
     wire = await site.connect()
-    assert await log_in(wire, "ann") == b"ann"
+    assert await authenticate(wire, "ann") == b"ann"
     await site.backend.stop()
     await site.backend.start()
     assert (await wire.exchange(ask())).status == 401
-    assert await log_in(wire, "ann") == b"ann"
-    site.server.change(backend={"urls": [(await rig.backend(windows)).url]})
+    assert await authenticate(wire, "ann") == b"ann"
+    site.server.change(backend={"urls": [(await rig.backend(ntlm_backend)).url]})
     assert (await wire.exchange(ask())).status == 401
     await until(lambda: not site.backend.wires)
 
 
 @pytest.mark.parametrize(("trusted", "headers"), [(["127.0.0.1"], ""), ([], "X-Forwarded-For: 192.0.2.1\r\n")])
 async def test_a_proxy_in_front_can_authenticate_but_its_next_request_may_be_anybodys(front, trusted, headers):
-    site = await front(windows, trusted_proxies=trusted)
+    site = await front(ntlm_backend, trusted_proxies=trusted)
     proxy = await site.connect()
-    assert await log_in(proxy, "ann", headers=headers) == b"ann"
+    assert await authenticate(proxy, "ann", headers=headers) == b"ann"
     assert (await proxy.exchange(ask(headers=headers))).status == 401
     await proxy.exchange(ask(headers=f"Authorization: NTLM hello\r\n{headers}"))
     assert (await proxy.exchange(ask(headers=headers))).status == 401
@@ -107,16 +107,16 @@ async def test_a_proxy_in_front_can_authenticate_but_its_next_request_may_be_any
 
 
 async def test_a_route_that_is_local_does_not_follow_an_authenticated_connection_to_a_peer(rig):
-    paris, local = await rig.site("paris", await rig.backend(windows)), await rig.backend()
+    paris, local = await rig.site("paris", await rig.backend(ntlm_backend)), await rig.backend()
     site = await rig.site("warsaw", local, routes=[{"prefix": "/here", "local": True}])
     site.plan({"paris": 1.0}, paris)
     wire = await site.connect()
-    assert await log_in(wire, "ann") == b"ann"
+    assert await authenticate(wire, "ann") == b"ann"
     assert [(await wire.exchange(ask(path))).body for path in ("/here", "/")] == [b"ok", b"ann"]
 
 
 async def test_http2_is_told_to_use_http1_unless_one_step_is_enough(front, http2):
-    site = await front(windows)
+    site = await front(ntlm_backend)
     wire = await http2.connect(site)
     for credentials in ("NTLM hello", "Negotiate hello"):
         stream = await wire.exchange(head(headers=[("authorization", credentials)]))
@@ -127,8 +127,8 @@ async def test_http2_is_told_to_use_http1_unless_one_step_is_enough(front, http2
 
 
 async def test_authentication_uses_http1_even_to_an_http2_backend(front):
-    wire = await (await front(windows, backend={"protocol": "http2"})).connect()
-    assert await log_in(wire, "ann") == b"ann"
+    wire = await (await front(ntlm_backend, backend={"protocol": "http2"})).connect()
+    assert await authenticate(wire, "ann") == b"ann"
 
 
 async def test_other_schemes_share_connections(front):

@@ -17,7 +17,7 @@ from gossip.messages import MAX_RECORDS_PER_MESSAGE, Delta
 from gossip.prober import WARM_UP_SAMPLES
 from nearload.lab.simulator import scale
 from nearload.lab.simulator.host import Host, Workload
-from nearload.lab.simulator.truth import Truth
+from nearload.lab.simulator.reference import ReferenceOptimum
 from nearload.lab.simulator.world import World, pick_network
 from node.peer import codec
 
@@ -72,7 +72,7 @@ def measure_services(
     results = []
     for (_, busy), world, overhead in zip(mixes, worlds, overheads, strict=True):
         busy_services = list(next(iter(world.hosts.values())).workloads)[:busy]
-        error = max(Truth(world, service).error() for service in busy_services)
+        error = max(ReferenceOptimum(world, service).error() for service in busy_services)
         results.append(ServicesOverhead(overhead.kb_per_s, overhead.cpu_percent, error))
     return results
 
@@ -144,7 +144,7 @@ def _start_joined(world: World, rng: random.Random) -> None:
             gossip.verifier.learn(other.name, other.daemon.gossip.identity.key, now_ms)
             link = gossip.prober.links[other.name]
             link.up = True
-            link.terms = other.daemon.default.terms_for(host.name)
+            link.terms = other.daemon.default.permissions_for(host.name)
             link.probed_ms = now_ms - rng.uniform(0, timing.idle_probe_interval_ms(len(others)))
             for _ in range(WARM_UP_SAMPLES):
                 link.round_trip.add(round_trip_ms)

@@ -13,7 +13,7 @@ _DATE_AND_TIME = re.compile(r"(.+?)[ T:,]+(\d\d?):(\d\d.*)")
 _EXAMPLE = "2024-01-31 23:59:59.5"
 
 
-def read_moments(path: Path, cells: Sequence[str], lines: Sequence[int]) -> list[float]:
+def read_timestamps(path: Path, cells: Sequence[str], lines: Sequence[int]) -> list[float]:
     """Returns each cell as seconds since the epoch, or raises an error that names its line from `lines`.
 
     All cells must have one format. If they fit both day-first and month-first, the two must give the same intervals.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nearload.inputs.latency import complete, read_matrix
 from nearload.inputs.matrix import suggestion
-from nearload.inputs.reading import Reading
+from nearload.inputs.reading import ReadOptions
 from nearload.inputs.table import name_key
 from node.errors import UserError
 
@@ -36,7 +36,7 @@ def round_trip_ms(one: str, other: str) -> float:
 
 
 def choose_sites(
-    path: Path | None, reading: Reading, chosen: Sequence[str], most: int
+    path: Path | None, reading: ReadOptions, chosen: Sequence[str], most: int
 ) -> tuple[list[str], list[list[float]]]:
     """Return the names of 2 to `most` sites, and the matrix of their round trips in ms.
 

@@ -19,7 +19,7 @@ from node.control.local import local_state
 NO_BACKEND_SERVICE_MS = 1e6
 
 
-class Truth:
+class ReferenceOptimum:
     """The lowest possible cost of one service, for its demand at construction. Every site must be running."""
 
     def __init__(self, world: World, service: str = DEFAULT) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 from coordinator.model.arrays import Floats
 from nearload.lab.simulator.host import Host, Workload
-from nearload.lab.simulator.truth import Truth
+from nearload.lab.simulator.reference import ReferenceOptimum
 from nearload.lab.simulator.world import NetworkFaults, Violation, World, pick_network
 from node.config.services import DEFAULT
 
@@ -40,7 +40,9 @@ class FaultRunResult:
     """A line for each injected fault."""
 
 
-def run_storm(seed: int, sites: int | None = None, measured: Floats | None = None, services: int = 1) -> FaultRunResult:
+def run_with_faults(
+    seed: int, sites: int | None = None, measured: Floats | None = None, services: int = 1
+) -> FaultRunResult:
     """Run one seed. `measured` is a matrix of round trips to draw sites from. `services` includes the default one."""
     run = _FaultRun(seed, sites, measured, services)
     try:
@@ -106,15 +108,15 @@ class _FaultRun:
             world.at(self.rng.uniform(0, FAULT_PERIOD_MS), self.rng.choice(faults))
         world.run(FAULT_PERIOD_MS)
         self._log("the faults end")
-        world.weather = NetworkFaults()
+        world.faults = NetworkFaults()
         for host in world.hosts.values():
             for workload in host.workloads.values():
                 workload.health = 1.0
             if host.site is None:
                 world.start(host.name)
-        return self._recover({service: Truth(world, service) for service in self.services})
+        return self._recover({service: ReferenceOptimum(world, service) for service in self.services})
 
-    def _recover(self, references: dict[str, Truth]) -> float:
+    def _recover(self, references: dict[str, ReferenceOptimum]) -> float:
         world = self.world
 
         def has_recovered() -> bool:
@@ -167,7 +169,7 @@ class _FaultRun:
         self._log(f"demand for {service} is " + ", ".join(f"{each.rate:.1f}" for each in workloads) + " requests/s")
 
     def _degrade_network(self) -> None:
-        faults = self.world.weather
+        faults = self.world.faults
         faults.loss, faults.duplication, faults.reordering = (self.rng.uniform(0, 0.3) for _ in range(3))
         self._log(f"loss {faults.loss:.0%}, duplication {faults.duplication:.0%}, reordering {faults.reordering:.0%}")
 
@@ -193,7 +195,7 @@ class _FaultRun:
         self._undo_later(event, lambda: None if host.site else world.start(host.name))
 
     def _cut(self, event: str, directions: set[tuple[str, str]]) -> None:
-        cuts = self.world.weather.cuts
+        cuts = self.world.faults.cuts
         cuts |= directions
         self._undo_later(event, lambda: cuts.difference_update(directions))
 

@@ -1,1 +1,0 @@
-"""Where the sites of the demo and of the benchmarks are, and the round trips between them."""
