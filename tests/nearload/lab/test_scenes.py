@@ -137,6 +137,14 @@ def test_the_scenes_command_takes_a_matrix_and_a_trace(tmp_path, monkeypatch, ru
     assert "geometric mean" in printed
 
 
+@pytest.mark.parametrize("scenes", [("calm", "conversations"), ("conversations", "calm")])
+def test_the_summary_has_every_balancer_though_some_play_only_one_scene(run_cli, scenes):
+    options = ["--steered", "--work-ms=20", "--length=0.01", *(f"--scene={name}" for name in scenes)]
+    status, printed, _ = run_cli("bench", "scenes", *options)
+    assert status == 0
+    assert {"hash", "steered"} <= set(printed.split())
+
+
 def test_conversations_gain_from_affinity_that_knows_its_worth():
     scene = make_scene("conversations", TOPOLOGY, 100, "exponential", 3000, 6000)
     requests = scene.requests(1)

@@ -4,12 +4,14 @@
 divided by that of the best other balancer.
 """
 
+import itertools
 import math
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
 from rich.console import Console
+from rich.table import Table
 
 from nearload.lab.bench.latency.results import ADAPTIVE, FRACTIONS, NEARLOAD_MODES, STEERED, Comparison
 from nearload.lab.bench.latency.scenes import LOADED, STEP
@@ -29,33 +31,34 @@ def _console() -> Console:
 def print_summary(comparisons: Sequence[Comparison]) -> None:
     """Print a row for each scene, and then the figures that sum up the loaded scenes and the step."""
     console = _console()
-    balancers = list(comparisons[0].runs)
-    headers = [name.replace(" ", "\n") for name in balancers]
-    modes = [name for name in NEARLOAD_MODES if name in balancers]  # the last is always "adaptive"
-    extra = [*(f"{name}\nmean ratio" for name in modes[:-1]), *(f"{name}\nerrors" for name in ("best other", *modes))]
-    rows = table("scene", "best other", *headers, "mean\nratio", "p99\nratio", "avoidable\nratio", *extra, labels=2)
-    for each in comparisons:
-        ratios = [each.ratio(field) for field in ("mean_ms", "p99_ms", "avoidable_ms")]
-        ratios += (each.ratio("mean_ms", name) for name in modes[:-1])
-        errors = (f"{each.mean(name, 'errors'):.0f}" for name in (each.best, *modes))
-        means = (figure(each.mean(name, "mean_ms")) for name in balancers)
-        rows.add_row(each.title, each.best, *means, *(f"{ratio:.2f}" for ratio in ratios), *errors)
     console.print("\nMean latency in ms. Ratios are adaptive routing's figure over that of the best other balancer.")
-    console.print(rows)
+    console.print(_summary_table(comparisons))
     for distribution in dict.fromkeys(each.distribution for each in comparisons):
-        loaded = [each for each in comparisons if each.scene in LOADED and each.distribution == distribution]
-        if loaded:
+        if loaded := [each for each in comparisons if each.scene in LOADED and each.distribution == distribution]:
             ratio = math.prod(each.ratio("avoidable_ms") for each in loaded) ** (1 / len(loaded))
-            console.print(
-                f"Avoidable delay, {distribution} work, geometric mean of {len(loaded)} loaded scenes: {ratio:.2f}"
-            )
+            title = f"Avoidable delay, {distribution} work"
+            console.print(f"{title}, geometric mean of {len(loaded)} loaded scenes: {ratio:.2f}")
+    for each, name in itertools.product(comparisons, NEARLOAD_MODES):
+        if each.scene == STEP and name in each.runs:
+            ratio = each.mean(name, "after_step")
+            console.print(f"{each.title}, {name}: 2 to 3 s after the step, latency is {ratio:.2f} of its settled value")
+
+
+def _summary_table(comparisons: Sequence[Comparison]) -> Table:
+    """A cell is empty where a balancer did not play the scene: "hash" plays only conversations, and "steered" none."""
+    played = dict.fromkeys(name for each in comparisons for name in each.runs)
+    modes = [name for name in NEARLOAD_MODES if name in played]  # the last is always "adaptive"
+    balancers = [name for name in played if name not in modes] + modes
+    headers = [name.replace(" ", "\n") for name in balancers] + ["mean\nratio", "p99\nratio", "avoidable\nratio"]
+    headers += [f"{name}\nmean ratio" for name in modes[:-1]] + [f"{name}\nerrors" for name in ("best other", *modes)]
+    rows = table("scene", "best other", *headers, labels=2)
     for each in comparisons:
-        for name in NEARLOAD_MODES:
-            if each.scene == STEP and name in each.runs:
-                ratio = each.mean(name, "after_step")
-                console.print(
-                    f"{each.title}, {name}: 2 to 3 s after the step, latency is {ratio:.2f} of its settled value"
-                )
+        cells = [figure(each.mean(name, "mean_ms")) if name in each.runs else "" for name in balancers]
+        cells += [f"{each.ratio(field):.2f}" for field in ("mean_ms", "p99_ms", "avoidable_ms")]
+        cells += [f"{each.ratio('mean_ms', name):.2f}" if name in each.runs else "" for name in modes[:-1]]
+        cells += [f"{each.mean(name, 'errors'):.0f}" if name in each.runs else "" for name in (each.best, *modes)]
+        rows.add_row(each.title, each.best, *cells)
+    return rows
 
 
 def print_details(comparison: Comparison) -> None:
@@ -86,14 +89,8 @@ def save_plot(comparisons: Sequence[Comparison], path: Path) -> None:
         for position, name in enumerate(names):
             seeds = each.values(name, "avoidable_ms")
             axes.plot(seeds, [position] * len(seeds), ".", color="black", markersize=3)
-            axes.annotate(
-                figure(delays[position]),
-                (max(seeds), position),
-                (4, 0),
-                textcoords="offset points",
-                va="center",
-                size=8,
-            )
+            label = figure(delays[position])
+            axes.annotate(label, (max(seeds), position), (4, 0), textcoords="offset points", va="center", size=8)
         axes.set_title(each.title, size=10)
         axes.margins(x=0.2)
         axes.invert_yaxis()
