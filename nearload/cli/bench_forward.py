@@ -29,28 +29,19 @@ class BenchPart(StrEnum):
 
 def command(
     only: Annotated[list[BenchPart] | None, typer.Option(help="Run just this part; repeat it for several.")] = None,
-    way: Annotated[
-        list[ForwardingPath] | None,
-        typer.Option(help="In the rates part: run only this path, through one proxy or two."),
-    ] = None,
-    reply: Annotated[
-        list[ResponseSize] | None, typer.Option(help="In the rates part: only responses of 100 bytes, or of 1 MiB.")
-    ] = None,
+    way: Annotated[list[ForwardingPath] | None, typer.Option(help="For rates: one proxy, or two in a row.")] = None,
+    reply: Annotated[list[ResponseSize] | None, typer.Option(help="For rates: only 100 bytes, or only 1 MiB.")] = None,
     connections: Annotated[
         list[int] | None,
-        typer.Option(
-            min=1, max=rates.MANY_CONNECTIONS, help="In the rates and steered parts; by default 64 and 1,000."
-        ),
+        typer.Option(min=1, max=rates.MANY_CONNECTIONS, help="For rates and steered; by default 64 and 1,000."),
     ] = None,
     against: Annotated[
-        str | None, typer.Option(metavar="REVISION", help="In the rates part: also run this git revision of nearload.")
+        str | None, typer.Option(metavar="REVISION", help="For rates: also run this git revision of nearload.")
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Runs of each contender in each table.")] = 3,
     seconds: Annotated[int, typer.Option(min=1, max=600, help="The length of one run.")] = 2,
-    requests: Annotated[int, typer.Option(min=1, max=100_000_000, help="Requests in the memory part.")] = 1_000_000,
-    transfer_mib: Annotated[
-        int, typer.Option(min=1, max=100_000, help="The size of each transfer in the memory part.")
-    ] = 1024,
+    requests: Annotated[int, typer.Option(min=1, max=100_000_000, help="For memory: the requests.")] = 1_000_000,
+    transfer_mib: Annotated[int, typer.Option(min=1, max=100_000, help="For memory: each transfer's size.")] = 1024,
 ) -> None:
     """Load nearload, HAProxy, nginx and Envoy with wrk and h2load on this machine: rates, latency and memory."""
     parts = only or list(BenchPart)

@@ -35,9 +35,7 @@ LatencyFile = Annotated[
 ]
 Sites = Annotated[
     list[str] | None,
-    typer.Option(
-        metavar="NAME", help="A site to run, the most loaded first. Repeat it.", show_default="the first five"
-    ),
+    typer.Option(metavar="NAME", help="A site to run, the busiest first. Repeat it.", show_default="the first five"),
 ]
 Workers = Annotated[str, typer.Option(metavar="N,N,...", help="Each site's workers. A short list repeats.")]
 Scenes = Annotated[
@@ -47,9 +45,7 @@ Scenes = Annotated[
 Distributions = Annotated[
     list[Distribution] | None, typer.Option(help="How the work varies. Repeat it.", show_default="exponential")
 ]
-Backends = Annotated[
-    list[BackendKind] | None, typer.Option(help="The kind of backend. Repeat it.", show_default="pool")
-]
+Backends = Annotated[list[BackendKind] | None, typer.Option(help="A backend kind. Repeat it.", show_default="pool")]
 Patterns = Annotated[list[Pattern] | None, typer.Option(help="How requests arrive. Repeat it.", show_default="poisson")]
 TraceFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Requests with the columns time,size.")]
 Seeds = Annotated[int, typer.Option(min=1, max=100, help="Runs of each scene.")]

@@ -19,7 +19,7 @@ OTHER_PROXIES: dict[str, programs.Proxy] = {"HAProxy": "haproxy", "nginx": "ngin
 FEW_CONNECTIONS, MANY_CONNECTIONS = 64, 1000
 STREAMS_PER_CONNECTION = 8
 SERVICES = 50
-"""The services among which a request is matched, in the part "routing"."""
+"""The services among which a request is matched, in the routing part."""
 LIGHT_LOAD_PAUSE_MS = 2
 MEDIAN_MARGIN = 1.96 * math.sqrt(math.pi / 2)
 """The 95% margin of a median, in standard errors of the mean, if the values are normally distributed."""
@@ -133,9 +133,7 @@ class RateBenchmark:
             yield self._alternate(testbed, "matching services", [alone[0], _among_services(testbed)])
 
     def steered(self, connections: Sequence[int]) -> Iterator[RateTable]:
-        """What nearload's steering costs HAProxy. A steered HAProxy adds forwarding headers, so one plain HAProxy does
-        too.
-        """
+        """What steering costs HAProxy, beside plain HAProxy with and without the same forwarding headers."""
         with ForwardTestbed() as testbed:
             contenders = [
                 testbed.other_proxy("HAProxy", "haproxy"),

@@ -137,6 +137,5 @@ def _played(scene: Scene, request: SceneRequest, record: RequestRecord, site_of:
     if record.ok and record.site in site_of:
         phase = next(phase for phase in reversed(scene.phases) if phase.from_ms <= request.at_ms)
         played.failed = False
-        played.site = site_of[record.site]
-        played.service_ms = request.work_ms * phase.slowdown[played.site]
+        played.service_ms = request.work_ms * phase.slowdown[site_of[record.site]]
     return played

@@ -34,7 +34,7 @@ class PlayedRequest:
     failed: bool = False
     key: int = 0
     site: int = 0
-    """The site that the balancer chose."""
+    """The site that the balancer chose. Only the simulation sets this."""
     service_ms: float = 0.0
     """The work, after that site's slowdown and any cache hit."""
     latency_ms: float = 0.0
