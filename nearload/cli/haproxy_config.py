@@ -8,7 +8,7 @@ import typer
 from nearload.cli.options import ConfigPath
 from node.config import load_config
 from node.dataplane.haproxy import check_supported
-from node.dataplane.haproxy.keys import prepare
+from node.dataplane.haproxy.certificates import prepare
 from node.dataplane.haproxy.render import render
 from node.errors import UserError
 

@@ -7,8 +7,8 @@ from node.config.fields import HostPort
 from node.config.http import BackendUrl
 from node.dataplane.contract import FAILING_STATUSES
 from node.dataplane.haproxy import layout
+from node.dataplane.haproxy.addresses import AddressBook
 from node.dataplane.haproxy.peers import limit_server, move_server
-from node.dataplane.haproxy.resolver import Resolver
 from node.dataplane.haproxy.runtime import RuntimeApi
 from node.dataplane.haproxy.samples import LoggedRequest
 from node.dataplane.haproxy.service import HAProxyService
@@ -19,7 +19,7 @@ from node.dataplane.haproxy.weights import divide
 class BackendServers:
     """For the life of one process."""
 
-    def __init__(self, service: HAProxyService, resolver: Resolver) -> None:
+    def __init__(self, service: HAProxyService, resolver: AddressBook) -> None:
         self._service, self._resolver = service, resolver
         self._local, self._tunnels = (layout.section(role, service.name) for role in (layout.LOCAL, layout.TUNNELS))
         self._taken_out: set[str] | None = None
@@ -46,18 +46,18 @@ class BackendServers:
         if not reading.health and reading.queued:
             # Setting its limit makes the detour take the requests that still wait for backends that are gone.
             limit = self._service.config.limits.connections
-            await runtime.order(f"set maxconn server {self._local}/{layout.DETOUR_SERVER} {limit}")
+            await runtime.execute(f"set maxconn server {self._local}/{layout.DETOUR_SERVER} {limit}")
 
     async def take_out(self, runtime: RuntimeApi, reading: ServiceStats, ejected: Set[str]) -> None:
         """Its checks are paused, since a blamed backend may well pass them. It ramps up once they resume."""
         if self._taken_out is None:  # a daemon that was killed may have left some
             self._taken_out = {name for name, row in reading.backends.items() if not row.up} - ejected
         for name in (ejected & reading.backends.keys()) - self._taken_out:
-            await runtime.order(f"disable health {self._local}/{name}")
+            await runtime.execute(f"disable health {self._local}/{name}")
             self._taken_out.add(name)
-            await runtime.order(f"set server {self._local}/{name} health down")
+            await runtime.execute(f"set server {self._local}/{name} health down")
         for name in self._taken_out - ejected:
-            await runtime.order(f"enable health {self._local}/{name}")
+            await runtime.execute(f"enable health {self._local}/{name}")
             self._taken_out.remove(name)
 
     async def take_out_streaks(
@@ -72,7 +72,7 @@ class BackendServers:
             if not row.up:
                 del self._failures[name]
             elif self._failures[name] >= self._service.config.backend.health.failures:
-                await runtime.order(f"set server {self._local}/{name} health down")
+                await runtime.execute(f"set server {self._local}/{name} health down")
 
     async def follow_names(self, runtime: RuntimeApi, reading: ServiceStats) -> None:
         for first, text in self.urls().items():
@@ -91,9 +91,9 @@ class BackendServers:
                     for section in (self._tunnels, self._local):
                         await move_server(runtime, f"{section}/{name}", row, wanted[name])
                     if row.in_maintenance and name != first:
-                        await runtime.order(f"set server {self._local}/{name} state ready")
+                        await runtime.execute(f"set server {self._local}/{name} state ready")
                 elif name not in wanted and not row.in_maintenance:
-                    await runtime.order(f"set server {self._local}/{name} state maint")
+                    await runtime.execute(f"set server {self._local}/{name} state maint")
                     # Or it would pass for one that an operator has disabled, should its address return.
                     await move_server(runtime, f"{self._local}/{name}", row, HostPort(layout.NOWHERE, url.address.port))
 

@@ -9,7 +9,7 @@ import math
 
 from node.dataplane.haproxy.stats import StatsRow
 
-WINDOW = 32  # handshakes under way with one peer
+MAX_HANDSHAKES = 32  # handshakes under way with one peer
 CALM_S = 2.0
 HEADROOM = 2  # once it is calm, so that traffic can still grow under the limit that a killed daemon leaves
 _BEGUN = ("connect",)
@@ -34,10 +34,10 @@ class HandshakeLimiter:
         busy, connections = row.number("scur"), row.number("scur") + row.number("srv_icur")
         self._under_way = min(busy, max(0.0, earlier + (begun - self._begun) - (ended - self._ended)))
         self._begun, self._ended, self._read_at = begun, ended, now
-        if self._under_way >= WINDOW / 4 or busy >= row.number("slim") > 0:
+        if self._under_way >= MAX_HANDSHAKES / 4 or busy >= row.number("slim") > 0:
             self._crowded_at = now
         established = connections - round(self._under_way)
         if now - self._crowded_at > CALM_S:
-            return WINDOW + HEADROOM * established
+            return MAX_HANDSHAKES + HEADROOM * established
         # Below the open connections, the limit would also keep requests from those that are ready.
-        return max(connections, established + WINDOW)
+        return max(connections, established + MAX_HANDSHAKES)

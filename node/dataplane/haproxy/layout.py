@@ -27,9 +27,9 @@ from node.peer.relay_headers import encode_server_name
 
 VERSION = 2
 """Raise it when an earlier daemon could not steer what is printed."""
-FIRST_VERSION = 1
+FORMAT_OF_0_1 = 1
 
-USERS, RELAY, HOME, DETOUR = "users", "relay", "home", "detour"
+USERS, RELAY, FALLBACK, DETOUR = "users", "relay", "home", "detour"
 LOCAL, TUNNELS, PEERS = "local", "tunnels", "peers"
 SITES = "sites"
 """Affinity's table of the site for each key. That of the backend for each key belongs to `local`."""
@@ -38,20 +38,22 @@ MAX_ADDRESSES = 16  # of a backend's name
 NOWHERE = "255.255.255.255"
 """The address of a server that has none. One cannot be given any later, and 0.0.0.0 would be the client's target."""
 # No peer's server can have such a name, since there a colon is followed by two hex digits.
-OWN_PREFIX = "own:site:"
-HOME_SERVER, LAST_RESORT_SERVER, DETOUR_SERVER = (OWN_PREFIX + role for role in ("home", "last-resort", "detour"))
-HOME_SUFFIX, DETOUR_SUFFIX, KEYS_SUFFIX = ".home", ".away", ".keys"
+INTERNAL_PREFIX = "own:site:"
+FALLBACK_SERVER, LAST_RESORT_SERVER, DETOUR_SERVER = (
+    INTERNAL_PREFIX + role for role in ("home", "last-resort", "detour")
+)
+FALLBACK_SUFFIX, DETOUR_SUFFIX, HANDOVER_SUFFIX = ".home", ".away", ".keys"
 RING = "samples"
 
 SITE_VARIABLE = "proc.nearload_site"
 CONFIG_VARIABLE = "proc.nearload_config"
-WHOLE = 65_536
+SHARE_SCALE = 65_536
 """A share is a range of the numbers below this."""
 ON = "1"
 """The pattern of an ACL that is a switch."""
 ANY_SENDER = "_"
 
-HOME_ID, FIRST_PEER_ID, PEER_IDS_END = 1, 1 << 16, 1 << 31
+LOCAL_ID, FIRST_PEER_ID, PEER_IDS_END = 1, 1 << 16, 1 << 31
 """A site's number is also that of its server in `peers`, and any lower one is a server of `local`."""
 BASES, BASE_STEP = 1 << 30, 1 << 32
 
@@ -86,12 +88,12 @@ class Acl(IntEnum):
     TRUST_AS_PRINTED = 5
     SAMPLED_USERS = 6
     SAMPLED_RELAY = 7
-    SAMPLED_HOME = 8
-    CROWDED = 9
+    SAMPLED_FALLBACK = 8
+    LOCAL_BUSY = 9
     """The numbers of requests at home at which another site may be better."""
 
 
-class Slot(NamedTuple):
+class ServerSlot(NamedTuple):
     """A server of `local`. A backend's host name has one for each address that it may come to have."""
 
     server: str
@@ -99,11 +101,11 @@ class Slot(NamedTuple):
     is_spare: bool
 
 
-def slots(backend: BackendConfig) -> Iterator[Slot]:
+def slots(backend: BackendConfig) -> Iterator[ServerSlot]:
     for index, url in enumerate(backend.urls):
-        yield Slot(backend_server(index), url, False)
+        yield ServerSlot(backend_server(index), url, False)
         if is_named(BackendUrl.parse(url)):
-            yield from (Slot(f"{backend_server(index)}.{n}", url, True) for n in range(2, MAX_ADDRESSES + 1))
+            yield from (ServerSlot(f"{backend_server(index)}.{n}", url, True) for n in range(2, MAX_ADDRESSES + 1))
 
 
 def is_named(url: BackendUrl) -> bool:

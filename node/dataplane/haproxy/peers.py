@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from node.config.fields import HostPort
 from node.dataplane.contract import REPORT_FAILING_S
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.dials import WINDOW, HandshakeLimiter
-from node.dataplane.haproxy.resolver import Resolver
+from node.dataplane.haproxy.addresses import AddressBook
+from node.dataplane.haproxy.dials import MAX_HANDSHAKES, HandshakeLimiter
 from node.dataplane.haproxy.runtime import RuntimeApi
 from node.dataplane.haproxy.samples import LoggedRequest
 from node.dataplane.haproxy.service import HAProxyService
@@ -29,7 +29,7 @@ _POOL = "pool-max-conn -1 pool-purge-delay 20s"
 
 
 class PeerServers:
-    def __init__(self, service: HAProxyService, resolver: Resolver) -> None:
+    def __init__(self, service: HAProxyService, resolver: AddressBook) -> None:
         self._service, self._resolver = service, resolver
         self._section = layout.section(layout.PEERS, service.name)
         self._wanted_at: dict[str, float] = {}
@@ -47,7 +47,7 @@ class PeerServers:
             elif kind == "unanswered" and not growth["answered", site[0]]:
                 self._unanswered_at[site[0]] = now
         for sample in samples:
-            if sample.refusal in _REFUSALS and not sample.server.startswith(layout.OWN_PREFIX):
+            if sample.refusal in _REFUSALS and not sample.server.startswith(layout.INTERNAL_PREFIX):
                 self._unusable[layout.site_of(sample.server)] = now, _REFUSALS[sample.refusal]
 
     def failing(self, reading: ServiceStats, now: float) -> set[str]:
@@ -94,13 +94,13 @@ class PeerServers:
                 if not _down(row):
                     ready[site] = limit
             elif address := self._resolver.address(relays[site]):
-                await runtime.order(self._addition(runtime, site, address, weight), "New server registered")
+                await runtime.execute(self._addition(runtime, site, address, weight), "New server registered")
                 await _enable(runtime, server)
-                ready[site] = WINDOW if config.tls else None
+                ready[site] = MAX_HANDSHAKES if config.tls else None
             elif self._resolver.unknown(relays[site].host):
                 self._unusable[site] = now, f"the name {relays[site].host} does not resolve"
         if reading.home.number("uweight") != weights.home:
-            await runtime.order(f"set weight {self._section}/{layout.HOME_SERVER} {weights.home}")
+            await runtime.execute(f"set weight {self._section}/{layout.FALLBACK_SERVER} {weights.home}")
         for site, row in reading.peers.items():
             if site not in weights.peers:
                 await _retire(runtime, self._server(site), row, now - self._wanted_at[site])
@@ -115,7 +115,7 @@ class PeerServers:
         old, picks = row.number("uweight"), row.number("lbtot")
         urgent = max(old, weight) >= URGENT_FACTOR * min(old, weight)
         if weight != old and (urgent or not 0 <= picks - self._picks_at_change.get(site, 0) < PICKS_PER_WEIGHT):
-            await runtime.order(f"set weight {self._server(site)} {weight}")
+            await runtime.execute(f"set weight {self._server(site)} {weight}")
             self._picks_at_change[site] = picks
 
     def _addition(self, runtime: RuntimeApi, site: str, address: HostPort, weight: int) -> str:
@@ -125,7 +125,9 @@ class PeerServers:
         if tls := self._service.config.tls:
             command += f" ssl verify required ca-file {argument(runtime.ca_file)} crt {argument(tls.cert)}"
             # No `sni`: HAProxy does not retry a request when the certificate fails to match that.
-            command += f" verifyhost {server_name(site)} check-ssl ssl-min-ver TLSv1.3 no-ssl-reuse maxconn {WINDOW}"
+            command += (
+                f" verifyhost {server_name(site)} check-ssl ssl-min-ver TLSv1.3 no-ssl-reuse maxconn {MAX_HANDSHAKES}"
+            )
             if runtime.version >= FIRST_SNI_AUTO:  # which sends the user's Host, and verifies that instead
                 command += " no-sni-auto no-check-sni-auto"
         return command
@@ -140,26 +142,26 @@ def _down(row: StatsRow) -> bool:
 
 async def limit_server(runtime: RuntimeApi, server: str, row: StatsRow, limit: int) -> None:
     if row.number("slim") != limit:
-        await runtime.order(f"set maxconn server {server} {limit}")
+        await runtime.execute(f"set maxconn server {server} {limit}")
 
 
 async def _enable(runtime: RuntimeApi, server: str) -> None:
-    await runtime.order(f"enable health {server}")
-    await runtime.order(f"enable server {server}")
+    await runtime.execute(f"enable health {server}")
+    await runtime.execute(f"enable server {server}")
 
 
 async def move_server(runtime: RuntimeApi, server: str, row: StatsRow, address: HostPort | None) -> None:
     if address and str(address) != row["addr"]:
-        await runtime.order(f"set server {server} addr {address.host} port {address.port}", "change")
+        await runtime.execute(f"set server {server} addr {address.host} port {address.port}", "change")
 
 
 async def _retire(runtime: RuntimeApi, server: str, row: StatsRow, unwanted_s: float) -> None:
     if row.number("uweight"):
-        await runtime.order(f"set weight {server} 0")
+        await runtime.execute(f"set weight {server} 0")
     elif unwanted_s < LINGER_S or row.number("scur"):
         return
     elif not row.in_maintenance:
-        await runtime.order(f"disable server {server}")
+        await runtime.execute(f"disable server {server}")
     else:
         # HAProxy declines while connections remain, and is then asked again.
         await runtime.ask(f"del server {server}")

@@ -18,10 +18,10 @@ from node.config.services import DEFAULT
 from node.dataplane import traffic_metrics
 from node.dataplane.contract import Steering
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.instance import Instance
-from node.dataplane.haproxy.resolver import Resolver
+from node.dataplane.haproxy.addresses import AddressBook
+from node.dataplane.haproxy.instance import HAProxyInstance
 from node.dataplane.haproxy.service import HAProxyService
-from node.dataplane.haproxy.steered import Steered
+from node.dataplane.haproxy.steered import SteeredService
 from node.dataplane.haproxy.support import check_supported
 from node.tls.credentials import Credentials
 
@@ -38,17 +38,17 @@ class HAProxyPlane:
     def __init__(self, config: Config, credentials: Credentials | None) -> None:
         check_supported(config)
         self._services = {name: HAProxyService(name, each) for name, each in config.by_service().items()}
-        self._resolver = Resolver()
+        self._resolver = AddressBook()
         self._instances = [
-            Instance(config, settings, credentials, self._services, self._resolver)
+            HAProxyInstance(config, settings, credentials, self._services, self._resolver)
             for settings in config.dataplane.all_instances
         ]
-        self._traffic: dict[Instance, dict[str, float]] = {instance: {} for instance in self._instances}
+        self._traffic: dict[HAProxyInstance, dict[str, float]] = {instance: {} for instance in self._instances}
         self._counters: dict[str, Counters] = {}
         """As of the last poll. Those of an idle service are made when they are asked for."""
         self._read_at_ms = 0.0
         self._row_changed = asyncio.Event()
-        self._polls: dict[Instance, asyncio.Task[None]] = {}
+        self._polls: dict[HAProxyInstance, asyncio.Task[None]] = {}
         self._task: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -144,7 +144,7 @@ class HAProxyPlane:
             await asyncio.wait(started, timeout=POLL_INTERVAL_S)
         self._publish()
 
-    async def _poll_one(self, instance: Instance) -> None:
+    async def _poll_one(self, instance: HAProxyInstance) -> None:
         read_at, traffic = instance.read_at, self._traffic[instance]
         try:
             await instance.poll({name: self._admission(instance, each) for name, each in self._services.items()})
@@ -156,7 +156,7 @@ class HAProxyPlane:
             offered, instance.offered = instance.offered, Counter()
             self._traffic[instance] = {name: kept * traffic.get(name, 0.0) + offered[name] for name in self._services}
 
-    def _admission(self, instance: Instance, service: HAProxyService) -> int:
+    def _admission(self, instance: HAProxyInstance, service: HAProxyService) -> int:
         """The limit follows the traffic. Each keeps an even part, so that a standby can take over without a daemon."""
         if not (admit := service.steering and service.steering.limit):
             return 0
@@ -164,7 +164,7 @@ class HAProxyPlane:
         even, total = 1 / max(1, len(traffic)), sum(traffic.values()) or math.inf
         return max(math.ceil(admit * even), round(admit * traffic.get(instance, 0.0) / total))
 
-    def _parts(self, service: str) -> list[Steered]:
+    def _parts(self, service: str) -> list[SteeredService]:
         return [each.steered[service] for each in self._instances if each.reading and service in each.steered]
 
     def _publish(self) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container
 
 from coordinator.routing.forced_picks import ForcedPicks
 from coordinator.routing.outliers import OutlierDetector, PairedProbe
-from node.dataplane.haproxy.cost_curves import forced_pick_entry
+from node.dataplane.haproxy.maps import forced_pick_entry
 
 
 class PairedProbes:

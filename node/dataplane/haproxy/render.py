@@ -9,7 +9,7 @@ from node.config.trust import Trust
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.printing import frontends
 from node.dataplane.haproxy.printing.backends import BackendSections
-from node.dataplane.haproxy.printing.words import InstanceConfig, Lines
+from node.dataplane.haproxy.printing.fragments import InstanceConfig, Lines
 from node.dataplane.haproxy.syntax import duration, word
 from node.peer.relay_headers import encode_name
 
@@ -57,7 +57,7 @@ def _text(site: InstanceConfig, fingerprint: str, tuning: Iterable[str] = ()) ->
         "defaults": _defaults(site),
         f"frontend {layout.USERS}": frontends.users(site),
         f"frontend {layout.RELAY}": frontends.relay(site),
-        f"frontend {layout.HOME}": frontends.home(site),
+        f"frontend {layout.FALLBACK}": frontends.home(site),
         f"frontend {layout.DETOUR}": frontends.detour(site),
         f"backend {layout.COUNTS}": (counts,),
     }
@@ -96,7 +96,7 @@ def _global(site: InstanceConfig, fingerprint: str) -> Lines:
 
 def _handover(site: InstanceConfig) -> Lines:
     yield "# At a reload, the old process hands affinity's tables to the new one."
-    yield site.inner_bind(layout.KEYS_SUFFIX)
+    yield site.inner_bind(layout.HANDOVER_SUFFIX)
     yield "server own"
 
 

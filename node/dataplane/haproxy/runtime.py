@@ -56,7 +56,7 @@ class RuntimeApi:
             raise CommandRefused(f"an answer is longer than {MAX_ANSWER_BYTES:,} bytes") from None
         return [answer.removesuffix(_PROMPT).decode(errors="replace").strip() for answer in answers]
 
-    async def order(self, command: str, success: str = "") -> str:
+    async def execute(self, command: str, success: str = "") -> str:
         """Raises Refused unless the answer holds `success`, or is empty where no text is expected."""
         (answer,) = await self.ask(command)
         if success not in answer if success else answer:
@@ -68,11 +68,11 @@ class RuntimeApi:
         (answer,) = await self.ask(f"get var {name}")
         return answer.partition("value=<")[2].removesuffix(">") or None
 
-    async def fill(self, acl: Acl, patterns: Set[str], base: int = 0) -> None:
+    async def set_acl(self, acl: Acl, patterns: Set[str], base: int = 0) -> None:
         """Patterns that are not numbers all have the base 0."""
         await self._fill("acl", f"#{acl}", base, dict.fromkeys(patterns, ""))
 
-    async def fill_map(self, name: str, base: int, entries: Mapping[str, str]) -> None:
+    async def set_map(self, name: str, base: int, entries: Mapping[str, str]) -> None:
         await self._fill("map", name, base, entries)
 
     async def entries(self, name: str, base: int, reread: bool) -> Mapping[str, str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from coordinator.routing.outliers import is_failure
 from node.config.http import MAX_COST, MIN_COST
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.cost_curves import FORCED_PICK_NUMBER, ID
+from node.dataplane.haproxy.maps import FORCED_PICK_NUMBER, ID
 
 FIRST_LOG_FORMAT = "%f %b %s %ST %ts %Tw %Ta %TR %[var(txn.began)] %[date(0,us)] %[var(txn.cost)]"
 _NOTES = (

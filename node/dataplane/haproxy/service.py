@@ -8,7 +8,7 @@ from coordinator.routing.router import Mode
 from node.config import Config
 from node.dataplane.contract import Steering
 from node.dataplane.haproxy.levels import SampledService
-from node.dataplane.haproxy.totals import Totals
+from node.dataplane.haproxy.totals import TrafficTotals
 
 log = logging.getLogger("nearload")
 
@@ -17,7 +17,7 @@ class HAProxyService:
     def __init__(self, name: str, config: Config) -> None:
         self.name, self.config = name, config
         self.steering: Steering | None = None
-        self.totals, self.levels = Totals(), SampledService()
+        self.totals, self.levels = TrafficTotals(), SampledService()
         self.rng = random.Random()
         self.sites: OutlierDetector[str] = OutlierDetector(self.rng, self._verdict)
         self.backends: OutlierDetector[str] = OutlierDetector(self.rng, lambda _: None)

@@ -58,8 +58,8 @@ class StatsRow:
         return ": ".join(filter(None, (self["check_desc"], self["last_chk"]))) or "its connections fail"
 
 
-class Stats:
-    def __init__(self, statistics: str, table: str, earlier: "Stats | None" = None) -> None:
+class InstanceStats:
+    def __init__(self, statistics: str, table: str, earlier: "InstanceStats | None" = None) -> None:
         """A service that looks as it did in the `earlier` reading is not parsed again."""
         heading, *lines = statistics.splitlines() or [""]
         columns = _columns_of(heading)
@@ -115,7 +115,7 @@ class ServiceStats:
             else:
                 sections[role] = row
         self.local, self.tunnels, self.away = self._sections = [sections[role] for role in _ROLES]
-        self.home = servers[layout.PEERS][layout.HOME_SERVER]
+        self.home = servers[layout.PEERS][layout.FALLBACK_SERVER]
         self.slots = {name: row for name, row in servers[layout.LOCAL].items() if not _is_own(name)}
         self.backends = {name: row for name, row in self.slots.items() if not ("." in name and row.in_maintenance)}
         """The slots, less the spare ones."""
@@ -187,4 +187,4 @@ def _columns_of(heading: str) -> dict[str, int]:
 
 
 def _is_own(server: str) -> bool:
-    return server.startswith(layout.OWN_PREFIX)
+    return server.startswith(layout.INTERNAL_PREFIX)

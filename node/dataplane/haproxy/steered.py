@@ -9,13 +9,13 @@ from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.plan import Plan
 from node.dataplane.contract import Steering
 from node.dataplane.haproxy import layout
+from node.dataplane.haproxy.addresses import AddressBook
 from node.dataplane.haproxy.backends import BackendServers
-from node.dataplane.haproxy.cost_curves import cost_curve_entry, rivals_entry, share_entries
-from node.dataplane.haproxy.layout import COST_CURVES, HOME_ID, RANGES, Acl
+from node.dataplane.haproxy.layout import COST_CURVES, LOCAL_ID, RANGES, Acl
 from node.dataplane.haproxy.levels import Stay
+from node.dataplane.haproxy.maps import cost_curve_entry, rivals_entry, share_entries
 from node.dataplane.haproxy.peers import PeerServers
 from node.dataplane.haproxy.probes import PairedProbes
-from node.dataplane.haproxy.resolver import Resolver
 from node.dataplane.haproxy.runtime import RuntimeApi
 from node.dataplane.haproxy.samples import LoggedRequest
 from node.dataplane.haproxy.service import HAProxyService
@@ -27,8 +27,8 @@ MAX_IN_FLIGHT = 1 << 30
 FRESH_MS = 20
 
 
-class Steered:
-    def __init__(self, service: HAProxyService, runtime: RuntimeApi, peers: PeerServers, resolver: Resolver) -> None:
+class SteeredService:
+    def __init__(self, service: HAProxyService, runtime: RuntimeApi, peers: PeerServers, resolver: AddressBook) -> None:
         self.service, self.peers, self.backends = service, peers, BackendServers(service, resolver)
         self.reading: ServiceStats | None = None
         self._runtime, self._base, self._home = runtime, layout.base(service.name), service.config.name
@@ -161,8 +161,8 @@ class Steered:
     async def _set_weights(self, reading: ServiceStats, steering: Steering) -> None:
         weights = weights_for(steering.plan)
         await self.peers.follow(self._runtime, reading, weights, steering.relays, time.monotonic())
-        await self._runtime.fill(Acl.AWAY, layout.share_patterns(weights.away))
-        await self._runtime.fill(Acl.RELAYING, {layout.ON} if weights.away else set())
+        await self._runtime.set_acl(Acl.AWAY, layout.share_patterns(weights.away))
+        await self._runtime.set_acl(Acl.RELAYING, {layout.ON} if weights.away else set())
 
     async def _set_cost_curves(self, reading: ServiceStats, steering: Steering) -> None:
         runtime, service, plan, now_ms = self._runtime, self.service, steering.plan, 1000 * time.monotonic()
@@ -182,15 +182,15 @@ class Steered:
         usable = {
             site: most for site, most in ready.items() if site not in service.sites.ejected and setter.may_use(site)
         }
-        await runtime.fill_map(COST_CURVES, self._base, self._cost_curves(plan, caps, usable, elsewhere))
+        await runtime.set_map(COST_CURVES, self._base, self._cost_curves(plan, caps, usable, elsewhere))
         # The plan may lag behind a failure.
         row = {site: share for site, share in plan.fractions.items() if site in usable}
         row = row or dict.fromkeys([site for site in caps.rivals if site in usable][:1], 1.0)
         shares = {self._server_of(site)[0]: share for site, share in row.items()}
         forced_picks = self._site_probes.entries | self._backend_probes.entries
-        await runtime.fill_map(RANGES, self._base, share_entries(self._base, shares) | forced_picks)
+        await runtime.set_map(RANGES, self._base, share_entries(self._base, shares) | forced_picks)
         first = 0 if self._site_probes.entries or self._home not in usable else max(0, caps.stay_below - elsewhere)
-        await runtime.fill(Acl.CROWDED, {f"{self._base + first}:{self._base + 2 * MAX_IN_FLIGHT}"}, self._base)
+        await runtime.set_acl(Acl.LOCAL_BUSY, {f"{self._base + first}:{self._base + 2 * MAX_IN_FLIGHT}"}, self._base)
 
     def _cost_curves(self, plan: Plan, caps: Caps, usable: Mapping[str, int | None], elsewhere: int) -> dict[str, str]:
         """`elsewhere` requests are at home through the site's other instances."""
@@ -223,4 +223,8 @@ class Steered:
         backends.renew(unused, {*up, *service.backends.ejected}, self._growth["offered",], now_ms, backend_for)
 
     def _server_of(self, site: str) -> tuple[int, str]:
-        return (HOME_ID, layout.HOME_SERVER) if site == self._home else (layout.peer_id(site), layout.peer_server(site))
+        return (
+            (LOCAL_ID, layout.FALLBACK_SERVER)
+            if site == self._home
+            else (layout.peer_id(site), layout.peer_server(site))
+        )

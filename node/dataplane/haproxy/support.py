@@ -16,7 +16,7 @@ from node.config.services import DEFAULT
 from node.dataplane.haproxy import layout
 from node.errors import UserError
 
-MAX_SOCKET_BYTES = 97 - len(layout.HOME_SUFFIX)  # HAProxy's own limit leaves room for a temporary name
+MAX_SOCKET_BYTES = 97 - len(layout.FALLBACK_SUFFIX)  # HAProxy's own limit leaves room for a temporary name
 MAX_OTHER_CERTIFICATES = 27
 
 

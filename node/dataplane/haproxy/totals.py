@@ -20,7 +20,7 @@ MAX_REMEMBERED_PEERS = 4096
 _ORIGINS = {layout.USERS: "user", layout.RELAY: "peer"}
 
 
-class Totals:
+class TrafficTotals:
     def __init__(self) -> None:
         self.counts: Counter[Key] = Counter()
         self.demand = self.pinned = self.sent_home = 0
@@ -53,7 +53,7 @@ class Totals:
                 counts[key] += change
             else:
                 counts[key[:1]] += change
-        self.pinned += growth["pinned",] + growth["held relays",] + growth["held", str(layout.HOME_ID)]
+        self.pinned += growth["pinned",] + growth["held relays",] + growth["held", str(layout.LOCAL_ID)]
         # HAProxy runs on while its counters are read one after another, so a difference of two may dip.
         may_move = counts["arrivals",] - counts["pinned",] - counts["waiting",]
         self.demand = max(self.demand, may_move - counts["held",])

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from coordinator.routing.plan import Plan
-from node.dataplane.haproxy.layout import WHOLE
+from node.dataplane.haproxy.layout import SHARE_SCALE
 
 MAX_WEIGHT = 256
 NEAREST_KEPT = 16  # peers that have a server even without a share
@@ -35,7 +35,7 @@ def weights_for(plan: Plan, also: Iterable[str] = ()) -> Weights:
     home = int(plan.fractions.get(plan.site, 0.0) > 0)
     total = sum(peers.values())
     # What the way home takes of it must be sent in addition.
-    return Weights(min(WHOLE, round(WHOLE * sum(shares.values()) * (total + home) / total)), home, peers)
+    return Weights(min(SHARE_SCALE, round(SHARE_SCALE * sum(shares.values()) * (total + home) / total)), home, peers)
 
 
 def divide(slots: int, among: Sequence[str]) -> dict[str, int]:

@@ -5,11 +5,20 @@ import math
 from node.config.http import BackendUrl
 from node.config.services import DEFAULT
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.cost_curves import FORCED_PICK_FORCES, ID, SERVER, WALL
-from node.dataplane.haproxy.layout import COUNTS, HOME_ID, Count
+from node.dataplane.haproxy.layout import COUNTS, LOCAL_ID, Count
+from node.dataplane.haproxy.maps import FORCED_PICK_FORCES, HANDSHAKE_CAP, ID, SERVER
 from node.dataplane.haproxy.printing import grpc_check, matching
-from node.dataplane.haproxy.printing.choice import part, use_up
-from node.dataplane.haproxy.printing.words import PINNED, REFUSED, UPGRADE, InstanceConfig, Lines, field, found, when
+from node.dataplane.haproxy.printing.choice import consume_forced_pick, part
+from node.dataplane.haproxy.printing.fragments import (
+    PINNED,
+    REFUSED,
+    UPGRADE,
+    InstanceConfig,
+    Lines,
+    found,
+    header_name,
+    when,
+)
 from node.dataplane.haproxy.syntax import duration, name_in_format, word
 from node.peer import relay_headers
 
@@ -48,14 +57,14 @@ class BackendSections:
         yield f"http-request set-timeout server {duration(self._config.timeouts.tunnel_s)} if {_GRPC}"
         yield _GRPC_STATUS
 
-    def _grpc_here(self) -> Lines:
+    def _grpc_local(self) -> Lines:
         if self._config.backend.is_http2:
             yield from self._grpc()
             yield f"http-response set-status 204 if {found('txn.grpc')} {found('txn.bodiless')} {{ status 200 }}"
 
     def _trailers_only(self) -> Lines:
         yield "# HAProxy relays such an answer in chunks, and would then end it with a frame that clients reject."
-        yield f"http-request add-header {field(relay_headers.BODILESS)} 1 if {_GRPC}"
+        yield f"http-request add-header {header_name(relay_headers.BODILESS)} 1 if {_GRPC}"
         yield f"http-response set-status 200 if {found('txn.grpc')} {{ status 204 }}"
 
     def _local_lines(self) -> Lines:
@@ -66,17 +75,17 @@ class BackendSections:
         details = "the queue for the backends is full"
         error = self._site.refusal(503, "connection_limit_reached", details, "queue_full")
         yield f"http-request deny {error} if {{ queue ge {config.limits.queue} }} {{ be_conn_free eq 0 }}"
-        yield from self._grpc_here()
+        yield from self._grpc_local()
         if config.affinity:
             yield from self._table("")
-        yield from self._keep_key_here()
+        yield from self._stick_locally()
         if len(self._slots) > 1:
             yield "# A ticket is for one request, and puts a backend on trial. One that is blamed counts as down."
             new = f"!{{ var(txn.key),in_table({self._local}) -m bool }}" if config.affinity else ""
             forced_pick = f"int({self._base + layout.BACKEND_FORCED_PICKS}),map_int({layout.RANGES}),set-var(txn.trial)"
             # This runs before any other rule of the section.
             yield f"force-persist{when(new, f'{{ {forced_pick},field({FORCED_PICK_FORCES},/) -m int 1 }}')}"
-            yield from use_up("txn.trial")
+            yield from consume_forced_pick("txn.trial")
             yield f"use-server %[{part('txn.trial', SERVER)}] if {found('txn.trial')}"
         yield from self._checks()
         for slot in self._slots:
@@ -95,7 +104,7 @@ class BackendSections:
         elif health.grpc_service is not None:
             yield from grpc_check.rules(host, health.grpc_service)
 
-    def _check_options(self, slot: layout.Slot) -> str:
+    def _check_options(self, slot: layout.ServerSlot) -> str:
         backend, health, url = self._config.backend, self._config.backend.health, BackendUrl.parse(slot.url)
         options = (
             f"check inter {duration(health.interval_s)} fastinter {duration(min(RECHECK_S, health.interval_s))}"
@@ -118,8 +127,8 @@ class BackendSections:
         yield "http-after-response set-header connection close if proxied !{ status 101 401 }"
         yield f"http-request set-header connection close if {found('sess.login')} {{ fc_http_major 2 }}"
         yield from self._timeouts()
-        yield from self._grpc_here()
-        yield from self._keep_key_here()
+        yield from self._grpc_local()
+        yield from self._stick_locally()
         if len(self._slots) > 1:
             yield f"http-response set-var(sess.server) srv_name if {found('sess.login')}"
             yield f"use-server %[var(sess.server)] if {found('sess.server')}"
@@ -127,7 +136,7 @@ class BackendSections:
             yield f"{self._server(slot)} track {self._local}/{slot.server}"
         yield self._detour_server()
 
-    def _server(self, slot: layout.Slot) -> str:
+    def _server(self, slot: layout.ServerSlot) -> str:
         backend, url = self._config.backend, BackendUrl.parse(slot.url)
         line = f"server {slot.server} {word(f'unix@{url.path}') if url.path else url.address}"
         if layout.is_named(url):
@@ -153,7 +162,7 @@ class BackendSections:
         yield "retry-on conn-failure empty-response 502 503"
         yield f"timeout check {duration(config.timeouts.connect_s)}"
         yield f"http-request disable-l7-retry unless {_IDEMPOTENT}"
-        yield f"acl chosen {part('txn.chosen', ID)} -m int gt {HOME_ID}"
+        yield f"acl chosen {part('txn.chosen', ID)} -m int gt {LOCAL_ID}"
         yield f"http-request track-sc1 {part('txn.chosen', ID)},add({self._base}) table {COUNTS} if chosen !{UPGRADE}"
         yield "# Else a user could name the relay fields there, and have the peer drop them."
         yield "http-request del-header connection"
@@ -164,24 +173,24 @@ class BackendSections:
             relay_headers.CLUSTER: name_in_format(config.cluster),
             relay_headers.FROM: site.name,
         } | ({} if self._service == DEFAULT else {relay_headers.SERVICE: self._service})
-        yield from (f"http-request add-header {field(name)} {value}" for name, value in fields.items())
-        yield f"http-send-name-header {field(relay_headers.TO)}"
+        yield from (f"http-request add-header {header_name(name)} {value}" for name, value in fields.items())
+        yield f"http-send-name-header {header_name(relay_headers.TO)}"
         if config.affinity:
             yield from self._remember_site(part("txn.chosen", ID))
-            yield f"http-request add-header {field(relay_headers.HELD)} 1 if follows-key"
+            yield f"http-request add-header {header_name(relay_headers.HELD)} 1 if follows-key"
             if config.affinity.kind == "source":
-                yield f"http-request add-header {field(relay_headers.SOURCE)} %[var(txn.source)]"
-        yield f"http-response set-var(txn.present) res.hdr_val({field(relay_headers.IN_FLIGHT)})"
+                yield f"http-request add-header {header_name(relay_headers.SOURCE)} %[var(txn.source)]"
+        yield f"http-response set-var(txn.present) res.hdr_val({header_name(relay_headers.IN_FLIGHT)})"
         yield f"http-response set-var(txn.refused) res.fhdr({REFUSED}),bytes(0,24),hex"
         yield from self._trailers_only()
         yield "# Requests that chose at the same moment may have passed the limit together. The weights then decide."
-        yield f"http-request set-var(txn.wall) {part('txn.chosen', WALL)} unless {found('txn.held')}"
+        yield f"http-request set-var(txn.wall) {part('txn.chosen', HANDSHAKE_CAP)} unless {found('txn.held')}"
         yield f"acl walled sc1_conn_cur,sub(1),mul({layout.LOAD_STEPS}),sub(txn.wall) -m int gt 0"
         yield f"use-server %[{part('txn.chosen', SERVER)}] if chosen !walled"
         yield "# A retry passes over a backup while any peer counts as up, so the way home also has a small weight."
-        address = site.inner_socket(layout.HOME_SUFFIX)
+        address = site.inner_socket(layout.FALLBACK_SUFFIX)
         state = f"track {self._local}/{self._slots[0].server}" if self._slots else "disabled"
-        yield f"server {layout.HOME_SERVER} {address} non-stick weight 1 {state}"
+        yield f"server {layout.FALLBACK_SERVER} {address} non-stick weight 1 {state}"
         yield f"server {layout.LAST_RESORT_SERVER} {address} non-stick backup"
 
     def _table(self, columns: str) -> Lines:
@@ -189,9 +198,9 @@ class BackendSections:
             table = f"type binary len {matching.KEY_BYTES} size {affinity.max_keys} expire {duration(affinity.idle_s)}"
             yield f"stick-table {table} peers {layout.SITES} {columns}".rstrip()
 
-    def _keep_key_here(self) -> Lines:
+    def _stick_locally(self) -> Lines:
         if self._config.affinity:
-            yield from self._remember_site(f"int({HOME_ID})")
+            yield from self._remember_site(f"int({LOCAL_ID})")
             yield f"stick match var(txn.key) table {self._local}"
             yield from self._store(self._local, "")
 
@@ -206,6 +215,6 @@ class BackendSections:
 
     def _store(self, table: str, condition: str) -> Lines:
         yield f"stick store-request var(txn.key) table {table}" + when(condition)
-        if self._config.affinity and (key := matching.in_answer(self._config.affinity)):
+        if self._config.affinity and (key := matching.key_in_response(self._config.affinity)):
             given = f"{condition} {{ {word(key)} -m len gt 0 }}".lstrip()
             yield f"stick store-response {word(f'{key},{matching.DIGEST}')} table {table} if {given}"

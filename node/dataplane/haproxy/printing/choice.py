@@ -8,35 +8,35 @@ import math
 from coordinator.routing.caps import MAX_RIVALS
 from node.config.services import DEFAULT
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.cost_curves import CAPS, FLOOR, FORCED_PICK_KEY, ID, NS_PER_MS
-from node.dataplane.haproxy.layout import COST_CURVES, COUNTS, HOME_ID, RANGES, Acl, Count
-from node.dataplane.haproxy.printing.words import LOG_IT, STAY_HERE, InstanceConfig, Lines, found, when
+from node.dataplane.haproxy.layout import COST_CURVES, COUNTS, LOCAL_ID, RANGES, Acl, Count
+from node.dataplane.haproxy.maps import CAPS, FLOOR, FORCED_PICK_KEY, ID, NS_PER_MS
+from node.dataplane.haproxy.printing.fragments import ENABLE_LOG, STAY_LOCAL, InstanceConfig, Lines, found, when
 
-_GOLDEN_STEP = round(layout.WHOLE * (math.sqrt(5) - 1) / 2)
+_GOLDEN_STEP = round(layout.SHARE_SCALE * (math.sqrt(5) - 1) / 2)
 
 
 def part(variable: str, number: int) -> str:
     return f"var({variable}),field({number},/)"
 
 
-def crowded(site: InstanceConfig) -> str:
-    in_flight = f"var(txn.here){site.based}" if site.config.services else f"be_conn({layout.LOCAL})"
-    return f"acl crowded {in_flight} -m int -u {Acl.CROWDED}"
+def local_busy_acl(site: InstanceConfig) -> str:
+    in_flight = f"var(txn.here){site.add_base}" if site.config.services else f"be_conn({layout.LOCAL})"
+    return f"acl crowded {in_flight} -m int -u {Acl.LOCAL_BUSY}"
 
 
-def use_up(forced_pick: str) -> Lines:
+def consume_forced_pick(forced_pick: str) -> Lines:
     yield f"http-request del-map({RANGES}) %[{part(forced_pick, FORCED_PICK_KEY)}] if {found(forced_pick)}"
-    yield f"{LOG_IT} if {found(forced_pick)}"
+    yield f"{ENABLE_LOG} if {found(forced_pick)}"
 
 
 def choose(site: InstanceConfig) -> Lines:
     def count(kind: Count) -> str:
-        return f"http-request track-sc0 int({kind}){site.based} table {COUNTS}"
+        return f"http-request track-sc0 int({kind}){site.add_base} table {COUNTS}"
 
     yield "# Only the first rule that tracks a request counts it."
     yield f"{count(Count.WAITING)} if waits || login"
     yield f"{count(Count.PINNED)} if pinned"
-    yield f"{STAY_HERE} if pinned || login"
+    yield f"{STAY_LOCAL} if pinned || login"
     yield "http-request allow if pinned || login"
     yield "acl held var(txn.held) -m found"
     if site.has_affinity:
@@ -45,19 +45,19 @@ def choose(site: InstanceConfig) -> Lines:
     yield f"{count(Count.MOVABLE)} unless held"
     yield "http-request allow unless held || crowded"
     yield "# A ticket is for one request, and puts a site on trial."
-    yield f"http-request set-var(txn.ticket) int({layout.SITE_FORCED_PICKS}){site.based},map_int({RANGES}) unless held"
-    yield from use_up("txn.ticket")
+    yield f"http-request set-var(txn.ticket) int({layout.SITE_FORCED_PICKS}){site.add_base},map_int({RANGES}) unless held"
+    yield from consume_forced_pick("txn.ticket")
     yield f"http-request set-var(txn.chosen) var(txn.ticket) if {found('txn.ticket')}"
     yield f"http-request allow if {found('txn.ticket')}"
     yield "# Steps of the golden ratio follow the shares evenly."
-    draw = f"sc0_http_req_cnt,mul({_GOLDEN_STEP}),and({layout.WHOLE - 1}){site.based},map_int({RANGES})"
+    draw = f"sc0_http_req_cnt,mul({_GOLDEN_STEP}),and({layout.SHARE_SCALE - 1}){site.add_base},map_int({RANGES})"
     yield f"http-request set-var(txn.planned) {draw} unless held"
     yield f"http-request set-var(txn.chosen) var(txn.planned){_cost_curve(site)},set-var(txn.tariff)"
     yield f"http-request allow unless {found('txn.chosen')}"
     yield f"http-request set-var(txn.rivals) int(0){_cost_curve(site)}"
     yield f"http-request set-var(txn.margin,ifnotset) {part('txn.rivals', 1)}"
     yield f"http-request set-var(txn.price) {part('txn.tariff', FLOOR)}"
-    yield from _price(site, may_be_home=True)
+    yield from _price(site, may_be_local=True)
     yield "http-request set-var(txn.best) var(txn.price),sub(txn.margin)"
     yield "acl cheaper var(txn.price),sub(txn.best) -m int lt 0"
     for number in range(1 + MAX_RIVALS):
@@ -65,29 +65,29 @@ def choose(site: InstanceConfig) -> Lines:
         # The first may be home. The rest are in the order of their floors, so one that is too dear ends the search.
         test = "sub(txn.best) -m int lt 0" if number else "add(0) -m found"
         yield f"http-request allow unless {{ {cost_curve},field({FLOOR},/),set-var(txn.price),{test} }}"
-        yield from _price(site, may_be_home=not number)
+        yield from _price(site, may_be_local=not number)
         yield "http-request set-var(txn.chosen) var(txn.tariff) if cheaper"
         yield "http-request set-var(txn.best) var(txn.price) if cheaper"
 
 
 def to_peers(site: InstanceConfig) -> Lines:
-    yield f"acl away {part('txn.chosen', ID)} -m int gt {HOME_ID}"
+    yield f"acl away {part('txn.chosen', ID)} -m int gt {LOCAL_ID}"
     if site.config.services:
         yield f"use_backend {layout.PEERS}.%[var(txn.service)] if away !{site.only(DEFAULT)}"
     yield f"use_backend {layout.PEERS} if away"
 
 
 def _cost_curve(site: InstanceConfig) -> str:
-    return f"{site.based},map({COST_CURVES})"
+    return f"{site.add_base},map({COST_CURVES})"
 
 
-def _price(site: InstanceConfig, may_be_home: bool) -> Lines:
+def _price(site: InstanceConfig, may_be_local: bool) -> Lines:
     """Adds to the floor in `txn.price` what the requests beyond each cap of `txn.cost_curve` cost."""
     steps = f"mul({layout.LOAD_STEPS})"
     yield "http-request set-var(txn.load) int(0)"
-    yield f"http-request set-var(txn.load) {part('txn.tariff', ID)}{site.based},table_conn_cur({COUNTS}),{steps}"
-    if may_be_home:
-        yield f"http-request set-var(txn.load) var(txn.here),{steps} if {{ {part('txn.tariff', ID)} -m int {HOME_ID} }}"
+    yield f"http-request set-var(txn.load) {part('txn.tariff', ID)}{site.add_base},table_conn_cur({COUNTS}),{steps}"
+    if may_be_local:
+        yield f"http-request set-var(txn.load) var(txn.here),{steps} if {{ {part('txn.tariff', ID)} -m int {LOCAL_ID} }}"
     for cap in CAPS:
         beyond = f"{{ {part('txn.tariff', cap)},neg,add(txn.load),set-var(txn.beyond) -m int gt 0 }}"
         slope = part("txn.tariff", cap + 1)
@@ -103,7 +103,7 @@ def _follow_key(site: InstanceConfig) -> Lines:
                 yield f"http-request set-var(txn.place) {place}{when(site.only(service), f'{{ {place} -m int gt 0 }}')}"
             if (worth_ms := config.affinity.worth_ms) is not None:
                 yield f"http-request set-var(txn.worth) int({round(worth_ms * NS_PER_MS)}){when(site.only(service))}"
-    yield f"http-request set-var(txn.place) int({HOME_ID}) if {{ var(txn.place) -m int lt {layout.FIRST_PEER_ID} }}"
+    yield f"http-request set-var(txn.place) int({LOCAL_ID}) if {{ var(txn.place) -m int lt {layout.FIRST_PEER_ID} }}"
     yield "# A site that may not be used has no tariff."
     yield f"http-request set-var(txn.chosen) var(txn.place){_cost_curve(site)}"
     yield f"http-request set-var(txn.held) var(txn.place),set-var(txn.planned) if {found('txn.chosen')}"
@@ -111,4 +111,4 @@ def _follow_key(site: InstanceConfig) -> Lines:
     yield f"http-request allow if held waits || held !{found('txn.worth')}"
     yield "# After a reload none has one for a moment, which is no reason to forget the place."
     unsteered = f"!{{ int(0){_cost_curve(site)} -m found }}"
-    yield f"http-request unset-var(txn.key) if {{ var(txn.place) -m int gt {HOME_ID} }} {unsteered}"
+    yield f"http-request unset-var(txn.key) if {{ var(txn.place) -m int gt {LOCAL_ID} }} {unsteered}"

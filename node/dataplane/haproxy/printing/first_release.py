@@ -25,14 +25,14 @@ RING_BYTES = 262_144
 RECHECK_S = 0.25  # after a failure, so that a dead backend is out before HAProxy's retry a second later
 DESCRIPTORS_PER_CONNECTION = 8  # two listeners, each with a connection onward, and as many again for a second hop
 SPARE_DESCRIPTORS = 4096
-STAYS_HERE_PORT = 1
+STAY_LOCAL_PORT = 1
 _PREFIX, _RELAY, _CLUSTER, _FROM, _TO, _COST, _IN_FLIGHT, _REFUSED = (
     getattr(relay_headers, name).decode().lower()
     for name in ("PREFIX", "RELAY", "CLUSTER", "FROM", "TO", "COST", "IN_FLIGHT", "REFUSED")
 )
 _WEBSOCKET = "{ req.hdr(upgrade) -i websocket }"
 _IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
-_STAY_HERE = f"http-request set-dst-port int({STAYS_HERE_PORT})"
+_STAY_HERE = f"http-request set-dst-port int({STAY_LOCAL_PORT})"
 _TO_BACKENDS = (f"use_backend {layout.TUNNELS} if {_WEBSOCKET}", f"default_backend {layout.LOCAL}")
 Lines = Iterator[str]
 LACKS = (
@@ -69,7 +69,7 @@ def _sampling(acl: Acl) -> Lines:
     yield "# A sample of the requests is timed for the daemon."
     yield f"log ring@{layout.RING} local0"
     yield f'log-format "{FIRST_LOG_FORMAT}"'
-    yield f"http-request set-var(txn.began) date(0,us) if {{ rand({layout.WHOLE}) -m int -u {acl} }}"
+    yield f"http-request set-var(txn.began) date(0,us) if {{ rand({layout.SHARE_SCALE}) -m int -u {acl} }}"
     yield "http-request set-log-level silent unless { var(txn.began) -m found }"
 
 
@@ -79,7 +79,7 @@ class _Writer:
         self._socket = instance.socket
         self._listen = instance.listen or config.listen
         self._relay_listen = instance.relay_listen or config.relay_listen
-        self._home = word(f"unix@{instance.socket}{layout.HOME_SUFFIX}")
+        self._home = word(f"unix@{instance.socket}{layout.FALLBACK_SUFFIX}")
         self._detour = word(f"unix@{instance.socket}{layout.DETOUR_SUFFIX}")
         self._inner_access = "mode 600" + (f" user {config.dataplane.user}" if config.dataplane.user else "")
         self._urls = [BackendUrl.parse(url) for url in config.backend.urls]
@@ -93,7 +93,7 @@ class _Writer:
             "defaults": self._defaults(),
             f"frontend {layout.USERS}": self._users(),
             f"frontend {layout.RELAY}": self._relay(),
-            f"frontend {layout.HOME}": self._home_frontend(),
+            f"frontend {layout.FALLBACK}": self._home_frontend(),
             f"frontend {layout.DETOUR}": self._detour_frontend(),
             f"backend {layout.LOCAL}": self._local(),
             f"backend {layout.TUNNELS}": self._tunnels(),
@@ -123,7 +123,7 @@ class _Writer:
         if config.tls:
             yield "# A resumed session would skip the check against today's CAs."
             yield "tune.ssl.cachesize 0"
-        yield f"set-var {layout.SITE_VARIABLE} str({layout.identity(config, layout.FIRST_VERSION)})"
+        yield f"set-var {layout.SITE_VARIABLE} str({layout.identity(config, layout.FORMAT_OF_0_1)})"
         yield f"set-var {layout.CONFIG_VARIABLE} str()"
 
     def _defaults(self) -> Lines:
@@ -175,7 +175,7 @@ class _Writer:
             yield from self._pinning()
             movable = " !pinned" + " !waits" * self._waits
         yield "# Steps of the golden ratio spread the relayed requests evenly among the others."
-        draw = f"var(txn.turn),mul({round(layout.WHOLE * (math.sqrt(5) - 1) / 2)}),and({layout.WHOLE - 1})"
+        draw = f"var(txn.turn),mul({round(layout.SHARE_SCALE * (math.sqrt(5) - 1) / 2)}),and({layout.SHARE_SCALE - 1})"
         yield f"acl relaying int({layout.ON}) -m int -u {Acl.RELAYING}"
         yield f"acl away {draw} -m int -u {Acl.AWAY}"
         yield f"http-request set-var-fmt(txn.turn) %rt if relaying{movable}"
@@ -280,7 +280,7 @@ class _Writer:
     def _home_frontend(self) -> Lines:
         yield "# Own requests that no peer took."
         yield f"bind {self._home} {self._inner_access}"
-        yield from _sampling(Acl.SAMPLED_HOME)
+        yield from _sampling(Acl.SAMPLED_FALLBACK)
         yield f"http-request del-header {_PREFIX} -m beg"
         yield _STAY_HERE
         yield from _TO_BACKENDS
@@ -288,7 +288,7 @@ class _Writer:
     def _detour_frontend(self) -> Lines:
         yield "# Requests for which no backend is up. The PROXY header gives the port that they came in by."
         yield f"bind {self._detour} {self._inner_access} accept-proxy"
-        movable = f"{{ dst_port {self._listen.port} }} !{{ dst_port {STAYS_HERE_PORT} }}"
+        movable = f"{{ dst_port {self._listen.port} }} !{{ dst_port {STAY_LOCAL_PORT} }}"
         yield f"http-request deny deny_status 503 unless {movable}"
         yield f"default_backend {layout.PEERS}"
 
@@ -352,5 +352,5 @@ class _Writer:
         yield f"http-request add-header {_FROM} {self._site}"
         yield f"http-send-name-header {_TO}"
         yield "# A retry passes over a backup while any peer counts as up, so the way home also has a small weight."
-        yield f"server {layout.HOME_SERVER} {self._home} weight 1 track {layout.LOCAL}/{layout.backend_server(0)}"
+        yield f"server {layout.FALLBACK_SERVER} {self._home} weight 1 track {layout.LOCAL}/{layout.backend_server(0)}"
         yield f"server {layout.LAST_RESORT_SERVER} {self._home} backup"

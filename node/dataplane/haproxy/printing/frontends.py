@@ -8,23 +8,23 @@ from node.config.services import DEFAULT
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.layout import Acl, Count
 from node.dataplane.haproxy.printing import choice, matching
-from node.dataplane.haproxy.printing.words import (
+from node.dataplane.haproxy.printing.fragments import (
     LOG,
     PREFIX,
-    STAY_HERE,
-    STAYS_HERE_PORT,
+    STAY_LOCAL,
+    STAY_LOCAL_PORT,
     InstanceConfig,
     Lines,
-    field,
     found,
+    header_name,
 )
 from node.dataplane.haproxy.syntax import word
 from node.peer import relay_headers
 from node.peer.relay_headers import encode_name
 
-_QUIET = "http-request set-log-level silent"
-_DROP_RELAY_FIELDS = (
-    f"http-request set-var(txn.bodiless) req.fhdr({field(relay_headers.BODILESS)})",
+_DISABLE_LOG = "http-request set-log-level silent"
+_DROP_RELAY_HEADERS = (
+    f"http-request set-var(txn.bodiless) req.fhdr({header_name(relay_headers.BODILESS)})",
     f"http-request del-header {PREFIX} -m beg",
 )
 
@@ -50,16 +50,16 @@ def users(site: InstanceConfig) -> Lines:
     yield "# Spelling out an address is slow, so it is done once for a connection."
     unmapped = ",regsub(^::ffff:,)" * (":" in site.listen.host or config.proxy_protocol)
     yield f"tcp-request session set-var-fmt(sess.client) %[src{unmapped}]"
-    yield _QUIET
+    yield _DISABLE_LOG
     if "target_bytes" in config.limits.model_fields_set:
         error = site.error(414, "http_request_error", "the target is longer than limits.target_bytes")
         yield f"http-request deny {error} if {{ url,length gt {config.limits.target_bytes} }}"
     proxies = "".join(f"%[req.fhdr_cnt({name})]" for name in ("via", "forwarded", "x-forwarded-for"))
-    yield from matching.logins(proxies)
+    yield from matching.connection_auth(proxies)
     if config.trusted_proxies:
         yield f"http-request set-var(sess.login) str(1) if {found('sess.login')} trusted"
     yield from _forwarding(site)
-    yield from (site.sampled(Acl.SAMPLED_USERS), choice.crowded(site))
+    yield from (site.sampled(Acl.SAMPLED_USERS), choice.local_busy_acl(site))
     sampled = "sampled"
     if not (config.services or site.has_affinity or matching.has_routes(site)):
         yield "# Most requests are done here."
@@ -68,8 +68,8 @@ def users(site: InstanceConfig) -> Lines:
         yield "http-request allow unless crowded || unusual || sampled"
         sampled = "!crowded !unusual || sampled"
     yield from _classify(site)
-    yield from site.time_it(sampled)
-    yield from site.count_home()
+    yield from site.time_sampled(sampled)
+    yield from site.count_local()
     yield from choice.choose(site)
     yield from choice.to_peers(site)
     yield from site.use_backend()
@@ -77,7 +77,7 @@ def users(site: InstanceConfig) -> Lines:
 
 
 def _classify(site: InstanceConfig) -> Lines:
-    yield from matching.plain_path(site)
+    yield from matching.normalise_path(site)
     yield from matching.services(site)
     yield from matching.role(site)
     yield from matching.source(site)
@@ -107,59 +107,59 @@ def relay(site: InstanceConfig) -> Lines:
         tls += " ssl-min-ver TLSv1.3 no-tls-tickets alpn http/1.1"
     yield _bind(site.relay_listen) + tls
     yield f"maxconn {config.limits.connections}"
-    yield from (*LOG, _QUIET)
+    yield from (*LOG, _DISABLE_LOG)
     yield from _addressing(site)
     yield from site.set_base()
     yield site.sampled(Acl.SAMPLED_RELAY)
-    yield from site.time_it()
+    yield from site.time_sampled()
     yield from _trust(site)
     for number, (service, each) in enumerate(site.services.items()):
         for slot in layout.slots(each.backend):
             yield f"acl healthy-{number} srv_is_up({layout.section(layout.LOCAL, service)}/{slot.server})"
         if each.backend.urls:
             yield f"http-request deny deny_status 503 if {site.only(service)} !healthy-{number}"
-    yield f"http-request set-var(txn.cost) req.fhdr({field(relay_headers.COST)}),bytes(0,24),hex"
-    yield from site.count_home()
-    yield from matching.plain_path(site)
-    yield from matching.logins(f"%[req.fhdr_cnt({field(relay_headers.TO)})]")
+    yield f"http-request set-var(txn.cost) req.fhdr({header_name(relay_headers.COST)}),bytes(0,24),hex"
+    yield from site.count_local()
+    yield from matching.normalise_path(site)
+    yield from matching.connection_auth(f"%[req.fhdr_cnt({header_name(relay_headers.TO)})]")
     yield from matching.role(site)
-    held = f"{{ req.fhdr({field(relay_headers.HELD)}) -m found }} !waits !login"
-    yield f"http-request track-sc0 int({Count.HELD_RELAYS}){site.based} table {layout.COUNTS} if {held}"
+    held = f"{{ req.fhdr({header_name(relay_headers.HELD)}) -m found }} !waits !login"
+    yield f"http-request track-sc0 int({Count.HELD_RELAYS}){site.add_base} table {layout.COUNTS} if {held}"
     if site.has_affinity:
         yield "http-request set-var(txn.source) req.hdr(x-forwarded-for,-1)"
-        yield f"http-request set-var(txn.source) req.fhdr({field(relay_headers.SOURCE)})"
+        yield f"http-request set-var(txn.source) req.fhdr({header_name(relay_headers.SOURCE)})"
         yield from matching.keys(site)
-    yield from _DROP_RELAY_FIELDS
+    yield from _DROP_RELAY_HEADERS
     yield "# A relayed request runs here or nowhere."
-    yield STAY_HERE
+    yield STAY_LOCAL
     yield from site.use_backend()
     yield f"http-response del-header {PREFIX} -m beg unless {{ srv_name {layout.DETOUR_SERVER} }}"
     for service in site.services if len(config.dataplane.all_instances) == 1 else ():
-        local, in_flight = layout.section(layout.LOCAL, service), field(relay_headers.IN_FLIGHT)
+        local, in_flight = layout.section(layout.LOCAL, service), header_name(relay_headers.IN_FLIGHT)
         yield f"http-response set-header {in_flight} %[be_conn({local}),sub(1)] if {{ be_name {local} }}"
 
 
 def _addressing(site: InstanceConfig) -> Lines:
     """Host and path count for nothing here: the entry site has chosen the service, and perhaps by other rules."""
-    config, version = site.config, f"req.fhdr({field(relay_headers.RELAY)},1) -m str"
+    config, version = site.config, f"req.fhdr({header_name(relay_headers.RELAY)},1) -m str"
     for service, each in site.services.items():
         if each.backend.urls:
             condition = f"{{ {version} {relay_headers.version_for(service).decode()} }}"
             if service != DEFAULT:
-                condition += f" {{ req.fhdr({field(relay_headers.SERVICE)},1) -m str -- {service} }}"
+                condition += f" {{ req.fhdr({header_name(relay_headers.SERVICE)},1) -m str -- {service} }}"
             yield f"http-request set-var(txn.service) str({service}) if {condition}"
-    yield f"acl this-cluster req.fhdr({field(relay_headers.CLUSTER)}) -m str -- {encode_name(config.cluster).decode()}"
+    yield f"acl this-cluster req.fhdr({header_name(relay_headers.CLUSTER)}) -m str -- {encode_name(config.cluster).decode()}"
     spellings = dict.fromkeys((encode_name(config.name).decode(), layout.peer_server(config.name)))
     for name in (relay_headers.TO, relay_headers.LOGIN_TO):
-        yield f"acl this-site req.fhdr({field(name)}) -m str -- {' '.join(spellings)}"
-    yield f"acl one-sender req.fhdr_cnt({field(relay_headers.FROM)}) eq 1"
+        yield f"acl this-site req.fhdr({header_name(name)}) -m str -- {' '.join(spellings)}"
+    yield f"acl one-sender req.fhdr_cnt({header_name(relay_headers.FROM)}) eq 1"
     details = "not a relay of this version, in this cluster, to a service of this site"
     error = site.refusal(421, "http_request_denied", details, "misdirected")
     yield f"http-request deny {error} unless {found('txn.service')} this-cluster this-site one-sender"
 
 
 def _trust(site: InstanceConfig) -> Lines:
-    yield f"http-request set-var(txn.from) req.fhdr({field(relay_headers.FROM)}),url_dec,hex"
+    yield f"http-request set-var(txn.from) req.fhdr({header_name(relay_headers.FROM)}),url_dec,hex"
     yield "acl named var(txn.from) -m len gt 0"
     details = "this site does not serve the sender"
     refuse = "http-request deny " + site.refusal(403, "http_request_denied", details, "untrusted")
@@ -186,19 +186,19 @@ def _trust(site: InstanceConfig) -> Lines:
 
 def home(site: InstanceConfig) -> Lines:
     yield "# Own requests that no peer took."
-    yield site.inner_bind(layout.HOME_SUFFIX)
-    yield from (*LOG, _QUIET, *_DROP_RELAY_FIELDS, STAY_HERE)
+    yield site.inner_bind(layout.FALLBACK_SUFFIX)
+    yield from (*LOG, _DISABLE_LOG, *_DROP_RELAY_HEADERS, STAY_LOCAL)
     yield from _classify(site)
-    yield site.sampled(Acl.SAMPLED_HOME)
-    yield from site.time_it()
-    yield from site.count_home()
+    yield site.sampled(Acl.SAMPLED_FALLBACK)
+    yield from site.time_sampled()
+    yield from site.count_local()
     yield from site.use_backend()
 
 
 def detour(site: InstanceConfig) -> Lines:
     yield "# Requests for which no backend is up. The port in the PROXY header says whether they may move."
     yield f"{site.inner_bind(layout.DETOUR_SUFFIX)} accept-proxy"
-    yield f"http-request deny deny_status 503 unless {{ dst_port gt {STAYS_HERE_PORT} }}"
+    yield f"http-request deny deny_status 503 unless {{ dst_port gt {STAY_LOCAL_PORT} }}"
     yield from _classify(site)
     yield f"http-request set-var(txn.role) str({layout.PEERS})"
     yield from site.use_backend()

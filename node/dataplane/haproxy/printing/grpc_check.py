@@ -3,7 +3,7 @@
 from hpack import Encoder
 from hyperframe.frame import DataFrame, HeadersFrame, SettingsFrame
 
-from node.dataplane.haproxy.printing.words import Lines
+from node.dataplane.haproxy.printing.fragments import Lines
 
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _PREFIX_BYTES = 5  # of a message

@@ -5,7 +5,7 @@ from urllib.parse import unquote_to_bytes
 from node.config.http import Affinity
 from node.config.services import DEFAULT, match_rules
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.printing.words import PINNED, UPGRADE, WAITS, InstanceConfig, Lines, found, when
+from node.dataplane.haproxy.printing.fragments import PINNED, UPGRADE, WAITS, InstanceConfig, Lines, found, when
 from node.dataplane.haproxy.syntax import sample_argument, word
 
 MAX_DOT_SEGMENTS = 16
@@ -13,7 +13,7 @@ MAX_PROXIES = 4
 KEY_BYTES = 15
 DIGEST = f"sha1,bytes(0,{KEY_BYTES})"
 """The tables hold no key itself."""
-_LOGIN = "{ req.fhdr(authorization) -m beg -i ntlm nego kerberos credssp }"
+_CONNECTION_AUTH = "{ req.fhdr(authorization) -m beg -i ntlm nego kerberos credssp }"
 _DOTS = r"/\.\.(/|$)"
 
 
@@ -21,7 +21,7 @@ def _substitute(pattern: str, replacement: str, flags: str = "") -> str:
     return f"regsub({sample_argument(pattern)},{sample_argument(replacement)}{flags and ','}{flags})"
 
 
-def plain_path(site: InstanceConfig) -> Lines:
+def normalise_path(site: InstanceConfig) -> Lines:
     """As a backend may read it, so that no other spelling leads to another service or route."""
     config = site.config
     if not any(each.prefix for each in config.services.values()) and not has_routes(site):
@@ -39,7 +39,7 @@ def plain_path(site: InstanceConfig) -> Lines:
 
 
 def services(site: InstanceConfig) -> Lines:
-    """For a user's request. It needs `plain_path`."""
+    """For a user's request. It needs `normalise_path`."""
     config = site.config
     if not config.services:
         return
@@ -69,10 +69,10 @@ def _starts_with(prefix: bytes) -> str:
     return "" if prefix == b"/" else f"{{ var(txn.path) -m beg {word(prefix)} }}"
 
 
-def logins(proxies: str) -> Lines:
+def connection_auth(proxies: str) -> Lines:
     """`proxies` is a format whose digits are all 0 if the connection is one client's alone."""
     yield "# NTLM and Negotiate log in a connection, so from then on the client keeps its own, at this site."
-    yield f"http-request set-var-fmt(sess.login) {proxies} if {_LOGIN}"
+    yield f"http-request set-var-fmt(sess.login) {proxies} if {_CONNECTION_AUTH}"
 
 
 def role(site: InstanceConfig) -> Lines:
@@ -104,18 +104,18 @@ def source(site: InstanceConfig) -> Lines:
 def keys(site: InstanceConfig) -> Lines:
     for service, config in site.services.items():
         if config.affinity:
-            key = _in_request(config.affinity)
+            key = _key_in_request(config.affinity)
             condition = when(site.only(service), f"{{ {word(key)} -m len gt 0 }}")
             yield f"http-request set-var(txn.key) {word(f'{key},{DIGEST}')}{condition}"
 
 
-def _in_request(affinity: Affinity) -> str:
+def _key_in_request(affinity: Affinity) -> str:
     name = sample_argument(affinity.name)
     fetches = {"header": f"req.fhdr({name},1)", "cookie": f"req.cook({name})", "query": f"urlp({name},&),url_dec"}
     return fetches.get(affinity.kind, "var(txn.source)")
 
 
-def in_answer(affinity: Affinity) -> str | None:
+def key_in_response(affinity: Affinity) -> str | None:
     """The key that an answer gives its client."""
     name = sample_argument(affinity.name)
     return {"header": f"res.fhdr({name},1)", "cookie": f"res.cook({name})"}.get(affinity.kind)

@@ -36,7 +36,7 @@ from node.config.files import merged
 from node.config.services import DEFAULT
 from node.dataplane.contract import Steering
 from node.dataplane.haproxy import HAProxyPlane, layout
-from node.dataplane.haproxy.keys import prepare
+from node.dataplane.haproxy.certificates import prepare
 from node.dataplane.haproxy.printing import first_release
 from node.dataplane.haproxy.render import render
 from node.tls.credentials import Credentials
@@ -118,17 +118,19 @@ class HAProxy:
 
     def peers(self):
         servers = self.servers(layout.PEERS).items()
-        return {layout.site_of(name): row for name, row in servers if not name.startswith(layout.OWN_PREFIX)}
+        return {layout.site_of(name): row for name, row in servers if not name.startswith(layout.INTERNAL_PREFIX)}
 
     def share(self, acl):
         ends = [int(line.rpartition(":")[2]) + 1 for line in self.ask(f"show acl #{acl}").splitlines() if line]
-        return max(ends, default=0) / layout.WHOLE
+        return max(ends, default=0) / layout.SHARE_SCALE
 
     def away(self):
         """The planned share of the other sites, in the default service."""
         entries = [line.split()[1:] for line in self.ask(f"show map {layout.RANGES}").splitlines() if line]
-        ranges = [key.split(":") for key, site in entries if site.isdigit() and int(site) != layout.HOME_ID]
-        return sum(int(high) + 1 - int(low) for low, high in ranges if int(low) < layout.WHOLE) / layout.WHOLE
+        ranges = [key.split(":") for key, site in entries if site.isdigit() and int(site) != layout.LOCAL_ID]
+        return (
+            sum(int(high) + 1 - int(low) for low, high in ranges if int(low) < layout.SHARE_SCALE) / layout.SHARE_SCALE
+        )
 
 
 class _Echo(BaseHTTPRequestHandler):

@@ -27,7 +27,7 @@ FORGED = {
 }
 
 
-def fields_seen(answer):
+def headers_seen(answer):
     fields = {}
     for name, value in answer.json()["fields"]:
         fields.setdefault(name.lower(), []).append(value)
@@ -53,7 +53,7 @@ def test_the_backend_sees_the_real_client_and_nobody_sees_a_relay_field(rig):
     for site in (a, b):
         a.steer({site: 1})
         answer = fetch(a.url + target, headers=FORGED | {"Cookie": "c" * 12_288})
-        seen = fields_seen(answer)
+        seen = headers_seen(answer)
         assert (answer.json()["site"], answer.json()["path"], len(seen["cookie"])) == (site.name, target, 12_288)
         assert [seen[f"x-forwarded-{name}"] for name in ("for", "proto", "host")] == [
             "127.0.0.1",
@@ -72,7 +72,7 @@ def test_the_backend_sees_the_real_client_and_nobody_sees_a_relay_field(rig):
     ],
 )
 def test_only_a_trusted_proxy_speaks_for_another_client(rig, network, expected):
-    seen = fields_seen(fetch(rig.site("a", {"trusted_proxies": [network]}).url, headers=FORGED))
+    seen = headers_seen(fetch(rig.site("a", {"trusted_proxies": [network]}).url, headers=FORGED))
     assert [seen[f"x-forwarded-{name}"] for name in ("for", "proto", "host")] == expected
 
 

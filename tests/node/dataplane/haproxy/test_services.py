@@ -9,7 +9,7 @@ from coordinator.model.server import Model
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
 from tests.node.dataplane.haproxy.rig import new_rig, short_folder
-from tests.node.dataplane.haproxy.test_requests import fields_seen, relay
+from tests.node.dataplane.haproxy.test_requests import headers_seen, relay
 
 
 def served_by(site, path="/", **headers):
@@ -132,7 +132,7 @@ def test_keys_outlast_a_reload_and_leave_only_a_site_that_fails(aged, quick_poll
         return [served_by(a, X_S=str(number)) for number in range(8)]
 
     before = places()
-    assert "nearload" not in str(fields_seen(fetch(a.url, headers={"X-S": str(before.index("b1"))})))
+    assert "nearload" not in str(headers_seen(fetch(a.url, headers={"X-S": str(before.index("b1"))})))
     assert {served_by(a, "/own", X_S=str(number))[0] for number in range(8)} == {"a"}
     for site in (a, b):
         wait_until(lambda site=site: re.search(r"flags=0x\w*[37bf] resync", site.haproxy.ask("show peers")))

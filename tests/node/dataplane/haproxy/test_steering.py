@@ -18,7 +18,7 @@ from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.ports import accepts
 from nearload.lab.rig.processes import wait_until
 from node.config.fields import HostPort
-from node.dataplane.haproxy import layout, peers, plane, resolver
+from node.dataplane.haproxy import addresses, layout, peers, plane
 from node.dataplane.haproxy.weights import divide, weights_for
 from node.tls.credentials import server_name
 from tests.node.dataplane.haproxy.rig import ODD_NAME, EchoBackend
@@ -30,7 +30,7 @@ def test_whole_weights_starve_no_share_of_one_percent(own, others):
     row = {site: share for site, amount in amounts.items() if (share := amount / sum(amounts.values()))}
     weights = weights_for(Plan("own", row, dict.fromkeys(amounts, Target(1, 1, 0, Model(1, 1), 0, 0))))
     total = sum(weights.peers.values()) + weights.home
-    actual = {site: weights.away / layout.WHOLE * weight / total for site, weight in weights.peers.items()}
+    actual = {site: weights.away / layout.SHARE_SCALE * weight / total for site, weight in weights.peers.items()}
     actual["own"] = 1 - sum(actual.values())
     assert all(0 <= weight <= 256 for weight in weights.peers.values())
     for site, share in row.items():
@@ -98,7 +98,7 @@ def test_host_names_are_resolved_and_followed(rig, monkeypatch):
     a.steer({b: 1}, {"b": HostPort("localhost", b.config.relay_listen.port)})
     wait_until(lambda: a.shares(1) == {"b": 1})
 
-    monkeypatch.setattr(resolver, "_look_up", look_up)
+    monkeypatch.setattr(addresses, "_look_up", look_up)
     a.steer({b: 0.5, c: 0.5}, {"b": HostPort("b.test", b.config.relay_listen.port), "c": HostPort("c.test", 1)})
     wait_until(lambda: a.plane.read().failing == {"c"})
     assert a.shares(4) == {"b": 4}
@@ -112,7 +112,7 @@ def test_a_backend_follows_its_name(rig, monkeypatch):
     async def look_up(_, name):
         name.addresses, name.lookup = tuple(hosts), None
 
-    monkeypatch.setattr(resolver, "_look_up", look_up)
+    monkeypatch.setattr(addresses, "_look_up", look_up)
     a = rig.site("a", start=False)
     a.configure({"backend": {"urls": [f"http://localhost:{a.backend.server_port}"]}})
     a.haproxy.start()

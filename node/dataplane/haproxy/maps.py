@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from itertools import accumulate
 
 from coordinator.routing.caps import CostCurve
-from node.dataplane.haproxy.layout import LOAD_STEPS, NEVER_NS, WHOLE
+from node.dataplane.haproxy.layout import LOAD_STEPS, NEVER_NS, SHARE_SCALE
 
 NS_PER_MS = 1_000_000
 # The parts of a value, between slashes. A tariff and a ticket begin alike, and each cap is followed by its slope.
 ID, SERVER, FLOOR = 1, 2, 3
-CAPS = _, _, WALL = 4, 6, 8
+CAPS = _, _, HANDSHAKE_CAP = 4, 6, 8
 """The last is the limit on handshakes."""
 FORCED_PICK_KEY, FORCED_PICK_NUMBER, FORCED_PICK_FORCES = 3, 4, 5
 _DIGITS = 3
@@ -34,7 +34,7 @@ def rivals_entry(margin_ms: float, numbers: list[int]) -> str:
 def share_entries(base: int, shares: Mapping[int, float]) -> dict[str, str]:
     """A range of draws for each site's number. In that order, a change of shares moves the bounds least."""
     numbers, total = sorted(shares), sum(shares.values())
-    ends = [base + round(WHOLE * each / total) for each in accumulate(shares[number] for number in numbers)]
+    ends = [base + round(SHARE_SCALE * each / total) for each in accumulate(shares[number] for number in numbers)]
     ranges = zip([base, *ends], ends, numbers, strict=False)
     return {f"{low}:{end - 1}": str(number) for low, end, number in ranges if low < end}
 

@@ -5,7 +5,7 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 from nearload.lab.rig.processes import wait_until
-from node.dataplane.haproxy.dials import WINDOW, HandshakeLimiter
+from node.dataplane.haproxy.dials import MAX_HANDSHAKES, HandshakeLimiter
 from node.dataplane.haproxy.stats import StatsRow
 
 
@@ -41,10 +41,10 @@ def test_a_burst_at_a_peer_that_is_slow_to_shake_hands_overflows_home(rig):
     with ThreadPoolExecutor(80) as pool:
         answers = [pool.submit(a.shares, 1, method="POST") for _ in range(80)]
         try:
-            wait_until(lambda: a.backend.received["POST"] == 80 - WINDOW, 8)
+            wait_until(lambda: a.backend.received["POST"] == 80 - MAX_HANDSHAKES, 8)
         finally:
             os.kill(worker, signal.SIGCONT)
-        assert sum(answer.result()["b"] for answer in answers) == WINDOW
+        assert sum(answer.result()["b"] for answer in answers) == MAX_HANDSHAKES
 
 
 def test_a_standby_has_no_limit_and_an_orderly_stop_lifts_it(rig):
@@ -52,7 +52,7 @@ def test_a_standby_has_no_limit_and_an_orderly_stop_lifts_it(rig):
     a.steer({a: 1, b: 0})
     assert not a.haproxy.peers()["b"]["slim"]
     a.steer({b: 1})
-    assert int(a.haproxy.peers()["b"]["slim"]) == WINDOW
+    assert int(a.haproxy.peers()["b"]["slim"]) == MAX_HANDSHAKES
     a.stop_plane()
     assert not a.haproxy.peers()["b"]["slim"]
 

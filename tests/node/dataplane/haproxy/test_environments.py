@@ -12,10 +12,10 @@ import pytest
 
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
-from node.dataplane.haproxy import resolver
+from node.dataplane.haproxy import addresses
 from node.tls.credentials import Credentials
 from tests.node.dataplane.haproxy.rig import self_signed
-from tests.node.dataplane.haproxy.test_requests import fields_seen, relay
+from tests.node.dataplane.haproxy.test_requests import headers_seen, relay
 from tests.node.tls.issuers import Company
 
 RELAYED = {"Nearload-Relay": "1", "Nearload-Cluster": "nearload", "Nearload-From": "x"}
@@ -113,7 +113,7 @@ def test_every_address_of_a_name_is_a_backend_in_one_family(rig, monkeypatch):
     async def look_up(_, name):
         name.addresses, name.lookup = tuple(hosts), None
 
-    monkeypatch.setattr(resolver, "_look_up", look_up)
+    monkeypatch.setattr(addresses, "_look_up", look_up)
     backends = [rig.backend(str(number), port, host=f"127.0.0.{number}") for number in (1, 2, 3)]
     a = rig.site("a", {"backend": {"urls": [f"http://localhost:{port}"], "health": {"ramp_s": 0}}}, plane=True)
     wait_until(lambda: a.shares(6).keys() == {"1", "2", "3"} and a.plane.read().health == 1)
@@ -160,5 +160,5 @@ def test_both_families_reach_the_wildcard_and_sni_picks_the_certificate(rig, fol
 @pytest.mark.parametrize("trusted", [[], ["127.0.0.1"]])
 def test_no_other_spelling_names_the_client_and_no_tunnel_is_http_2(rig, trusted):
     forged = dict.fromkeys(("X_Forwarded_For", "x-forwarded_proto", "X_Forwarded-Host"), "forged")
-    seen = fields_seen(fetch(rig.site("a", {"trusted_proxies": trusted}).url, headers=forged | {"Upgrade": "h2c"}))
+    seen = headers_seen(fetch(rig.site("a", {"trusted_proxies": trusted}).url, headers=forged | {"Upgrade": "h2c"}))
     assert not {"forged", "h2c"} & set(seen.values())

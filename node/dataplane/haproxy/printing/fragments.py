@@ -12,16 +12,16 @@ from node.dataplane.haproxy.syntax import name_in_format, word
 from node.peer import relay_headers
 
 Lines = Iterator[str]
-STAYS_HERE_PORT = 1
-STAY_HERE = f"http-request set-dst-port int({STAYS_HERE_PORT})"
+STAY_LOCAL_PORT = 1
+STAY_LOCAL = f"http-request set-dst-port int({STAY_LOCAL_PORT})"
 PREFIX, REFUSED = relay_headers.PREFIX.decode().lower(), relay_headers.REFUSED.decode().lower()
 LOG = (f"log ring@{layout.RING} local0", f'log-format "{LOG_FORMAT}"')
-LOG_IT = "http-request set-log-level info"
+ENABLE_LOG = "http-request set-log-level info"
 PINNED, WAITS = "{ var(txn.route) -m int 1 3 }", "{ var(txn.route) -m int 2 3 }"
 UPGRADE = "{ req.hdr(upgrade) -m found }"
 
 
-def field(name: bytes) -> str:
+def header_name(name: bytes) -> str:
     return name.decode().lower()
 
 
@@ -43,7 +43,7 @@ class InstanceConfig:
         self.relay_listen = instance.relay_listen or config.relay_listen
         self.services = config.by_service()
         self.name = name_in_format(config.name)
-        self.based = ",add(txn.base)" if config.services else ""
+        self.add_base = ",add(txn.base)" if config.services else ""
         """Converts a number to that of the request's service."""
         self.has_affinity = any(each.affinity for each in self.services.values())
 
@@ -64,18 +64,18 @@ class InstanceConfig:
             number = f"var(txn.service),crc32,mod({layout.BASES}),mul({layout.BASE_STEP})"
             yield f"http-request set-var(txn.base) {number} unless {self.only(DEFAULT)}"
 
-    def count_home(self) -> Lines:
+    def count_local(self) -> Lines:
         for service in self.services:
             in_flight = f"be_conn({layout.section(layout.LOCAL, service)})"
             yield f"http-request set-var(txn.here) {in_flight}{when(self.only(service))}"
 
     def sampled(self, acl: layout.Acl) -> str:
-        return f"acl sampled rand({layout.WHOLE}){self.based} -m int -u {acl}"
+        return f"acl sampled rand({layout.SHARE_SCALE}){self.add_base} -m int -u {acl}"
 
-    def time_it(self, condition: str = "sampled") -> Lines:
+    def time_sampled(self, condition: str = "sampled") -> Lines:
         yield "# A sample of the requests is timed for the daemon."
         yield f"http-request set-var(txn.began) date(0,us) if {condition}"
-        yield f"{LOG_IT} if {found('txn.began')}"
+        yield f"{ENABLE_LOG} if {found('txn.began')}"
 
     def use_backend(self) -> Lines:
         if self.config.services:

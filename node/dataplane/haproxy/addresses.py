@@ -21,7 +21,7 @@ class _Name:
     lookup: asyncio.Task[None] | None = None
 
 
-class Resolver:
+class AddressBook:
     """Answers from what it knows, and looks names up in the background. A failed lookup keeps the last answer."""
 
     def __init__(self) -> None:

@@ -76,8 +76,8 @@ async def renew(runtime: RuntimeApi, tls: Tls, current: Generation) -> None:
         payload = "".join(map(_blocks, dict.fromkeys([current.files.cert, current.files.key])))
         # Only one transaction can be open, and a daemon that was killed may have left its own.
         await runtime.ask(f"abort ssl cert {cert}")
-        await runtime.order(f"set ssl cert {cert} <<\n{payload}", "Transaction")
-        await runtime.order(f"commit ssl cert {cert}", "Success!")
+        await runtime.execute(f"set ssl cert {cert} <<\n{payload}", "Transaction")
+        await runtime.execute(f"commit ssl cert {cert}", "Success!")
 
 
 async def why_cas_differ(runtime: RuntimeApi, tls: Tls, current: Generation) -> str | None:
