@@ -1,4 +1,7 @@
-"""`nearload haproxy-config`."""
+"""`nearload haproxy-config`: prints the HAProxy configuration for a site that uses HAProxy as its data plane.
+
+It also creates the certificate files that HAProxy needs, and reports them on standard error.
+"""
 
 import sys
 from typing import Annotated
@@ -29,7 +32,7 @@ def command(
         number = 1
     if number is None or not 1 <= number <= len(instances):
         raise UserError(f"{path}: choose one of its HAProxy instances with --instance, from 1 to {len(instances)}")
-    ca_file, done = prepare(config)
-    for line in done:
-        print(line, file=sys.stderr)
+    ca_file, messages = prepare(config)
+    for message in messages:
+        print(message, file=sys.stderr)
     print(render(config, instances[number - 1], ca_file), end="")

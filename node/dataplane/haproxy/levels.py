@@ -1,6 +1,13 @@
-"""The service of HAProxy's backends, as the meter wants it, from polled levels and logged requests.
+"""Builds the estimator's `ServiceTotals` from the requests that HAProxy has logged.
 
-The *level* is the number of requests at the backends. Times are in ms, on a steady clock.
+To estimate a service's capacity, the estimator wants to know how long the backends spent with each number of requests
+in flight (which `ServiceTotals` calls a level), and how many requests ended at each. The built-in forwarder sees every
+start and end as it happens. HAProxy logs a request only when it ends, with the number in flight at its start and end.
+
+While every request is logged, those lines are enough to replay how the number in flight rose and fell (`add_all`).
+When only a sample is logged, each request is assumed to have spent half its time at either number (`add_some`).
+
+`steered.py` feeds it, and so does the latency simulator. Times are in ms, on a monotonic clock.
 """
 
 from bisect import bisect
@@ -13,115 +20,132 @@ import numpy as np
 from coordinator.estimation.service_log import SAMPLES_KEPT, RawSample, ServiceTotals, spread_over_levels
 from coordinator.model.arrays import Floats
 
-REMEMBERED = 4096  # changes of the level
-MOST_STEPS = 16
+MAX_CHECKPOINTS = 4096
+"""The starts and ends that are remembered. A request that began before all of them gives a coarser sample."""
+MAX_RAMP_STEPS = 16
+"""Between two known numbers in flight, the elapsed time is spread over at most this many."""
 
 
 class Stay(NamedTuple):
-    """A request that has left the backends."""
+    """A request that has ended at a backend."""
 
     took_ms: float
     work: float
-    """0 if it was not served."""
+    """Its units of work, or 0 if it failed."""
     ended_ms: float
-    first_level: int
-    """Itself included, and so in `last_level`."""
-    last_level: int
+    in_flight_at_start: int
+    in_flight_at_end: int
+    """Both numbers include the request itself."""
+
+    @property
+    def began_ms(self) -> float:
+        return self.ended_ms - self.took_ms
 
 
-class _Mark(NamedTuple):
+class _Checkpoint(NamedTuple):
+    """Running totals at one moment of the replay."""
+
     at_ms: float
     area_ms: float
-    """The integral of the level until then."""
+    """The integral of the number in flight over time."""
     ended: int
 
 
 class SampledService:
+    """Accumulates `totals` for one service's backends."""
+
     def __init__(self) -> None:
+        self.totals = ServiceTotals()
         self._samples: deque[RawSample] = deque(maxlen=SAMPLES_KEPT)
-        self._marks: list[_Mark] = []
-        self._level = 0
+        self._checkpoints: list[_Checkpoint] = []
+        self._in_flight = 0
+        # By the number in flight, what has not been added to `totals` yet.
         self._time_at: defaultdict[float, float] = defaultdict(float)
         self._ended_at: defaultdict[float, float] = defaultdict(float)
-        self.totals = ServiceTotals()
 
-    def add_all(self, stays: Sequence[Stay], level: int, now_ms: float) -> None:
-        """These are all that have ended since the last call, and `level` are left."""
-        self._retrace(stays, level, now_ms)
-        self._total(stays, 1)
+    def add_all(self, requests: Sequence[Stay], in_flight: int, now_ms: float) -> None:
+        """Adds every request that has ended since the last call. `in_flight` others are still at the backends."""
+        self._replay(requests, in_flight, now_ms)
+        for request in requests:
+            if request.work:
+                self._ended_at[request.in_flight_at_end] += 1
+                self._samples.append(self._replayed_sample(request))
+        self._update_totals(requests, 1)
 
-    def add_some(self, stays: Sequence[Stay], weight: int) -> None:
-        """Each stands for `weight` requests."""
-        self._marks = []
-        for stay in stays:
-            for level in (stay.first_level, stay.last_level):
-                self._time_at[level] += weight * stay.took_ms / level / 2
-            if stay.work:
-                self._ended_at[stay.last_level] += weight
-                self._samples.append(_coarse_sample(stay))
-        self._total(stays, weight)
+    def add_some(self, requests: Sequence[Stay], weight: int) -> None:
+        """Adds a sample of the requests that have ended, each of which stands for `weight` requests."""
+        self._checkpoints = []
+        for request in requests:
+            for in_flight in (request.in_flight_at_start, request.in_flight_at_end):
+                # All requests in flight share the same stretch of time, so each contributes its part of it.
+                self._time_at[in_flight] += weight * request.took_ms / in_flight / 2
+            if request.work:
+                self._ended_at[request.in_flight_at_end] += weight
+                self._samples.append(_coarse_sample(request))
+        self._update_totals(requests, weight)
 
-    def _total(self, stays: Sequence[Stay], weight: int) -> None:
-        old, served = self.totals, [stay for stay in stays if stay.work]
+    def _update_totals(self, requests: Sequence[Stay], weight: int) -> None:
+        old = self.totals
+        served = [request for request in requests if request.work]
         self.totals = ServiceTotals(
             completed=old.completed + weight * len(served),
-            work=old.work + weight * sum(stay.work for stay in served),
-            served_ms=old.served_ms + weight * sum(stay.took_ms for stay in served),
-            unserved_ms=old.unserved_ms + weight * sum(stay.took_ms for stay in stays if not stay.work),
-            time_at=_fold(old.time_at, self._time_at),
-            ended_at=_fold(old.ended_at, self._ended_at),
+            work=old.work + weight * sum(request.work for request in served),
+            served_ms=old.served_ms + weight * sum(request.took_ms for request in served),
+            unserved_ms=old.unserved_ms + weight * sum(request.took_ms for request in requests if not request.work),
+            time_at=_drain_into(old.time_at, self._time_at),
+            ended_at=_drain_into(old.ended_at, self._ended_at),
             sampled=old.sampled + len(served),
             samples=tuple(self._samples),
         )
 
-    def _retrace(self, stays: Sequence[Stay], level: int, now_ms: float) -> None:
-        """With every end logged, the level is known but for when it rose. So what has not ended counts too."""
-        marks = self._marks
-        del marks[:-REMEMBERED]
-        if not marks:
-            marks.append(_Mark(now_ms, 0.0, 0))
-        beginnings = [(stay.ended_ms - stay.took_ms, stay.first_level - 1, 1) for stay in stays]
-        steps = [step for step in beginnings if step[0] > marks[-1].at_ms]
-        steps += [(stay.ended_ms, stay.last_level, -1) for stay in stays]
-        for at_ms, before, change in [*sorted(steps), (now_ms, level, 0)]:
-            last, (low, high) = marks[-1], sorted((self._level, before))
-            elapsed_ms, count = max(0.0, at_ms - last.at_ms), min(MOST_STEPS, high - low + 1)
-            for step in range(count):
-                self._time_at[low + (high - low) * step / max(1, count - 1)] += elapsed_ms / count
+    def _replay(self, requests: Sequence[Stay], in_flight: int, now_ms: float) -> None:
+        """Replays the starts and ends in order of time.
+
+        The starts of requests that are still running have not been logged. They show as a jump in the number in
+        flight between two events, which is spread evenly over the time between the two.
+        """
+        checkpoints = self._checkpoints
+        del checkpoints[:-MAX_CHECKPOINTS]
+        if not checkpoints:
+            checkpoints.append(_Checkpoint(now_ms, 0.0, 0))
+        # An event is its time, the number in flight just before it, and its change to that number.
+        replayed_ms = checkpoints[-1].at_ms
+        events = [(each.began_ms, each.in_flight_at_start - 1, 1) for each in requests if each.began_ms > replayed_ms]
+        events += [(each.ended_ms, each.in_flight_at_end, -1) for each in requests]
+        for at_ms, before, change in [*sorted(events), (now_ms, in_flight, 0)]:
+            last = checkpoints[-1]
+            low, high = sorted((self._in_flight, before))
+            elapsed_ms = max(0.0, at_ms - last.at_ms)
+            steps = min(MAX_RAMP_STEPS, high - low + 1)
+            for step in range(steps):
+                self._time_at[low + (high - low) * step / max(1, steps - 1)] += elapsed_ms / steps
             area_ms = last.area_ms + elapsed_ms * (low + high) / 2
-            marks.append(_Mark(last.at_ms + elapsed_ms, area_ms, last.ended + (change < 0)))
-            self._level = before + change
-        for stay in stays:
-            if stay.work:
-                self._ended_at[stay.last_level] += 1
-                self._samples.append(self._sample(stay))
+            checkpoints.append(_Checkpoint(last.at_ms + elapsed_ms, area_ms, last.ended + (change < 0)))
+            self._in_flight = before + change
 
-    def _sample(self, stay: Stay) -> RawSample:
-        if not stay.took_ms or stay.ended_ms - stay.took_ms < self._marks[0].at_ms:
-            return _coarse_sample(stay)
-        first, last = self._mark_at(stay.ended_ms - stay.took_ms), self._mark_at(stay.ended_ms)
-        mean_level = max(1.0, (last.area_ms - first.area_ms) / stay.took_ms)
-        return (
-            stay.took_ms,
-            stay.work,
-            stay.first_level,
-            mean_level,
-            stay.first_level - max(1, last.ended - first.ended),
-        )
+    def _replayed_sample(self, request: Stay) -> RawSample:
+        if not request.took_ms or request.began_ms < self._checkpoints[0].at_ms:
+            return _coarse_sample(request)
+        start, end = self._interpolate(request.began_ms), self._interpolate(request.ended_ms)
+        mean_in_flight = max(1.0, (end.area_ms - start.area_ms) / request.took_ms)
+        overtook = request.in_flight_at_start - max(1, end.ended - start.ended)
+        return request.took_ms, request.work, request.in_flight_at_start, mean_in_flight, overtook
 
-    def _mark_at(self, at_ms: float) -> _Mark:
-        index = bisect(self._marks, at_ms, key=lambda mark: mark.at_ms)
-        before, after = self._marks[index - 1], self._marks[min(index, len(self._marks) - 1)]
+    def _interpolate(self, at_ms: float) -> _Checkpoint:
+        index = bisect(self._checkpoints, at_ms, key=lambda checkpoint: checkpoint.at_ms)
+        before, after = self._checkpoints[index - 1], self._checkpoints[min(index, len(self._checkpoints) - 1)]
         part = (at_ms - before.at_ms) / (after.at_ms - before.at_ms or 1.0)
-        return _Mark(at_ms, before.area_ms + part * (after.area_ms - before.area_ms), before.ended)
+        return _Checkpoint(at_ms, before.area_ms + part * (after.area_ms - before.area_ms), before.ended)
 
 
-def _coarse_sample(stay: Stay) -> RawSample:
-    return stay.took_ms, stay.work, stay.first_level, (stay.first_level + stay.last_level) / 2, 0
+def _coarse_sample(request: Stay) -> RawSample:
+    mean_in_flight = (request.in_flight_at_start + request.in_flight_at_end) / 2
+    return request.took_ms, request.work, request.in_flight_at_start, mean_in_flight, 0
 
 
-def _fold(totals: Floats, unread: dict[float, float]) -> Floats:
-    if unread:
-        totals = totals + spread_over_levels(*np.array(list(unread.items())).T)
-        unread.clear()
+def _drain_into(totals: Floats, pending: dict[float, float]) -> Floats:
+    """Returns `totals` plus the `pending` amounts, and empties `pending`."""
+    if pending:
+        totals = totals + spread_over_levels(*np.array(list(pending.items())).T)
+        pending.clear()
     return totals

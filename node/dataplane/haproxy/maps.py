@@ -1,50 +1,122 @@
-"""A plan, its caps and a jury's tickets as the entries of HAProxy's two maps. `printing/choice.py` reads them."""
+"""Encodes routing decisions as entries of HAProxy's two maps.
+
+`steered.py` writes the entries at each poll, and the rules in `printing/choice.py` read them for each request. A value
+is a list of parts between slashes, since HAProxy's `field` converter can take those apart. There are four kinds:
+
+    cost curve   id/server/floor/cap/slope/cap/slope[/cap/slope]
+        The price of sending one more request to a site, as a function of the requests in flight there: the floor,
+        plus a slope for each request beyond each cap. The optional third cap paces TLS handshakes.
+    rivals       margin/id/id/...
+        The sites that a request may choose instead of its planned site, if that saves more than the margin.
+    share        id
+        The key is a range of draws. A request whose draw falls in the range is planned for that site.
+    forced pick  id/server/key/number/is-ejected
+        Sends the next request to one site or backend, and is then deleted. Outlier detection uses two of them for a
+        paired probe: one request goes to a suspect and one elsewhere, and their outcomes are compared.
+
+HAProxy computes with integers only, so prices are in nanoseconds and caps in 1/LOAD_STEPS of a request.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Container, Mapping
 from itertools import accumulate
 
 from coordinator.routing.caps import CostCurve
-from node.dataplane.haproxy.layout import LOAD_STEPS, NEVER_NS, SHARE_SCALE
+from coordinator.routing.forced_picks import ForcedPicks
+from coordinator.routing.outliers import OutlierDetector, PairedProbe
+from node.dataplane.haproxy.layout import SHARE_SCALE
 
 NS_PER_MS = 1_000_000
-# The parts of a value, between slashes. A tariff and a ticket begin alike, and each cap is followed by its slope.
+LOAD_STEPS = 16
+"""The steps into which a cap divides one request."""
+
+# Positions of the parts, counted from 1 as `field` does. Cost curves and forced picks share the first two.
 ID, SERVER, FLOOR = 1, 2, 3
-CAPS = _, _, HANDSHAKE_CAP = 4, 6, 8
-"""The last is the limit on handshakes."""
-FORCED_PICK_KEY, FORCED_PICK_NUMBER, FORCED_PICK_FORCES = 3, 4, 5
-_DIGITS = 3
-_WALL_NS = 4 * NEVER_NS
+HANDSHAKE_CAP = 8
+CAPS = (4, 6, HANDSHAKE_CAP)
+FORCED_PICK_KEY, FORCED_PICK_NUMBER, FORCED_PICK_IS_EJECTED = 3, 4, 5
+
+_INFINITE_NS = 1 << 50
+"""Stands for an infinite price or margin, and leaves room for sums in 64 bits."""
+_HANDSHAKE_SLOPE_NS = 4 * _INFINITE_NS
+"""Steep enough to outweigh even an infinite margin."""
+_SIGNIFICANT_DIGITS = 4
+"""Prices are rounded, so that a tiny change causes no command."""
 
 
-def cost_curve_entry(number: int, server: str, cost_curve: CostCurve, most: int | None = None) -> str:
-    """From `most` requests on, any other site is better. Rounding spares the commands that would change nothing."""
+def cost_curve_entry(site_id: int, server: str, cost_curve: CostCurve, max_in_flight: int | None = None) -> str:
+    """A site's cost curve. From `max_in_flight` requests on, every other site is cheaper."""
     parts = [_rounded(cost_curve.floor_ms * NS_PER_MS)]
-    for cap, slope_ms in (*cost_curve.caps, (0.0, 0.0), (0.0, 0.0))[:2]:
+    two_caps = (*cost_curve.caps, (0.0, 0.0), (0.0, 0.0))[:2]
+    for cap, slope_ms in two_caps:
         parts += (round(cap * LOAD_STEPS), _rounded(slope_ms * NS_PER_MS / LOAD_STEPS))
-    if most:
-        parts += (most * LOAD_STEPS - 1, _WALL_NS)
-    return "/".join(map(str, (number, server, *parts)))
+    if max_in_flight:
+        parts += (max_in_flight * LOAD_STEPS - 1, _HANDSHAKE_SLOPE_NS)
+    return _joined(site_id, server, *parts)
 
 
-def rivals_entry(margin_ms: float, numbers: list[int]) -> str:
-    return "/".join(map(str, (_rounded(margin_ms * NS_PER_MS), *numbers)))
+def rivals_entry(margin_ms: float, site_ids: list[int]) -> str:
+    return _joined(_rounded(margin_ms * NS_PER_MS), *site_ids)
 
 
 def share_entries(base: int, shares: Mapping[int, float]) -> dict[str, str]:
-    """A range of draws for each site's number. In that order, a change of shares moves the bounds least."""
-    numbers, total = sorted(shares), sum(shares.values())
-    ends = [base + round(SHARE_SCALE * each / total) for each in accumulate(shares[number] for number in numbers)]
-    ranges = zip([base, *ends], ends, numbers, strict=False)
-    return {f"{low}:{end - 1}": str(number) for low, end, number in ranges if low < end}
+    """A range of draws for each site's id. They are in the order of the ids, so new shares move the bounds least."""
+    site_ids, total = sorted(shares), sum(shares.values())
+    ends = [base + round(SHARE_SCALE * each / total) for each in accumulate(shares[site_id] for site_id in site_ids)]
+    ranges = zip([base, *ends], ends, site_ids, strict=False)
+    return {f"{start}:{end - 1}": str(site_id) for start, end, site_id in ranges if start < end}
 
 
-def forced_pick_entry(first: int, forced_pick: int, number: int, server: str, forces: bool) -> tuple[str, str]:
-    """Every ticket's range holds `first`, and HAProxy finds the oldest. It deletes that by the key in its value."""
-    key = f"{first}:{first + forced_pick}"
-    return key, "/".join(map(str, (number, server, key, forced_pick, int(forces))))
+class ForcedPickEntries:
+    """The forced picks that one outlier detector has waiting in one HAProxy process.
+
+    Each key is a range that starts at `lookup_key`. HAProxy looks that number up, finds the oldest entry, and deletes
+    it by the copy of the key in its value. `server_of` gives the id and the server of a site or backend.
+    """
+
+    def __init__(
+        self, outliers: OutlierDetector[str], lookup_key: int, server_of: Callable[[str], tuple[int, str]]
+    ) -> None:
+        self.forced_picks = ForcedPicks(outliers)
+        self.entries: dict[str, str] = {}
+        """The entries that HAProxy should hold."""
+        self._targets: dict[str, str] = {}
+        """The site or backend of each entry, by key."""
+        self._lookup_key = lookup_key
+        self._server_of = server_of
+
+    def renew(
+        self,
+        unused_keys: Container[str],
+        usable: Container[str],
+        new_requests: int,
+        now_ms: float,
+        target_of: Callable[[PairedProbe[str]], str | None],
+    ) -> None:
+        """Drops the entries that HAProxy has used or whose target is no longer usable, and adds those now due."""
+        outliers = self.forced_picks.outliers
+        outliers.sweep(now_ms)
+        self._targets = {
+            key: target
+            for key, target in self._targets.items()
+            if outliers.cases and key in unused_keys and target in usable
+        }
+        self.entries = {key: self.entries[key] for key in self._targets}
+
+        def usable_target_of(probe: PairedProbe[str]) -> str | None:
+            return target if (target := target_of(probe)) in usable else None
+
+        due = self.forced_picks.write(new_requests, len(self.entries), now_ms, usable_target_of)
+        for number, target in due.items():
+            key = f"{self._lookup_key}:{self._lookup_key + number}"
+            self.entries[key] = _joined(*self._server_of(target), key, number, int(target in outliers.ejected))
+            self._targets[key] = target
+
+
+def _joined(*parts: int | str) -> str:
+    return "/".join(map(str, parts))
 
 
 def _rounded(ns: float) -> int:
-    ns = min(max(ns, -NEVER_NS), NEVER_NS)
-    return round(round(ns, _DIGITS - math.floor(math.log10(abs(ns))))) if ns else 0
+    ns = min(max(ns, -_INFINITE_NS), _INFINITE_NS)
+    return round(round(ns, _SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(abs(ns))))) if ns else 0

@@ -1,6 +1,7 @@
-"""Which settings HAProxy can honour; the built-in forwarder honours all.
+"""Checks that HAProxy can honour a config. The built-in forwarder honours every setting, but HAProxy does not.
 
-One that is not listed here is refused, so none is ever silently ignored.
+The daemon and the commands call `check_supported` before they use a config. A setting that is not listed here is
+refused, so a setting that is added later cannot be silently ignored.
 """
 
 import os
@@ -11,19 +12,23 @@ from pydantic import BaseModel
 
 from node.config import Config
 from node.config.fields import HostPort
-from node.config.http import BackendUrl
+from node.config.http import BackendUrl, CertificateFiles
 from node.config.services import DEFAULT
+from node.config.site import Tls
 from node.dataplane.haproxy import layout
 from node.errors import UserError
 
-MAX_SOCKET_BYTES = 97 - len(layout.FALLBACK_SUFFIX)  # HAProxy's own limit leaves room for a temporary name
+MAX_SOCKET_BYTES = 97 - len(layout.FALLBACK_SUFFIX)
+"""HAProxy allows 97 bytes for a socket's path, and the internal sockets add a suffix to the runtime API's."""
 MAX_OTHER_CERTIFICATES = 27
+"""The certificates beside the first that fit on one `bind` line, since HAProxy limits the words on a line."""
 
 
 def _table(name: str, keys: str) -> set[str]:
     return {f"{name}.{key}" for key in keys.split()}
 
 
+# The settings that a `[services.NAME]` table may have too.
 _PER_SERVICE = frozenset(
     {
         *("routing", "relief"),
@@ -48,7 +53,7 @@ HONOURED = _PER_SERVICE | {
     *_table("services", "hosts prefix"),
     *(f"services.{key}" for key in _PER_SERVICE),
 }
-# The one value that says what HAProxy does anyway, and why no other will do.
+# Settings that HAProxy cannot vary: the only value that may be written (None for none), and the reason.
 FIXED: dict[str, tuple[object, str]] = {
     "replicas": (1, "it sends a request to one server at a time"),
     "routes.cost": (1, "it splits requests, not work"),
@@ -69,18 +74,24 @@ def check_supported(config: Config) -> None:
         raise UserError(f'HAProxy cannot honour {"; ".join(faults)}. Change each, or use dataplane.kind = "builtin"')
 
 
+def certificate_pairs(config: Config) -> list[Tls | CertificateFiles]:
+    """Every certificate, with its key, that HAProxy presents to other sites or to users."""
+    others = config.listen_tls.others if config.listen_tls else ()
+    return [pair for pair in (config.tls, config.listen_tls, *others) if pair]
+
+
 def _unsupported(config: Config) -> Iterator[str]:
     for key, value in _written(config, ""):
         if key in FIXED:
-            harmless, reason = FIXED[key]
-            if value != harmless:
+            allowed, reason = FIXED[key]
+            if value != allowed:
                 yield f"{key} ({reason})"
         elif key not in HONOURED and value not in (None, (), {}) and (key, value) != ("services.affinity", False):
             yield key
 
 
 def _written(value: object, key: str) -> Iterator[tuple[str, object]]:
-    """The dotted keys that were not left to their defaults, with their values."""
+    """The dotted key and the value of each setting that the operator wrote. Keys omit the names of services."""
     members = list(value.values()) if isinstance(value, Mapping) else value
     if isinstance(value, BaseModel):
         for name in sorted(value.model_fields_set):
@@ -93,10 +104,11 @@ def _written(value: object, key: str) -> Iterator[tuple[str, object]]:
 
 
 def _unusable_values(config: Config) -> Iterator[str]:
+    """The supported settings whose values HAProxy cannot use, each with the reason."""
     for service, each in config.by_service().items():
         key = "backend.urls" if service == DEFAULT else f"services.{service}.backend.urls"
         for url in map(BackendUrl.parse, each.backend.urls):
-            if url.tls and not _is_name(each.backend.tls_name or url.address.host):
+            if url.tls and HostPort(each.backend.tls_name or url.address.host, 0).ip:
                 yield f"{key} (it verifies host names only: give {url.address.host} one in backend.tls_name)"
             if url.path:
                 yield from _unusable_path(key, Path(url.path))
@@ -116,11 +128,7 @@ def _unusable_values(config: Config) -> Iterator[str]:
             yield from _unusable_path(key, value)
 
 
-def _is_name(host: str) -> bool:
-    return HostPort(host, 0).ip is None
-
-
 def _unusable_path(key: str, path: Path) -> Iterator[str]:
-    # HAProxy reads these inside addresses and file names, however they are quoted.
+    # HAProxy interprets commas and dollar signs in addresses and file names, however they are quoted.
     if not str(path).isprintable() or set(str(path)) & set(",$"):
         yield f"{key} ({str(path)!r} has a comma, a dollar sign or a control character)"

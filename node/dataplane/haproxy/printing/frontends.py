@@ -1,6 +1,10 @@
-"""The four frontends.
+"""The four frontends of HAProxy's configuration, which `layout.py` draws.
 
-Every rule that an own request meets before the first `allow` costs rate: check with `bench forward --only steered`.
+`users` takes the site's own users, and `relay` the requests that other sites send. The other two are internal, and let
+a request that has failed in one backend section cross to another.
+
+Every rule before the first `allow` in `users` runs for every request, and lowers HAProxy's top rate. Measure a change
+there with `nearload bench forward --only steered`.
 """
 
 from node.config.fields import HostPort
@@ -17,12 +21,13 @@ from node.dataplane.haproxy.printing.fragments import (
     Lines,
     found,
     header_name,
+    word,
 )
-from node.dataplane.haproxy.syntax import word
 from node.peer import relay_headers
 from node.peer.relay_headers import encode_name
 
 _DISABLE_LOG = "http-request set-log-level silent"
+# One header is saved first, for the gRPC rules in `backends.py`.
 _DROP_RELAY_HEADERS = (
     f"http-request set-var(txn.bodiless) req.fhdr({header_name(relay_headers.BODILESS)})",
     f"http-request del-header {PREFIX} -m beg",
@@ -34,6 +39,7 @@ def _bind(address: HostPort) -> str:
 
 
 def users(site: InstanceConfig) -> Lines:
+    """The frontend on `listen`. It classifies each user's request, and chooses its site."""
     config, tls = site.config, ""
     if config.listen_tls:
         certificates = (word(each.cert) for each in (config.listen_tls, *config.listen_tls.others))
@@ -47,7 +53,7 @@ def users(site: InstanceConfig) -> Lines:
     if config.proxy_protocol:
         yield "tcp-request connection reject unless trusted"
         yield "tcp-request connection expect-proxy layer4"
-    yield "# Spelling out an address is slow, so it is done once for a connection."
+    yield "# Formatting an address is slow, so it is done once for a connection."
     unmapped = ",regsub(^::ffff:,)" * (":" in site.listen.host or config.proxy_protocol)
     yield f"tcp-request session set-var-fmt(sess.client) %[src{unmapped}]"
     yield _DISABLE_LOG
@@ -62,7 +68,7 @@ def users(site: InstanceConfig) -> Lines:
     yield from (site.sampled(Acl.SAMPLED_USERS), choice.local_busy_acl(site))
     sampled = "sampled"
     if not (config.services or site.has_affinity or matching.has_routes(site)):
-        yield "# Most requests are done here."
+        yield "# The fast path: most requests stay local, and need no further rule."
         yield "acl unusual req.hdr(upgrade) -m found"
         yield "acl unusual var(sess.login) -m found"
         yield "http-request allow unless crowded || unusual || sampled"
@@ -85,8 +91,9 @@ def _classify(site: InstanceConfig) -> Lines:
 
 
 def _forwarding(site: InstanceConfig) -> Lines:
+    """Sets `X-Forwarded-*` and `Via`, and removes the headers that only a trusted proxy or another site may send."""
     config = site.config
-    yield '# CGI and WSGI read "_" as "-", so those spellings would forge the fields that name the client.'
+    yield '# CGI and WSGI read "_" as "-", so those spellings would forge the headers that name the client.'
     forged = "forwarded$|x[-_]forwarded[-_]"
     if config.trusted_proxies:
         yield f"http-request del-header '^({PREFIX}|x_forwarded[-_]|x-forwarded_)' -m reg"
@@ -101,6 +108,7 @@ def _forwarding(site: InstanceConfig) -> Lines:
 
 
 def relay(site: InstanceConfig) -> Lines:
+    """The frontend on `relay_listen`. It checks who sent each relayed request, and runs it at the local backends."""
     config, tls = site.config, ""
     if config.tls:
         tls = f" ssl crt {word(config.tls.cert)} ca-file {word(site.ca_file)} verify required"
@@ -134,21 +142,27 @@ def relay(site: InstanceConfig) -> Lines:
     yield STAY_LOCAL
     yield from site.use_backend()
     yield f"http-response del-header {PREFIX} -m beg unless {{ srv_name {layout.DETOUR_SERVER} }}"
+    # Responses tell the sender how busy the site is. One instance of several does not know that.
     for service in site.services if len(config.dataplane.all_instances) == 1 else ():
         local, in_flight = layout.section(layout.LOCAL, service), header_name(relay_headers.IN_FLIGHT)
         yield f"http-response set-header {in_flight} %[be_conn({local}),sub(1)] if {{ be_name {local} }}"
 
 
 def _addressing(site: InstanceConfig) -> Lines:
-    """Host and path count for nothing here: the entry site has chosen the service, and perhaps by other rules."""
-    config, version = site.config, f"req.fhdr({header_name(relay_headers.RELAY)},1) -m str"
+    """Sets `txn.service` from the relay headers, and refuses a request that is not meant for this site.
+
+    The host and path are ignored: the sender has already chosen the service, perhaps by other rules than this site's.
+    """
+    config = site.config
+    version = f"req.fhdr({header_name(relay_headers.RELAY)},1) -m str"
     for service, each in site.services.items():
         if each.backend.urls:
             condition = f"{{ {version} {relay_headers.version_for(service).decode()} }}"
             if service != DEFAULT:
                 condition += f" {{ req.fhdr({header_name(relay_headers.SERVICE)},1) -m str -- {service} }}"
             yield f"http-request set-var(txn.service) str({service}) if {condition}"
-    yield f"acl this-cluster req.fhdr({header_name(relay_headers.CLUSTER)}) -m str -- {encode_name(config.cluster).decode()}"
+    cluster = encode_name(config.cluster).decode()
+    yield f"acl this-cluster req.fhdr({header_name(relay_headers.CLUSTER)}) -m str -- {cluster}"
     spellings = dict.fromkeys((encode_name(config.name).decode(), layout.peer_server(config.name)))
     for name in (relay_headers.TO, relay_headers.LOGIN_TO):
         yield f"acl this-site req.fhdr({header_name(name)}) -m str -- {' '.join(spellings)}"
@@ -159,17 +173,18 @@ def _addressing(site: InstanceConfig) -> Lines:
 
 
 def _trust(site: InstanceConfig) -> Lines:
+    """Refuses a sender whose certificate has another name, or that the `[trust]` lists exclude."""
     yield f"http-request set-var(txn.from) req.fhdr({header_name(relay_headers.FROM)}),url_dec,hex"
     yield "acl named var(txn.from) -m len gt 0"
     details = "this site does not serve the sender"
     refuse = "http-request deny " + site.refusal(403, "http_request_denied", details, "untrusted")
     certified = " { ssl_c_s_dn(CN),hex,strcmp(txn.from) eq 0 }" if site.config.tls else ""
     yield f"{refuse} unless named{certified}"
-    sender = f"{layout.ANY_SENDER}%[var(txn.from)]{layout.ANY_SENDER}"
+    sender = f"{layout.SENDER_MARK}%[var(txn.from)]{layout.SENDER_MARK}"
     yield f"http-request set-var-fmt(txn.sender) {sender}"
     if site.config.services:
         yield f"http-request set-var-fmt(txn.sender) %[var(txn.service)]:{sender} unless {site.only(DEFAULT)}"
-    yield "# The lists printed here apply until the daemon has filled the other two."
+    yield "# The lists printed here apply until the daemon has filled the ACLs allowed and denied."
     yield from (f"acl {acl} always_false" for acl in ("printed-allowed", "printed-denied"))
     for service, config in site.services.items():
         for acl, names in zip(("printed-allowed", "printed-denied"), layout.senders(config.trust), strict=True):
@@ -184,8 +199,9 @@ def _trust(site: InstanceConfig) -> Lines:
     yield f"{refuse} if denied || !as-printed !allowed || as-printed !printed-allowed || as-printed printed-denied"
 
 
-def home(site: InstanceConfig) -> Lines:
-    yield "# Own requests that no peer took."
+def fallback(site: InstanceConfig) -> Lines:
+    """The internal frontend through which a request that failed in `peers` returns to the local backends."""
+    yield "# Users' requests that no peer took."
     yield site.inner_bind(layout.FALLBACK_SUFFIX)
     yield from (*LOG, _DISABLE_LOG, *_DROP_RELAY_HEADERS, STAY_LOCAL)
     yield from _classify(site)
@@ -196,6 +212,7 @@ def home(site: InstanceConfig) -> Lines:
 
 
 def detour(site: InstanceConfig) -> Lines:
+    """The internal frontend through which a request leaves `local` for `peers` when every local backend is down."""
     yield "# Requests for which no backend is up. The port in the PROXY header says whether they may move."
     yield f"{site.inner_bind(layout.DETOUR_SUFFIX)} accept-proxy"
     yield f"http-request deny deny_status 503 unless {{ dst_port gt {STAY_LOCAL_PORT} }}"

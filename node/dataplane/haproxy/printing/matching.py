@@ -1,18 +1,37 @@
-"""Rules that tell what a request is: its service, its route, its affinity key, and whether it logs in."""
+"""Rules that classify a request: its service, its route, its affinity key, and whether it authenticates a connection.
+
+The frontends in `frontends.py` run them before a site is chosen. They leave their findings in these variables:
+
+    txn.path     the decoded, normalised path        txn.role    the backend section for it, if it stays local
+    txn.service  the name of its service             txn.source  the client's address, for affinity
+    txn.route    the flags of its first route        txn.key     a digest of its affinity key
+    sess.login   set once the connection has used connection-based authentication
+"""
 
 from urllib.parse import unquote_to_bytes
 
 from node.config.http import Affinity
 from node.config.services import DEFAULT, match_rules
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.printing.fragments import PINNED, UPGRADE, WAITS, InstanceConfig, Lines, found, when
-from node.dataplane.haproxy.syntax import sample_argument, word
+from node.dataplane.haproxy.printing.fragments import (
+    PINNED,
+    UPGRADE,
+    WAITS,
+    InstanceConfig,
+    Lines,
+    found,
+    sample_argument,
+    when,
+    word,
+)
 
 MAX_DOT_SEGMENTS = 16
+"""The ".." segments that a path may have. HAProxy's rules cannot loop, so each takes one printed substitution."""
 MAX_PROXIES = 4
+"""The trusted proxies that are skipped in `X-Forwarded-For`, each by one printed rule."""
 KEY_BYTES = 15
 DIGEST = f"sha1,bytes(0,{KEY_BYTES})"
-"""The tables hold no key itself."""
+"""Converters that hash an affinity key. The key may be a session secret, so the stick tables never hold it."""
 _CONNECTION_AUTH = "{ req.fhdr(authorization) -m beg -i ntlm nego kerberos credssp }"
 _DOTS = r"/\.\.(/|$)"
 
@@ -22,14 +41,14 @@ def _substitute(pattern: str, replacement: str, flags: str = "") -> str:
 
 
 def normalise_path(site: InstanceConfig) -> Lines:
-    """As a backend may read it, so that no other spelling leads to another service or route."""
+    """Decodes the path and removes its dot segments, so that no other spelling reaches another service or route."""
     config = site.config
     if not any(each.prefix for each in config.services.values()) and not has_routes(site):
         return
-    # Twice, since one match can swallow the next percent sign.
-    mend = _substitute("%([^0-9a-fA-F]|.[^0-9a-fA-F]|.?$)", r"%25\1", "g")
+    # `url_dec` fails on a stray percent sign, so those are escaped first: twice, as one match can swallow the next.
+    escape = _substitute("%([^0-9a-fA-F]|.[^0-9a-fA-F]|.?$)", r"%25\1", "g")
     yield "http-request set-var(txn.path) path"
-    yield f"http-request set-var(txn.path) {word(f'path,{mend},{mend},url_dec')} if {{ path -m sub % }}"
+    yield f"http-request set-var(txn.path) {word(f'path,{escape},{escape},url_dec')} if {{ path -m sub % }}"
     steps = [_substitute(r"/(\.?/)*(\.$)?", "/", "g"), *[_substitute(f"(/[^/]*)?{_DOTS}", "/")] * MAX_DOT_SEGMENTS]
     plain = word(",".join(["var(txn.path)", *steps]))
     yield f"http-request set-var(txn.path) {plain} if {{ var(txn.path) -m sub // /. }}"
@@ -39,12 +58,12 @@ def normalise_path(site: InstanceConfig) -> Lines:
 
 
 def services(site: InstanceConfig) -> Lines:
-    """For a user's request. It needs `normalise_path`."""
+    """Finds the service of a user's request from its host and path. It must follow `normalise_path`."""
     config = site.config
     if not config.services:
         return
-    bare = _substitute(r"\.?(:[0-9]*)?$", "")
-    yield f"http-request set-var(txn.host) {word(f'req.fhdr(host),lower,{bare}')}"
+    strip_port = _substitute(r"\.?(:[0-9]*)?$", "")
+    yield f"http-request set-var(txn.host) {word(f'req.fhdr(host),lower,{strip_port}')}"
     for host, prefix, service in match_rules(config.services):
         method = "end" if host.startswith("*") else "str"
         conditions = (
@@ -61,22 +80,27 @@ def services(site: InstanceConfig) -> Lines:
 
 
 def has_routes(site: InstanceConfig) -> bool:
+    """Whether any route changes what HAProxy does with a request."""
     return any(route.local or route.waits for each in site.services.values() for route in each.routes)
 
 
 def _starts_with(prefix: bytes) -> str:
+    """The condition that the path has this prefix. HAProxy ends a pattern at a NUL."""
     prefix = prefix.partition(b"\0")[0]
     return "" if prefix == b"/" else f"{{ var(txn.path) -m beg {word(prefix)} }}"
 
 
 def connection_auth(proxies: str) -> Lines:
-    """`proxies` is a format whose digits are all 0 if the connection is one client's alone."""
-    yield "# NTLM and Negotiate log in a connection, so from then on the client keeps its own, at this site."
+    """Marks a connection that uses connection-based authentication.
+
+    `proxies` is a log-format string of digits. They are all 0 if the connection is one client's, and not a proxy's.
+    """
+    yield "# NTLM and Negotiate authenticate a connection, so the client then keeps its own, to a local backend."
     yield f"http-request set-var-fmt(sess.login) {proxies} if {_CONNECTION_AUTH}"
 
 
 def role(site: InstanceConfig) -> Lines:
-    """Sets the ACLs `pinned`, `waits` and `login`, and the section that serves the request if it stays."""
+    """Matches the routes, declares the ACLs `pinned`, `waits` and `login`, and sets `txn.role`."""
     for index, (service, config) in enumerate(site.services.items()):
         for number, route in enumerate(config.routes if has_routes(site) else (), 1):
             methods = f"route-{index}-{number}-method" * bool(route.methods)
@@ -86,14 +110,14 @@ def role(site: InstanceConfig) -> Lines:
     yield f"acl pinned {PINNED.strip('{ }')}"
     yield f"acl waits {WAITS.strip('{ }')}"
     yield "acl login var(sess.login) -m found"
-    yield "# A tunnel of HTTP/2 would carry requests past every rule."
+    yield "# An upgrade to HTTP/2 would become a tunnel that carries requests past every rule."
     yield "http-request del-header upgrade if { req.hdr(upgrade) -m beg -i h2 }"
     yield f"http-request set-var(txn.role) str({layout.LOCAL})"
     yield f"http-request set-var(txn.role) str({layout.TUNNELS}) if waits || login || {UPGRADE}"
 
 
 def source(site: InstanceConfig) -> Lines:
-    """The client of a user's request: the last hop that is no trusted proxy."""
+    """Finds the client of a user's request: the last address in `X-Forwarded-For` that is not a trusted proxy."""
     if any(each.affinity and each.affinity.kind == "source" for each in site.services.values()):
         yield "http-request set-var(txn.source) req.hdr(x-forwarded-for,-1)"
         yield from (f"acl proxy var(txn.source) -m ip {network}" for network in site.config.trusted_proxies)
@@ -102,6 +126,7 @@ def source(site: InstanceConfig) -> Lines:
 
 
 def keys(site: InstanceConfig) -> Lines:
+    """Sets `txn.key` if the request has its service's affinity key."""
     for service, config in site.services.items():
         if config.affinity:
             key = _key_in_request(config.affinity)
@@ -116,6 +141,6 @@ def _key_in_request(affinity: Affinity) -> str:
 
 
 def key_in_response(affinity: Affinity) -> str | None:
-    """The key that an answer gives its client."""
+    """The sample fetch for a key that a response gives its client, if this kind of key can be given."""
     name = sample_argument(affinity.name)
     return {"header": f"res.fhdr({name},1)", "cookie": f"res.cook({name})"}.get(affinity.kind)

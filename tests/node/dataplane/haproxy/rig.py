@@ -1,16 +1,23 @@
-"""Real HAProxy processes, steered by a data plane that the test drives in place of a daemon."""
+"""Real HAProxy processes, steered by a data plane that the test drives in place of a daemon.
+
+`Rig.site` makes a site: a config, an HAProxy, an `EchoBackend` and, on request, an `HAProxyPlane`. The planes run on an
+event loop in a thread, so tests are plain blocking code.
+"""
 
 import asyncio
 import csv
 import errno
 import json
+import os
 import shutil
 import signal
 import socket
+import subprocess
 import tempfile
 import threading
 import time
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -37,16 +44,17 @@ from node.config.services import DEFAULT
 from node.dataplane.contract import Steering
 from node.dataplane.haproxy import HAProxyPlane, layout
 from node.dataplane.haproxy.certificates import prepare
-from node.dataplane.haproxy.printing import first_release
 from node.dataplane.haproxy.render import render
 from node.tls.credentials import Credentials
 
 PROGRAM = shutil.which("haproxy") or shutil.which("haproxy", path="/usr/sbin")
 QUICK = Model(1.0, 1)
 ODD_NAME = 'São ~ "x" $HOME #%s;\'\\ a:41'
+TIMEOUT_S = 60
 
 
 def self_signed(folder, host):
+    """Writes a certificate for `host` and its key, and returns their paths."""
     key, name, now = (
         ec.generate_private_key(ec.SECP256R1()),
         x509.Name.from_rfc4514_string(f"CN={host}"),
@@ -60,22 +68,31 @@ def self_signed(folder, host):
 
 
 class HAProxy:
-    """In master-worker mode, as systemd runs it."""
+    """One instance of a site, in master-worker mode as systemd runs it.
+
+    If `release` is set, that earlier release of nearload prints its configuration.
+    """
 
     def __init__(self, config_path, index=0):
         self._config_path, self._index = config_path, index
         self.socket = load_config(config_path).dataplane.all_instances[index].socket
         self.path = config_path.with_name(f"haproxy-{index}.cfg")
-        self.process, self.as_first_released = None, False
+        self.process = self.release = None
 
     def write(self):
-        config = load_config(self._config_path)
-        instance, (ca_file, _) = config.dataplane.all_instances[self._index], prepare(config)
-        if self.as_first_released:
-            text = first_release.text(config, instance)
-            self.path.write_text(text.replace("str()", f"str({first_release.fingerprint(config, instance)})"))
+        if self.release:
+            command = [*self.release.command, "haproxy-config", "--config", self._config_path]
+            self.path.write_bytes(subprocess.check_output(command, env=os.environ | self.release.env))
         else:
-            self.path.write_text(render(config, instance, ca_file))
+            config = load_config(self._config_path)
+            ca_file, _ = prepare(config)
+            self.path.write_text(render(config, config.dataplane.all_instances[self._index], ca_file))
+
+    def edit(self, old, new):
+        """Changes the printed text. Start or reload with `write=False` to use it."""
+        text = self.path.read_text()
+        assert old in text
+        self.path.write_text(text.replace(old, new))
 
     def start(self, write=True):
         if write:
@@ -94,9 +111,10 @@ class HAProxy:
             connection.setblocking(False)
             return connection.connect_ex(str(self.socket)) in (errno.ECONNREFUSED, errno.ENOENT)
 
-    def reload(self):
+    def reload(self, write=True):
         old = self.pid()
-        self.write()
+        if write:
+            self.write()
         # The master ignores the signal until it has finished starting.
         wait_until(lambda: "Loading success" in self.process.log().rpartition("Reloading HAProxy")[2])
         self.process.signal(signal.SIGUSR2)
@@ -104,7 +122,7 @@ class HAProxy:
 
     def ask(self, command):
         with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(10)
+            connection.settimeout(TIMEOUT_S)
             connection.connect(str(self.socket))
             connection.sendall(f"{command}\n".encode())
             return b"".join(iter(lambda: connection.recv(65536), b"")).decode()
@@ -121,10 +139,11 @@ class HAProxy:
         return {layout.site_of(name): row for name, row in servers if not name.startswith(layout.INTERNAL_PREFIX)}
 
     def share(self, acl):
+        """The share of requests that an ACL of draws matches."""
         ends = [int(line.rpartition(":")[2]) + 1 for line in self.ask(f"show acl #{acl}").splitlines() if line]
         return max(ends, default=0) / layout.SHARE_SCALE
 
-    def away(self):
+    def relayed_share(self):
         """The planned share of the other sites, in the default service."""
         entries = [line.split()[1:] for line in self.ask(f"show map {layout.RANGES}").splitlines() if line]
         ranges = [key.split(":") for key, site in entries if site.isdigit() and int(site) != layout.LOCAL_ID]
@@ -153,7 +172,8 @@ class _Echo(BaseHTTPRequestHandler):
     def do_GET(self):
         backend, began = self.server, time.perf_counter()
         self.rfile.read(int(self.headers["Content-Length"] or 0))
-        backend.received[self.command] += 1
+        with backend.lock:
+            backend.received[self.command] += 1
         backend.hosts.add(self.headers["Host"])
         if backend.hang_up:
             self.close_connection = True
@@ -169,7 +189,7 @@ class _Echo(BaseHTTPRequestHandler):
             backend.release.wait(60)
         # As with NTLM or Negotiate, credentials hold for the rest of the connection.
         self.user = self.headers["Authorization"] or getattr(self, "user", None)
-        seen = {"site": backend.site, "path": self.path, "fields": self.headers.items(), "user": self.user}
+        seen = {"site": backend.site, "path": self.path, "headers": self.headers.items(), "user": self.user}
         body = json.dumps(seen).encode()
         self.send_response(int(self.headers["X-Status"] or backend.status))
         if given := self.headers["X-Give"]:
@@ -190,7 +210,11 @@ class _Echo(BaseHTTPRequestHandler):
 
 
 class EchoBackend(ThreadingHTTPServer):
-    """Answers with what it was sent. `/hold` waits for `release`."""
+    """Responds with its `site` and what it was sent, as JSON. A request for `/hold` waits for `release`.
+
+    The request headers `X-Status`, `X-Give` and `X-Body-After-Ms` set the status, add a header and delay the body.
+    With `hang_up` set, it reads each request and closes the connection.
+    """
 
     request_queue_size = 128
 
@@ -205,6 +229,7 @@ class EchoBackend(ThreadingHTTPServer):
         self.site, self.status, self.hang_up = site, 200, False
         self.received, self.busy_ms, self.connections, self.hosts = Counter(), [], set(), set()
         self.release = threading.Event()
+        self.lock = threading.Lock()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def server_bind(self):
@@ -220,7 +245,23 @@ class EchoBackend(ThreadingHTTPServer):
                 connection.shutdown(socket.SHUT_RDWR)
 
 
+class _OnLoop:
+    """Runs an object's methods on the rig's event loop, so that a test never sees a poll half done."""
+
+    def __init__(self, rig, target):
+        self._rig, self._target = rig, target
+
+    def __getattr__(self, name):
+        def call(*arguments):
+            result = getattr(self._target, name)(*arguments)
+            return list(result) if isinstance(result, Iterator) else result
+
+        return lambda *arguments: self._rig.call(call, *arguments)
+
+
 class Site:
+    """One site. `changes` are merged into a config with one backend, and with exact shares."""
+
     def __init__(self, rig, name, changes):
         self._rig, self.name = rig, name
         self.folder = rig.folder / str(len(rig.sites))
@@ -250,7 +291,8 @@ class Site:
 
     def start_plane(self):
         self.credentials = Credentials(self.config.tls, self.name) if self.config.tls else None
-        self.plane = HAProxyPlane(self.config, self.credentials)
+        self.bare_plane = HAProxyPlane(self.config, self.credentials)
+        self.plane = _OnLoop(self._rig, self.bare_plane)
         self._rig.run(self.plane.start())
         return self
 
@@ -260,28 +302,31 @@ class Site:
         self.plane = None
 
     def steer(self, fractions, relays=None, limit=64, wait=True, service=DEFAULT, model=QUICK, step_ms=0):
-        """`fractions` maps sites to shares. A share of 0 makes a peer usable, but leaves it out of the row."""
+        """`fractions` maps sites to shares. A share of 0 makes a peer usable, but leaves it out of the plan."""
         relays = {site.name: site.config.relay_listen for site in fractions if site is not self} | (relays or {})
-        places = enumerate([self.name, *relays])
-        targets = {name: Target(n and 1.0 + n * step_ms, 1.0, 0.0, model, 0, 0.0) for n, name in places}
+        rtts_ms = {self.name: 0} | {name: 1.0 + n * step_ms for n, name in enumerate(relays, 1)}
+        targets = {name: Target(rtt_ms, 1.0, 0.0, model, 0, 0.0) for name, rtt_ms in rtts_ms.items()}
         row = {site.name: share for site, share in fractions.items() if share}
         self.plan = Plan(self.name, row, targets)
-        self._rig.call(self.plane.steer, Steering(self.plan, relays, limit), service)
+        self.plane.steer(Steering(self.plan, relays, limit), service)
         if wait:
             self.await_polls()
 
-    def await_polls(self, count=3):
-        """By the third reading from now, a whole poll has run."""
+    def await_polls(self, count=4):
+        """Waits for new readings. The first two may be of polls already begun, and the fourth follows a whole poll."""
         for _ in range(count):
             last = self.plane.read().read_at_ms
             wait_until(lambda last=last: self.plane.read().read_at_ms != last, interval=0.01)
 
     def shares(self, count, path="/", method="GET", headers=None):
-        answers = [fetch(self.url + path, method, headers=headers) for _ in range(count)]
-        return Counter(answer.json()["site"] if answer.status == 200 else answer.status for answer in answers)
+        """Sends requests one by one. Counts them by the site that responded, or by the status if that is not 200."""
+        responses = [fetch(self.url + path, method, headers=headers, timeout=TIMEOUT_S) for _ in range(count)]
+        return Counter(response.json()["site"] if response.status == 200 else response.status for response in responses)
 
 
 class Rig:
+    """Makes sites and backends, and ends them all when it is closed."""
+
     def __init__(self, folder, ports):
         self.folder, self.ports, self.sites = folder, ports, []
         self.certs, self._backends = folder / "certs", []
@@ -289,15 +334,18 @@ class Rig:
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
 
-    def site(self, name, changes=None, tls=False, start=True, plane=False, old=False):
+    def site(self, name, changes=None, tls=False, start=True, plane=False, release=None):
+        """Makes a site. `release` prints its configuration, and `plane` starts its data plane."""
         changes = changes or {}
+        if release:
+            changes = changes | {"relief": None}  # 0.1 does not know the key
         if tls:
             if not self.certs.exists():
                 certs.make_ca(self.certs)
             changes = merged({"tls": certs.issue(self.certs, name).model_dump()}, changes)
         self.sites.append(site := Site(self, name, changes))
         for haproxy in site.haproxies if start else ():
-            haproxy.as_first_released = old
+            haproxy.release = release
             haproxy.start()
         return site.start_plane() if plane else site
 
@@ -305,8 +353,11 @@ class Rig:
         self._backends.append(EchoBackend(name, port or self.ports.take(), **options))
         return self._backends[-1]
 
+    def submit(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+
     def run(self, coroutine):
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(30)
+        return self.submit(coroutine).result(TIMEOUT_S)
 
     def call(self, function, *arguments):
         async def in_loop():
@@ -329,7 +380,7 @@ class Rig:
 
 @contextmanager
 def short_folder():
-    """pytest's own are too long for the path of a Unix socket."""
+    """A temporary folder, or a skip without HAProxy. pytest's own are too long for the path of a Unix socket."""
     if not PROGRAM:
         pytest.skip("needs haproxy")
     with tempfile.TemporaryDirectory(prefix="nl-") as name:

@@ -1,4 +1,4 @@
-"""Tariffs and trials in a real HAProxy."""
+"""How a real HAProxy chooses a site by cost curves, and how outlier detection ejects backends and sites."""
 
 import random
 from collections import Counter
@@ -9,6 +9,7 @@ import pytest
 
 from coordinator.model.server import Model
 from coordinator.routing.caps import CapSetter
+from coordinator.routing.forced_picks import MAX_UNUSED
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
 from tests.node.tls.issuers import Company
@@ -22,39 +23,39 @@ def holding(site, sites):
 
     def hold():
         before = Counter({each.name: each.backend.received["GET"] for each in sites})
-        answers.append(pool.submit(fetch, site.url + "/hold", timeout=60))
+        responses.append(pool.submit(fetch, site.url + "/hold", timeout=60))
         return wait_until(
             lambda: next((s.name for s in sites if s.backend.received["GET"] > before[s.name]), None), interval=0.002
         )
 
-    answers = []
+    responses = []
     with ThreadPoolExecutor(64) as pool:
         try:
             yield hold
         finally:
             for each in sites:
                 each.backend.release.set()
-    assert {answer.result().status for answer in answers} == {200}
+    assert {response.result().status for response in responses} == {200}
 
 
 @pytest.mark.parametrize("mode", ["adaptive", "relieved", "exact"])
-def test_without_a_daemon_the_last_caps_spread_a_group_as_the_model_does_and_hold_nothing(rig, mode):
+def test_without_a_daemon_the_last_caps_spread_a_burst_as_the_model_does_and_queue_nothing(rig, mode):
     routing = {"routing": "adaptive"} if mode == "adaptive" else {"relief": mode == "relieved"}
     sites = a, b, c = rig.site("a", routing, plane=True), rig.site("b"), rig.site("c")
     a.steer({a: 1, b: 0, c: 0}, limit=None, model=POOL, step_ms=17)
     a.stop_plane()
     caps, expected = CapSetter(mode, a.plan, random.Random(0)).caps(0.0), Counter()
     with holding(a, sites) as hold:
-        places = [hold() for _ in range(30)]
-    for place in places:
+        chosen = [hold() for _ in range(30)]
+    for site in chosen:
         # HAProxy's figures are rounded, which decides a near tie.
         best = caps.choose("a", "a", expected)
         chosen_ms, best_ms = (
-            caps.cost_curves[s].at(expected[s]) - (caps.margin_ms if s == "a" else 0) for s in (place, best)
+            caps.cost_curves[s].at(expected[s]) - (caps.margin_ms if s == "a" else 0) for s in (site, best)
         )
-        assert place == best or abs(chosen_ms - best_ms) < 5
-        expected[place] += 1
-    assert places[0] == "a"
+        assert site == best or abs(chosen_ms - best_ms) < 5
+        expected[site] += 1
+    assert chosen[0] == "a"
     assert expected == {"a": 30} if mode == "exact" else 7 <= min(expected.values()) <= max(expected.values()) <= 14
 
 
@@ -63,13 +64,13 @@ def test_relief_takes_requests_from_a_planned_peer_that_is_full(rig):
     a.steer({a: 0, b: 1}, limit=None, model=POOL)
     assert a.shares(10) == {"b": 10}
     with holding(a, sites) as hold:
-        places = [hold() for _ in range(16)]
-    assert places[:3] == ["b"] * 3
-    assert places.count("a") >= 2
+        chosen = [hold() for _ in range(16)]
+    assert chosen[:3] == ["b"] * 3
+    assert chosen.count("a") >= 2
 
 
 def traffic(site, until, headers=lambda: None):
-    """Requests come a few for each poll, as 50 a second would. Returns how many it took."""
+    """Sends five requests for each poll until a condition holds, and returns how many it sent."""
     for sent in range(0, 3000, 5):
         if until():
             return sent
@@ -93,19 +94,20 @@ def test_a_backend_that_fails_fast_loses_its_share_and_gets_it_back(rig, status)
     if status == 500:
         traffic(a, lambda: not a.plane.warnings())
     else:
-        a.stop_plane()  # nobody would clear the blame
+        a.stop_plane()  # no daemon would be left to readmit the backend
     wait_until(lambda: a.shares(4) == {"good": 2, "bad": 2})
 
 
-@pytest.mark.parametrize(("culprit", "status"), [("b", 429), ("b", 503), ("a", 500)])
-def test_a_site_that_fails_fast_is_blamed_and_cleared(rig, culprit, status):
+@pytest.mark.parametrize(("failing", "status"), [("b", 429), ("b", 503), ("a", 500)])
+def test_a_site_that_fails_fast_is_ejected_and_readmitted(rig, failing, status):
     a, b = rig.site("a", plane=True), rig.site("b")
-    a.steer({a: 0.5, b: 0.5} if culprit == "b" else {a: 1, b: 0}, limit=None)
-    backend = {"a": a, "b": b}[culprit].backend
+    a.steer({a: 0.5, b: 0.5} if failing == "b" else {a: 1, b: 0}, limit=None)
+    backend = {"a": a, "b": b}[failing].backend
     backend.status = status
     assert traffic(a, lambda: a.plane.read().ejected) <= 150
-    assert a.plane.read().ejected == {culprit}
+    assert a.plane.read().ejected == {failing}
     a.await_polls()
+    a.shares(MAX_UNUSED)  # uses up the forced picks from before the ejection
     before = backend.received["GET"]
     a.shares(60)
     assert backend.received["GET"] - before <= 3
@@ -113,7 +115,7 @@ def test_a_site_that_fails_fast_is_blamed_and_cleared(rig, culprit, status):
     traffic(a, lambda: not a.plane.read().ejected)
 
 
-def test_what_fails_everywhere_blames_nobody(rig):
+def test_what_fails_everywhere_ejects_nobody(rig):
     urls = [rig.backend(name).url for name in ("one", "other")]
     a, b = rig.site("a", {"backend": {"urls": urls}}, plane=True), rig.site("b")
     a.steer({a: 0.7, b: 0.3}, limit=None)
@@ -134,7 +136,7 @@ def test_relays_that_fail_give_a_warning_whatever_the_cause(rig):
     picky = rig.site("picky", tls=True, start=False)
     picky.haproxy.write()
     other_ca = Company().root.site("picky", rig.folder / "other", [Company().root]).ca
-    picky.haproxy.path.write_text(picky.haproxy.path.read_text().replace(str(picky.config.tls.ca), str(other_ca)))
+    picky.haproxy.edit(str(picky.config.tls.ca), str(other_ca))
     picky.haproxy.start(write=False)
     for peer, cause in ((dead, "Connection refused"), (untrusting, "does not serve"), (picky, "")):
         a.steer({peer: 1})

@@ -1,15 +1,12 @@
-"""Real daemons, some in front of HAProxy and some forwarding by themselves."""
+"""Real daemons in one cluster, some steering HAProxy and some with the built-in forwarder."""
 
-import queue
 import statistics
 import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
-import grpc
 import pytest
-from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.fetch import fetch
@@ -18,6 +15,9 @@ from nearload.lab.traffic.backend import BackendSettings
 from nearload.lab.traffic.load import Load, Phase, schedule, summarise
 from tests.node.dataplane.builtin import grpc_service
 from tests.node.dataplane.haproxy.rig import PROGRAM, HAProxy
+from tests.node.dataplane.haproxy.test_grpc import assert_every_kind_of_call_works
+
+pytestmark = pytest.mark.system
 
 WORK_MS = 200
 BACKEND = BackendSettings(workers=4, work_ms=WORK_MS)
@@ -66,7 +66,7 @@ def cluster(grpc_servers):
         assert "Traceback" not in "".join(site.log() for site in cluster)
 
 
-def heat(site, method="GET"):
+def overload(site, method="GET"):
     return Load(schedule([Phase(110, {site.url: HOT_RATE})], method=method, poisson=False))
 
 
@@ -76,7 +76,7 @@ def await_spill(cluster, site):
 
 
 def watch(load, seconds, look=lambda: None):
-    """The period that has passed, and what `look` gave during it."""
+    """Waits, and returns the period of the load that has passed, with what `look` returned during it."""
     since_s, seen = load.elapsed_s, []
     while load.elapsed_s < since_s + seconds:
         seen.append(look())
@@ -87,42 +87,12 @@ def watch(load, seconds, look=lambda: None):
 @pytest.mark.parametrize("entry", [HOT, STEERED_PEER, BUILTIN], ids=["steered", "steered host", "builtin"])
 @pytest.mark.parametrize("service", GRPC_SERVICES.values())
 def test_every_kind_of_grpc_call_crosses_between_both_kinds_of_site(cluster, entry, service):
-    options = [*grpc_service.OPTIONS, ("grpc.default_authority", service)]
-    with grpc.insecure_channel(cluster[entry].config["listen"], options) as channel:
-        unary, down = channel.unary_unary("/test.Echo/Unary"), channel.unary_stream("/test.Echo/Down")
-        cluster.wait_until(lambda: not unary.future(b"", timeout=20).exception())
-        answer, call = unary.with_call(bytes(100_000), metadata=[("m-one", "1")])
-        assert (len(answer), call.trailing_metadata()) == (100_000, (("m-one", "1"),))
-        assert unary.future(b"NOT_FOUND").code() == grpc.StatusCode.NOT_FOUND
-        assert channel.stream_unary("/test.Echo/Up")(iter([b"a", b"b"])) == b"a+b"
-        stream = down(b"a b ABORTED")
-        assert [next(stream), next(stream), next(stream), stream.code()] == [
-            b"a",
-            b"b",
-            b"ABORTED",
-            grpc.StatusCode.ABORTED,
-        ]
-        questions = queue.Queue()
-        answers = channel.stream_stream("/test.Echo/Both")(iter(questions.get, None), timeout=20)
-        for question in (b"a", b"b"):
-            questions.put(question)
-            assert next(answers) == question.upper()
-        questions.put(None)
-        assert (list(answers), answers.code()) == ([], grpc.StatusCode.OK)
-
-
-def test_haproxy_asks_grpcs_health_service(cluster, grpc_servers):
-    def status():
-        return cluster.haproxies[STEERED_PEER].servers("local.steered")["backend-1"]["status"]
-
-    for state, expected in ((HealthCheckResponse.NOT_SERVING, "DOWN"), (HealthCheckResponse.SERVING, "UP")):
-        grpc_servers[STEERED_PEER].health.set("", state)
-        cluster.wait_until(lambda expected=expected: status() == expected)
+    assert_every_kind_of_call_works(cluster[entry].config["listen"], service)
 
 
 def test_a_builtin_site_spills_to_steered_ones(cluster):
     site = cluster[BUILTIN]
-    with heat(site) as load:
+    with overload(site) as load:
         await_spill(cluster, site)
         period, _ = watch(load, 1.5)
         records = load.stop()
@@ -134,7 +104,7 @@ def test_a_builtin_site_spills_to_steered_ones(cluster):
 def test_a_steered_site_spills_by_its_fractions_through_a_reload_and_its_daemons_death(cluster):
     site, haproxy = cluster[HOT], cluster.haproxies[HOT]
     # A POST is never sent twice, so no retry can hide a failure.
-    with heat(site, "POST") as load:
+    with overload(site, "POST") as load:
         await_spill(cluster, site)
         steady, rows = watch(load, 4, lambda: site.status()["fractions"])
         assert site.members()[HOT]["demand"] == pytest.approx(HOT_RATE, rel=0.25)
@@ -142,18 +112,18 @@ def test_a_steered_site_spills_by_its_fractions_through_a_reload_and_its_daemons
 
         for instance in cluster.haproxies.values():
             instance.reload()
-        cluster.wait_until(lambda: haproxy.away() > 0.3)
+        cluster.wait_until(lambda: haproxy.relayed_share() > 0.3)
         await_spill(cluster, site)
 
         site.kill()
-        last_away = haproxy.away()
+        last_share = haproxy.relayed_share()
         orphaned, _ = watch(load, 4)
         records = load.stop()
 
     failed = [(round(one.at_s, 1), one.status or one.error, round(one.latency_ms)) for one in records if not one.ok]
-    assert not failed, f"{steady=} {orphaned=} {last_away=} {failed[::10]}\n{haproxy.process.log()}{site.log()}"
+    assert not failed, f"{steady=} {orphaned=} {last_share=} {failed[::10]}\n{haproxy.process.log()}{site.log()}"
     for name, share in summarise(records, *steady).shares.items():
         assert share == pytest.approx(statistics.fmean(row.get(name, 0) for row in rows), abs=0.05)
-    assert last_away > 0.3
-    assert 1 - summarise(records, *orphaned).shares.get(HOT, 0) == pytest.approx(last_away, abs=0.05)
+    assert last_share > 0.3
+    assert 1 - summarise(records, *orphaned).shares.get(HOT, 0) == pytest.approx(last_share, abs=0.05)
     assert all(count == 1 for peer in cluster for count in peer.backend.stats()["executions"].values())

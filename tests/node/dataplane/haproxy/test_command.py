@@ -12,7 +12,6 @@ from nearload.lab.rig.toml_text import to_toml
 from node.config import Config, load_config
 from node.config.files import merged
 from node.dataplane.haproxy import check_supported, support
-from node.dataplane.haproxy.printing.first_release import fingerprint
 from node.errors import UserError
 from tests.node.dataplane.haproxy.rig import ODD_NAME, PROGRAM, self_signed
 
@@ -58,24 +57,6 @@ def test_the_printed_configuration_passes_haproxys_check_without_a_warning(folde
     (folder / "haproxy.cfg").write_text(printed.stdout)
     checked = subprocess.run([PROGRAM, "-c", "-dW", "-f", folder / "haproxy.cfg"], capture_output=True, text=True)
     assert checked.returncode == 0, checked.stderr
-
-
-EVERY_BRANCH = {
-    "tls": {"ca": "/ca.pem", "cert": "/a.pem", "key": "/a.key"},
-    "listen_tls": {"cert": "/w.pem", "key": "/w.key"},
-    "trusted_proxies": ["10.0.0.0/8"],
-    "routes": [{"prefix": "/own", "methods": ["POST"], "local": True}],
-    "limits": {"header_bytes": 40_000, "target_bytes": 300},
-    "backend": {"urls": ["https://app.example"], "health": {"path": "/healthz"}},
-}
-
-
-@pytest.mark.parametrize(("changes", "released"), [({}, "bd21488ebaf32b39"), (EVERY_BRANCH, "1862567034d1cebd")])
-def test_a_configuration_that_the_first_release_printed_is_still_current(changes, released):
-    config = Config.model_validate(MINIMAL | changes)
-    assert fingerprint(config, config.dataplane.all_instances[0]) == released
-    for more in ({"routing": "adaptive"}, {"affinity": {"key": "source"}}, {"services": {"s": {"prefix": "/s"}}}):
-        assert not fingerprint(Config.model_validate(MINIMAL | changes | more), config.dataplane.all_instances[0])
 
 
 def test_one_of_several_instances_must_be_chosen(folder, capsys):

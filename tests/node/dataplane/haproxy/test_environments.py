@@ -1,4 +1,4 @@
-"""Logins, certificates of other issuers, and addresses as operators have them."""
+"""What real deployments bring: connection-based authentication, company CAs, host names, IPv6 and other proxies."""
 
 import http.client
 import json
@@ -12,7 +12,6 @@ import pytest
 
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
-from node.dataplane.haproxy import addresses
 from node.tls.credentials import Credentials
 from tests.node.dataplane.haproxy.rig import self_signed
 from tests.node.dataplane.haproxy.test_requests import headers_seen, relay
@@ -26,10 +25,10 @@ def user_of(client, headers):
     return json.load(client.getresponse())["user"]
 
 
-def test_a_connection_that_has_logged_in_is_never_shared_and_stays_logged_in(rig):
+def test_an_authenticated_connection_is_never_shared_and_stays_authenticated(rig):
     urls = [rig.backend(name).url for name in ("one", "other")]
     a, b = rig.site("a", {"backend": {"urls": urls}}, plane=True), rig.site("b")
-    for row, address, fields in (
+    for row, address, headers in (
         ({a: 1}, a.config.listen, {}),
         ({b: 1}, a.config.listen, {}),
         ({a: 1}, a.config.relay_listen, RELAYED | {"Nearload-Login-To": "a"}),
@@ -40,26 +39,26 @@ def test_a_connection_that_has_logged_in_is_never_shared_and_stays_logged_in(rig
                 closing(http.client.HTTPConnection(*address)) as user,
                 closing(http.client.HTTPConnection(*address)) as other,
             ):
-                assert [user_of(client, fields) for client in (other, user)] == [None, None]
-                assert user_of(user, fields | {"Authorization": credentials}) == credentials
+                assert [user_of(client, headers) for client in (other, user)] == [None, None]
+                assert user_of(user, headers | {"Authorization": credentials}) == credentials
                 for _ in range(3):
-                    assert [user_of(client, fields) for client in (other, other, user)] == [None, None, credentials]
+                    assert [user_of(client, headers) for client in (other, other, user)] == [None, None, credentials]
                 user.close()
-                assert [user_of(other, fields) for _ in range(4)] == [None] * 4
+                assert [user_of(other, headers) for _ in range(4)] == [None] * 4
 
 
-def test_behind_a_proxy_a_login_is_for_one_request(rig):
+def test_behind_a_proxy_connection_based_authentication_lasts_one_request(rig):
     a, trusting = rig.site("a"), rig.site("b", {"trusted_proxies": ["127.0.0.1"]})
-    for address, fields in (
+    for address, headers in (
         (a.config.listen, {"X-Forwarded-For": "192.0.2.1"}),
         (trusting.config.listen, {}),
         (a.config.relay_listen, RELAYED | {"Nearload-To": "a"}),
     ):
         with closing(http.client.HTTPConnection(*address)) as proxy:
-            assert user_of(proxy, fields | {"Authorization": "NTLM first step", "X-Status": "401"})
+            assert user_of(proxy, headers | {"Authorization": "NTLM first step", "X-Status": "401"})
             assert proxy.sock, "it is kept for the next step"
-            assert user_of(proxy, fields | {"Authorization": "Kerberos abc"}) == "Kerberos abc"
-            assert user_of(proxy, fields) is None
+            assert user_of(proxy, headers | {"Authorization": "Kerberos abc"}) == "Kerberos abc"
+            assert user_of(proxy, headers) is None
     with socket.create_connection(a.config.listen) as wire:
         session = h2.connection.H2Connection()
         session.initiate_connection()
@@ -91,7 +90,12 @@ def test_only_the_issuing_ca_makes_members(rig, with_root):
     assert a.plane.warnings() == []
     a.steer({sibling: 1})
     assert a.shares(1, method="POST") == {"a": 1}
-    assert "run `nearload haproxy-config` again" in wait_until(site("old", plane=True, old=True).plane.warnings)[0]
+    # nearload 0.1 gave HAProxy the whole CA file.
+    lax = site("lax", start=False)
+    lax.haproxy.write()
+    lax.haproxy.edit(f"{lax.config.tls.cert}.anchors", str(lax.config.tls.ca))
+    lax.haproxy.start(write=False)
+    assert "run `nearload haproxy-config` again" in wait_until(lax.start_plane().plane.warnings)[0]
 
 
 def test_a_unix_socket_a_tls_name_and_the_host_of_checks(rig, folder):
@@ -107,13 +111,9 @@ def test_a_unix_socket_a_tls_name_and_the_host_of_checks(rig, folder):
     wait_until(lambda: "checked.example" in secure.hosts & local.hosts)
 
 
-def test_every_address_of_a_name_is_a_backend_in_one_family(rig, monkeypatch):
-    hosts, port = ["127.0.0.1", "127.0.0.2", "127.0.0.3", "::1"], rig.ports.take()
-
-    async def look_up(_, name):
-        name.addresses, name.lookup = tuple(hosts), None
-
-    monkeypatch.setattr(addresses, "_look_up", look_up)
+def test_every_address_of_a_name_is_a_backend_in_one_family(rig, dns):
+    hosts = dns["localhost"] = ["127.0.0.1", "127.0.0.2", "127.0.0.3", "::1"]
+    port = rig.ports.take()
     backends = [rig.backend(str(number), port, host=f"127.0.0.{number}") for number in (1, 2, 3)]
     a = rig.site("a", {"backend": {"urls": [f"http://localhost:{port}"], "health": {"ramp_s": 0}}}, plane=True)
     wait_until(lambda: a.shares(6).keys() == {"1", "2", "3"} and a.plane.read().health == 1)
@@ -137,8 +137,8 @@ def test_a_proxy_header_names_the_client_only_from_a_trusted_proxy(rig):
             return b""
 
     header = b"PROXY TCP4 192.0.2.1 192.0.2.2 5 443\r\n"
-    assert b'["x-forwarded-for", "192.0.2.1"]' in (answer := ask("127.0.0.1", header))
-    assert b"192.0.2.9" not in answer
+    assert b'["x-forwarded-for", "192.0.2.1"]' in (response := ask("127.0.0.1", header))
+    assert b"192.0.2.9" not in response
     assert ask("127.0.0.2", header) == ask("127.0.0.1", b"") == b""
 
 
@@ -154,7 +154,7 @@ def test_both_families_reach_the_wildcard_and_sni_picks_the_certificate(rig, fol
         with closing(http.client.HTTPConnection(name)) as client:
             client.sock = context.wrap_socket(socket.create_connection(("127.0.0.1", port)), server_hostname=name)
             client.request("GET", "/")
-            assert ["x-forwarded-for", "127.0.0.1"] in json.load(client.getresponse())["fields"]
+            assert ["x-forwarded-for", "127.0.0.1"] in json.load(client.getresponse())["headers"]
 
 
 @pytest.mark.parametrize("trusted", [[], ["127.0.0.1"]])

@@ -2,7 +2,6 @@
 
 import http.client
 import socket
-import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -12,7 +11,7 @@ import pytest
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
 from node.dataplane.haproxy import instance, layout
-from node.dataplane.haproxy.samples import parse_sample
+from node.dataplane.haproxy.samples import CLOCKS_AGREE_MS, parse_sample
 
 WEBSOCKET = (
     b"GET / HTTP/1.1\r\nHost: x\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
@@ -21,28 +20,37 @@ WEBSOCKET = (
 
 
 def test_service_time_runs_to_the_end_of_the_body_and_leaves_out_the_queue(rig):
-    a = rig.site("a", plane=True)
+    a = rig.site("a", {"timeouts": {"queue_s": 60}}, plane=True)
     a.steer({a: 1}, limit=1)
-    with ThreadPoolExecutor(8) as pool:
-        list(pool.map(lambda _: fetch(a.url, headers={"X-Body-After-Ms": "40"}), range(16)))
-    wait_until(lambda: a.plane.read().service.completed == a.plane.read().answered == 16)
-    counters, busy_ms = a.plane.read(), statistics.fmean(a.backend.busy_ms)
-    assert busy_ms * 0.9 < counters.service.served_ms / 16 < busy_ms * 2
-    assert counters.latency_ms > 2 * counters.service.served_ms
+    began = time.monotonic()
+    with ThreadPoolExecutor(16) as pool:
+        pool.submit(a.shares, 1, "/hold")
+        wait_until(lambda: a.plane.read().in_service == 1)
+        for _ in range(15):
+            pool.submit(a.shares, 1, headers={"X-Body-After-Ms": "40"})
+        wait_until(lambda: a.plane.read().queued == 15)
+        a.backend.release.set()
+    wait_until(lambda: a.plane.read().service.sampled == a.plane.read().answered == 16)
+    counters, elapsed_ms = a.plane.read(), 1000 * (time.monotonic() - began)
+    assert counters.service.completed == 16
+    # The requests ran one at a time, so their service times fit into the elapsed time. With the waits they would not.
+    assert 0.9 * sum(a.backend.busy_ms) < counters.service.served_ms < elapsed_ms + 16 * CLOCKS_AGREE_MS
+    assert counters.latency_ms > 0.9 * sum(40 * position for position in range(1, 16))
 
 
 def test_service_time_leaves_out_a_kept_alive_clients_pauses(rig):
     a = rig.site("a", plane=True)
-    waited_s = 0
+    waited_ms = 0
     with closing(http.client.HTTPConnection(*a.config.listen)) as client:
-        for _ in range(2):
-            a.await_polls()
-            began = time.perf_counter()
+        client.connect()
+        for count in (1, 2):
+            a.await_polls(8)
+            began = time.monotonic()
             client.request("GET", "/")
             client.getresponse().read()
-            waited_s += time.perf_counter() - began
-    wait_until(lambda: a.plane.read().service.completed == 2)
-    assert 0 < a.plane.read().service.served_ms < waited_s * 1000 + 100
+            wait_until(lambda count=count: a.plane.read().service.sampled == count, interval=0.01)
+            waited_ms += 1000 * (time.monotonic() - began)
+    assert 0 < a.plane.read().service.served_ms < waited_ms + 2 * CLOCKS_AGREE_MS
 
 
 @pytest.mark.parametrize(
@@ -61,7 +69,9 @@ def test_counts_stay_exact_when_only_some_requests_are_timed(rig, monkeypatch):
     while a.haproxy.share(layout.Acl.SAMPLED_USERS) in (0, 1):
         sent += a.shares(20)["a"]
     sent += a.shares(100)["a"]
-    monkeypatch.undo()
+    # A response gets its latency with the next sample, so the last request must be one.
+    monkeypatch.setattr(instance, "SAMPLES_PER_S", 1_000_000)
+    wait_until(lambda: a.haproxy.share(layout.Acl.SAMPLED_USERS) == 1)
     a.await_polls()
     sent += a.shares(1)["a"]
     wait_until(lambda: a.plane.read().service.completed == a.plane.read().answered == a.plane.read().demand == sent)
@@ -70,8 +80,9 @@ def test_counts_stay_exact_when_only_some_requests_are_timed(rig, monkeypatch):
     assert metrics["nearload_request_duration_seconds_count",] == pytest.approx(sent)
 
 
-def test_own_and_relayed_requests_share_one_limit_and_one_bounded_queue(rig):
-    a, b = rig.site("a", {"limits": {"queue": 2}}, plane=True), rig.site("b", {"limits": {"retries": 0}}, plane=True)
+def test_users_and_relayed_requests_share_one_limit_and_one_bounded_queue(rig):
+    a = rig.site("a", {"limits": {"queue": 2}, "timeouts": {"queue_s": 60}}, plane=True)
+    b = rig.site("b", {"limits": {"retries": 0}}, plane=True)
     a.steer({a: 1}, limit=2)
     b.steer({a: 1})
     with ThreadPoolExecutor(4) as pool:
@@ -83,7 +94,7 @@ def test_own_and_relayed_requests_share_one_limit_and_one_bounded_queue(rig):
         for site in (a, b):
             assert "connection_limit_reached" in fetch(site.url).headers["Proxy-Status"]
         a.backend.release.set()
-        assert [answer.result().status for answer in held] == [200] * 4
+        assert [response.result().status for response in held] == [200] * 4
     wait_until(
         lambda: (a.plane.read().service.completed, a.plane.read().arrivals, a.plane.read().open_requests) == (4, 3, 0)
     )
@@ -102,26 +113,11 @@ def test_an_idle_websocket_holds_no_slot_here_or_across_a_relay(rig):
     wait_until(lambda: (a.plane.read().open_requests, a.plane.read().service.completed) == (0, 2))
 
 
-def test_as_first_released_a_backend_that_answers_503_goes_out_and_ramps_back_but_a_500_ejects_nobody(rig):
-    a = rig.site("a", {"backend": {"health": {"ramp_s": 2}}}, plane=True, old=True)
-    a.steer({a: 1})
-    a.backend.status = 500
-    assert a.shares(10) == {500: 10}
-    a.await_polls()
-    assert a.plane.read().health == 1
-    a.backend.status = 503
-    wait_until(lambda: a.shares(3) and a.plane.read().health < 0.6)
-    assert a.plane.read().service.completed == 0
-    a.backend.status = 200
-    wait_until(lambda: 0 < a.plane.read().health < 1)
-    wait_until(lambda: a.plane.read().health == 1)
-
-
 def test_health_is_the_share_of_backends_that_pass_their_check_and_they_get_the_whole_limit(rig):
     other = rig.site("other", start=False).backend
     a = rig.site("a", start=False)
     urls = [*a.config.backend.urls, f"http://127.0.0.1:{other.server_port}"]
-    a.configure({"backend": {"urls": urls, "health": {"path": "/up?#'$x"}}})
+    a.configure({"backend": {"urls": urls, "health": {"path": "/up?#'$x", "ramp_s": 0.3}}})
     a.haproxy.start()
     a.start_plane().steer({a: 1}, limit=5)
     assert [a.haproxy.servers("local")[f"backend-{number}"]["slim"] for number in (1, 2)] == ["3", "2"]
@@ -129,6 +125,8 @@ def test_health_is_the_share_of_backends_that_pass_their_check_and_they_get_the_
     wait_until(lambda: a.plane.read().health == 0.5)
     wait_until(lambda: a.haproxy.servers("local")["backend-1"]["slim"] == "5")
     assert a.shares(4) == {"a": 4}
+    other.status = 200
+    wait_until(lambda: a.plane.read().health == 1)
 
 
 def test_without_a_limit_every_request_reaches_the_backend(rig):
@@ -136,12 +134,12 @@ def test_without_a_limit_every_request_reaches_the_backend(rig):
     a.steer({a: 1}, limit=2)
     a.steer({a: 1}, limit=None)
     with ThreadPoolExecutor(40) as pool:
-        answers = [pool.submit(fetch, a.url + "/hold") for _ in range(40)]
+        responses = [pool.submit(fetch, a.url + "/hold", timeout=60) for _ in range(40)]
         try:
             wait_until(lambda: a.backend.received["GET"] == 40)
         finally:
             a.backend.release.set()
-    assert {answer.result().status for answer in answers} == {200}
+    assert {response.result().status for response in responses} == {200}
 
 
 def test_a_route_that_waits_holds_no_slot_and_is_no_load_and_a_failure_is_no_service(rig):
@@ -150,7 +148,7 @@ def test_a_route_that_waits_holds_no_slot_and_is_no_load_and_a_failure_is_no_ser
     b.steer({a: 1}, limit=None)
     a.steer({a: 1}, limit=1)
     with ThreadPoolExecutor(6) as pool:
-        polls = [pool.submit(fetch, site.url + "/hold") for site in (a, b) for _ in range(3)]
+        polls = [pool.submit(fetch, site.url + "/hold", timeout=60) for site in (a, b) for _ in range(3)]
         try:
             wait_until(lambda: a.backend.received["GET"] == 6)
             assert a.shares(4) == {"a": 4}
@@ -159,6 +157,7 @@ def test_a_route_that_waits_holds_no_slot_and_is_no_load_and_a_failure_is_no_ser
     assert {poll.result().status for poll in polls} == {200}
     a.backend.status = 429
     assert a.shares(2) == {429: 2}
+    wait_until(lambda: a.plane.read().rejected >= 2)
     a.await_polls()
     counters = a.plane.read()
     assert (counters.arrivals, counters.demand, counters.rejected, counters.service.completed) == (9, 6, 2, 4)

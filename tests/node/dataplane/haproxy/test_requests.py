@@ -27,41 +27,42 @@ FORGED = {
 }
 
 
-def headers_seen(answer):
-    fields = {}
-    for name, value in answer.json()["fields"]:
-        fields.setdefault(name.lower(), []).append(value)
-    return {name: ", ".join(values) for name, values in fields.items()}
+def headers_seen(response):
+    """The request headers that an `EchoBackend` reports in its response, with repeated ones joined."""
+    headers = {}
+    for name, value in response.json()["headers"]:
+        headers.setdefault(name.lower(), []).append(value)
+    return {name: ", ".join(values) for name, values in headers.items()}
 
 
 def relay(site, sender="a", context=None, **changes):
     """One relayed request, as a peer sends it."""
-    fields = {"Relay": "1", "Cluster": "nearload", "From": encode_name(sender), "To": encode_name(site.name)} | changes
+    headers = {"Relay": "1", "Cluster": "nearload", "From": encode_name(sender), "To": encode_name(site.name)} | changes
     with closing(http.client.HTTPConnection(*site.config.relay_listen, timeout=10)) as client:
         if context:
             plain = socket.create_connection(site.config.relay_listen, 10)
             client.sock = context.wrap_socket(plain, server_hostname=server_name(site.name))
-        client.request("GET", "/", headers={f"Nearload-{name}": value for name, value in fields.items() if value})
-        answer = client.getresponse()
-        answer.read()
-        return answer
+        client.request("GET", "/", headers={f"Nearload-{name}": value for name, value in headers.items() if value})
+        response = client.getresponse()
+        response.read()
+        return response
 
 
-def test_the_backend_sees_the_real_client_and_nobody_sees_a_relay_field(rig):
+def test_the_backend_sees_the_real_client_and_nobody_sees_a_relay_header(rig):
     a, b = rig.site("a", plane=True), rig.site("b")
     target = "/a%3Ab%2Fc?q=%27%21"
     for site in (a, b):
         a.steer({site: 1})
-        answer = fetch(a.url + target, headers=FORGED | {"Cookie": "c" * 12_288})
-        seen = headers_seen(answer)
-        assert (answer.json()["site"], answer.json()["path"], len(seen["cookie"])) == (site.name, target, 12_288)
+        response = fetch(a.url + target, headers=FORGED | {"Cookie": "c" * 12_288})
+        seen = headers_seen(response)
+        assert (response.json()["site"], response.json()["path"], len(seen["cookie"])) == (site.name, target, 12_288)
         assert [seen[f"x-forwarded-{name}"] for name in ("for", "proto", "host")] == [
             "127.0.0.1",
             "http",
             "shop.example",
         ]
         assert (seen["via"], seen["host"]) == ("1.1 a", "shop.example")
-        assert not [name for name in [*seen, *answer.headers] if name.lower().startswith(("nearload-", "forwarded"))]
+        assert not [name for name in [*seen, *response.headers] if name.lower().startswith(("nearload-", "forwarded"))]
 
 
 @pytest.mark.parametrize(
@@ -97,11 +98,15 @@ def test_local_routes_stay_in_any_spelling_and_are_not_movable_demand(rig):
 def test_the_relay_takes_only_what_is_meant_for_it_and_counts_its_cost(rig):
     b = rig.site(ODD_NAME, plane=True)
     for wrong in ({"Relay": None}, {"Relay": "2"}, {"Cluster": "other"}, {"To": "c"}, {"From": None}):
-        answer = relay(b, **wrong)
-        assert (answer.status, answer.headers["Nearload-Refused"]) == (421, "misdirected")
+        response = relay(b, **wrong)
+        assert (response.status, response.headers["Nearload-Refused"]) == (421, "misdirected")
     assert not b.backend.received
-    answer = relay(b, Cost="2.5")
-    assert (answer.status, answer.headers["Nearload-Present"], answer.headers["Nearload-Refused"]) == (200, "0", None)
+    response = relay(b, Cost="2.5")
+    assert (response.status, response.headers["Nearload-Present"], response.headers["Nearload-Refused"]) == (
+        200,
+        "0",
+        None,
+    )
     wait_until(lambda: b.plane.read().service.work == 2.5)
     assert relay(b, Cost="nan x").status == 200
     wait_until(lambda: b.plane.read().service.work == 3.5)
@@ -147,12 +152,13 @@ def test_the_relay_needs_the_senders_own_certificate(rig):
 
 
 def test_limits_and_timeouts_apply(rig):
-    a = rig.site("a", {"limits": {"target_bytes": 300, "header_bytes": 40_000}, "timeouts": {"idle_s": 0.5}})
+    a = rig.site("a", {"limits": {"target_bytes": 300, "header_bytes": 40_000}})
     assert fetch(f"{a.url}/{'x' * 300}").status == 414
     assert fetch(a.url, headers={"Cookie": "c" * 39_000}).status == 200
-    late = fetch(f"{a.url}/hold")
+    impatient = rig.site("b", {"timeouts": {"idle_s": 0.3}})
+    late = fetch(f"{impatient.url}/hold")
     assert late.status == 504
-    assert late.headers["Proxy-Status"].startswith('"a"; error=http_response_timeout')
+    assert late.headers["Proxy-Status"].startswith('"b"; error=http_response_timeout')
 
 
 def test_tls_for_users_and_to_a_verified_backend(rig, folder):
@@ -167,11 +173,11 @@ def test_tls_for_users_and_to_a_verified_backend(rig, folder):
     def get():
         with closing(http.client.HTTPSConnection("localhost", a.config.listen.port, context=trusting)) as client:
             client.request("GET", "/")
-            answer = client.getresponse()
-            return json.load(answer) if answer.status == 200 else None
+            response = client.getresponse()
+            return json.load(response) if response.status == 200 else None
 
     try:
-        assert ["x-forwarded-proto", "https"] in wait_until(get)["fields"]
+        assert ["x-forwarded-proto", "https"] in wait_until(get)["headers"]
         a.configure({"backend": {"ca": None}})
         a.haproxy.reload()
         wait_until(lambda: a.plane.read().health == 0)

@@ -13,6 +13,7 @@ from tests.node.dataplane.haproxy.test_requests import headers_seen, relay
 
 
 def served_by(site, path="/", **headers):
+    """The backend that serves one request, or the status if that is not 200."""
     (result,) = site.shares(1, path, headers={name.replace("_", "-"): value for name, value in headers.items()})
     return result
 
@@ -44,8 +45,10 @@ def test_a_request_goes_to_the_most_specific_service_in_any_spelling(rig):
     wait_until(lambda: {name: a.plane.read(name).demand for name in expected} == expected)
     wait_until(lambda: {name: a.plane.read(name).service.completed for name in expected} == expected)
     assert relay(a).status == 421
-    assert set(rig.call(a.plane.in_use)) >= rules.keys()
-    assert not rig.call(a.plane.in_use)
+    wait_until(lambda: all(a.plane.read(name).service.sampled == count for name, count in expected.items()))
+    a.await_polls()
+    assert set(a.plane.in_use()) >= rules.keys()
+    assert not a.plane.in_use()
 
 
 def test_a_relay_runs_at_the_service_that_it_names_or_nowhere(rig):
@@ -65,10 +68,11 @@ def test_a_relay_runs_at_the_service_that_it_names_or_nowhere(rig):
         (b if b.plane else b.start_plane()).await_polls()
     assert b.backend.received["GET"] == 3
     b.haproxy.kill()
-    assert served_by(a, "/chat") == 503, "nor at the default service's backend at home"
+    assert served_by(a, "/chat") == 503, "nor at the default service's local backend"
 
 
 def keyed_sites(rig, key, **changes):
+    """The sites a and b, with affinity and two backends each."""
     for name in "ab":
         urls = [rig.backend(f"{name}{number}").url for number in (1, 2)]
         yield rig.site(name, {"affinity": {"key": key}, "backend": {"urls": urls}} | changes)
@@ -95,11 +99,11 @@ def test_a_key_keeps_its_site_and_backend(rig, key, ask, give):
     a, b = (site.start_plane() for site in keyed_sites(rig, key, trusted_proxies=["127.0.0.0/8"]))
     a.steer({a: 0.5, b: 0.5})
     keys = [f"secret{number}" for number in range(8)]
-    places = [served_by(a, **ask(each)) for each in keys]
-    assert set(places) == {"a1", "a2", "b1", "b2"}
+    servers = [served_by(a, **ask(each)) for each in keys]
+    assert set(servers) == {"a1", "a2", "b1", "b2"}
     for _ in range(2):
-        assert [served_by(a, **ask(each)) for each in reversed(keys)] == places[::-1]
-    held = [2 * sum(place[0] == name for place in places) for name in "ab"]
+        assert [served_by(a, **ask(each)) for each in reversed(keys)] == servers[::-1]
+    held = [2 * sum(server[0] == name for server in servers) for name in "ab"]
     wait_until(lambda: [a.plane.read().demand, a.plane.read().pinned, b.plane.read().pinned] == [8, *held])
     assert "secret" not in a.haproxy.ask("show table sites; show table local; show events samples")
     for number in range(8 if give else 0):
@@ -115,7 +119,7 @@ def test_a_key_leaves_to_save_more_than_it_is_worth(rig, worth_ms, leaves):
     with ThreadPoolExecutor(3) as pool:
         try:
             for _ in range(3):
-                pool.submit(fetch, a.url + "/hold")
+                pool.submit(fetch, a.url + "/hold", timeout=60)
             wait_until(lambda: a.backend.received["GET"] == 5)
             assert served_by(a, X_S="k") == ("b" if leaves else "a")
         finally:
@@ -128,10 +132,10 @@ def test_keys_outlast_a_reload_and_leave_only_a_site_that_fails(aged, quick_poll
     a, b = (site.start_plane() for site in aged)
     a.steer({a: 0.5, b: 0.5})
 
-    def places():
+    def servers():
         return [served_by(a, X_S=str(number)) for number in range(8)]
 
-    before = places()
+    before = servers()
     assert "nearload" not in str(headers_seen(fetch(a.url, headers={"X-S": str(before.index("b1"))})))
     assert {served_by(a, "/own", X_S=str(number))[0] for number in range(8)} == {"a"}
     for site in (a, b):
@@ -139,12 +143,12 @@ def test_keys_outlast_a_reload_and_leave_only_a_site_that_fails(aged, quick_poll
         site.haproxy.reload()
         wait_until(lambda site=site: "key=" in site.haproxy.ask("show table local"))
     a.steer({a: 1, b: 0})
-    assert places() == before
+    assert servers() == before
     b.haproxy.kill()
-    moved = places()
-    assert {place[0] for place in moved} == {"a"}
+    moved = servers()
+    assert {server[0] for server in moved} == {"a"}
     assert [new for old, new in zip(before, moved, strict=True) if old[0] == "a"] == [p for p in before if p[0] == "a"]
     b.haproxy.start()
     wait_until(lambda: a.haproxy.peers()["b"]["status"] == "UP")
     a.steer({b: 1, a: 0})
-    assert places() == moved
+    assert servers() == moved

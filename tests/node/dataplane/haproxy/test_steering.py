@@ -1,10 +1,10 @@
-"""Plans become traffic, and survive what happens to HAProxy."""
+"""Plans become traffic, and go on holding through reloads and restarts of HAProxy and of the daemon."""
 
+import asyncio
 import os
 import signal
 import socket
 import ssl
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from hypothesis import given
@@ -15,13 +15,13 @@ from coordinator.model.server import Model
 from coordinator.routing.plan import Plan, Target
 from nearload import certs
 from nearload.lab.rig.fetch import fetch
-from nearload.lab.rig.ports import accepts
 from nearload.lab.rig.processes import wait_until
 from node.config.fields import HostPort
-from node.dataplane.haproxy import addresses, layout, peers, plane
-from node.dataplane.haproxy.weights import divide, weights_for
+from node.dataplane.haproxy import layout, peers, plane
+from node.dataplane.haproxy.backends import divide
+from node.dataplane.haproxy.peers import weights_for
 from node.tls.credentials import server_name
-from tests.node.dataplane.haproxy.rig import ODD_NAME, EchoBackend
+from tests.node.dataplane.haproxy.rig import ODD_NAME
 
 
 @given(st.floats(0, 100), st.lists(st.floats(1e-6, 100), min_size=1, max_size=40))
@@ -29,8 +29,10 @@ def test_whole_weights_starve_no_share_of_one_percent(own, others):
     amounts = {"own": own} | {str(number): amount for number, amount in enumerate(others)}
     row = {site: share for site, amount in amounts.items() if (share := amount / sum(amounts.values()))}
     weights = weights_for(Plan("own", row, dict.fromkeys(amounts, Target(1, 1, 0, Model(1, 1), 0, 0))))
-    total = sum(weights.peers.values()) + weights.home
-    actual = {site: weights.away / layout.SHARE_SCALE * weight / total for site, weight in weights.peers.items()}
+    total = sum(weights.peers.values()) + weights.fallback
+    actual = {
+        site: weights.relayed_share / layout.SHARE_SCALE * weight / total for site, weight in weights.peers.items()
+    }
     actual["own"] = 1 - sum(actual.values())
     assert all(0 <= weight <= 256 for weight in weights.peers.values())
     for site, share in row.items():
@@ -45,9 +47,9 @@ def test_the_limit_is_divided_among_backends_without_a_zero(slots, count):
     assert min(parts) >= max(1, max(parts) - 1)
 
 
-@pytest.mark.parametrize("old", [False, True], ids=["today", "as first released"])
-def test_requests_follow_the_row_over_mutual_tls_whatever_the_names(rig, old):
-    a = rig.site(ODD_NAME, {"cluster": "-c %"}, tls=True, plane=True, old=old)
+def assert_requests_follow_the_plan(rig, release=None):
+    """Three sites with awkward names, over mutual TLS. `release` prints the first one's configuration."""
+    a = rig.site(ODD_NAME, {"cluster": "-c %"}, tls=True, plane=True, release=release)
     b, c = (rig.site(name, {"cluster": "-c %"}, tls=True) for name in ("BACKEND", "-Köln; <<"))
     a.steer({a: 0.39, b: 0.6, c: 0.01})
     served = a.shares(600)
@@ -58,7 +60,11 @@ def test_requests_follow_the_row_over_mutual_tls_whatever_the_names(rig, old):
     assert a.plane.warnings() == []
 
 
-def test_a_small_share_survives_a_row_that_changes_every_five_requests(rig, monkeypatch):
+def test_requests_follow_the_plan_over_mutual_tls_whatever_the_names(rig):
+    assert_requests_follow_the_plan(rig)
+
+
+def test_a_small_share_survives_a_plan_that_changes_every_five_requests(rig, monkeypatch):
     monkeypatch.setattr(plane, "POLL_INTERVAL_S", 0.01)
     monkeypatch.setattr(plane, "MIN_POLL_INTERVAL_S", 0.005)
     a, b, c = rig.site("a", plane=True), rig.site("b"), rig.site("c")
@@ -87,38 +93,31 @@ def test_peers_are_added_moved_and_removed_without_a_reload(rig, monkeypatch):
     wait_until(lambda: a.plane.read().sent == {"a": 6, "b": 12})
 
 
-def test_host_names_are_resolved_and_followed(rig, monkeypatch):
-    hosts = {"b.test": "127.0.0.1", "app.test": "127.0.0.1"}
-
-    async def look_up(host, name):
-        name.addresses, name.failed = ((hosts[host],), False) if host in hosts else ((), True)
-        name.lookup = None
-
-    a, b, c = rig.site("a", plane=True), rig.site("b"), rig.site("c")
+def test_a_peers_name_is_resolved_by_the_system(rig):
+    a, b = rig.site("a", plane=True), rig.site("b")
     a.steer({b: 1}, {"b": HostPort("localhost", b.config.relay_listen.port)})
     wait_until(lambda: a.shares(1) == {"b": 1})
 
-    monkeypatch.setattr(addresses, "_look_up", look_up)
+
+def test_host_names_are_resolved_and_followed(rig, dns):
+    dns["b.test"] = ["127.0.0.1"]
+    a, b, c = rig.site("a", plane=True), rig.site("b"), rig.site("c")
     a.steer({b: 0.5, c: 0.5}, {"b": HostPort("b.test", b.config.relay_listen.port), "c": HostPort("c.test", 1)})
-    wait_until(lambda: a.plane.read().failing == {"c"})
+    wait_until(lambda: a.plane.read().failing == {"c"} and "b" in a.haproxy.peers())
+    a.await_polls()
     assert a.shares(4) == {"b": 4}
-    hosts["b.test"] = "127.0.0.2"
+    dns["b.test"] = ["127.0.0.2"]
     wait_until(lambda: a.haproxy.peers()["b"]["addr"].startswith("127.0.0.2:"))
 
 
-def test_a_backend_follows_its_name(rig, monkeypatch):
-    hosts = ["127.0.0.2"]
-
-    async def look_up(_, name):
-        name.addresses, name.lookup = tuple(hosts), None
-
-    monkeypatch.setattr(addresses, "_look_up", look_up)
+def test_a_backend_follows_its_name(rig, dns):
+    dns["localhost"] = ["127.0.0.2"]
     a = rig.site("a", start=False)
     a.configure({"backend": {"urls": [f"http://localhost:{a.backend.server_port}"]}})
     a.haproxy.start()
     a.start_plane()
     wait_until(lambda: a.plane.read().health == 0)
-    hosts[:] = ["127.0.0.1"]
+    dns["localhost"] = ["127.0.0.1"]
     wait_until(lambda: a.shares(1) == {"a": 1})
 
 
@@ -135,7 +134,8 @@ def test_it_waits_for_haproxy_and_restores_the_plan_after_a_reload_and_a_restart
 
     for number, event in enumerate((a.haproxy.start, a.haproxy.reload, restart), 1):
         event()
-        wait_until(lambda: a.haproxy.away() > 0 and a.plane.read().health == 1)
+        wait_until(lambda: a.haproxy.relayed_share() > 0 and a.plane.read().health == 1)
+        a.await_polls()
         assert a.haproxy.servers("local")["backend-1"]["slim"] == "7"
         assert a.shares(20).keys() == {"a", "b"}
         wait_until(lambda number=number: a.plane.read().arrivals == a.plane.read().answered == 20 * number)
@@ -150,8 +150,16 @@ def test_the_uncounted_requests_around_a_reload_are_no_lull_in_demand(rig):
     a.await_polls(25)
     last = a.plane.read()
     before = meter.update(last, 0, 5000).demand
+
+    async def first_reading_after_the_reload():
+        # This runs on the plane's loop, so it cannot miss the moment however slow the machine is.
+        while (reading := a.bare_plane.read()).read_at_ms >= last.read_at_ms:
+            await asyncio.sleep(0.005)
+        return reading
+
+    watching = rig.submit(first_reading_after_the_reload())
     a.haproxy.reload()
-    after = wait_until(lambda: (now := a.plane.read()).read_at_ms < last.read_at_ms and now, interval=0.01)
+    after = watching.result(60)
     assert meter.update(after, 0, 5000).demand == before > 0
 
 
@@ -175,27 +183,17 @@ def test_another_sites_haproxy_is_left_alone(rig):
     assert not b.haproxy.peers()
 
 
-def test_a_config_that_haproxy_lacks_is_a_warning_until_it_reloads(rig):
-    a = rig.site("a", plane=True)
-    a.configure({"backend": {"concurrency": 3}, "trust": {"banned": ["x"]}})
-    a.await_polls()
-    assert a.plane.warnings() == []
-    a.configure({"timeouts": {"idle_s": 5}})
-    assert "outdated" in wait_until(a.plane.warnings)[0]
-    a.haproxy.reload()
-    wait_until(lambda: not a.plane.warnings())
-
-
 def test_several_instances_are_summed_and_steered_and_one_may_hang(rig):
     second = {"socket": "2.sock", "listen": rig.ports.address(), "relay_listen": rig.ports.address()}
     a = rig.site("a", {"dataplane": {"socket": None, "instances": [{"socket": "1.sock"}, second]}}, plane=True)
     b = rig.site("b")
 
     def limits():
-        return [int(haproxy.servers("local")["backend-1"]["slim"]) for haproxy in a.haproxies]
+        return [int(haproxy.servers("local")["backend-1"]["slim"] or 0) for haproxy in a.haproxies]
 
     a.steer({b: 1}, limit=8)
-    assert limits() == [4, 4]
+    wait_until(lambda: limits() == [4, 4] and all(each.relayed_share() == 1 for each in a.haproxies))
+    wait_until(lambda: all(each.ask(f"show acl #{layout.Acl.LOCAL_BUSY}").strip() for each in a.haproxies))
     assert [fetch(url).json()["site"] for url in (a.url, f"http://{second['listen']}")] == ["b", "b"]
     wait_until(lambda: a.plane.read().arrivals == 2)
     a.steer({a: 1}, limit=8)
@@ -204,7 +202,7 @@ def test_several_instances_are_summed_and_steered_and_one_may_hang(rig):
 
     os.kill(int(a.haproxies[1].pid()), signal.SIGSTOP)
     a.steer({b: 1}, wait=False)
-    wait_until(lambda: a.haproxy.away() == 1)
+    wait_until(lambda: a.haproxy.relayed_share() == 1)
     wait_until(
         lambda: [up.value for family in a.plane.collect() for up in family.samples if "haproxy" in up.name] == [1, 0]
     )
@@ -230,7 +228,8 @@ def test_a_renewed_certificate_needs_no_reload_and_a_new_ca_asks_for_one(rig):
                 site.haproxy.reload()
                 wait_until(lambda site=site: not site.plane.warnings())
         wait_until(lambda: shown_by_b() == b.config.tls.cert.read_text())
-        wait_until(a.haproxy.away)
+        wait_until(a.haproxy.relayed_share)
+        a.await_polls()
         assert a.shares(3) == {"b": 3}
 
     take_up(lambda: certs.rotate_ca(rig.certs), reload=True)
@@ -240,76 +239,5 @@ def test_a_renewed_certificate_needs_no_reload_and_a_new_ca_asks_for_one(rig):
     b.haproxy.reload()
     a.haproxy.ask("disable server peers/b")  # drops the kept-alive connections
     wait_until(lambda: a.haproxy.peers()["b"]["status"].startswith("UP"))
+    a.await_polls()
     assert a.shares(3) == {"b": 3}
-
-
-@pytest.mark.parametrize("method", ["GET", "POST"])
-def test_without_a_daemon_a_dead_peer_leaves_the_local_backend(rig, method):
-    a, b = rig.site("a", plane=True), rig.site("b")
-    a.steer({b: 1})
-    a.stop_plane()
-    assert a.shares(1) == {"b": 1}
-    b.haproxy.kill()
-    wait_until(lambda: not accepts(b.config.relay_listen.port) and a.haproxy.peers()["b"]["srv_icur"] == "0")
-    assert a.shares(5, method=method) == {"a": 5}
-
-
-def test_a_refused_get_runs_at_home_and_a_post_never_runs_twice(rig):
-    a, b = rig.site("a", plane=True), rig.site("b")
-    a.steer({a: 1e-9, b: 1})
-    a.stop_plane()  # which would put b on trial
-    b.backend.hang_up = True
-    assert a.shares(6) == {"a": 6}
-    posts = a.shares(6, method="POST")
-    assert posts[502] == b.backend.received["POST"] == 6 - a.backend.received["POST"] >= 5
-    assert b.backend.received["GET"] <= 6, "only the entry site retries"
-
-
-def test_without_a_daemon_a_dead_backend_leaves_a_peer_but_only_for_what_may_move(rig):
-    routes = {"routes": [{"prefix": "/own", "local": True}]}
-    a, b = rig.site("a", routes, plane=True), rig.site("b", plane=True)
-    a.steer({a: 1, b: 0})
-    b.steer({a: 1})
-    a.stop_plane()
-    a.backend.stop()
-    assert a.shares(3, method="POST") == {"b": 3}
-    refused = fetch(a.url + "/own")
-    assert (refused.status, refused.headers["Retry-After"], refused.headers["Nearload-Refused"]) == (503, "1", None)
-    assert "destination_unavailable" in refused.headers["Proxy-Status"]
-    assert b.shares(1, method="POST") == {503: 1}, "a relayed request is not relayed again"
-
-    b.backend.stop()
-    wait_until(lambda: b.plane.read().health == 0)
-    assert a.shares(2) == b.shares(2) == {503: 2}
-    a.backend = EchoBackend("a", a.backend.server_port)
-    wait_until(lambda: a.shares(1) == {"a": 1})
-
-
-def test_requests_that_wait_for_a_backend_that_dies_run_at_a_peer(rig):
-    a, b = rig.site("a", {"timeouts": {"queue_s": 60}}, plane=True), rig.site("b")
-    a.steer({a: 1, b: 0}, limit=1)
-    with ThreadPoolExecutor(9) as pool:
-        pool.submit(fetch, f"{a.url}/hold", timeout=60)
-        wait_until(lambda: a.plane.read().in_service == 1)
-        waiting = [pool.submit(a.shares, 1, method="POST") for _ in range(8)]
-        wait_until(lambda: a.plane.read().queued == 8)
-        a.backend.shutdown()
-        a.backend.socket.close()
-        assert [answer.result() for answer in waiting] == [{"b": 1}] * 8
-        a.backend.release.set()
-
-
-def test_connections_to_a_peer_are_kept_and_its_checks_verify_it(rig):
-    a, b = rig.site("a", tls=True, plane=True), rig.site("b", tls=True)
-    a.steer({b: 1})
-    assert a.shares(10) == {"b": 10}
-    assert int(a.haproxy.peers()["b"]["reuse"]) >= 8
-    wait_until(lambda: a.haproxy.peers()["b"]["check_status"].endswith("L6OK"))
-
-
-def test_an_impostor_at_a_peers_address_gets_nothing(rig):
-    a, b, impostor = rig.site("a", tls=True, plane=True), rig.site("b", tls=True, start=False), rig.site("x", tls=True)
-    a.steer({a: 0.5, b: 0.5}, {"b": impostor.config.relay_listen})
-    assert a.shares(10, method="POST") == {"a": 10}
-    wait_until(lambda: a.plane.read().failing == {"b"})
-    assert not impostor.backend.received
