@@ -28,7 +28,7 @@ class Counters:
     """The share of the backends that is usable: 0 when all are down, and rising along the ramp after a recovery."""
     backends_up: float = 1.0
     """`health` without the ramp. A backend that ramps up is offered less, but has all its workers."""
-    answered: int = 0
+    responded: int = 0
     """Own users' requests that have ended, wherever they ran."""
     latency_ms: float = 0.0
     """The time that those took."""

@@ -13,7 +13,7 @@ from nearload.lab.bench import programs
 from nearload.lab.bench.latency import report
 from nearload.lab.bench.latency.inputs import read_topology
 from nearload.lab.bench.latency.live import CLUSTER_COST, CONTENDERS, run_live
-from nearload.lab.bench.latency.peers import PEERS
+from nearload.lab.bench.latency.proxies import PROXIES
 from nearload.lab.bench.latency.results import ADAPTIVE, DIRECT, NEARLOAD_MODES, STEERED, compare
 from nearload.lab.bench.latency.scenes import CONVERSATIONS
 from nearload.lab.rig.processes import ProcessFailed
@@ -81,7 +81,7 @@ def _contenders(chosen: Sequence[str]) -> list[str]:
     if chosen and not set(chosen) - set(NEARLOAD_MODES):
         raise UserError(f"--contender: add one to compare nearload with, such as {DIRECT}")
     names = [name for name in CONTENDERS if not chosen or name in (*chosen, ADAPTIVE)]
-    needs: dict[str, programs.Proxy] = {name: proxy for name, (proxy, _) in PEERS.items()}
+    needs: dict[str, programs.Proxy] = {name: proxy for name, (proxy, _) in PROXIES.items()}
     needs[STEERED] = "haproxy"
     for proxy in dict.fromkeys(needs[name] for name in names if name in needs):
         if chosen:

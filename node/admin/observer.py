@@ -48,7 +48,7 @@ class History:
     def latency_ms(self) -> float | None:
         """The recent mean latency of this site's own users. None if no request has ended."""
         old, new = self._readings[0], self._readings[-1]
-        ended = new.answered - old.answered
+        ended = new.responded - old.responded
         return max(0.0, new.latency_ms - old.latency_ms) / ended if ended > 0 else None
 
     @property

@@ -20,7 +20,7 @@ FROM = b"Nearload-From"  # the sending site; under TLS, it must be the name in t
 TO = b"Nearload-To"  # the receiving site, as `encode_name` or `encode_server_name` spells it
 # Replaces TO on a connection that is reserved for one client, for connection-based authentication such as NTLM.
 # A site that does not support that finds no TO, and refuses the request.
-LOGIN_TO = b"Nearload-Login-To"
+RESERVED_TO = b"Nearload-Login-To"
 
 # Optional, on a relayed request.
 COST = b"Nearload-Cost"  # its units of work; 1 when left out

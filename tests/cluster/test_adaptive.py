@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from nearload.lab.bench import programs
-from nearload.lab.bench.latency.peers import PEERS
+from nearload.lab.bench.latency.proxies import PROXIES
 from nearload.lab.rig.cluster import Cluster, SiteSpec
 from nearload.lab.rig.processes import NEARLOAD
 from nearload.lab.traffic.backend import BackendSettings
@@ -46,7 +46,7 @@ def test_a_burst_spills_at_once_but_only_to_trusted_sites():
 
 @pytest.mark.alone
 def test_the_latency_command_runs_every_balancer_on_the_same_requests(tmp_path):
-    if missing := [proxy for proxy, _ in PEERS.values() if not programs.find(proxy)]:
+    if missing := [proxy for proxy, _ in PROXIES.values() if not programs.find(proxy)]:
         pytest.skip(f"needs {missing[0]}")
     options = (
         "--site warsaw --site london --workers 2,6 --scene one-hot --work-ms 200 --seconds 2 --warm-up 0 --seeds 1"
@@ -54,7 +54,7 @@ def test_the_latency_command_runs_every_balancer_on_the_same_requests(tmp_path):
     command = [*NEARLOAD, "bench", "latency", *options.split(), "--at-once=18", "--csv", "out.csv", "--plot", "out.png"]
     subprocess.run(command, cwd=tmp_path, check=True)
     rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
-    assert [row["balancer"] for row in rows] == ["direct", *PEERS, "fractions", "steered", "adaptive"]
+    assert [row["balancer"] for row in rows] == ["direct", *PROXIES, "fractions", "steered", "adaptive"]
     assert {(row["requests"], row["errors"]) for row in rows} == {(rows[0]["requests"], "0")}
     assert all(0 < float(row["avoidable_ms"]) < float(row["mean_ms"]) for row in rows)
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")

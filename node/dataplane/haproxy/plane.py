@@ -212,7 +212,7 @@ class HAProxyPlane:
             open_requests=sum(reading.open_requests for reading in readings.values()),
             health=sum(reading.health for reading in readings.values()) / max(1, len(readings)),
             backends_up=sum(reading.backends_up for reading in readings.values()) / max(1, len(readings)),
-            answered=totals.responded,
+            responded=totals.responded,
             latency_ms=totals.latency_ms,
             sent={**totals.sent_to_peers, service.config.name: totals.sent_local},
             failing=frozenset(site for steered, each in readings.items() for site in steered.peers.failing(each, now)),

@@ -18,8 +18,8 @@ from node.config import Config
 from node.dataplane import traffic_metrics
 from node.dataplane.contract import Steering
 from node.dataplane.haproxy import layout
-from node.dataplane.haproxy.levels import SampledService
 from node.dataplane.haproxy.samples import LoggedRequest
+from node.dataplane.haproxy.service_log import SampledServiceLog
 from node.dataplane.haproxy.stats import STATUS_CLASSES, CounterKey, ServiceStats
 
 log = logging.getLogger("nearload")
@@ -40,7 +40,7 @@ class HAProxyService:
         self.config = config
         self.steering: Steering | None = None
         self.totals = TrafficTotals()
-        self.service_log = SampledService()
+        self.service_log = SampledServiceLog()
         self.rng = random.Random()
         self.sites: OutlierDetector[str] = OutlierDetector(self.rng, self._log_readmission)
         self.backends: OutlierDetector[str] = OutlierDetector(self.rng, lambda _: None)

@@ -20,11 +20,11 @@ from node.dataplane.haproxy import layout, maps
 from node.dataplane.haproxy.addresses import AddressBook
 from node.dataplane.haproxy.backends import BackendServers
 from node.dataplane.haproxy.layout import COST_CURVES, RANGES, Acl
-from node.dataplane.haproxy.levels import Stay
 from node.dataplane.haproxy.peers import PeerServers, weights_for
 from node.dataplane.haproxy.runtime import RuntimeApi
 from node.dataplane.haproxy.samples import LoggedRequest
 from node.dataplane.haproxy.service import HAProxyService
+from node.dataplane.haproxy.service_log import EndedRequest
 from node.dataplane.haproxy.stats import CounterKey, ServiceStats
 
 REMEMBERED_POLLS = 600
@@ -100,7 +100,7 @@ class SteeredService:
             return elsewhere + min(limit, others + 1)
 
         requests = [
-            Stay(
+            EndedRequest(
                 took_ms=each.service_ms,
                 work=each.cost if each.failed is False else 0.0,
                 ended_ms=each.ended_ms,

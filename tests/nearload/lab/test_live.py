@@ -6,10 +6,9 @@ from contextlib import ExitStack
 import pytest
 
 from nearload.lab.bench import programs
-from nearload.lab.bench.latency import peers
 from nearload.lab.bench.latency.live import CONTENDERS, _settings_changes, rounds, run_live
 from nearload.lab.bench.latency.load_aware import Tuning
-from nearload.lab.bench.latency.peers import LOAD_AWARE, PEERS
+from nearload.lab.bench.latency.proxies import LOAD_AWARE, PROXIES
 from nearload.lab.bench.latency.scenes import Topology, make_scene
 from nearload.lab.bench.latency.testbed import LiveTestbed
 from nearload.lab.rig.fetch import fetch
@@ -18,7 +17,7 @@ from nearload.lab.traffic.load import Arrival, Load
 
 TOPOLOGY = Topology(["a", "b"], [2, 4], [[0, 4], [4, 0]])
 needs_proxies = pytest.mark.skipif(
-    not all(programs.find(proxy) for proxy, _ in PEERS.values()), reason="needs HAProxy, nginx and Envoy"
+    not all(programs.find(proxy) for proxy, _ in PROXIES.values()), reason="needs HAProxy, nginx and Envoy"
 )
 
 
@@ -70,7 +69,7 @@ def test_a_site_breaks_for_its_phase_only():
 @needs_proxies
 def test_every_proxy_leaves_a_broken_site_and_comes_back():
     with ExitStack() as stack:
-        testbed = start_testbed(stack, scene("broken-site"), list(PEERS))
+        testbed = start_testbed(stack, scene("broken-site"), list(PROXIES))
 
         def served_by(name):
             responses = [fetch(f"{testbed.urls[name][1]}/?work_ms=0") for _ in range(10)]
@@ -93,7 +92,7 @@ def test_every_proxy_leaves_a_broken_site_and_comes_back():
 @pytest.mark.system
 @needs_proxies
 def test_envoy_stays_local_until_the_load_reports_say_that_the_local_site_is_busy(monkeypatch):
-    monkeypatch.setattr(peers, "best_tuning", lambda *_: Tuning(threshold=0.2, probes=0))
+    monkeypatch.setattr(proxies, "best_tuning", lambda *_: Tuning(threshold=0.2, probes=0))
     with ExitStack() as stack:
         testbed = start_testbed(stack, scene("calm"), [LOAD_AWARE])
         urls, ports = testbed.urls[LOAD_AWARE], testbed.backends[LOAD_AWARE]

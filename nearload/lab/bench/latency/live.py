@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from nearload.lab.bench.latency.peers import BROKEN_STATUS, PEERS
+from nearload.lab.bench.latency.proxies import BROKEN_STATUS, PROXIES
 from nearload.lab.bench.latency.results import DIRECT, NEARLOAD_MODES, LatencyResult, PlayedRequest, result_of
 from nearload.lab.bench.latency.scenes import Scene, SceneRequest
 from nearload.lab.bench.latency.testbed import LiveTestbed
@@ -23,7 +23,7 @@ from nearload.lab.traffic.backend import SETTINGS_PATH
 from nearload.lab.traffic.load import DEFAULT_TIMEOUT_S, Arrival, Load, RequestRecord, summarise
 from nearload.lab.traffic.workload import FAIL_HEADER
 
-CONTENDERS = (DIRECT, *PEERS, *NEARLOAD_MODES)
+CONTENDERS = (DIRECT, *PROXIES, *NEARLOAD_MODES)
 CLUSTER_COST = 4
 """A cluster of five daemons takes about as much processor time as this many other contenders."""
 STAGGER_MS = 200.0
@@ -46,7 +46,7 @@ def rounds(names: Sequence[str], at_once: int) -> list[list[str]]:
     """
 
     def cost(group: Sequence[str]) -> int:
-        return sum(1 if name in PEERS else CLUSTER_COST for name in group)
+        return sum(1 if name in PROXIES else CLUSTER_COST for name in group)
 
     costliest_first = [name for name in reversed(CONTENDERS) if name in names and name != DIRECT]
     for count in itertools.count(1):

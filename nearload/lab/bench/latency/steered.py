@@ -19,8 +19,8 @@ from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.round_robin import RoundRobin
 from nearload.lab.bench.latency.daemons import DaemonModel, NearloadBalancer
 from nearload.lab.bench.latency.results import PlayedRequest
-from node.dataplane.haproxy.levels import SampledService, Stay
 from node.dataplane.haproxy.plane import POLL_INTERVAL_S
+from node.dataplane.haproxy.service_log import EndedRequest, SampledServiceLog
 
 
 class _SampledLog(ServiceLog):
@@ -28,12 +28,12 @@ class _SampledLog(ServiceLog):
 
     def __init__(self, now_ms: float) -> None:
         super().__init__(now_ms)
-        self._sampled = SampledService()
-        self._unreported: list[Stay] = []
+        self._sampled = SampledServiceLog()
+        self._unreported: list[EndedRequest] = []
 
     def end(self, local_request: InFlightRequest, now_ms: float, work: float) -> None:
         began_ms, in_flight_at_start, *_ = local_request
-        self._unreported.append(Stay(now_ms - began_ms, work, now_ms, in_flight_at_start, self.level))
+        self._unreported.append(EndedRequest(now_ms - began_ms, work, now_ms, in_flight_at_start, self.level))
         super().end(local_request, now_ms, work)
 
     def read(self, now_ms: float) -> ServiceTotals:

@@ -16,7 +16,7 @@ from pathlib import Path
 from nearload.lab.bench import programs
 from nearload.lab.bench.latency import backend_host
 from nearload.lab.bench.latency.backend_host import BackendGroup
-from nearload.lab.bench.latency.peers import LOAD_AWARE, PEERS, ProxySetup
+from nearload.lab.bench.latency.proxies import LOAD_AWARE, PROXIES, ProxySetup
 from nearload.lab.bench.latency.results import ADAPTIVE, DIRECT, NEARLOAD_MODES, STEERED
 from nearload.lab.bench.latency.scenes import Scene, SceneRequest
 from nearload.lab.rig.cluster import Cluster, SiteSpec
@@ -46,7 +46,7 @@ class LiveTestbed:
             self.urls[DIRECT] = _urls(self.backends[DIRECT])
         # The daemons start and join each other while the other proxies are being tuned.
         clusters = [self._start_nearload(name) for name in names if name in NEARLOAD_MODES]
-        if proxies := [name for name in names if name in PEERS]:
+        if proxies := [name for name in names if name in PROXIES]:
             self._start_proxies(proxies)
         for cluster in clusters:
             for site in cluster:
@@ -95,7 +95,7 @@ class LiveTestbed:
         # The relays start before the proxies, whose first health checks would otherwise fail.
         self._stack.enter_context(DelayRelays(links, self._folder / "relays.log"))
         for name, setup in setups.items():
-            program, write_config = PEERS[name]
+            program, write_config = PROXIES[name]
             folder = self._folder / str(setup.listen_ports[0])
             self._stack.enter_context(programs.start(program, write_config(setup), folder, setup.listen_ports))
             self.urls[name] = _urls(setup.listen_ports)

@@ -33,7 +33,7 @@ _RELAY = relay_headers.RELAY.lower()
 _CLUSTER = relay_headers.CLUSTER.lower()
 _FROM = relay_headers.FROM.lower()
 _TO = relay_headers.TO.lower()
-_LOGIN_TO = relay_headers.LOGIN_TO.lower()
+_RESERVED_TO = relay_headers.RESERVED_TO.lower()
 _COST = relay_headers.COST.lower()
 
 
@@ -110,7 +110,7 @@ class RelayGuard:
         Raises FaultError if the request is not meant for this site, or if that site is not trusted.
         """
         held = head.held
-        to = held.get(_TO) or held.get(_LOGIN_TO)
+        to = held.get(_TO) or held.get(_RESERVED_TO)
         if (held.get(_RELAY), held.get(_CLUSTER), to) not in self._expected or _FROM not in held:
             raise FaultError(Fault.MISDIRECTED)
         name = unquote(held[_FROM].decode("latin-1"))

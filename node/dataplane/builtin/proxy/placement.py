@@ -23,7 +23,7 @@ from node.dataplane.builtin.proxy.service import ServiceProxy
 from node.dataplane.builtin.upstream.backends import Backend
 from node.peer import relay_headers
 
-_LOGIN_TO = relay_headers.LOGIN_TO.lower()
+_RESERVED_TO = relay_headers.RESERVED_TO.lower()
 _ADDED_BY_PROXIES = frozenset({b"via", b"forwarded", b"x-forwarded-for"})
 
 
@@ -179,7 +179,7 @@ def _has_one_user(service: ServiceProxy, request: Request, client: ClientInfo, f
     """
     held = request.head.held
     if from_peer:
-        return _LOGIN_TO in held
+        return _RESERVED_TO in held
     return _ADDED_BY_PROXIES.isdisjoint(held) and not service.site.trusts(client.address)
 
 

@@ -143,7 +143,7 @@ class Request:
         headers = peer.headers
         if self.reservation is not None:
             # A peer that cannot reserve connections would share the authenticated one. Finding no TO, it refuses.
-            headers = headers.replace(relay_headers.TO + b":", relay_headers.LOGIN_TO + b":")
+            headers = headers.replace(relay_headers.TO + b":", relay_headers.RESERVED_TO + b":")
         if self.cost != 1:
             headers += b"%b: %.6g\r\n" % (relay_headers.COST, self.cost)
         if self.held_by_affinity:

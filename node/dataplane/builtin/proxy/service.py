@@ -253,7 +253,7 @@ class ServiceProxy:
             open_requests=stats.open_requests,
             health=self.backends.health,
             backends_up=len(self.backends.up) / (len(self.backends.all) or 1),
-            answered=sum(stats.durations),
+            responded=sum(stats.durations),
             latency_ms=stats.latency_s * 1000,
             sent=dict(stats.sent),
             ejected=self.outliers.ejected,

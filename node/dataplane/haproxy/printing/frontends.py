@@ -164,7 +164,7 @@ def _addressing(site: InstanceConfig) -> Lines:
     cluster = encode_name(config.cluster).decode()
     yield f"acl this-cluster req.fhdr({header_name(relay_headers.CLUSTER)}) -m str -- {cluster}"
     spellings = dict.fromkeys((encode_name(config.name).decode(), layout.peer_server(config.name)))
-    for name in (relay_headers.TO, relay_headers.LOGIN_TO):
+    for name in (relay_headers.TO, relay_headers.RESERVED_TO):
         yield f"acl this-site req.fhdr({header_name(name)}) -m str -- {' '.join(spellings)}"
     yield f"acl one-sender req.fhdr_cnt({header_name(relay_headers.FROM)}) eq 1"
     details = "not a relay of this version, in this cluster, to a service of this site"

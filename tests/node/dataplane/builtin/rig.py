@@ -164,7 +164,7 @@ async def echo(request, wire):
     wire.send(reply(request.body or b"ok"))
 
 
-def answering(data, close=False):
+def responding(data, close=False):
     """A handler that sends `data` in response to every request."""
 
     async def handler(request, wire):

@@ -90,7 +90,7 @@ class Stream:
             h2.end_stream(self.id)
             self.wire.transmit()
 
-    async def response(self, body=b"ok", status=200, headers=(), trailers=()):
+    async def respond(self, body=b"ok", status=200, headers=(), trailers=()):
         """Send a whole response."""
         self.send_head([(":status", str(status)), *headers], end=not body and not trailers)
         if body:
@@ -199,7 +199,7 @@ class Wire(asyncio.Protocol):
 async def echo(stream):
     await stream.done()
     if stream.ended:
-        await stream.response(bytes(stream.body) or b"ok")
+        await stream.respond(bytes(stream.body) or b"ok")
 
 
 async def silent(stream):

@@ -151,7 +151,7 @@ async def test_a_unix_socket_is_dialled_and_health_checked(front, rig, socket_pa
 async def test_a_unix_socket_may_speak_http2(rig, socket_path):
     tasks = []
     server = await asyncio.get_running_loop().create_unix_server(
-        lambda: Http2Wire(lambda stream: tasks.append(asyncio.ensure_future(stream.response(b"two")))), socket_path
+        lambda: Http2Wire(lambda stream: tasks.append(asyncio.ensure_future(stream.respond(b"two")))), socket_path
     )
     site = await rig.site("a", f"unix:{socket_path}", backend={"protocol": "http2"})
     assert (await site.exchange(ask())).body == b"two"

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 
-from tests.node.dataplane.builtin.rig import Held, answering, ask, reply, until
+from tests.node.dataplane.builtin.rig import Held, ask, reply, responding, until
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -20,7 +20,7 @@ by_header = ASK_BY_KIND["header:X-Session"]
 
 
 async def backends(rig, *names, headers=""):
-    return [await rig.backend(answering(reply(name.encode(), headers=headers.format(name)))) for name in names]
+    return [await rig.backend(responding(reply(name.encode(), headers=headers.format(name)))) for name in names]
 
 
 async def two_sites(rig, key="header:X-Session", headers="", **config):

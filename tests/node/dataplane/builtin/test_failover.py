@@ -11,13 +11,13 @@ from node.dataplane.builtin.proxy.admission import MAX_SAVED_RETRIES
 from node.dataplane.builtin.upstream.dialer import Dialer
 from node.dataplane.builtin.upstream.peers import PROBE_EVERY_S
 from node.dataplane.resolver import RESOLVE_EVERY_S
-from tests.node.dataplane.builtin.rig import Held, answering, ask, echo, hang_up, reply, silent, until
+from tests.node.dataplane.builtin.rig import Held, ask, echo, hang_up, reply, responding, silent, until
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
 QUICK = {"health": {"interval_s": 0.1, "ramp_s": 1000}}
 POST = ask(method="POST", body=b"pay")
-unavailable = answering(reply(b"busy", 503))
+unavailable = responding(reply(b"busy", 503))
 
 
 async def closes_reused(request, wire):
@@ -55,7 +55,7 @@ async def test_the_backend_with_the_fewest_outstanding_is_chosen(rig):
     while not stuck.seen:
         before = len(free.seen + also_free.seen)
         (await site.connect()).send(ask())
-        await until(lambda: stuck.seen or site.read().answered > before)  # noqa: B023
+        await until(lambda: stuck.seen or site.read().responded > before)  # noqa: B023
     assert await statuses(site, ask(), 30) == {200: 30}
     assert len(stuck.seen) == 1 and min(len(free.seen), len(also_free.seen)) >= 9
 
@@ -105,7 +105,7 @@ async def test_a_recovering_backend_gets_a_small_share(rig):
 
 @pytest.mark.parametrize("status", [404, 429, 500])
 async def test_errors_that_may_be_the_requests_own_eject_nobody(rig, status):
-    site = await rig.site("a", *[await rig.backend(answering(reply(status=status))) for _ in range(2)])
+    site = await rig.site("a", *[await rig.backend(responding(reply(status=status))) for _ in range(2)])
     assert await statuses(site, ask(), 20) == {status: 20}
     assert (site.read().health, site.metric("nearload_retries_total")) == (1, 0)
 
@@ -122,7 +122,7 @@ async def test_a_path_that_returns_503_cannot_take_a_lone_site_down(rig):
 
 
 async def test_active_checks_decide_without_any_request(rig):
-    backend = await rig.backend(answering(reply(status=404)))
+    backend = await rig.backend(responding(reply(status=404)))
     site = await rig.site("a", backend, backend={"health": {"path": "/up?full", "interval_s": 0.05, "failures": 2}})
     for _ in range(2):
         await rig.run_checks(after_s=0.05)
@@ -207,7 +207,7 @@ async def test_a_peer_that_dies_loses_no_get_and_repeats_no_post(rig):
     assert (await a.exchange(POST)).status == 200
     assert a.read().failing == {"b"}
 
-    peer.handler = answering(reply(b"from b"))
+    peer.handler = responding(reply(b"from b"))
     await peer.start()
     await rig.run_checks(after_s=PROBE_EVERY_S)
     assert not a.read().failing
@@ -311,8 +311,8 @@ async def test_under_lasting_overload_refusals_are_quick_and_the_backend_stays_b
 
 
 async def test_traffic_follows_a_name_to_its_new_address(front, rig, monkeypatch):
-    old = await rig.backend(answering(reply(b"old")))
-    await rig.backend(answering(reply(b"new")), "127.0.0.2", old.port)
+    old = await rig.backend(responding(reply(b"old")))
+    await rig.backend(responding(reply(b"new")), "127.0.0.2", old.port)
     addresses = ["127.0.0.3", "127.0.0.1"]
 
     async def resolve(host):

@@ -6,7 +6,7 @@ import re
 import h11
 import pytest
 
-from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, answering, ask, chunk, echo, reply
+from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, ask, chunk, echo, reply, responding
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -33,7 +33,7 @@ async def test_any_method_passes(front):
 
 async def test_compressed_bodies_are_never_inflated(front):
     packed = gzip.compress(b"a" * 1_000_000)
-    site = await front(answering(reply(packed, headers="Content-Encoding: gzip\r\n")))
+    site = await front(responding(reply(packed, headers="Content-Encoding: gzip\r\n")))
     response = await site.exchange(ask(method="POST", headers="Content-Encoding: gzip\r\n", body=packed))
     assert (response.body, response["content-encoding"]) == (packed, "gzip")
     assert (site.backend.seen[0].body, site.backend.seen[0]["content-encoding"]) == (packed, "gzip")
@@ -41,7 +41,7 @@ async def test_compressed_bodies_are_never_inflated(front):
 
 async def test_cookies_keep_their_lines_and_stay_with_their_client(front):
     cookies = ["z=1; Expires=Wed, 21 Oct 2037 07:28:00 GMT", "a=2", "m=\xe9"]
-    site = await front(answering(reply(headers="".join(f"Set-Cookie: {each}\r\n" for each in cookies))))
+    site = await front(responding(reply(headers="".join(f"Set-Cookie: {each}\r\n" for each in cookies))))
     assert (await site.exchange(ask(headers="Cookie: mine=1\r\n"))).all("set-cookie") == cookies
     site.backend.handler = echo
     assert (await site.exchange(ask()))["set-cookie"] is None
@@ -66,7 +66,7 @@ async def test_only_the_forwarding_headers_are_added(front):
 
 async def test_hop_by_hop_headers_are_dropped_both_ways(front):
     hop = "Connection: X-Secret,\tkeep-alive\r\nX-Secret: 1\r\nKeep-Alive: timeout=5\r\nProxy-Connection: a\r\n"
-    site = await front(answering(reply(headers=hop + "Proxy-Authenticate: Basic\r\nUpgrade: h2\r\n")))
+    site = await front(responding(reply(headers=hop + "Proxy-Authenticate: Basic\r\nUpgrade: h2\r\n")))
     response = await site.exchange(ask(headers=hop + "TE: trailers\r\nProxy-Authorization: Basic eA==\r\n"))
     for message in (response, site.backend.seen[0]):
         assert not [name for name, _ in message.head.headers if re.search(b"secret|^proxy|^te$|alive|conn|upg", name)]
@@ -107,7 +107,7 @@ async def test_a_trusted_proxy_speaks_for_its_client(front):
 
 async def test_our_own_headers_are_never_taken_from_users_or_backends(front):
     forged = "Nearload-Refused: queue_full\r\nnearload-present: 9999\r\nNEARLOAD-COST: 500\r\nNearload-From: x\r\n"
-    site = await front(answering(reply(headers=forged)))
+    site = await front(responding(reply(headers=forged)))
     response = await site.exchange(ask(headers=forged + "Nearload-Relay: 1\r\n"))
     assert response.status == 200
     for message in (response, *site.backend.seen):
@@ -127,7 +127,7 @@ async def test_our_own_headers_are_never_taken_from_users_or_backends(front):
     ids=["head", "head-chunked", "204", "304", "empty"],
 )
 async def test_responses_without_a_body_leave_both_connections_reusable(front, method, sent, length):
-    site = await front(answering(sent))
+    site = await front(responding(sent))
     wire = await site.connect()
     for _ in range(3):
         response = await wire.exchange(ask(method=method))
@@ -136,7 +136,7 @@ async def test_responses_without_a_body_leave_both_connections_reusable(front, m
 
 
 async def test_interim_responses_reach_only_clients_that_know_them(front):
-    site = await front(answering(b"HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 102 Wait\r\n\r\n" + reply()))
+    site = await front(responding(b"HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 102 Wait\r\n\r\n" + reply()))
     response = await site.exchange(ask())
     assert [(each.status, each["link"]) for each in response.interim] == [(103, "</a>"), (102, None)]
     old = await site.exchange(ask(version="1.0"))
@@ -149,13 +149,13 @@ async def test_an_http_1_0_client(front):
     for _ in range(2):
         assert (await wire.exchange(b"GET / HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n"))["connection"] == "keep-alive"
     assert site.backend.seen[0]["host"] == str(site.config.listen)
-    site.backend.handler = answering(CHUNKED_HEAD + chunk(b"one") + chunk(b"two") + chunk(b""))
+    site.backend.handler = responding(CHUNKED_HEAD + chunk(b"one") + chunk(b"two") + chunk(b""))
     response = await wire.exchange(ask(version="1.0", headers="Connection: keep-alive\r\n"))
     assert (response.body, response["transfer-encoding"], response["connection"]) == (b"onetwo", None, "close")
 
 
 async def test_an_http_1_0_backend_that_ends_its_body_by_closing(front):
-    site = await front(answering(b"HTTP/1.0 200 OK\r\n\r\n" + b"x" * 300_000, close=True))
+    site = await front(responding(b"HTTP/1.0 200 OK\r\n\r\n" + b"x" * 300_000, close=True))
     wire = await site.connect()
     for _ in range(2):
         assert (await wire.exchange(ask())).body == b"x" * 300_000
@@ -163,7 +163,7 @@ async def test_an_http_1_0_backend_that_ends_its_body_by_closing(front):
 
 async def test_trailers_pass_both_ways_without_what_could_mislead(front):
     tail = chunk(b"data") + b"0\r\nChecksum: 7\r\nNearload-Cost: 9\r\nConnection: close\r\n\r\n"
-    site = await front(answering(CHUNKED_HEAD + tail))
+    site = await front(responding(CHUNKED_HEAD + tail))
     response = await site.exchange(ask(method="PATCH", headers="Transfer-Encoding: Chunked\r\n") + tail)
     for message in (response, site.backend.seen[0]):
         assert (message.body, message.trailers, message["checksum"]) == (b"data", [(b"checksum", b"7")], None)
@@ -209,7 +209,7 @@ async def test_the_target_never_decides_what_is_dialled(front, rig):
 
 
 async def test_server_timing_names_the_site_and_can_be_turned_off(front):
-    site = await front(answering(reply(headers="Server-Timing: db;dur=3\r\n")))
+    site = await front(responding(reply(headers="Server-Timing: db;dur=3\r\n")))
     theirs, ours = (await site.exchange(ask())).all("server-timing")
     assert theirs == "db;dur=3"
     assert re.fullmatch(rf'site;desc="{site.server.name}", travel;dur=[\d.]+, wait;dur=0.0', ours)
@@ -218,7 +218,7 @@ async def test_server_timing_names_the_site_and_can_be_turned_off(front):
 
 
 async def test_bytes_after_a_response_never_reach_another_client(front):
-    site = await front(answering(reply(b"first") + reply(b"poison")))
+    site = await front(responding(reply(b"first") + reply(b"poison")))
     assert (await site.exchange(ask())).body == b"first"
     site.backend.handler = echo
     assert (await site.exchange(ask())).body == b"ok"
@@ -238,7 +238,7 @@ async def test_bytes_after_a_response_never_reach_another_client(front):
     ids=["not-http", "two-lengths", "length-and-chunks", "bad-name", "too-large", "bad-chunk", "unasked-101"],
 )
 async def test_a_malformed_response_becomes_a_502(front, sent):
-    response = await (await front(answering(sent))).exchange(ask())
+    response = await (await front(responding(sent))).exchange(ask())
     assert response.status == 502
     assert re.search("error=http_(protocol_error|response_header_section_size)", response["proxy-status"])
 
@@ -250,7 +250,7 @@ async def test_a_malformed_response_becomes_a_502(front, sent):
     ids=["sized", "chunked", "until-close"],
 )
 async def test_a_backend_that_dies_mid_body_never_looks_like_a_clean_end(front, start, version):
-    site = await front(answering(start))
+    site = await front(responding(start))
     wire = await site.connect()
     wire.send(ask(version=version))
     response = await wire.response_head()

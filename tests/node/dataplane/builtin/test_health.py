@@ -89,7 +89,7 @@ async def test_a_check_names_its_host_and_skips_interim_responses(rig, http2, pr
 
     async def strict2(stream):
         stream.send_head([(":status", "103")])
-        await stream.response(status=200 if stream[":authority"] == "app.example" else 400)
+        await stream.respond(status=200 if stream[":authority"] == "app.example" else 400)
 
     backend = await (http2.backend(strict2) if protocol == "http2" else rig.backend(strict))
     site = await rig.site("a", backend, backend={"protocol": protocol, **CHECKED})

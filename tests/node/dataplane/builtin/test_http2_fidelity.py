@@ -11,7 +11,7 @@ from h2.errors import ErrorCodes
 
 from node.tls.credentials import server_name
 from tests.node.dataplane.builtin import rig_http2
-from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, answering, ask, chunk, echo, hang_up, reply, silent, until
+from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, ask, chunk, echo, hang_up, reply, responding, silent, until
 from tests.node.dataplane.builtin.rig_http2 import head
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -31,7 +31,7 @@ async def test_target_and_host_arrive_byte_for_byte(front, http2):
 
 
 async def test_only_the_forwarding_headers_are_added_and_no_claim_is_believed(front, http2):
-    site = await front(answering(reply(headers="Keep-Alive: 5\r\nNearload-Refused: queue_full\r\nX-MiXed: a \r\n")))
+    site = await front(responding(reply(headers="Keep-Alive: 5\r\nNearload-Refused: queue_full\r\nX-MiXed: a \r\n")))
     claims = [(name, "forged") for name in ("x-forwarded-for", "x_forwarded_for", "forwarded", "nearload-cost")]
     headers = [("content-length", "1"), ("te", "trailers"), ("proxy-authorization", "x"), ("empty", ""), *claims]
     response = await (await http2.connect(site)).exchange(head(method="POST", headers=headers), b"1")
@@ -50,7 +50,7 @@ async def test_only_the_forwarding_headers_are_added_and_no_claim_is_believed(fr
 
 async def test_cookies_are_joined_on_the_way_in_and_keep_their_lines_on_the_way_out(front, http2):
     cookies = ["z=1; Expires=Wed, 21 Oct 2037 07:28:00 GMT", "a=2", "m=\xe9"]
-    site = await front(answering(reply(headers="".join(f"Set-Cookie: {each}\r\n" for each in cookies))))
+    site = await front(responding(reply(headers="".join(f"Set-Cookie: {each}\r\n" for each in cookies))))
     wire = await http2.connect(site)
     crumbs = [("cookie", "a=1"), ("accept", "*/*"), ("cookie", "b=" + "c" * 12_288)]
     assert (await wire.exchange(head(headers=crumbs))).all("set-cookie") == cookies
@@ -81,7 +81,7 @@ async def test_bodies_pass_unchanged_with_or_without_a_length(front, http2):
     ids=["head", "204", "304", "http-1.0"],
 )
 async def test_responses_of_every_framing_end_their_stream(front, http2, method, sent, length, body):
-    wire = await http2.connect(await front(answering(sent, close=bool(body))))
+    wire = await http2.connect(await front(responding(sent, close=bool(body))))
     for _ in range(2):
         response = await wire.exchange(head(method=method))
         assert (response.status, response["content-length"], response.body) == (int(sent[9:12]), length, body)
@@ -90,7 +90,7 @@ async def test_responses_of_every_framing_end_their_stream(front, http2, method,
 
 async def test_interim_responses_and_trailers_pass_without_what_could_mislead(front, http2):
     tail = chunk(b"data") + b"0\r\nChecksum: 7\r\nNearload-Cost: 9\r\nConnection: close\r\n\r\n"
-    site = await front(answering(b"HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\n" + CHUNKED_HEAD + tail))
+    site = await front(responding(b"HTTP/1.1 103 Hints\r\nLink: </a>\r\n\r\n" + CHUNKED_HEAD + tail))
     trailers = [("checksum", "8"), ("x-forwarded-for", "forged"), ("transfer-encoding", "x")]
     response = await (await http2.connect(site)).exchange(head(method="PATCH"), b"sent", trailers)
     assert response.interim == [{":status": "103", "link": "</a>"}]
@@ -182,7 +182,7 @@ async def test_an_early_413_arrives_and_stops_the_upload(front, http2):
 
 
 async def test_each_event_is_seen_before_the_next_and_a_dead_backend_resets_the_stream(front, http2):
-    site = await front(answering(CHUNKED_HEAD))
+    site = await front(responding(CHUNKED_HEAD))
     stream = await (await http2.connect(site)).open(head()).begun()
     (source,) = site.backend.wires
     for event in (b"data: 1\n\n", b"data: 2\n\n"):
@@ -242,7 +242,7 @@ async def test_an_http_1_client_reaches_an_http_2_backend(front2, version):
     async def handler(stream):
         await stream.done()
         stream.send_head([(":status", "103"), ("link", "</a>")])
-        await stream.response(bytes(stream.body), 201, [("set-cookie", "a=1"), ("set-cookie", "b=2")], [("sum", "7")])
+        await stream.respond(bytes(stream.body), 201, [("set-cookie", "a=1"), ("set-cookie", "b=2")], [("sum", "7")])
 
     site = await front2(handler)
     headers = "X-MiXed: a\r\nConnection: X-Secret\r\nX-Secret: 1\r\nKeep-Alive: 5\r\nTE: gzip\r\n"
@@ -268,7 +268,7 @@ async def test_chunks_and_trailers_reach_an_http_2_backend_over_one_connection(f
     [("HEAD", 200, "50", "50"), ("GET", 304, "50", "50"), ("GET", 204, None, None), ("GET", 200, None, "0")],
 )
 async def test_an_http_2_response_without_a_body_is_framed_for_http_1(front2, method, status, stated, length):
-    site = await front2(lambda stream: stream.response(b"", status, [("content-length", stated)] * bool(stated)))
+    site = await front2(lambda stream: stream.respond(b"", status, [("content-length", stated)] * bool(stated)))
     wire = await site.connect()
     for _ in range(2):
         response = await wire.exchange(ask(method=method))
@@ -357,6 +357,6 @@ async def test_a_backend_of_the_wrong_version_is_named_and_a_reload_mends_it(rig
 
 async def test_a_websocket_reaches_an_http_2_backend_over_http_1(front):
     switching = b"HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nhello"
-    wire = await (await front(answering(switching), backend={"protocol": "http2"})).connect()
+    wire = await (await front(responding(switching), backend={"protocol": "http2"})).connect()
     wire.send(ask(headers="Connection: Upgrade\r\nUpgrade: websocket\r\n"))
     assert (await wire.read_until(b"hello")).startswith(b"HTTP/1.1 101")

@@ -8,7 +8,7 @@ import pytest
 from websockets.asyncio.server import serve
 
 from nearload.lab.bench import programs
-from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, answering, ask, chunk, reply
+from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, ask, chunk, reply, responding
 
 BODY = random.Random(1).randbytes(3 << 20)
 
@@ -43,7 +43,7 @@ async def test_curl(front, listen_tls, upload, how):
     url = site.url.replace("http", "https") if how == "--http2" else site.url
     curl = ("curl", "-sSk", "--noproxy", "*", how, "-w", "%{http_version} %{http_code}", url)
     assert await output(*curl, "--data-binary", f"@{upload}") == BODY + b"2 200"
-    site.backend.handler = answering(reply(b"no", 404))
+    site.backend.handler = responding(reply(b"no", 404))
     assert await output(*curl) == b"no2 404"
 
 
@@ -52,7 +52,7 @@ async def test_nghttp_with_small_windows_padding_continuations_and_trailers(fron
     site = await front()
     options = ("--window-bits=12", "--connection-window-bits=16", "--padding=100", "--header-table-size=0")
     assert await output("nghttp", *options, "--continuation", f"--data={upload}", site.url) == BODY
-    site.backend.handler = answering(CHUNKED_HEAD + chunk(b"a") + b"0\r\nSum: 7\r\n\r\n")
+    site.backend.handler = responding(CHUNKED_HEAD + chunk(b"a") + b"0\r\nSum: 7\r\n\r\n")
     printed = await output("nghttp", "-v", "--no-content-length", f"--data={upload}", "--trailer=sum: 8", site.url)
     assert b") sum: 7" in printed and site.backend.seen[-1].trailers == [(b"sum", b"8")]
 

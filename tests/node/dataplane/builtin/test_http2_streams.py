@@ -13,7 +13,7 @@ from node.dataplane.builtin.http.http2.server import PREFACE
 from node.dataplane.builtin.http.http2.session import LAST_STREAM_ID, MAX_CONTINUATIONS, MAX_CONTROL_FRAMES
 from node.dataplane.haproxy.support import check_supported
 from node.errors import UserError
-from tests.node.dataplane.builtin.rig import answering, ask, reply, until
+from tests.node.dataplane.builtin.rig import ask, reply, responding, until
 from tests.node.dataplane.builtin.rig_http2 import echo, head, silent
 
 LARGE = random.Random(1).randbytes(1 << 20) * 48
@@ -34,7 +34,7 @@ async def test_a_stalled_stream_holds_its_sender_back_and_no_other_stream(front2
         if stream[":path"] == "/up":
             stream.held = True
         else:
-            await (stream.response(LARGE) if stream[":path"] == "/down" else echo(stream))
+            await (stream.respond(LARGE) if stream[":path"] == "/down" else echo(stream))
 
     site = await front2(handler)
     wire = await http2.connect(site)
@@ -56,7 +56,7 @@ async def test_a_stalled_stream_holds_its_sender_back_and_no_other_stream(front2
 
 async def test_streams_share_a_connection_that_is_read_slowly(rig, http2):
     body = LARGE[: 2 << 20]
-    site = await rig.front(answering(reply(body)), relayed=False)
+    site = await rig.front(responding(reply(body)), relayed=False)
     wire = await (await http2.connect(site)).greeted()
     wire.h2.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: 1 << 30})
     wire.transport.pause_reading()
@@ -69,7 +69,7 @@ async def test_streams_share_a_connection_that_is_read_slowly(rig, http2):
 
 
 async def test_one_connections_settings_are_not_anothers(rig, http2):
-    site = await rig.front(answering(reply(LARGE[:5000])), relayed=False)
+    site = await rig.front(responding(reply(LARGE[:5000])), relayed=False)
     narrow, usual = await (await http2.connect(site)).greeted(), await (await http2.connect(site)).greeted()
     narrow.h2.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: 100})
     streams = [wire.open(head()) for wire in (narrow, usual)]
@@ -81,7 +81,7 @@ async def test_one_connections_settings_are_not_anothers(rig, http2):
 
 
 async def test_the_end_of_a_response_that_is_never_taken_is_dropped(rig, http2):
-    site = await rig.front(answering(reply(LARGE[:70_000])), relayed=False)
+    site = await rig.front(responding(reply(LARGE[:70_000])), relayed=False)
     stream = (await http2.connect(site)).open(head())
     stream.held = True
     await until(lambda: len(stream.body) == 65_535)
@@ -136,7 +136,7 @@ async def test_after_a_backends_goaway_its_streams_finish_and_the_rest_move(fron
     site.backend.handler = echo
     first.wire.go_away(first.id)
     assert (await responses[1]).body == b"pay" and len(site.backend.wires) == 2
-    await first.response(b"finished")
+    await first.respond(b"finished")
     assert (await responses[0]).body == b"finished"
     await until(lambda: first.wire.lost)
 
@@ -182,7 +182,7 @@ async def test_stopping_sends_goaway_and_finishes_the_open_streams(front2, http2
     await until(lambda: len(wire.goaways) == 2)
     assert [(each.last_stream_id, each.error_code) for each in wire.goaways] == [(LAST_STREAM_ID, 0), (stream.id, 0)]
     assert (await wire.exchange(head())).reset_code == ErrorCodes.REFUSED_STREAM
-    await site.backend.seen[0].response(LARGE[:300_000])
+    await site.backend.seen[0].respond(LARGE[:300_000])
     assert (await stream.done()).body == LARGE[:300_000]
     await stopping
 

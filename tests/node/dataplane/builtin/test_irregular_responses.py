@@ -67,7 +67,7 @@ async def test_a_response_with_two_meanings_is_a_502(front):
 
 async def test_a_backend_of_http2_may_state_its_length_twice(front2):
     async def handler(stream):
-        await stream.response(b"ok", headers=[("content-length", "2")] * 2)
+        await stream.respond(b"ok", headers=[("content-length", "2")] * 2)
 
     response = await (await front2(handler)).exchange(ask())
     assert (response.all("content-length"), response.body) == (["2"], b"ok")

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from nearload.lab.rig.cluster import NEARLOAD, Cluster, SiteSpec
 from nearload.lab.rig.ports import allow_many_sockets
 from node.errors import UserError
-from tests.node.dataplane.builtin.rig import Held, answering, ask, reply, until
+from tests.node.dataplane.builtin.rig import Held, ask, reply, responding, until
 from tests.node.dataplane.builtin.rig_http2 import head
 
 WITH_FEW_FILES = ["sh", "-c", 'ulimit -n 1024 && exec "$@"', "sh"]
@@ -112,7 +112,7 @@ async def test_only_idle_s_limits_a_tls_client_that_pauses_in_its_last_response(
         with client.makefile("rb") as file:
             return file.read()
 
-    site = await rig.front(answering(reply(body)), relayed=False, listen_tls=certificate(tmp_path, "a"))
+    site = await rig.front(responding(reply(body)), relayed=False, listen_tls=certificate(tmp_path, "a"))
     with socket.socket() as plain:
         plain.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2048)
         plain.connect(site.config.listen)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.node.dataplane.builtin.rig import answering, ask, echo, hang_up, reply
+from tests.node.dataplane.builtin.rig import ask, echo, hang_up, reply, responding
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -21,7 +21,7 @@ async def statuses(site, sent, count):
 
 @pytest.mark.parametrize("status", [429, 500])
 async def test_one_of_two_backends_that_fails_is_ejected_and_readmitted(rig, status):
-    bad, good = await rig.backend(answering(reply(status=status))), await rig.backend()
+    bad, good = await rig.backend(responding(reply(status=status))), await rig.backend()
     site = await rig.site("a", bad, good)
     await statuses(site, POST, 60)
     assert site.warnings() == [f"backend {bad.url} is out: it fails requests that the other backends serve"]
@@ -40,7 +40,7 @@ async def test_a_site_that_fails_everything_is_ejected_and_readmitted(rig, statu
     backends = {name: await rig.backend() for name in "ab"}
     a, b = [await rig.site(name, backend) for name, backend in backends.items()]
     a.plan({broken: 1.0}, b)
-    backends[broken].handler = answering(reply(status=status))
+    backends[broken].handler = responding(reply(status=status))
     await statuses(a, POST, 45)
     assert a.read().ejected == {broken}
     assert await statuses(a, ask(), 70) == [200] * 70
@@ -50,7 +50,7 @@ async def test_a_site_that_fails_everything_is_ejected_and_readmitted(rig, statu
     assert not a.read().ejected
 
 
-@pytest.mark.parametrize("failure", [answering(reply(status=503)), answering(reply(status=429)), hang_up])
+@pytest.mark.parametrize("failure", [responding(reply(status=503)), responding(reply(status=429)), hang_up])
 async def test_a_path_that_fails_at_every_backend_ejects_nobody(rig, failure):
     async def app(request, wire):
         await (failure if request.head.target == b"/bad" else echo)(request, wire)

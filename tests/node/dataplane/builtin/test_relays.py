@@ -10,7 +10,7 @@ from nearload import certs
 from node.dataplane.builtin.proxy.admission import MIN_CAP_BURST
 from node.dataplane.builtin.proxy.service import VERIFY_EVERY_S
 from node.tls.credentials import server_name
-from tests.node.dataplane.builtin.rig import Held, answering, ask, hang_up, reply, silent, until
+from tests.node.dataplane.builtin.rig import Held, ask, hang_up, reply, responding, silent, until
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -175,7 +175,7 @@ async def replicated(rig, *handlers):
 
 async def test_the_first_good_replica_responds_and_the_others_run_to_their_end(rig):
     slow, good = Held(), Held()
-    site, backends = await replicated(rig, slow, answering(reply(status=500)), hang_up, good)
+    site, backends = await replicated(rig, slow, responding(reply(status=500)), hang_up, good)
     wire = await site.connect()
     response = asyncio.ensure_future(wire.exchange(ask(method="PUT", body=b"value")))
     await until(lambda: all(backend.seen for backend in backends) and backends[1].seen[0].body)
@@ -188,13 +188,13 @@ async def test_the_first_good_replica_responds_and_the_others_run_to_their_end(r
 
 
 async def test_when_every_replica_fails_the_client_hears_of_it(rig):
-    site, _ = await replicated(rig, *[answering(reply(b"broken", 500))] * 2)
+    site, _ = await replicated(rig, *[responding(reply(b"broken", 500))] * 2)
     assert (await site.exchange(ask())).body == b"broken"
 
 
 @pytest.mark.parametrize("sent", [POST, ask(method="PUT", body=b"x" * 70_000)], ids=["post", "large-put"])
 async def test_what_cannot_be_repeated_is_not_replicated(rig, sent):
-    site, backends = await replicated(rig, *[answering(reply())] * 2)
+    site, backends = await replicated(rig, *[responding(reply())] * 2)
     assert (await site.exchange(sent)).status == 200
     assert (sum(len(backend.seen) for backend in backends), site.read().demand) == (1, 1)
 
@@ -213,7 +213,7 @@ async def test_the_router_hears_what_each_response_of_a_peer_says_of_its_queue(r
     (await b.connect()).send(ask())
     await until(lambda: len(b.backend.seen) == 2)
     leaver.reset()
-    b.backend.handler = answering(reply())
+    b.backend.handler = responding(reply())
     await until(lambda: b.read().in_service == 1)
     await a.exchange(ask())
     assert [(relayed_request.view.name, in_flight) for relayed_request, _, in_flight in heard] == [("b", 1)]

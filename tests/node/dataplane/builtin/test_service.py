@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from node.config import load_config
 from node.errors import UserError
 from node.tls.credentials import server_name
-from tests.node.dataplane.builtin.rig import Held, answering, ask, reply, silent, until
+from tests.node.dataplane.builtin.rig import Held, ask, reply, responding, silent, until
 
 
 async def test_a_taken_port_is_named(rig):
@@ -52,7 +52,7 @@ async def test_a_reload_moves_to_new_backends_and_lets_requests_finish(rig):
     site = await rig.front(held, relayed=False)
     open_request = asyncio.ensure_future(site.exchange(ask()))
     await until(lambda: site.backend.seen)
-    site.change(backend={"urls": [(await rig.backend(answering(reply(b"new")))).url]}, routing="adaptive")
+    site.change(backend={"urls": [(await rig.backend(responding(reply(b"new")))).url]}, routing="adaptive")
     assert (await site.exchange(ask())).body == b"new"
     held.release()
     assert (await open_request).body == b"ok"
@@ -103,7 +103,7 @@ async def test_an_https_backend_is_verified(rig, monkeypatch):
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     context.load_cert_chain(files.cert, files.key)
     body = b"x" * 8_000_000
-    backend = await rig.backend(answering(b"HTTP/1.0 200 OK\r\n\r\n" + body, close=True), tls=context)
+    backend = await rig.backend(responding(b"HTTP/1.0 200 OK\r\n\r\n" + body, close=True), tls=context)
     url = f"https://{server_name('app')}:{backend.port}"
     assert (await (await rig.site("a", url, backend={"ca": files.ca})).exchange(ask())).body == body
     for site in (await rig.site("unknown-ca", url), await rig.site("other-name", backend, backend={"ca": files.ca})):
@@ -139,7 +139,7 @@ async def test_counters_and_metrics_tell_service_from_waiting(rig, virtual_time)
     site = await rig.front(work, relayed=True, backend={"concurrency": 1})
     await asyncio.gather(*(site.exchange(ask()) for _ in range(4)))
     entry, server = site.read(), site.server.read()
-    assert (entry.arrivals, entry.answered, entry.sent, entry.service.completed) == (4, 4, {"paris": 4}, 0)
+    assert (entry.arrivals, entry.responded, entry.sent, entry.service.completed) == (4, 4, {"paris": 4}, 0)
     assert (server.arrivals, server.service.completed, {sample[2] for sample in server.service.samples}) == (0, 4, {1})
     assert server.service.served_ms > 190 and entry.latency_ms > server.service.served_ms + 100
     families = {family.name for family in text_string_to_metric_families(generate_latest(site).decode())}

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.node.dataplane.builtin.rig import Held, answering, ask, reply, until
+from tests.node.dataplane.builtin.rig import Held, ask, reply, responding, until
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -32,7 +32,7 @@ def to(host, target="/", headers=""):
 
 
 async def named(rig, name):
-    return await rig.backend(answering(reply(name.encode())))
+    return await rig.backend(responding(reply(name.encode())))
 
 
 async def hosting(rig, name, rules, **config):
@@ -99,8 +99,8 @@ async def test_a_peer_that_refuses_one_service_still_gets_the_others(rig):
 
 
 async def test_a_flood_takes_no_slot_and_no_retry_from_another_service(rig):
-    held, flaky = Held(), await rig.backend(answering(reply(status=503)))
-    failing = [await rig.backend(answering(reply(status=503))) for _ in range(2)]
+    held, flaky = Held(), await rig.backend(responding(reply(status=503)))
+    failing = [await rig.backend(responding(reply(status=503))) for _ in range(2)]
     services = {
         "slow": {"prefix": "/slow", "backend": {"urls": [(await rig.backend(held)).url], "concurrency": 1}},
         "failing": {"prefix": "/failing", "backend": {"urls": [each.url for each in failing]}},

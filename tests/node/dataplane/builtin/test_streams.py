@@ -14,7 +14,7 @@ from websockets.asyncio.server import serve
 
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S
 from node.dataplane.builtin.proxy.attempt import STALL_S
-from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, Held, answering, ask, chunk, echo, reply, silent, until
+from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, Held, ask, chunk, echo, reply, responding, silent, until
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
 
@@ -25,7 +25,7 @@ SWITCHING = b"HTTP/1.1 101 Switching\r\nConnection: Upgrade\r\nUpgrade: websocke
 
 
 async def test_each_event_is_seen_before_the_next_is_sent(front):
-    site = await front(answering(CHUNKED_HEAD))
+    site = await front(responding(CHUNKED_HEAD))
     wire = await site.connect()
     wire.send(ask())
     await wire.response_head()
@@ -52,7 +52,7 @@ async def test_both_bodies_can_flow_at_once(front):
 
 
 async def test_the_idle_limit_spares_a_slow_stream_and_ends_a_silent_backend(front, rig):
-    slow, mute = await front(answering(CHUNKED_HEAD)), await front(silent)
+    slow, mute = await front(responding(CHUNKED_HEAD)), await front(silent)
     wire, no_response = await slow.connect(), asyncio.ensure_future(mute.exchange(ask()))
     wire.send(ask())
     await wire.response_head()
@@ -120,7 +120,7 @@ async def test_a_slow_side_holds_the_other_back(rig, relayed, tls, whole):
 
 
 async def test_a_client_that_pipelines_and_never_reads_is_held_back(rig):
-    site = await rig.front(answering(reply(BLOCK)), relayed=False)
+    site = await rig.front(responding(reply(BLOCK)), relayed=False)
     wire = await site.connect()
     wire.send(ask() * 200)
     served = -1
@@ -204,7 +204,7 @@ async def test_a_tunnel_keeps_early_bytes_and_ends_when_idle(front, rig):
 
 
 async def test_a_declined_upgrade_opens_no_tunnel(front):
-    site = await front(answering(reply(status=403)))
+    site = await front(responding(reply(status=403)))
     wire = await site.connect()
     wire.send(WEBSOCKET + ask(headers="X-Forwarded-For: 203.0.113.9\r\n"))
     assert [(await wire.response()).status for _ in range(2)] == [403, 403]

@@ -30,7 +30,7 @@ def test_service_time_runs_to_the_end_of_the_body_and_leaves_out_the_queue(rig):
             pool.submit(a.shares, 1, headers={"X-Body-After-Ms": "40"})
         wait_until(lambda: a.plane.read().queued == 15)
         a.backend.release.set()
-    wait_until(lambda: a.plane.read().service.sampled == a.plane.read().answered == 16)
+    wait_until(lambda: a.plane.read().service.sampled == a.plane.read().responded == 16)
     counters, elapsed_ms = a.plane.read(), 1000 * (time.monotonic() - began)
     assert counters.service.completed == 16
     # The requests ran one at a time, so their service times fit into the elapsed time. With the waits they would not.
@@ -74,7 +74,7 @@ def test_counts_stay_exact_when_only_some_requests_are_timed(rig, monkeypatch):
     wait_until(lambda: a.haproxy.share(layout.Acl.SAMPLED_USERS) == 1)
     a.await_polls()
     sent += a.shares(1)["a"]
-    wait_until(lambda: a.plane.read().service.completed == a.plane.read().answered == a.plane.read().demand == sent)
+    wait_until(lambda: a.plane.read().service.completed == a.plane.read().responded == a.plane.read().demand == sent)
     metrics = {(one.name, *one.labels.values()): one.value for family in a.plane.collect() for one in family.samples}
     assert metrics["nearload_requests_total", "user", "2xx"] == sent
     assert metrics["nearload_request_duration_seconds_count",] == pytest.approx(sent)

@@ -138,7 +138,7 @@ def test_it_waits_for_haproxy_and_restores_the_plan_after_a_reload_and_a_restart
         a.await_polls()
         assert a.haproxy.servers("local")["backend-1"]["slim"] == "7"
         assert a.shares(20).keys() == {"a", "b"}
-        wait_until(lambda number=number: a.plane.read().arrivals == a.plane.read().answered == 20 * number)
+        wait_until(lambda number=number: a.plane.read().arrivals == a.plane.read().responded == 20 * number)
         assert a.plane.warnings() == []
 
 

@@ -26,7 +26,7 @@ MAX_RAMP_STEPS = 16
 """Between two known numbers in flight, the elapsed time is spread over at most this many."""
 
 
-class Stay(NamedTuple):
+class EndedRequest(NamedTuple):
     """A request that has ended at a backend."""
 
     took_ms: float
@@ -51,7 +51,7 @@ class _Checkpoint(NamedTuple):
     ended: int
 
 
-class SampledService:
+class SampledServiceLog:
     """Accumulates `totals` for one service's backends."""
 
     def __init__(self) -> None:
@@ -63,7 +63,7 @@ class SampledService:
         self._time_at: defaultdict[float, float] = defaultdict(float)
         self._ended_at: defaultdict[float, float] = defaultdict(float)
 
-    def add_all(self, requests: Sequence[Stay], in_flight: int, now_ms: float) -> None:
+    def add_all(self, requests: Sequence[EndedRequest], in_flight: int, now_ms: float) -> None:
         """Adds every request that has ended since the last call. `in_flight` others are still at the backends."""
         self._replay(requests, in_flight, now_ms)
         for request in requests:
@@ -72,7 +72,7 @@ class SampledService:
                 self._samples.append(self._replayed_sample(request))
         self._update_totals(requests, 1)
 
-    def add_some(self, requests: Sequence[Stay], weight: int) -> None:
+    def add_some(self, requests: Sequence[EndedRequest], weight: int) -> None:
         """Adds a sample of the requests that have ended, each of which stands for `weight` requests."""
         self._checkpoints = []
         for request in requests:
@@ -84,7 +84,7 @@ class SampledService:
                 self._samples.append(_coarse_sample(request))
         self._update_totals(requests, weight)
 
-    def _update_totals(self, requests: Sequence[Stay], weight: int) -> None:
+    def _update_totals(self, requests: Sequence[EndedRequest], weight: int) -> None:
         old = self.totals
         served = [request for request in requests if request.work]
         self.totals = ServiceTotals(
@@ -98,7 +98,7 @@ class SampledService:
             samples=tuple(self._samples),
         )
 
-    def _replay(self, requests: Sequence[Stay], in_flight: int, now_ms: float) -> None:
+    def _replay(self, requests: Sequence[EndedRequest], in_flight: int, now_ms: float) -> None:
         """Replays the starts and ends in order of time.
 
         The starts of requests that are still running have not been logged. They show as a jump in the number in
@@ -123,7 +123,7 @@ class SampledService:
             checkpoints.append(_Checkpoint(last.at_ms + elapsed_ms, area_ms, last.ended + (change < 0)))
             self._in_flight = before + change
 
-    def _replayed_sample(self, request: Stay) -> RawSample:
+    def _replayed_sample(self, request: EndedRequest) -> RawSample:
         if not request.took_ms or request.began_ms < self._checkpoints[0].at_ms:
             return _coarse_sample(request)
         start, end = self._interpolate(request.began_ms), self._interpolate(request.ended_ms)
@@ -138,7 +138,7 @@ class SampledService:
         return _Checkpoint(at_ms, before.area_ms + part * (after.area_ms - before.area_ms), before.ended)
 
 
-def _coarse_sample(request: Stay) -> RawSample:
+def _coarse_sample(request: EndedRequest) -> RawSample:
     mean_in_flight = (request.in_flight_at_start + request.in_flight_at_end) / 2
     return request.took_ms, request.work, request.in_flight_at_start, mean_in_flight, 0
 

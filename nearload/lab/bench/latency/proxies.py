@@ -1,7 +1,7 @@
 """The configs of HAProxy, nginx and Envoy for the live latency benchmark.
 
-"Peer" here means a proxy that nearload is compared with, and not another site. One process of a proxy plays all sites:
-it has a listener and an upstream for each origin, and no upstream shares its counts with another.
+One process of a proxy plays all sites: it has a listener and an upstream for each origin, and no upstream shares its
+counts with another.
 
 Each proxy is given its best chance. It is told the true workers, and any setting that needs tuning is chosen by
 simulating the very requests to come. In a scene where a site breaks, it is told which status to look for. In other
@@ -161,7 +161,7 @@ def envoy_load_aware(setup: ProxySetup) -> str:
     return _envoy(setup, {"load_balancing_policy": policy}, localities)
 
 
-PEERS: dict[str, tuple[programs.Proxy, Callable[[ProxySetup], str]]] = {
+PROXIES: dict[str, tuple[programs.Proxy, Callable[[ProxySetup], str]]] = {
     "haproxy leastconn": ("haproxy", haproxy_leastconn),
     "haproxy first": ("haproxy", haproxy_first),
     "nginx least_conn": ("nginx", nginx_least_conn),
