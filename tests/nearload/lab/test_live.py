@@ -92,7 +92,7 @@ def test_every_proxy_leaves_a_broken_site_and_comes_back():
 @pytest.mark.system
 @needs_proxies
 def test_envoy_stays_local_until_the_load_reports_say_that_the_local_site_is_busy(monkeypatch):
-    monkeypatch.setattr(proxies, "best_tuning", lambda *_: Tuning(threshold=0.2, probes=0))
+    monkeypatch.setattr("nearload.lab.bench.latency.proxies.best_tuning", lambda *_: Tuning(threshold=0.2, probes=0))
     with ExitStack() as stack:
         testbed = start_testbed(stack, scene("calm"), [LOAD_AWARE])
         urls, ports = testbed.urls[LOAD_AWARE], testbed.backends[LOAD_AWARE]

@@ -296,7 +296,7 @@ async def test_a_malformed_http_2_response_is_a_502_and_spares_the_other_streams
     other = asyncio.ensure_future(site.exchange(ask()))
     await until(lambda: site.backend.seen)
     assert (await site.exchange(ask("/bad"))).status == 502
-    await site.backend.seen[0].response()
+    await site.backend.seen[0].respond()
     assert (await other).body == b"ok"
 
 

@@ -158,7 +158,7 @@ async def test_a_full_connection_to_a_backend_gets_a_second(rig, http2):
     await until(lambda: len(backend.seen) == 7)
     assert [len(each.streams) for each in backend.wires] == [3, 3, 1]
     for stream in backend.seen:
-        await stream.response()
+        await stream.respond()
     assert [(await stream.done()).status for stream in streams] == [200] * 7
 
 
@@ -224,7 +224,7 @@ async def test_streams_beyond_the_limits_are_refused_one_by_one(rig, http2):
     assert "limits.connections" in (await second.exchange(head()))["proxy-status"]
     await until(lambda: len(backend.seen) == 4)
     for stream in backend.seen:
-        await stream.response()
+        await stream.respond()
     assert [(await stream.done()).status for stream in streams] == [200] * 4
 
 
