@@ -192,7 +192,7 @@ async def test_a_clients_goaway_lets_its_streams_finish(front2, http2):
     wire = await http2.connect(site)
     stream = wire.open(head())
     wire.go_away(0)
-    await (await until(lambda: site.backend.seen))[0].response()
+    await (await until(lambda: site.backend.seen))[0].respond()
     assert (await stream.done()).body == b"ok"
 
 
