@@ -43,8 +43,11 @@ class PlanBuilder:
                 yield name, self._steering(service, now_ms)
 
     def for_new_rows(self, now_ms: float) -> Iterator[tuple[str, Steering]]:
-        """Yield a snapshot for each service whose row has changed since its last one."""
-        for service in self._site.services.awake:
+        """Yield a snapshot for each service whose row has changed since its last one.
+
+        Sleeping services count too: one without backends here is ready as soon as its row names a peer.
+        """
+        for service in self._site.services.values():
             if self._steered_version.get(service) != service.view.row.version:
                 yield service.name, self._steering(service, now_ms)
 

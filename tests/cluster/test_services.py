@@ -43,7 +43,7 @@ def cluster(request, released):
         for name, own_ports in (("entry", ports[:2]), ("far", ports[2:])):
             backend = SampleBackend(f"chat at {name}", cluster.ports.take(), SLOW, cluster.folder / f"chat-{name}.log")
             stack.callback(backend.kill)
-            cluster.chat[name] = backend.start(wait=False)
+            cluster.chat[name] = backend.start()  # before the daemon, whose first health check would take it out
             urls = [f"http://127.0.0.1:{port}" for port in own_ports]
             services = {
                 "chat": {"prefix": "/chat", "backend": {"urls": [backend.url], "concurrency": 4}},
@@ -54,7 +54,7 @@ def cluster(request, released):
             cluster[name].start(wait=False, env=env.get(name))
         cluster["plain"].start(env=env.get("plain"))
         io.wait_for(lambda: accepts(ports[-1]))
-        for each in (*cluster.chat.values(), *cluster):
+        for each in cluster:
             each.wait_ready()
         cluster.wait_joined()
         cluster.wait_until(lambda: service(cluster["entry"], "rare")["ready"])

@@ -49,6 +49,14 @@ def test_a_site_that_only_sends_has_a_plan_before_its_first_request(seed):
     assert world.run_until(lambda: "far" not in row(world, "edge", "chat"), 2000)
 
 
+def test_the_data_plane_gets_a_sleeping_services_first_peer_without_waiting_for_a_reading():
+    world = cluster(host("edge", chat={"concurrency": 0}), host("far", chat={}))
+    plans = PlanBuilder(world.hosts["edge"].daemon)
+    assert dict(plans.after_reading(0))["default"].plan.fractions == dict(plans.for_new_rows(0))["chat"].plan.fractions
+    assert world.run_until(lambda: row(world, "edge", "chat") == {"far": 1}, 4000)
+    assert dict(plans.for_new_rows(0))["chat"].relays.keys() == {"far"}
+
+
 def test_a_service_wakes_with_its_demand_and_sleeps_again_after_it():
     world = cluster(*(host(name, chat={}, idle={}) for name in "abcdefg"))
     assert world.run_until(lambda: joined(world), 5000)
