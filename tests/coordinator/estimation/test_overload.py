@@ -33,3 +33,16 @@ def test_a_server_that_fills_up_with_long_requests_is_not_overloaded(distributio
     rig.offer(20, 120, 40_000, distribution)
     assert rig.server.in_flight > 400
     assert all(estimate.limit is None for estimate in rig.history)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("before", "after"), [(8, 15), (5, 30), (40, 40)])
+def test_a_limit_from_a_slowdown_refuses_nothing_ten_seconds_after_the_recovery(seed, before, after):
+    rig = Rig("unlimited", 0, seed)
+    rig.offer(before, 10, 1000, "constant")
+    for second in range(40):
+        rig.offer(before, 1, 1000 + 300 * second, "constant")
+    jobs = rig.offer(after, 40, 1000, "constant")
+    assert any(estimate.limit for estimate in rig.history)
+    assert not any(job.shed for job in jobs[10 * after :])
+    assert rig.estimate.limit is None
