@@ -38,6 +38,8 @@ class Counters:
     """Peers that the data plane avoids for now, because it cannot reach them."""
     ejected: frozenset[str] = frozenset()
     """Sites, perhaps this one, that fail requests which others serve."""
+    excess_travel_ms: Mapping[str, float] = field(default_factory=dict)
+    """For each peer, what a relay there takes beyond the ping and beyond its time at the peer."""
     read_at_ms: float | None = None
     """When a polled data plane took this reading, on any steady clock. None if it is always fresh.
 

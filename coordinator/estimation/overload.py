@@ -3,10 +3,10 @@
 Overload needs direct evidence: even quick requests take longer than the allowed wait, and their time has grown with the
 number at the backends while the throughput has not. The period before that growth is the *base*.
 
-The limit starts at the number that the backends hold, and then tests itself by additive increase and decrease. A response
-that was about as quick as in the base raises it by one, which doubles it in one turnover, as TCP's slow start does. A slower
-one lowers it by less than one, so some requests always get through to show a recovery. It never falls below the base's
-number, and it goes once nothing waits for it, or if it has not made requests any quicker.
+The limit starts at the number that the backends hold, and then tests itself by additive increase and decrease. A
+response that was about as quick as in the base raises it by one, which doubles it in one turnover, as TCP's slow start
+does. A slower one lowers it by less than one, so some requests always get through to show a recovery. It never falls
+below the base's number, and it goes once nothing waits for it, or if it has not made requests any quicker.
 """
 
 from collections import deque

@@ -1,9 +1,9 @@
 """Outlier detection: finds the target, a backend or a site, that fails requests which other targets serve.
 
 Failure rates cannot be compared as they are, because targets get different requests, and a bad path or client fails
-everywhere. So a target that has failed lately is a *suspect*, and is tested with paired probes: of two requests in a row,
-a coin decides which goes to the suspect and which to another target, the *control*. The requests' own faults then fall
-on both sides alike. Pairs in which only one side failed are scored, as in a sequential sign test, and a high score
+everywhere. So a target that has failed lately is a *suspect*, and is tested with paired probes: of two requests in a
+row, a coin decides which goes to the suspect and which to another target, the *control*. The requests' own faults then
+fall on both sides alike. Pairs in which only one side failed are scored, as in a sequential sign test, and a high score
 ejects the suspect. An ejected target still gets an occasional probe, and a few good ones readmit it.
 
 Evidence fades with further requests and not with the clock, so a quiet site reaches the same verdicts as a busy one.

@@ -10,8 +10,10 @@ from typing import Protocol
 
 from prometheus_client import Metric
 
+from coordinator.balancer import Balancer
 from coordinator.estimation.counters import Counters
 from coordinator.routing.plan import Plan
+from coordinator.routing.router import Mode
 from node.config import Config
 from node.config.fields import HostPort
 from node.config.services import DEFAULT
@@ -31,6 +33,17 @@ class Steering:
     """The relay address of each peer in `plan.targets`."""
     limit: int | None = None
     """The most requests to let through to the backends at once."""
+
+
+def routing_mode(config: Config) -> Mode:
+    if config.routing == "adaptive":
+        return "adaptive"
+    return "relieved" if config.relief else "exact"
+
+
+def configure_balancer(balancer: Balancer, config: Config) -> None:
+    """Gives a service's balancer the settings that concern it."""
+    balancer.configure(routing_mode(config), config.limits.queue, 1000 * config.timeouts.queue_s, config.limits.retries)
 
 
 class DataPlane(Protocol):

@@ -34,6 +34,7 @@ IN_FLIGHT = b"Nearload-Present"  # other requests at the responding site's backe
 REFUSED = b"Nearload-Refused"  # why the request never reached a backend; it is safe to run elsewhere
 FAILED = b"Nearload-Failed"  # why the request failed after it had reached a backend
 TIMING = b"Nearload-Timing"  # two numbers: microseconds in the responding site's queue, and at that site in all
+UPLOAD = b"Nearload-Upload"  # microseconds for which the request's body was still arriving once it had a slot
 
 
 def version_for(service: str) -> bytes:

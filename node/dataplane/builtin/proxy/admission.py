@@ -1,16 +1,11 @@
 """Admission control: what a request costs, and whether a service takes it on. Each service has one of each class.
 
-Routes               gives a user's request its route and its cost, in units of work (1 by default)
-RelayGuard           checks a request that a peer (another site) has relayed here, and caps such work
-ConcurrencyLimiter   queues the requests that the backends have no slot for
-RetryBudget          limits retries to a share of the traffic
+Routes       gives a user's request its route and its cost, in units of work (1 by default)
+RelayGuard   checks a request that a peer (another site) has relayed here, and caps such work
 """
 
 import math
 import posixpath
-import sys
-from collections import OrderedDict
-from typing import Protocol
 from urllib.parse import unquote, unquote_to_bytes
 
 from coordinator.routing.plan import Target
@@ -24,9 +19,6 @@ from node.peer.relay_headers import encode_name, encode_server_name
 CAP_SLACK = 1.5  # multiplies trust.max_foreign_load, so that only a peer that ignores the plan meets the guard
 CAP_BURST_MS = 2000.0  # the guard allows a burst of this much time's worth of the capped rate
 MIN_CAP_BURST = 20.0  # units of work; the least burst that the guard allows
-SLOT_TIME_WEIGHT = 0.05  # of each request in the moving average of the time for which a slot is held
-MAX_EXPECTED_WAIT = 0.8  # as a share of timeouts.queue_s; a request that would wait longer is refused at once
-MAX_SAVED_RETRIES = 200.0  # the retry budget starts with this balance, and cannot save up more
 
 _DEFAULT_ROUTE = Route()
 _RELAY = relay_headers.RELAY.lower()
@@ -132,98 +124,3 @@ class RelayGuard:
                 raise FaultError(Fault.FOREIGN_CAP)
             self._bucket += cost
         return cost
-
-
-class Queued(Protocol):
-    """An attempt, as the concurrency limiter sees it."""
-
-    picked_at: float
-    """When this site was chosen for the attempt, which is when it began to wait."""
-
-    def admitted(self, now: float) -> None: ...
-
-    def fail(self, fault: Fault, now: float) -> None: ...
-
-
-class ConcurrencyLimiter:
-    """Gives out slots for the local backends, and keeps a bounded FIFO queue of the attempts that wait for one.
-
-    The slots are unlimited unless `backend.concurrency` is set, or the control plane sets a limit under overload.
-    """
-
-    def __init__(self, config: Config) -> None:
-        self.in_service = 0
-        """The slots that are taken."""
-        self.waiting: OrderedDict[Queued, None] = OrderedDict()
-        self._limit = config.backend.concurrency or sys.maxsize
-        self._mean_slot_s = 0.0
-        self._admitting = False
-        self.configure(config)
-
-    def configure(self, config: Config) -> None:
-        self._max_waiting = config.limits.queue
-        self._max_wait_s = config.timeouts.queue_s
-
-    def resize(self, limit: int | None, now: float) -> None:
-        self._limit = limit or sys.maxsize
-        self._admit_waiting(now)
-
-    def enter(self, attempt: Queued, now: float) -> None:
-        """Ask for a slot. This ends in `attempt.admitted` or `attempt.fail`, now or later."""
-        waiting = len(self.waiting)
-        if self.in_service < self._limit and not waiting:
-            self.in_service += 1
-            attempt.admitted(now)
-            return
-        expected_wait_s = waiting * self._mean_slot_s / self._limit
-        would_time_out = waiting > self._limit and expected_wait_s > MAX_EXPECTED_WAIT * self._max_wait_s
-        if waiting >= self._max_waiting or would_time_out:
-            attempt.fail(Fault.QUEUE_FULL, now)
-        else:
-            self.waiting[attempt] = None
-
-    def leave(self, held_s: float, now: float) -> None:
-        """Give back a slot that was held for `held_s`."""
-        self.in_service -= 1
-        if held_s > self._max_wait_s:
-            held_s = self._max_wait_s  # one very long request says little about the next
-        self._mean_slot_s += SLOT_TIME_WEIGHT * (held_s - self._mean_slot_s)
-        if self.waiting:
-            self._admit_waiting(now)
-
-    def sweep(self, now: float) -> None:
-        """Fail the attempts that have waited for longer than `timeouts.queue_s`."""
-        while self.waiting and now - next(iter(self.waiting)).picked_at > self._max_wait_s:
-            self.waiting.popitem(last=False)[0].fail(Fault.QUEUE_TIMEOUT, now)
-
-    def _admit_waiting(self, now: float) -> None:
-        # An admitted attempt that fails at once calls `leave`, and so this method again. Without the flag, a long queue
-        # of such attempts would overflow the stack.
-        if self._admitting:
-            return
-        self._admitting = True
-        try:
-            while self.waiting and self.in_service < self._limit:
-                self.in_service += 1
-                self.waiting.popitem(last=False)[0].admitted(now)
-        finally:
-            self._admitting = False
-
-
-class RetryBudget:
-    """Keeps retries from multiplying the load on a failing cluster.
-
-    Each user's request adds `limits.retry_budget`, a fraction of one retry, to `balance`. Each retry spends 1.
-    """
-
-    __slots__ = ("balance",)
-
-    def __init__(self) -> None:
-        self.balance = MAX_SAVED_RETRIES
-
-    def spend(self) -> bool:
-        """Pay for one retry, if the balance allows it. The balance is capped here, to keep deposits cheap."""
-        if self.balance < 1:
-            return False
-        self.balance = min(self.balance, MAX_SAVED_RETRIES) - 1
-        return True

@@ -7,33 +7,34 @@ A `Transaction` makes the attempt, and decides what follows if it fails. The att
 concurrency limiter, the connection pool and its stream, and gets its timeouts from the periodic `sweep`. It may end at
 any step. Every end goes through `close`, which acts once and gives back the slot and the stream.
 
-What the attempt reports for load balancing is in its base class, in `accounting.py`.
+It tells the service's `Balancer` of each step, through its `handle`, and the balancer decides what counts as load and
+as evidence against a target. Times are in seconds here, and in ms there.
 """
 
 import math
 from typing import Protocol
 
+from coordinator.balancer import Ending, RequestHandle
 from coordinator.routing.outliers import is_failure
 from node.dataplane.builtin.faults import NOT_CONNECTED, OVERLOAD, Fault
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import STREAMED, ResponseHead
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S, Upstream
 from node.dataplane.builtin.proxy import placement, rewrite
-from node.dataplane.builtin.proxy.accounting import Accounted
 from node.dataplane.builtin.proxy.request import Request
 from node.dataplane.builtin.proxy.service import ServiceProxy
+from node.dataplane.builtin.upstream.backends import Backend
 from node.dataplane.builtin.upstream.peers import RelayPeer
 from node.dataplane.builtin.upstream.pool import Pool
 
 # A backend may close an idle connection just as a request is sent on it. A request that is not idempotent could not be
 # retried then, so it reuses only a connection that has been idle for less than any common keep-alive timeout.
 UNREPEATABLE_IDLE_S = 1.0
-STALL_S = 1.0  # past this age, an attempt gives up its slot if it waits for its client or has been quiet this long
-STREAM_S = 30.0  # past this age, a response that is still flowing gives up its slot too
 PEER_SLACK_S = 0.5  # added to timeouts.idle_s for a relay, so that the peer notices its own silent backend first
 MAX_STRAGGLERS = 1024  # replicas of one service that may run on after another has given the response
 MAX_DISCARDED_BYTES = 1 << 20  # of an unwanted response, which is read to its end so that the connection can be reused
 _ANY_AGE = -math.inf
+_COMPLETE = Ending.COMPLETE
 _RETRIED_STATUSES = (502, 503)
 
 
@@ -55,29 +56,30 @@ class AttemptOwner(Protocol):
     def attempt_failed(self, attempt: "Attempt", fault: Fault, now: float) -> None: ...
 
 
-class Attempt(Accounted):
+class Attempt:
     """Sends the request to one next hop, and receives the response (a `ResponseReceiver` of `http/streams.py`)."""
 
     __slots__ = (
-        *("_awaited_pool", "_closed", "_owner", "_paused", "active_at", "last_resort", "peer", "picked_at"),
-        *("reached_backend", "response_bytes", "status", "status_in_trailers", "stream"),
+        *("_awaited_pool", "_closed", "_owner", "_paused", "_sent_at", "active_at", "admitted_at", "backend", "handle"),
+        *("peer", "picked_at", "reached_backend", "request", "response_bytes", "service", "status"),
+        *("status_in_trailers", "stream"),
     )
 
     def __init__(
-        self, owner: AttemptOwner, request: Request, service: ServiceProxy, site: str, last_resort: bool, now: float
+        self, owner: AttemptOwner, request: Request, service: ServiceProxy, handle: RequestHandle, now: float
     ) -> None:
         self._owner: AttemptOwner | None = owner
         """None once the transaction no longer wants this attempt's response."""
         self.request = request
         self.service = service
-        self.site_name = site
-        self.peer = service.peers.by_name.get(site)
+        self.handle = handle
+        self.peer = service.peers.by_name.get(handle.site)
         """None if the attempt runs at this site."""
-        self.last_resort = last_resort
-        """The attempt may use a backend that is out of the rotation, if no other is left."""
-        self.picked_at = self.admitted_at = now
-        self.backend = self.local_request = self.relayed_request = self.site_probe = self.backend_probe = None
-        self.report_to_site_outliers = self.report_to_backend_outliers = False
+        self.backend: Backend | None = None
+        """The local backend, once one is chosen."""
+        self.picked_at = self._sent_at = now
+        self.admitted_at = now
+        """When the attempt got its slot, if it had to queue for one."""
         self._awaited_pool: Pool | None = None
         self.stream: Upstream | None = None
         """Set from `connected` until the response ends or fails."""
@@ -98,49 +100,47 @@ class Attempt(Accounted):
 
     def start(self, now: float) -> None:
         """Ask for a slot at this site, or connect to the peer. This may fail the attempt before it returns."""
-        service, request, peer = self.service, self.request, self.peer
+        service, peer = self.service, self.peer
         service.attempts.add(self)
-        if peer is None:
-            if request.waits:
-                self._go_to_backend(now)
-            else:
-                service.limiter.enter(self, now)
-            return
-        if not request.waits:
-            self.relayed_request = service.router.depart(self.site_name, now * 1000, service.in_flight, request.cost)
-        peer.pending.add(self)
-        self._connect(peer.pool, _ANY_AGE, now)
-        if self.stream is not None:
-            peer.pool.keep_one_spare(service.timeouts.connect_s)
+        may_send = service.balancer.start(self.handle, self, now * 1000)
+        if peer is not None:
+            peer.pending.add(self)
+            self._connect(peer.pool, _ANY_AGE, now)
+            if self.stream is not None:
+                peer.pool.keep_one_spare(service.timeouts.connect_s)
+        elif may_send:
+            self._go_to_backend(now)
+        elif may_send is not None:
+            self.fail(Fault.QUEUE_FULL, now)
 
-    def admitted(self, now: float) -> None:
-        """Called by the concurrency limiter when the attempt has a slot."""
-        self.admitted_at = now
-        self.local_request = self.service.service_log.begin(now * 1000)
-        self._go_to_backend(now)
+    def slot_granted(self, now_ms: float) -> None:
+        self.admitted_at = now_ms / 1000
+        self._go_to_backend(self.admitted_at)
+
+    def slot_timed_out(self, now_ms: float) -> None:
+        self.fail(Fault.QUEUE_TIMEOUT, now_ms / 1000)
 
     def _go_to_backend(self, now: float) -> None:
         """Choose a local backend and connect. A reserved connection comes first, then affinity, then outlier probes."""
         request, backends = self.request, self.service.backends
         reservation = request.reservation
-        backend = None
+        backend = outliers = probe = None
         if request.affinity is not None:
             backend = placement.backend_of_key(self.service, request, request.affinity.backend)
-        if reservation and reservation.is_ready and reservation.backend and not request.failed_tries:
+        if reservation and reservation.is_ready and reservation.backend and not request.tries:
             backend = reservation.backend
-        elif len(backends.all) > 1 and not request.failed_tries:
-            self.report_to_backend_outliers = True
-            if backends.outliers.cases and backend is None:
-                backend, self.backend_probe = backends.choose_for_probe(now)
+        elif len(backends.all) > 1 and not request.tries:
+            outliers = backends.outliers
+            if outliers.cases and backend is None:
+                backend, probe = backends.choose_for_probe(now)
         long_lived = request.waits or request.head.upgrade != b""
-        self.backend = backend = backend or backends.choose(request.tried, self.last_resort, long_lived)
+        self.backend = backend = backend or backends.choose(request.tried, self.handle.last_resort, long_lived)
         if backend is None:
             self.fail(Fault.NO_BACKEND, now)
             return
         if request.affinity is not None:
             request.affinity.backend = backend
-        if self.local_request is not None:
-            backend.outstanding += 1
+        self.service.balancer.assign(self.handle, backend, outliers, probe)
         if long_lived:
             backend.long_lived += 1
         needs_http1 = request.head.upgrade or (reservation is not None and not request.is_grpc)
@@ -152,7 +152,7 @@ class Attempt(Accounted):
         request = self.request
         stream = None
         if (reservation := request.reservation) is not None:
-            reservation.site_name = self.site_name
+            reservation.site_name = self.handle.site
             reservation.backend = self.backend
             stream = reservation.take(pool)
         if stream is None and not request.needs_new_connection:
@@ -168,35 +168,52 @@ class Attempt(Accounted):
         request = self.request
         self.stream = stream
         self.reached_backend = True
-        self.active_at = now
+        self.active_at = self._sent_at = now
         headers = request.added_headers
         if request.reservation is not None:
             request.reservation.adopt(stream)
         if self.peer is not None:
             headers += request.headers_for_peer(self.peer)
+            self.peer.bytes_sent += request.body_bytes
         if request.is_grpc and request.deadline < math.inf:
             headers += grpc.timeout_header(request.deadline - now)
         body = bytes(request.replay_buffer) if request.replay_buffer else b""
         stream.send_request(self, request.head, headers, body, request.end, now)
+        if request.end is None:
+            self._note_client_wait(now)
         if request.body_bytes and self._owner is not None:
             self._owner.attempt_ready()
 
     def send_body(self, data: bytes, end: bytes | None, now: float) -> None:
         if self.stream is not None:
             self.active_at = now
+            if self.peer is not None:
+                self.peer.bytes_sent += len(data)
             self.stream.send_body(data, end, now)
+            self._note_client_wait(now)
 
     def throttle(self, paused: bool, now: float) -> None:
         """Pause or resume reading the response."""
         if paused != self._paused and self.stream is not None:
             self._paused = paused
             self.active_at = now
+            self._note_client_wait(now)
             self.stream.throttle(paused)
+
+    def _note_client_wait(self, now: float) -> None:
+        """Tell the balancer whether the next move is the client's, since such time is no work."""
+        if self.stream is None:
+            return
+        if self._paused or (self.request.end is None and not self.stream.blocked):
+            self.service.balancer.await_client(self.handle, now * 1000)
+        else:
+            self.service.balancer.client_resumed(self.handle, now * 1000)
 
     # From the next hop.
 
     def upstream_ready(self, now: float) -> None:
         self.active_at = now
+        self._note_client_wait(now)
         if self._owner is not None:
             self._owner.attempt_ready()
 
@@ -214,6 +231,7 @@ class Attempt(Accounted):
         if (backend := self.backend) is not None and status < 500:
             backend.served_at = now
         if self.peer is not None:
+            self.peer.bytes_received += len(data)
             fault = self._read_peer_report(self.peer, response, now) or fault
         if self.request.is_grpc and status == 200 and grpc.is_call(response.lines):
             self.status_in_trailers = end is None and response.length == STREAMED
@@ -221,48 +239,63 @@ class Attempt(Accounted):
                 self._note_status(grpc.http_status(response.lines + (end or b"")) or status, now)
         elif status >= 300 or (backend is not None and backend.consecutive_failures):
             # An ejected target gets requests only as a test. If it fails one, the client deserves a retry.
-            if is_failure(status) and self.reached_backend and self.target_is_ejected:
+            if is_failure(status) and self.reached_backend and self._target_is_ejected():
                 fault = fault or Fault.UNAVAILABLE
             self._note_status(status, now)
         if end is not None:
             self.stream = None
+        elif self.reached_backend:
+            # An EventSource or a watch is a GET or a gRPC stream. A POST that streams is work, such as a completion.
+            may_subscribe = self.request.is_grpc or self.request.head.method == b"GET"
+            self.service.balancer.response_head(self.handle, now * 1000, status, may_subscribe)
+            if data:
+                self.service.balancer.response_body(self.handle, now * 1000, len(data))
         owner = self._owner
         if owner is not None and not owner.accepts(self, response, fault, now):
             owner = self._owner = None
             if self.request.end is None or status == 101:
                 self.close(now)  # this response may never end, so it cannot just be read and discarded
         if end is not None:
-            self._complete(now)
+            self.close(now, _COMPLETE if self.reached_backend else Ending.VOID)
         if owner is not None:
             owner.response_head(self, response, data, end, now)
 
     def response_body(self, data: bytes, end: bytes | None, now: float) -> None:
         self.active_at = now
         self.response_bytes += len(data)
+        if self.peer is not None:
+            self.peer.bytes_received += len(data)
+        self.service.balancer.response_body(self.handle, now * 1000, len(data))
         owner = self._owner
         if end is not None:
             self.stream = None
             if self.status_in_trailers:
                 self._note_status(grpc.http_status(end) or self.status, now)
-            self._complete(now)
+            self.close(now, _COMPLETE if self.reached_backend else Ending.VOID)
         if owner is not None:
             owner.response_body(self, data, end, now)
         elif self.response_bytes > MAX_DISCARDED_BYTES:
             self.close(now)
 
     def _note_status(self, status: int, now: float) -> None:
-        """Report the final status to the backend's health and, if it is a failure, to outlier detection."""
+        """Keep the final status, and report it to the backend's health."""
         self.status = status
         if self.backend is not None and (self.backend.consecutive_failures or status >= 500):
             self.service.backends.record_status(self.backend, status, now)
-        if is_failure(status) and self.reached_backend:
-            self.report_outcome(True, now)
+
+    def _target_is_ejected(self) -> bool:
+        service = self.service
+        return (
+            self.handle.site in service.balancer.outliers.ejected or self.backend in service.backends.outliers.ejected
+        )
 
     def _read_peer_report(self, peer: RelayPeer, response: ResponseHead, now: float) -> Fault | None:
         """Read the `Nearload-*` headers of a peer's response, and return the fault that they report, if any."""
         peer.pending.discard(self)
-        if self.relayed_request and (in_flight := rewrite.read_in_flight(response)) is not None:
-            self.service.router.hear(self.relayed_request, now * 1000, in_flight)
+        timing = rewrite.read_timing(response)
+        away_ms = None if timing is None else (now - self._sent_at) * 1000 - timing.spent_ms
+        upload_ms = 0.0 if timing is None else timing.upload_ms
+        self.service.balancer.peer_report(self.handle, now * 1000, rewrite.read_in_flight(response), away_ms, upload_ms)
         fault = rewrite.read_refusal(response)
         if fault is None:
             return rewrite.read_failure(response)
@@ -280,13 +313,6 @@ class Attempt(Accounted):
 
     # Ending.
 
-    def _complete(self, now: float) -> None:
-        """End after a whole response. Outlier detection needs a success only while it has a suspect."""
-        served = not is_failure(self.status)
-        if served and (self.service.outliers.cases or self.service.backends.outliers.cases):
-            self.report_outcome(False, now)
-        self.close(now, served)
-
     def peer_froze(self, now: float) -> None:
         """Fail if the request can be retried. Otherwise keep waiting, since the peer may yet wake up and respond."""
         if not self.reached_backend or (self.request.idempotent and self.request.replay_buffer is not None):
@@ -301,7 +327,7 @@ class Attempt(Accounted):
             self.service.stragglers.add(self)
 
     def sweep(self, now: float) -> None:
-        """Apply the timeouts, and give up the slot if the attempt is no longer keeping a backend busy."""
+        """Apply the timeouts, and let the balancer review whether the attempt is still work."""
         stream, request, timeouts = self.stream, self.request, self.service.timeouts
         if now >= request.deadline:
             self.fail(Fault.DEADLINE, now)
@@ -309,14 +335,9 @@ class Attempt(Accounted):
         if stream is None:
             return  # the limiter's queue and the dial have timeouts of their own
         quiet_s = now - self.active_at
-        age_s = now - self.admitted_at
         uploading = request.end is None and not stream.blocked
         waits_for_client = uploading or self._paused
-        if age_s > STALL_S:
-            if self.status:
-                self.report_outcome(False, now)  # outlier detection cannot wait for the end of a long stream
-            if waits_for_client or (self.status and (quiet_s > STALL_S or age_s > STREAM_S)):
-                self.release_load(now)
+        self.service.balancer.review(self.handle, now * 1000)
         # A gRPC stream may rightly be quiet for long, and a call with a deadline says itself how long it may take.
         long_call = request.is_grpc and not self._paused and (uploading or self.status or request.deadline < math.inf)
         if self.status == 101 and request.end is not None and not (stream.can_half_close or self._paused):
@@ -332,7 +353,7 @@ class Attempt(Accounted):
         """Fail if the request came from one of the `banned` sites, or went to one."""
         if self.request.origin in banned:
             self.fail(Fault.BANNED, now)
-        elif self.peer is not None and self.site_name in banned:
+        elif self.peer is not None and self.handle.site in banned:
             self.fail(Fault.INCOMPLETE if self.status else Fault.CLOSED, now)
 
     def fail(self, fault: Fault, now: float) -> None:
@@ -341,20 +362,19 @@ class Attempt(Accounted):
             return
         service, owner = self.service, self._owner
         targets_fault = fault.status >= 500 and fault not in (Fault.STALE, Fault.NO_FILES)
-        # Losing a peer before it responds says nothing about its backends, so outlier detection is not told.
-        if targets_fault and self.reached_backend and (self.peer is None or self.status):
-            self.report_outcome(True, now)
+        # A peer whose connection breaks is avoided until it responds to a probe, which says nothing of its backends.
+        is_evidence = self.peer is None or self.status or fault in (Fault.TIMEOUT, Fault.DEADLINE)
         if targets_fault and not self.status and fault is not Fault.DEADLINE:
             if self.backend is not None:
                 service.backends.record_fault(self.backend, fault, now)
             elif self.peer is not None and (fault in NOT_CONNECTED or fault is Fault.CLOSED):
                 cause = self.peer.pool.dialer.last_error if fault in NOT_CONNECTED else fault.details
                 service.peers.avoid(self.peer, cause, now)
-        self.close(now)
+        self.close(now, Ending.FAILED if targets_fault and self.reached_backend and is_evidence else Ending.VOID)
         if owner is not None:
             owner.attempt_failed(self, fault, now)
 
-    def close(self, now: float, served: bool = False) -> None:
+    def close(self, now: float, ending: Ending = Ending.VOID) -> None:
         """Release all that the attempt holds or waits for, without telling the transaction."""
         if self._closed:
             return
@@ -371,9 +391,6 @@ class Attempt(Accounted):
             service.stragglers.discard(self)
         if self.backend is not None and (self.request.waits or self.request.head.upgrade):
             self.backend.long_lived -= 1
-        if self.peer is None:
-            if self.backend is None:
-                service.limiter.waiting.pop(self, None)
-        elif not self.status:
+        if self.peer is not None and not self.status:
             self.peer.pending.discard(self)
-        self.release_load(now, served)
+        service.balancer.end(self.handle, now * 1000, ending, self.status)

@@ -8,6 +8,7 @@ their site and backend in the `affinity` entry and the `reservation`, which outl
 import math
 
 from coordinator.routing.affinity import AffinityEntry
+from coordinator.routing.retries import Tries
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import IDEMPOTENT, RequestHead
@@ -41,7 +42,7 @@ class Request:
         *("added_headers", "cost", "local_only", "waits", "affinity", "source_address", "origin"),
         *("reservation", "held_by_affinity"),
         *("body_bytes", "replay_buffer", "end"),
-        *("failed_tries", "tried", "may_have_run", "resends", "needs_new_connection"),
+        *("tries", "tried", "may_have_run", "needs_new_connection"),
     )
 
     def __init__(self, head: RequestHead, service_name: str | None, now: float) -> None:
@@ -83,13 +84,12 @@ class Request:
         """None while the body is still arriving, and then its trailers."""
 
         # Changed as attempts fail.
-        self.failed_tries = 0
+        self.tries: Tries | None = None
+        """Made at the first failure."""
         self.tried: tuple[object, ...] = ()
         """The site names and the backends that are not to be tried again."""
         self.may_have_run = False
         """A failed attempt may have reached a backend."""
-        self.resends = 0
-        """The retries that followed such an attempt. `limits.retries` limits these."""
         self.needs_new_connection = False
         """A reused connection turned out to be stale, here or at the origin, so only new ones are used from now on."""
 
@@ -99,14 +99,14 @@ class Request:
             raise FaultError(Fault.NO_SERVICE)
         site, head = service.site, self.head
         trusted = site.trusts(client.address) if site.trusted_proxies else False
-        service.stats.arrivals += 1
-        service.budget.balance += service.limits.retry_budget
+        service.balancer.arrivals += 1
+        service.balancer.retries.balance += service.limits.retry_budget
         if service.routes.in_use:
             self.cost, route = service.routes.classify(head, trusted)
             self.local_only = route.local
             self.waits = route.waits
             if route.local and not route.waits:
-                service.stats.pinned += self.cost
+                service.balancer.pinned += self.cost
         if (affinity := service.affinity) is not None:
             if affinity.by_source:
                 self.source_address = site.source_of(head, client.address)
@@ -128,7 +128,7 @@ class Request:
         self.cost = service.guard.charge(head, now, is_load=not self.waits)
         self.local_only = True
         if _HELD in head.held and not self.waits:
-            service.stats.pinned += self.cost
+            service.balancer.pinned += self.cost
         if service.affinity is not None:
             # Version 0.1 does not send the source address. The last hop of X-Forwarded-For is the best substitute.
             source = head.held.get(_SOURCE) or head.held.get(b"x-forwarded-for", b"").rpartition(b",")[2]
@@ -174,20 +174,19 @@ class Request:
         """After a 101, what the client sends into the tunnel is treated as a new body, which is not buffered."""
         self.replay_buffer = self.end = None
 
-    def note_failure(self, target: object, fault: Fault | None, reached_backend: bool, was_last_resort: bool) -> None:
+    def note_failure(self, target: object, fault: Fault | None, reached_backend: bool, was_last_resort: bool) -> Tries:
         """Record an attempt that failed at `target`, a backend or a site's name.
 
         The target is ruled out for retries, unless only the connection was at fault, or unless the target is this site
         and its backends that are out have yet to be tried as a last resort.
         """
-        self.failed_tries += 1
+        tries = self.tries = self.tries or Tries()
+        tries.failed += 1
         self.may_have_run = self.may_have_run or reached_backend
-        stream_refused = fault is Fault.REFUSED_STREAM and self.failed_tries <= MAX_REFUSED_STREAMS
+        stream_refused = fault is Fault.REFUSED_STREAM and tries.failed <= MAX_REFUSED_STREAMS
         last_resort_remains = fault is Fault.NO_BACKEND and not was_last_resort
         if fault in (Fault.STALE, Fault.RECONNECT):
             self.needs_new_connection = True
         elif not (stream_refused or last_resort_remains):
             self.tried += (target,)
-
-    def note_resend(self) -> None:
-        self.resends += 1
+        return tries

@@ -9,6 +9,7 @@ Headers are passed around as HTTP/1 lines. The parser has moved those that a pro
 
 from email.utils import formatdate
 from http import HTTPStatus
+from typing import NamedTuple
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
@@ -26,6 +27,7 @@ _IN_FLIGHT = relay_headers.IN_FLIGHT.lower()
 _REFUSED = relay_headers.REFUSED.lower()
 _FAILED = relay_headers.FAILED.lower()
 _TIMING = relay_headers.TIMING.lower()
+_UPLOAD = relay_headers.UPLOAD.lower()
 _FAULTS = {fault.name.lower().encode(): fault for fault in Fault}
 
 
@@ -107,9 +109,28 @@ def in_flight_header(in_flight: int) -> bytes:
     return b"%b: %d\r\n" % (relay_headers.IN_FLIGHT, in_flight)
 
 
-def timing_header(waited_s: float, spent_s: float) -> bytes:
-    """Tells the entry site how long its request waited in the queue here, and how long it spent here in all."""
-    return b"%b: %d %d\r\n" % (relay_headers.TIMING, waited_s * 1e6, spent_s * 1e6)
+def timing_headers(waited_s: float, spent_s: float, upload_s: float) -> bytes:
+    """Tells the entry site how long its request queued here, was here in all, and took to send the rest of its body."""
+    headers = b"%b: %d %d\r\n" % (relay_headers.TIMING, waited_s * 1e6, spent_s * 1e6)
+    return headers + b"%b: %d\r\n" % (relay_headers.UPLOAD, upload_s * 1e6) if upload_s > 0 else headers
+
+
+class PeerTiming(NamedTuple):
+    """What `timing_headers` wrote at a peer."""
+
+    waited_ms: float
+    spent_ms: float
+    upload_ms: float
+
+
+def read_timing(response: ResponseHead) -> PeerTiming | None:
+    waited, _, spent = response.held.get(_TIMING, b"").partition(b" ")
+    upload = response.held.get(_UPLOAD, b"0")
+    if not (waited.isdigit() and spent.isdigit() and upload.isdigit()):
+        return None
+    if len(waited) + len(spent) + len(upload) > MAX_TIMING_DIGITS:
+        return None
+    return PeerTiming(int(waited) / 1000, int(spent) / 1000, int(upload) / 1000)
 
 
 def read_in_flight(response: ResponseHead) -> int | None:
@@ -129,7 +150,6 @@ def read_failure(response: ResponseHead) -> Fault | None:
 
 def relayed_server_timing(response: ResponseHead, peer: RelayPeer, took_s: float) -> bytes:
     """The `Server-Timing` header for a peer's response. Any time that the peer does not account for was travel."""
-    waited, _, spent = response.held.get(_TIMING, b"").partition(b" ")
-    if not (waited.isdigit() and spent.isdigit() and len(waited) + len(spent) <= MAX_TIMING_DIGITS):
+    if (timing := read_timing(response)) is None:
         return server_timing(peer.encoded_name, peer.rtt_ms, 0)
-    return server_timing(peer.encoded_name, max(0.0, took_s * 1000 - int(spent) / 1000), int(waited) / 1000)
+    return server_timing(peer.encoded_name, max(0.0, took_s * 1000 - timing.spent_ms), timing.waited_ms)

@@ -9,19 +9,14 @@ import ipaddress
 import logging
 import random
 from bisect import bisect_left
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Protocol
 
 from prometheus_client import Metric
 
+from coordinator.balancer import Balancer
 from coordinator.estimation.counters import Counters
-from coordinator.estimation.service_log import ServiceLog
-from coordinator.model.server import Model
-from coordinator.routing.outliers import OutlierDetector
-from coordinator.routing.plan import Plan, Target
-from coordinator.routing.router import Mode, Router
 from node.config import Config
 from node.dataplane import traffic_metrics
 from node.dataplane.builtin.faults import Fault
@@ -29,13 +24,13 @@ from node.dataplane.builtin.http.connection import Runtime
 from node.dataplane.builtin.http.heads import RequestHead
 from node.dataplane.builtin.http.streams import ClientInfo
 from node.dataplane.builtin.proxy.access_log import AccessLog
-from node.dataplane.builtin.proxy.admission import ConcurrencyLimiter, RelayGuard, RetryBudget, Routes
+from node.dataplane.builtin.proxy.admission import RelayGuard, Routes
 from node.dataplane.builtin.proxy.affinity import AffinityKeys
 from node.dataplane.builtin.proxy.rewrite import server_timing
 from node.dataplane.builtin.upstream.backends import Backends
 from node.dataplane.builtin.upstream.dialer import BackendContexts
 from node.dataplane.builtin.upstream.peers import RelayPeers
-from node.dataplane.contract import Steering
+from node.dataplane.contract import Steering, configure_balancer
 from node.peer.relay_headers import encode_name
 from node.process.event_loop import Tasks
 from node.tls.credentials import Credentials, peer_name
@@ -101,17 +96,9 @@ class ProxyContext:
 
 
 class RequestStats:
-    """The counters of one service. They are plain numbers, which become Prometheus metrics only when scraped.
-
-    `Counters`, in `coordinator/estimation/counters.py`, defines those that the control plane reads.
-    """
+    """The counters of one service. They are plain numbers, which become Prometheus metrics only when scraped."""
 
     def __init__(self) -> None:
-        self.arrivals = 0
-        self.demand = 0.0
-        self.pinned = 0.0
-        self.sent: defaultdict[str, float] = defaultdict(float)
-        self.rejected = 0.0
         self.open_requests = 0
         self.tunnels = 0
         self.latency_s = 0.0
@@ -157,7 +144,7 @@ class RunningAttempt(Swept, Protocol):
 
 
 class ServiceProxy:
-    """What the requests of one service share: its backends and peers, its queue, its router and its counters."""
+    """What the requests of one service share: its backends and peers, its balancer and its counters."""
 
     def __init__(self, site: ProxyContext, name: str, config: Config, backend_tls: BackendContexts | None) -> None:
         self.site = site
@@ -165,41 +152,25 @@ class ServiceProxy:
         self.site_name = site.name
         self.config = config
         self.stats = RequestStats()
-        self.budget = RetryBudget()
         self.attempts: set[RunningAttempt] = set()
         self.awaiting_continue: set[Swept] = set()
         """The transactions whose clients wait for a `100 Continue`."""
         self.stragglers: set[RunningAttempt] = set()
         """The replicas that are still running although another has given the response."""
-        self.avoided: frozenset[str] = frozenset()
-        """The sites that get no request for now, whatever the plan says."""
-        self.excluded: frozenset[str] = frozenset()
-        """The avoided sites and the ejected ones. An ejected site still gets the probes of outlier detection."""
-        self._rng = random.Random()
-        self.limiter = ConcurrencyLimiter(config)
-        self.service_log = ServiceLog(site.runtime.clock() * 1000)
-        self.outliers: OutlierDetector[str] = OutlierDetector(self._rng, self._ejection_changed)
-        """Ejects sites that fail requests which other sites serve. `backends` has its own detector."""
+        rng = random.Random()
+        self.balancer = Balancer(
+            site.name, config.backend.concurrency, rng, site.runtime.clock() * 1000, self._ejection_changed
+        )
         self.guard = RelayGuard(config, name)
         self.affinity: AffinityKeys | None = None
         self._last_request_counts = (0, 0)
         self.peers = RelayPeers(name, site.credentials, site.runtime, site.tasks, self._update_avoided)
-        self.backends = Backends(site.runtime, site.tasks, self._rng, self._update_avoided)
-        # Until the first plan arrives, every request runs here.
-        alone = Target(rtt_ms=0, price_ms=1, load=0, model=Model(1, 1), in_flight=0, reported_at_ms=0)
-        self._plan = Plan(self.site_name, {self.site_name: 1.0}, {self.site_name: alone})
-        self.router = Router(_mode(config), self._plan, self._rng)
+        self.backends = Backends(site.runtime, site.tasks, rng, self._update_avoided)
         self.configure(config, backend_tls)
-
-    @property
-    def in_flight(self) -> int:
-        """The requests at this site's backends or in its queue."""
-        return self.limiter.in_service + len(self.limiter.waiting)
 
     def configure(self, config: Config, backend_tls: BackendContexts | None) -> None:
         """Apply a config. Open requests, counters and the health of the backends that remain are all kept."""
-        self.router.mode = _mode(config)
-        self.router.follow(self._plan)
+        configure_balancer(self.balancer, config)
         self.config = config
         self.limits = config.limits
         self.timeouts = config.timeouts
@@ -212,23 +183,19 @@ class ServiceProxy:
         else:
             self.affinity = self.affinity.reconfigured(config.affinity)
         self.guard.trust = config.trust
-        self.limiter.configure(config)
         self.backends.configure(config.backend, backend_tls)
 
     def steer(self, steering: Steering, now: float) -> None:
         """Follow a new plan and a new concurrency limit."""
-        self._plan = steering.plan
         self.guard.own = steering.plan.targets[self.site_name]
         self.peers.follow(steering, self.config, now)
-        self.router.follow(steering.plan)
         self._update_avoided()
-        self.limiter.resize(steering.limit, now)
+        self.balancer.follow(steering.plan, steering.limit, now * 1000)
 
     def sweep(self, now: float) -> None:
-        self.limiter.sweep(now)
+        self.balancer.sweep(now * 1000)
         self.backends.sweep(now)
         self.peers.sweep(now)
-        self.outliers.sweep(now * 1000)
         if self.affinity:
             self.affinity.table.sweep(now * 1000)
         for each in (*self.attempts, *self.awaiting_continue):
@@ -237,26 +204,18 @@ class ServiceProxy:
     def was_used(self) -> bool:
         """Whether the service has had a request since the last call, or has one at a backend now."""
         before = self._last_request_counts
-        self._last_request_counts = (self.stats.arrivals, sum(self.stats.from_peers))
-        return self._last_request_counts != before or bool(self.limiter.in_service)
+        self._last_request_counts = (self.balancer.arrivals, sum(self.stats.from_peers))
+        return self._last_request_counts != before or bool(self.balancer.limiter.in_service)
 
     def read(self, now: float) -> Counters:
         stats = self.stats
-        return Counters(
-            arrivals=stats.arrivals,
-            demand=stats.demand,
-            pinned=stats.pinned,
-            rejected=stats.rejected,
-            service=self.service_log.read(now * 1000),
-            in_service=self.limiter.in_service,
-            queued=len(self.limiter.waiting),
+        return self.balancer.read(
+            now * 1000,
             open_requests=stats.open_requests,
             health=self.backends.health,
             backends_up=len(self.backends.up) / (len(self.backends.all) or 1),
             responded=sum(stats.durations),
             latency_ms=stats.latency_s * 1000,
-            sent=dict(stats.sent),
-            ejected=self.outliers.ejected,
             failing=self.peers.failing(now),
         )
 
@@ -274,19 +233,11 @@ class ServiceProxy:
             peer.pool.close()
 
     def _ejection_changed(self, name: str) -> None:
-        if name not in self.outliers.ejected:
+        if name not in self.balancer.outliers.ejected:
             log.info("site %r gets its share back", name)
-        self._update_avoided()
 
     def _update_avoided(self) -> None:
         """Avoid the peers that are unreachable or not trusted, and this site if all its backends are out."""
         sends_to = self.config.trust.sends_to
         avoid = {name for name, peer in self.peers.by_name.items() if peer.avoided or not sends_to(name)}
-        self.avoided = frozenset(avoid if self.backends.up else avoid | {self.site_name})
-        self.excluded = self.avoided | self.outliers.ejected
-
-
-def _mode(config: Config) -> Mode:
-    if config.routing == "adaptive":
-        return "adaptive"
-    return "relieved" if config.relief else "exact"
+        self.balancer.avoid(avoid if self.backends.up else avoid | {self.site_name})

@@ -10,6 +10,8 @@ in `_end`. Bodies, `end` and back-pressure work as `http/streams.py` describes.
 
 from typing import Final
 
+from coordinator.balancer import Ending, RequestHandle
+from coordinator.routing.retries import TryFailure, is_unavailable
 from node.dataplane.builtin.faults import OVERLOAD, Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.connection_auth import AUTHORIZATION
@@ -36,16 +38,36 @@ TRANSITIONS: Final = {
     ENDED: {},
 }
 
-MAX_TRIES = 12  # attempts of one request, including those that reached no backend
 CONTINUE_AFTER_S = 0.25  # of silence from the backend, before a client that expects a 100 gets one anyway
-_TRANSIENT = frozenset({Fault.STALE, Fault.CLOSED, Fault.RESET, Fault.FROZEN, Fault.UNAVAILABLE})
+_BROKEN_CONNECTION = frozenset({Fault.STALE, Fault.CLOSED, Fault.RESET, Fault.FROZEN})
 _CONTINUE = make_response(100)
+
+
+def _kind_of_failure(attempt: Attempt, fault: Fault | None, has_response: bool) -> TryFailure | None:
+    """The failure in the terms of the retry policy. None if another try could not help."""
+    if fault is None or fault is Fault.DEADLINE:
+        return None
+    if not attempt.reached_backend:
+        return TryFailure.FULL if fault in OVERLOAD else TryFailure.DOWN
+    if fault in _BROKEN_CONNECTION:
+        return TryFailure.DROPPED if attempt.peer is None or has_response else TryFailure.PEER_LOST
+    return TryFailure.UNAVAILABLE if fault is Fault.UNAVAILABLE else None
 
 
 class Transaction:
     """The `RequestReceiver` of a client's stream, and the `AttemptOwner` of its attempts."""
 
-    __slots__ = ("_attempts", "_continued", "_from_peer", "_request", "_service", "_started_at", "_state", "_stream")
+    __slots__ = (
+        "_attempts",
+        "_continued",
+        "_from_peer",
+        "_request",
+        "_service",
+        "_started_at",
+        "_state",
+        "_stream",
+        "_uploaded_at",
+    )
 
     def __init__(
         self, service: ServiceProxy, stream: Downstream, request: Request, from_peer: bool, now: float
@@ -55,6 +77,8 @@ class Transaction:
         self._request = request
         self._from_peer = from_peer
         self._started_at = now
+        self._uploaded_at = now
+        """When the latest piece of the request's body arrived."""
         self._state: str = NEW
         self._attempts: list[Attempt] = []
         """The attempts that may still give the response. Once it has begun, only the one that gave it."""
@@ -78,44 +102,40 @@ class Transaction:
             return
         if request.end is None and request.expects_continue:
             service.awaiting_continue.add(self)
+        balancer, cost, is_load = service.balancer, request.cost, not request.waits
         uses_auth = client.auth_connections or AUTHORIZATION in request.head.held
+        handle: RequestHandle | None
         if uses_auth and (name := placement.site_of_reservation(service, request, client, self._from_peer)):
-            self._add_attempt(name, now, last_resort=True).start(now)
+            handle = balancer.force(name, cost, is_load, is_demand=not request.local_only, last_resort=True)
         elif request.local_only:
             # A relayed request needs no last resort, because its origin can try another site.
-            self._add_attempt(service.site_name, now, last_resort=not self._from_peer).start(now)
-        elif request.affinity is not None and (name := placement.site_of_key(service, request, request.affinity, now)):
-            attempt = self._add_attempt(name, now)
-            attempt.report_to_site_outliers = not request.waits
-            attempt.start(now)
+            handle = balancer.force(service.site_name, cost, is_load, False, not self._from_peer)
+        elif request.affinity and (handle := placement.handle_for_key(service, request, request.affinity, now)):
+            pass
         elif request.waits:
-            self._add_attempt(service.router.pick_nearest(service.excluded), now).start(now)
+            handle = balancer.force(balancer.router.pick_nearest(balancer.excluded), cost, is_load)
         elif service.replicas > 1 and placement.can_be_replicated(service, request):
-            names = placement.sites_for_replicas(service, request, now)
+            handles = balancer.pick_replicas(now * 1000, service.replicas, cost)
             # All are added before any starts, so that one which fails at once is not taken for the last.
-            for attempt in [self._add_attempt(name, now) for name in names] or [self._add_attempt(None, now)]:
+            for attempt in [self._add_attempt(each, now) for each in handles]:
                 attempt.start(now)
+            return
         else:
-            name, probe = placement.first_site(service, request, now)
-            attempt = self._add_attempt(name, now)
-            attempt.report_to_site_outliers = True
-            attempt.site_probe = probe
-            attempt.start(now)
+            handle = balancer.pick(now * 1000, cost)
+        self._add_attempt(handle, now).start(now)
 
-    def _add_attempt(self, site_name: str | None, now: float, last_resort: bool = False) -> Attempt:
-        """Make an attempt, to be started by the caller. With no usable site, it runs here as a last resort."""
+    def _add_attempt(self, handle: RequestHandle, now: float) -> Attempt:
+        """Make an attempt, to be started by the caller."""
         self._state = TRANSITIONS[self._state]["try"]
-        if site_name is None:
-            site_name = self._service.site_name
-            last_resort = True
         if self._request.affinity is not None and not self._request.local_only:
-            self._request.affinity.site = site_name
-        attempt = Attempt(self, self._request, self._service, site_name, last_resort, now)
+            self._request.affinity.site = handle.site
+        attempt = Attempt(self, self._request, self._service, handle, now)
         self._attempts.append(attempt)
         return attempt
 
     def request_body(self, data: bytes, end: bytes | None, now: float) -> None:
         self._continued = True
+        self._uploaded_at = now
         self._request.add_body(data, end)
         for attempt in self._attempts:
             attempt.send_body(data, end, now)
@@ -126,6 +146,8 @@ class Transaction:
             attempt.throttle(False, now)
 
     def client_left(self, now: float) -> None:
+        for attempt in self._attempts:
+            attempt.close(now, Ending.ABANDONED)
         self._end(0, None, now)
 
     def sweep(self, now: float) -> None:
@@ -160,7 +182,7 @@ class Transaction:
 
         False means that another attempt carries on, or that the client has been sent this site's own error.
         """
-        if fault is not None or response.status >= 500:
+        if fault is not None or is_unavailable(response.status):
             if self._continues_without(attempt, fault, attempt.reached_backend, now):
                 return False
             # A peer writes its errors as plain HTTP, but a gRPC client should get a gRPC status.
@@ -184,35 +206,22 @@ class Transaction:
         """Drop a failed attempt. Return True if another replica is still running, or if a retry has started."""
         service, request = self._service, self._request
         self._attempts.remove(attempt)
-        request.note_failure(attempt.backend or attempt.site_name, fault, attempt.reached_backend, attempt.last_resort)
+        handle = attempt.handle
+        tries = request.note_failure(attempt.backend or handle.site, fault, attempt.reached_backend, handle.last_resort)
         if self._attempts:
             return True
-        if fault is None or not self._may_retry(attempt, fault, has_response):
+        failure = _kind_of_failure(attempt, fault, has_response)
+        if failure is None or request.replay_buffer is None:
+            return False
+        if not service.balancer.retries.allows(tries, failure, request.idempotent, at_origin=not self._from_peer):
             return False
         name = placement.site_for_retry(service, request, now)
         # An error that a backend wrote is worth more to the client than a try at a backend that is out.
         if name is None and (has_response or self._from_peer or not placement.has_last_resort(service, request)):
             return False
         service.stats.retries += 1
-        if attempt.reached_backend:
-            request.note_resend()
-        self._add_attempt(name, now).start(now)
+        self._add_attempt(service.balancer.force(name, request.cost, not request.waits), now).start(now)
         return True
-
-    def _may_retry(self, attempt: Attempt, fault: Fault, has_response: bool) -> bool:
-        """The retry policy. A retry that adds load is paid from the budget, and only the request's origin makes one."""
-        service, request = self._service, self._request
-        if request.replay_buffer is None or request.failed_tries >= MAX_TRIES or fault is Fault.DEADLINE:
-            return False
-        if not attempt.reached_backend:
-            # Skipping a target that is down adds no load anywhere. Trying one full site after another does.
-            return fault not in OVERLOAD or (not self._from_peer and service.budget.spend())
-        if self._from_peer or not request.idempotent:
-            return False
-        if fault not in _TRANSIENT or request.resends >= service.limits.retries:
-            return False
-        # A peer that dies fails all its requests at once. Retrying those only moves their load, so it is free.
-        return (attempt.peer is not None and not has_response) or service.budget.spend()
 
     # Towards the client.
 
@@ -221,7 +230,7 @@ class Transaction:
     ) -> None:
         headers = self._own_headers(attempt, response, now)
         if (affinity := self._service.affinity) is not None:
-            affinity.learn(response, None if self._from_peer else attempt.site_name, attempt.backend, now)
+            affinity.learn(response, None if self._from_peer else attempt.handle.site, attempt.backend, now)
         if response.status == 101:
             self._open_tunnel(attempt, now)
         elif end is None:
@@ -237,8 +246,9 @@ class Transaction:
         """The headers added to a response: load and timing reports for a peer, or `Server-Timing` for a user."""
         service, site = self._service, self._service.site
         if self._from_peer:
-            timing = rewrite.timing_header(attempt.admitted_at - self._started_at, now - self._started_at)
-            return rewrite.in_flight_header(service.in_flight - (attempt.local_request is not None)) + timing
+            waited_s, upload_s = attempt.admitted_at - self._started_at, self._uploaded_at - attempt.admitted_at
+            timing = rewrite.timing_headers(waited_s, now - self._started_at, upload_s)
+            return rewrite.in_flight_header(service.balancer.in_flight - (attempt.handle.local is not None)) + timing
         if not site.server_timing:
             return b""
         if attempt.peer is not None:
@@ -252,8 +262,7 @@ class Transaction:
         self._state = TRANSITIONS[self._state]["upgrade"]
         self._request.become_tunnel()
         self._service.stats.tunnels += 1
-        attempt.report_outcome(False, now)
-        attempt.release_load(now)
+        self._service.balancer.release(attempt.handle, now * 1000)
         self._record(attempt.status, None, attempt, now)
 
     def response_body(self, attempt: Attempt, data: bytes, end: bytes | None, now: float) -> None:
@@ -284,7 +293,9 @@ class Transaction:
         else:
             headers = b""
             if self._from_peer:
-                headers = rewrite.in_flight_header(service.in_flight) + rewrite.fault_header(fault, reached_backend)
+                headers = rewrite.in_flight_header(service.balancer.in_flight) + rewrite.fault_header(
+                    fault, reached_backend
+                )
             if fault is Fault.RECONNECT:
                 stream.retire()
             response, body = rewrite.error_response(fault, site.encoded_name, is_grpc and not self._from_peer)
@@ -313,8 +324,6 @@ class Transaction:
         service, request = self._service, self._request
         took_s = now - self._started_at
         service.stats.count(self._from_peer, status, took_s)
-        if status >= 400 and winner and not (request.local_only or request.waits or request.held_by_affinity):
-            service.stats.rejected += request.cost  # it was counted as demand, but an error response is no load
         if service.site.access_log is None:
             return
         head, client = request.head, self._stream.client
@@ -325,13 +334,13 @@ class Transaction:
             "host": None if head.host is None or head.host is client.dialled else head.host.decode(errors="replace"),
             "path": head.target.partition(b"?")[0].decode(errors="replace"),  # a query may hold secrets
             "status": status or None,
-            "site": winner.site_name if winner else None,
+            "site": winner.handle.site if winner else None,
             "backend": winner.backend.url if winner and winner.backend else None,
             "duration_ms": round(took_s * 1000, 3),
             "bytes_in": request.body_bytes,
             "bytes_out": winner.response_bytes if winner else 0,
             "cost": request.cost,
-            "failed_tries": request.failed_tries,
+            "failed_tries": request.tries.failed if request.tries else 0,
             "error": fault.error if fault else None,
             "service": request.service_name,
         }

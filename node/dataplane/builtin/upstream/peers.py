@@ -59,6 +59,9 @@ class RelayPeer:
         self.headers = b"".join(b"%b: %b\r\n" % header for header in headers.items())
         """The `Nearload-*` headers that every request relayed to this peer carries."""
         self.pending: set[PendingRelay] = set()
+        self.bytes_sent = 0
+        self.bytes_received = 0
+        """Of the bodies of relayed requests, and of their responses."""
         self.rtt_ms = 0.0
         self.planned = True
         """The latest plan lists this peer."""

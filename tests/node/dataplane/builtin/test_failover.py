@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from coordinator.routing.retries import MAX_SAVED_RETRIES
 from node.config.fields import HostPort
-from node.dataplane.builtin.proxy.admission import MAX_SAVED_RETRIES
 from node.dataplane.builtin.upstream.dialer import Dialer
 from node.dataplane.builtin.upstream.peers import PROBE_EVERY_S
 from node.dataplane.resolver import RESOLVE_EVERY_S

@@ -12,7 +12,7 @@ POST = ask(method="POST", body=b"pay")
 @pytest.fixture(autouse=True)
 def probe_by_count_alone(monkeypatch):
     """An ejected target is probed after a number of requests, with no time having to pass as well."""
-    monkeypatch.setattr("coordinator.routing.outliers.TRICKLE_MS", 0)
+    monkeypatch.setattr("coordinator.routing.outliers.EJECTED_PROBE_MS", 0)
 
 
 async def statuses(site, sent, count):

@@ -112,7 +112,7 @@ async def test_a_flood_takes_no_slot_and_no_retry_from_another_service(rig):
         wire.send(ask("/slow"))
     await until(lambda: site.read("slow").queued == 2)
     assert (await site.exchange(ask("/slow"))).status == 503
-    site._services.by_name["failing"].budget.balance = 0
+    site._services.by_name["failing"].balancer.retries.balance = 0
     assert (await site.exchange(ask("/failing"))).status == 503
     assert sum(len(each.seen) for each in failing) == 1
     assert [(await site.exchange(ask())).body for _ in range(2)] == [b"good", b"good"]

@@ -12,8 +12,8 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 
+from coordinator.balancer import STALL_MS
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S
-from node.dataplane.builtin.proxy.attempt import STALL_S
 from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, Held, ask, chunk, echo, reply, responding, silent, until
 
 pytestmark = pytest.mark.usefixtures("virtual_time")
@@ -253,6 +253,6 @@ async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig):
     for sent in (ask("/events"), ask("/large"), ask(method="POST", body=b"abc")[:-1]):
         (await site.connect()).send(sent)
     await until(lambda: site.read().open_requests == 3)
-    await rig.pass_time_until(lambda: not site.read().in_service, step_s=STALL_S / 4)
+    await rig.pass_time_until(lambda: not site.read().in_service, step_s=STALL_MS / 4000)
     assert (await site.exchange(ask())).status == 200
     assert (site.read().open_requests, site.read().service.completed) == (3, 1)
