@@ -12,7 +12,7 @@ import random
 from coordinator.model.gap import origin_gap
 from coordinator.protocol.exchange import Exchange
 from coordinator.protocol.messages import MAX_FIGURE, Amendment, Message, Receipt, Report, Send
-from coordinator.protocol.own_moves import SelfishPlayer, needs_repair, needs_review, repaired, server_options
+from coordinator.protocol.own_moves import DampedResponse, needs_repair, needs_review, repaired, server_options
 from coordinator.protocol.view import ClusterView, LocalState
 
 AT_CAP_SHARE = 0.99  # a server counts as full at this share of its cap on other sites' load
@@ -29,7 +29,7 @@ class Coordinator:
     def __init__(self, name: str, epoch: int, local: LocalState, rng: random.Random, now_ms: float) -> None:
         self.view = ClusterView(name, epoch, local)
         self.exchange = Exchange(self.view, self._amend, rng)
-        self._selfish_player = SelfishPlayer()
+        self._response = DampedResponse()
         self._rng = rng
         self._round_due_ms = now_ms + rng.uniform(0, round_ms(1))
 
@@ -45,7 +45,7 @@ class Coordinator:
             self._round_due_ms = now_ms + length_ms * self._rng.uniform(0.9, 1.1)
             self.view.inflows.expire(now_ms)
             if needs_review(self.view):
-                self._revise_row(now_ms, respond=self.view.local.selfish)
+                self._revise_row(now_ms, respond=self.view.plans_alone)
             out += self.exchange.start_round(now_ms, length_ms)
         return out
 
@@ -88,6 +88,9 @@ class Coordinator:
             slope=min(MAX_FIGURE, cost.slope(load)),
             cost_term=min(MAX_FIGURE, cost.cost(load) + travel),
             gap_term=min(MAX_FIGURE, self._gap_term(cost.price(load))),
+            penalty_ms=local.penalty_ms,
+            surcharges=view.reported_surcharges(),
+            plans_alone=view.plans_alone and not local.selfish,
         )
 
     def _gap_term(self, own_price: float) -> float:
@@ -107,7 +110,7 @@ class Coordinator:
     def _amend(self, amendment: Amendment, now_ms: float) -> list[Send]:
         """Apply an amendment to our row if we can, and return a receipt for each of its two servers."""
         view = self.view
-        refused = view.local.selfish or not view.may_use(amendment.target)
+        refused = view.plans_alone or not view.may_use(amendment.target)
         if not refused:
             view.row.amend(amendment, view.max_share, now_ms)
         return [
@@ -123,7 +126,7 @@ class Coordinator:
         shares = view.row.shares if demand else {view.name: 1.0}
         view.row.replace(repaired(shares, servers, demand, view.max_share), now_ms)
         if respond and demand:
-            view.row.replace(self._selfish_player.respond(view, servers), now_ms)
+            view.row.replace(self._response.respond(view, servers), now_ms)
 
 
 def _at_cap(site: str, report: Report) -> bool:

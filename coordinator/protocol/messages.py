@@ -9,6 +9,7 @@ under the names `stake` and `stakes`. Tuples travel as arrays, to which a later 
 the limits that a receiver enforces. Times are in ms, and loads in units of work per ms.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple, TypeVar
 
@@ -19,6 +20,7 @@ from coordinator.model.server import Model
 MAX_SITES = 1000
 MAX_FIGURE = 1e30  # a sender clamps prices and costs to this, so that they fit a 32-bit float
 MAX_LOAD = 1e9
+MAX_TRAVEL_MS = 60_000.0
 ROW_TOLERANCE = 1e-4  # how far from 1 a row may sum, since reports travel as 32-bit floats
 
 Name = Annotated[str, Field(strict=True, min_length=1, max_length=64)]
@@ -27,7 +29,9 @@ Flag = Annotated[bool, Field(strict=True)]
 Figure = Annotated[float, Field(strict=True, ge=0, le=2 * MAX_FIGURE)]
 Load = Annotated[float, Field(strict=True, ge=0, le=MAX_LOAD)]
 Share = Annotated[float, Field(strict=True, ge=0, le=1)]
-RoundTrips = Annotated[dict[Name, Annotated[float, Field(strict=True, ge=0, le=60_000)]], Field(max_length=MAX_SITES)]
+RoundTrips = Annotated[
+    dict[Name, Annotated[float, Field(strict=True, ge=0, le=MAX_TRAVEL_MS)]], Field(max_length=MAX_SITES)
+]
 _Item = TypeVar("_Item")
 Several = Annotated[tuple[_Item, ...], Field(max_length=MAX_SITES)]
 
@@ -92,6 +96,16 @@ class Report(NamedTuple):
     """The site's part of the cluster's total cost: time at this server, plus this origin's travel."""
     gap_term: Figure
     """The site's part of the optimality gap; see `model/gap.py`."""
+    penalty_ms: Figure | None = None
+    """This origin's surcharge for a server that `surcharges` does not name. None from 0.1 and 0.2, which ignore
+    both."""
+    surcharges: Annotated[Mapping[Name, Figure], Field(max_length=MAX_SITES)] = {}
+    """What a relay from this origin to each of these servers costs beyond the round trip."""
+    plans_alone: Flag = False
+    """The site is cooperative, although `most` is 0: see `ClusterView.plans_alone`."""
+
+    def surcharge_at(self, server: str) -> float:
+        return self.surcharges.get(server, self.penalty_ms or 0.0)
 
     def flow_to(self, server: str) -> OriginFlow:
         return OriginFlow(self.epoch, self.version, self.demand, self.noise, self.shares.get(server, 0.0), self.most)

@@ -4,16 +4,18 @@ The *row* is the share of the site's requests that it sends to each site. There 
 
 - *Repair* moves shares off servers that the site may no longer use, or that are over their cap on other sites' load.
 - A *selfish* site takes no amendments from exchanges. Each round it moves towards its best response instead, the row
-  that minimises the delay of its own requests (the paper's Section V).
+  that minimises the delay of its own requests (the paper's Section V). A cooperative site that must plan alone does
+  the same, but towards the row that minimises everybody's delay.
 """
 
 import heapq
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from coordinator.model.arrays import Floats
 from coordinator.model.best_response import best_response
 from coordinator.model.costs import Cost
 from coordinator.protocol.view import ClusterView
@@ -22,8 +24,9 @@ REPAIR_STEPS = 16  # a share that must move is placed in this many portions, eac
 CAP_TOLERANCE = 1.005  # a share may exceed its ceiling by this factor, so that noise does not rewrite the row
 RESPONSE_CANDIDATES = 12  # best response considers this many of the cheapest servers, beside those in use
 MIN_RESPONSE = 0.001  # a best response that moves less than this share of the row is ignored
-# The part of the way to its best response that a selfish site goes in one round.
+# The part of the way to its best response that a site goes in one round.
 FIRST_STEP_SIZE, MIN_STEP_SIZE, MAX_STEP_SIZE = 0.5, 0.05, 0.8
+BISECTIONS = 40
 EPSILON = 1e-9  # the rounding error of a share
 
 
@@ -78,7 +81,7 @@ def needs_review(view: ClusterView) -> bool:
     elsewhere = [view.peers[site].report for site in view.row.shares if site in view.peers]
     if not view.local.demand:
         return bool(elsewhere)
-    return view.local.selfish or any(report.foreign_cap is not None for report in elsewhere)
+    return view.plans_alone or any(report.foreign_cap is not None for report in elsewhere)
 
 
 def repaired(
@@ -108,11 +111,30 @@ def repaired(
     return row
 
 
-class SelfishPlayer:
+def _water_fill(servers: Sequence[ServerOption], demand: float, most: float) -> Floats:
+    """Divide `demand` so that travel plus price is the same at every server in use, which is best for everybody."""
+
+    def flows_at(level_ms: float) -> Floats:
+        loads = [server.cost.load_at(level_ms - server.round_trip_ms) - server.others for server in servers]
+        return np.clip(loads, 0.0, most)
+
+    low_ms, high_ms = 0.0, 2 * max(each.round_trip_ms + each.cost.price(each.others + demand) for each in servers)
+    for _ in range(BISECTIONS):
+        middle_ms = (low_ms + high_ms) / 2
+        low_ms, high_ms = (middle_ms, high_ms) if flows_at(middle_ms).sum() < demand else (low_ms, middle_ms)
+    # An idle pool's price is flat, so its flow may jump between the two levels. Such servers share what is missing.
+    below, above = flows_at(low_ms), flows_at(high_ms)
+    flows: Floats = below + (above - below) * (demand - below.sum()) / max(
+        float((above - below).sum()), EPSILON * demand
+    )
+    return flows
+
+
+class DampedResponse:
     """Damped best-response dynamics.
 
-    All selfish sites react at once to the same old reports, so full steps would oscillate. Each goes only part of the
-    way, and halves its step size whenever its direction reverses.
+    All sites that plan alone react at once to the same old reports, so full steps would oscillate. Each goes only part
+    of the way, and halves its step size whenever its direction reverses.
     """
 
     def __init__(self) -> None:
@@ -129,8 +151,12 @@ class SelfishPlayer:
 
         cheapest = heapq.nsmallest(max(RESPONSE_CANDIDATES, view.local.replicas), servers, key=first_price)
         sites = list(dict.fromkeys((*shares, *cheapest)))
-        costs, round_trips, others, _ = zip(*(servers[site] for site in sites), strict=True)
-        flows = best_response(costs, np.array(others), np.array(round_trips), demand, most=demand * view.max_share)
+        options, most = [servers[site] for site in sites], demand * view.max_share
+        if view.local.selfish:
+            costs, round_trips, others, _ = zip(*options, strict=True)
+            flows = best_response(costs, np.array(others), np.array(round_trips), demand, most=most)
+        else:
+            flows = _water_fill(options, demand, most)
         best = repaired(dict(zip(sites, (flows / demand).tolist(), strict=True)), servers, demand, view.max_share)
         step = {site: best.get(site, 0.0) - shares.get(site, 0.0) for site in {**shares, **best}}
         reverses = sum(change * self._last_step.get(site, 0.0) for site, change in step.items()) < 0

@@ -81,10 +81,12 @@ def _estimate_gains(view: ClusterView, candidates: list[str]) -> dict[str, float
             continue
         for server, share in report.shares.items():
             if server in reports:
-                there_ms = report.round_trips.get(server, 0.0)
+                there_ms = (
+                    report.round_trips[server] + report.surcharge_at(server) if server in report.round_trips else 0.0
+                )
                 consider(server, report.demand * share, reports[server].price + there_ms, price + here_ms)
     # Our own flows, in either direction.
-    if not view.local.selfish:
+    if not view.plans_alone:
         demand, shares = view.local.demand, view.row.shares
         local_flow = demand * shares.get(view.name, 0.0)
         for server, round_trip_ms in view.usable.items():

@@ -2,6 +2,9 @@
 
 The site's *row* is the share of its own requests that it sends to each site. Its *inflows* are the loads that other
 sites, as *origins*, send to it. The control plane feeds `ClusterView`, and the rest of this package reads it.
+
+A relay costs its *travel*: the round trip, plus the origin's *surcharge*, which is its `penalty_ms` and any time that
+relays have been measured to take beyond the ping. Servers learn of surcharges from the origins' reports.
 """
 
 import heapq
@@ -10,13 +13,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from coordinator.model.server import Model
-from coordinator.protocol.messages import MAX_LOAD, OriginFlow, Receipt, Report, Side
+from coordinator.protocol.messages import MAX_LOAD, MAX_TRAVEL_MS, OriginFlow, Receipt, Report, Side
 from coordinator.protocol.row import Row
 
 BOOKING_MS = 2000  # a booking that no receipt confirms expires after this long
 REFUSAL_MS = 3000  # an origin that refused to use this server is not asked to again for this long
 # Beside the sites of its row, a site reports its round trips to this many nearest peers and this many landmarks.
 NEAREST_REPORTED, LANDMARKS_REPORTED = 3, 3
+MAX_REPORTED_SURCHARGES = 32
 
 
 class _Booking(NamedTuple):
@@ -115,6 +119,8 @@ class LocalState:
     """The most load that it takes from other sites."""
     selfish: bool = False
     replicas: int = 1
+    penalty_ms: float = 0.0
+    """The surcharge of most peers, which spares the report from naming them."""
 
     @property
     def can_exchange(self) -> bool:
@@ -131,6 +137,8 @@ class Peer(NamedTuple):
     """Our requests may run there now."""
     may_serve: bool
     """Its requests may run here now."""
+    surcharge_ms: float = 0.0
+    """On our requests that run there."""
 
 
 class ClusterView:
@@ -142,7 +150,11 @@ class ClusterView:
         self.inflows = Inflows()
         self.peers: dict[str, Peer] = {}
         self.usable: dict[str, float] = {}
-        """The round trip to each peer that may run our requests."""
+        """The travel to each peer that may run our requests."""
+        self._unusual: dict[str, float] = {}
+        """The surcharges of those peers, where they differ from `local.penalty_ms`."""
+        self._unaware: set[str] = set()
+        """Those of them that have a surcharge, and run a version that knows nothing of surcharges."""
 
     def set_peer(self, name: str, peer: Peer | None) -> None:
         """Add or update a peer, or remove it with None."""
@@ -154,17 +166,35 @@ class ClusterView:
             self.peers[name] = peer
             if known is None or known.report is not peer.report:
                 self.inflows.learn(name, peer.report.flow_to(self.name), new_epoch=True)
+        self._unusual.pop(name, None)
+        self._unaware.discard(name)
         if peer and peer.may_send and peer.report.accepting and peer.round_trip_ms is not None:
-            self.usable[name] = peer.round_trip_ms
+            self.usable[name] = peer.round_trip_ms + peer.surcharge_ms
+            if peer.surcharge_ms != self.local.penalty_ms:
+                self._unusual[name] = peer.surcharge_ms
+            if peer.surcharge_ms and peer.report.penalty_ms is None:
+                self._unaware.add(name)
         else:
             self.usable.pop(name, None)
+
+    @property
+    def plans_alone(self) -> bool:
+        """Whether this site sets its row by itself and takes no amendments.
+
+        A selfish site does. So does one with a surcharge that some server cannot know of, since exchanges with that
+        server would move its load as if the surcharge did not exist.
+        """
+        return self.local.selfish or bool(self._unaware) or len(self._unusual) > MAX_REPORTED_SURCHARGES
+
+    def reported_surcharges(self) -> dict[str, float]:
+        return {} if self.plans_alone else dict(self._unusual)
 
     def may_use(self, site: str) -> bool:
         """Return whether our requests may run at `site`, which may be this one."""
         return self.local.working if site == self.name else site in self.usable
 
     def servers(self) -> dict[str, float]:
-        """Return the round trip to each site that may run our requests. If none may, they stay local."""
+        """Return the travel to each site that may run our requests. If none may, they stay local."""
         return {self.name: 0.0, **self.usable} if self.local.working or not self.usable else dict(self.usable)
 
     @property
@@ -175,7 +205,7 @@ class ClusterView:
     def own_flow(self, server: str) -> OriginFlow:
         """Return our flow to `server`."""
         local, row = self.local, self.row
-        max_share = 0.0 if local.selfish else self.max_share
+        max_share = 0.0 if self.plans_alone else self.max_share
         return OriginFlow(row.epoch, row.version, local.demand, local.noise, row.shares.get(server, 0.0), max_share)
 
     def flows(self) -> dict[str, OriginFlow]:
@@ -187,14 +217,16 @@ class ClusterView:
         return min(MAX_LOAD, self.local.pinned + sum(flow.demand * flow.share for flow in self.flows().values()))
 
     def round_trip_from(self, origin: str) -> float | None:
-        """Return the round trip from `origin`, or None if its requests may not run here.
+        """Return the travel from `origin`, or None if its requests may not run here.
 
         A round trip is the same from either end, so our own measurement stands in for the origin's.
         """
         if origin == self.name:
             return 0.0
         peer = self.peers.get(origin)
-        return peer.round_trip_ms if peer and peer.may_serve and not self.inflows.refused_by(origin) else None
+        if not peer or peer.round_trip_ms is None or not peer.may_serve or self.inflows.refused_by(origin):
+            return None
+        return min(MAX_TRAVEL_MS, peer.round_trip_ms + peer.report.surcharge_at(self.name))
 
     def side(self, other_origins: Iterable[str]) -> Side:
         """Return this server's input to the pair step with a partner that is used by `other_origins`."""

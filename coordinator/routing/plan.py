@@ -24,6 +24,12 @@ class Target:
     reported_at_ms: float
     limited: bool = False
     """It caps foreign load, is ramping up or is blamed for failures, so it gets no more than the planned share."""
+    surcharge_ms: float = 0.0
+    """What a relay costs beyond the round trip: `penalty_ms`, and the excess travel that has been measured."""
+
+    @property
+    def travel_ms(self) -> float:
+        return self.rtt_ms + self.surcharge_ms
 
 
 @dataclass(frozen=True, slots=True)

@@ -52,5 +52,5 @@ class RoundRobin:
 
     def _cheapest_first(self, avoid: Collection[str]) -> list[str]:
         """A site that limits what it takes comes last, as it is likely to refuse."""
-        ranked = sorted((each.limited, each.rtt_ms + each.price_ms, site) for site, each in self._targets.items())
+        ranked = sorted((each.limited, each.travel_ms + each.price_ms, site) for site, each in self._targets.items())
         return [site for _, _, site in ranked if site not in avoid]

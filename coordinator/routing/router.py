@@ -71,7 +71,7 @@ class Router:
         self._testing_relay_gain = steady and any(each.model.batching for each in candidates.values())
         travel_weight = self._relay_gain.travel_weight if self._testing_relay_gain else 1.0
         # The way between two sites is at most the way through here.
-        leeway_ms = 2 * steady * sum(each.rtt_ms for each in candidates.values()) / max(1, len(candidates))
+        leeway_ms = 2 * steady * sum(each.travel_ms for each in candidates.values()) / max(1, len(candidates))
         known, self._plan, self._targets = self._views, plan, plan.targets
         self._views = {site: view for site, view in known.items() if view.outstanding}
         self._open: dict[str, QueueView] = {}
@@ -80,7 +80,7 @@ class Router:
             share = plan.fractions.get(site, 0.0)
             care = min(1.0, plan.demand * share / target.load) if plan.selfish and target.load else 1.0
             view.follow(target, home_model, use, leeway_ms, care, at_home=site == plan.site)
-            view.way_ms = view.rtt_ms * travel_weight
+            view.way_ms = view.rtt_ms * travel_weight + target.surcharge_ms
             view.quota = share if target.limited else 0.0
             if not view.quota:
                 view.due_at_work = -math.inf
@@ -89,7 +89,7 @@ class Router:
         """For the choice among its backends, even while the site gets none of our requests."""
         if home is None:
             self._any_home.follow(plan.targets[plan.site], home_model, use, leeway_ms, 1.0, at_home=True)
-        self._peers = sorted((view for view in self._open.values() if view is not home), key=lambda view: view.rtt_ms)
+        self._peers = sorted((view for view in self._open.values() if view is not home), key=lambda view: view.way_ms)
         self._quickest_ms = min((view.idle_ms for view in self._peers), default=math.inf)
         self._usual_share = home_model.usual_ms / home_model.alone_ms
         # The plan knows nothing of bursts, nor that the load may be a few slow requests among many quick ones.
@@ -200,7 +200,7 @@ class Router:
         """
         self._work += cost
         if (view := self._open.get(site)) is None:
-            there_ms = self._targets[site].rtt_ms + cost * self._targets[site].price_ms
+            there_ms = self._targets[site].travel_ms + cost * self._targets[site].price_ms
         else:
             there_ms = view.way_ms + cost * (view.cost_at(level) if view is self._home else view.forecast(now_ms))
         best = self._cheapest(now_ms, in_flight, cost, avoid, there_ms - worth_ms)
@@ -252,7 +252,7 @@ class Router:
 
 def _candidates(plan: Plan) -> dict[str, Target]:
     targets, shares = plan.targets, plan.fractions
-    ranked = [(each.rtt_ms + each.price_ms, site) for site, each in targets.items() if not each.limited]
+    ranked = [(each.travel_ms + each.price_ms, site) for site, each in targets.items() if not each.limited]
     sites = [site for _, site in heapq.nsmallest(CHEAPEST_CANDIDATES, ranked)]
     sites += heapq.nlargest(MAX_ROW_CANDIDATES, shares, key=shares.__getitem__)
     if not targets[plan.site].limited:

@@ -110,7 +110,7 @@ def _member(name: str, address: str, state: ServiceState, hosted: bool, reason: 
         rtt_ms=0.0,
         peer_address=address,
         # A selfish site lets no other site move its requests, which its report says with `most` = 0.
-        strategy="cooperative" if report.most else "selfish",
+        strategy="cooperative" if report.most or report.plans_alone else "selfish",
         draining=state.draining,
         demand=(report.demand + report.pinned) * MS_PER_S,
         load=report.load * MS_PER_S,

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Annotated, NamedTuple, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationInfo
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, ValidationInfo
 from pydantic_settings import NoDecode
 
 from gossip.names import check_name
@@ -65,3 +65,6 @@ Address = Annotated[HostPort, NoDecode, PlainValidator(HostPort.parse), PlainSer
 SiteName = Annotated[str, AfterValidator(check_name)]
 RelativePath = Annotated[Path, AfterValidator(_beside_the_file)]
 """A path that, unless absolute, starts from the folder of the file that names it."""
+
+Penalty = Annotated[float, Field(ge=0, le=60_000)]
+"""A `penalty_ms`, of up to a minute."""

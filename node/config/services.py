@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from pydantic import AfterValidator, Field, model_validator
 
-from node.config.fields import Section
+from node.config.fields import Penalty, Section
 from node.config.http import MAX_ROUTES, NO_BACKEND, Affinity, BackendConfig, Limits, Route, Timeouts, UrlPath
 from node.config.trust import Trust
 
@@ -65,6 +65,7 @@ class ServiceSettings(Section):
     """Never inherited. When it is left out, this site relays all the service's requests to peers."""
     routing: Literal["fractions", "adaptive"] | None = None
     relief: bool | None = None
+    penalty_ms: Penalty | None = None
     replicas: int | None = Field(default=None, ge=1, le=16)
     routes: tuple[Route, ...] | None = Field(default=None, max_length=MAX_ROUTES)
     affinity: Affinity | Literal[False] | None = None

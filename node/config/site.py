@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, SecretStr, model_validator
 
 from node.config.dataplane import DataPlaneSettings
-from node.config.fields import Address, HostPort, RelativePath, Section, SiteName
+from node.config.fields import Address, HostPort, Penalty, RelativePath, Section, SiteName
 from node.config.http import HttpSettings
 from node.config.services import DEFAULT, MAX_SERVICES, ServiceName, ServiceSettings, match_rules
 from node.config.trust import MAX_LISTED_SITES, Trust
@@ -20,10 +20,12 @@ class Tls(Section):
 
 
 class PeerOverride(Section):
-    """A `[peers.NAME]` table: where to reach that peer, in place of the addresses that it advertises."""
+    """A `[peers.NAME]` table: settings for one peer. Its addresses here replace those that it advertises."""
 
     peer_address: Address | None = None
     relay_address: Address | None = None
+    penalty_ms: Penalty | None = None
+    """Replaces the site's and the services' `penalty_ms` for this peer."""
 
 
 class Config(HttpSettings):
@@ -47,6 +49,8 @@ class Config(HttpSettings):
     """Requests follow the planned shares, or each one goes to where it adds the least delay now."""
     relief: bool = True
     """With `fractions`, a request skips a planned site whose queue has made it much slower than the best one."""
+    penalty_ms: Penalty = 0
+    """Added to the cost of relaying a request, as a price on egress."""
     strategy: Literal["cooperative", "selfish"] = "cooperative"
     """Minimise the latency of all sites' users, or only of this site's."""
     model: Literal["queue", "linear"] = "queue"
@@ -72,9 +76,13 @@ class Config(HttpSettings):
         """
         return {DEFAULT: self, **{name: self._with_overrides(service) for name, service in self.services.items()}}
 
+    def penalty_to(self, peer: str) -> float:
+        override = self.peers.get(peer)
+        return self.penalty_ms if override is None or override.penalty_ms is None else override.penalty_ms
+
     def _with_overrides(self, service: ServiceSettings) -> "Config":
         changes: dict[str, object] = {"backend": service.backend, "services": {}}
-        for key in ("routing", "relief", "replicas", "routes"):
+        for key in ("routing", "relief", "penalty_ms", "replicas", "routes"):
             if (value := getattr(service, key)) is not None:
                 changes[key] = value
         if service.affinity is not None:

@@ -46,4 +46,5 @@ def local_state(
         foreign_cap=None if cap is None else cap * model.capacity,
         selfish=config.strategy == "selfish",
         replicas=config.replicas,
+        penalty_ms=float(config.penalty_ms),
     )

@@ -12,7 +12,7 @@ idle services cost almost nothing. The default service is awake whenever it has 
 
 import random
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import NamedTuple
 
@@ -30,6 +30,8 @@ from node.peer.publishing import PayloadSummary
 POOL_EVIDENCE_INTERVAL_MS = 1000  # how often peers' evidence on batching is pooled with this site's own
 MAX_POOLED_PEERS = 32
 WATCH_MS = 3000  # a peer is probed at the fast rate for this long after it last got a request
+# Measured excess travel is ignored below this time, and while it changes by less than this share of the whole travel.
+MIN_EXCESS_MS, EXCESS_TOLERANCE = 5.0, 0.25
 LINGER_MS = 10_000  # a service stays awake for this long after its last reason to
 
 
@@ -63,6 +65,7 @@ class ServiceControl:
         self.awake = name == DEFAULT and self.is_hosted
         self._awake_until_ms = self._pool_at_ms = now_ms
         self._last_sent_ms: dict[str, float] = {}
+        self._excess_travel_ms: dict[str, float] = {}
         self._changed_peers: dict[str, None] = {}  # an ordered set
         self.coordinator = Coordinator(config.name, epoch, self._local_state(), rng, now_ms)
         self.view = self.coordinator.view
@@ -129,13 +132,15 @@ class ServiceControl:
         if contact is None:
             if self.contacts.pop(name, None) is None:
                 return
+            self._excess_travel_ms.pop(name, None)
             self.view.set_peer(name, None)
         else:
             self.contacts[name] = contact
             may_send = self.may_relay_to(name) and name not in self.counters.ejected
             may_serve = bool(contact.permissions & SENDS and self.permissions_for(name) & SERVES)
             report = contact.state.report if contact.state else self._idle_report(name, contact)
-            self.view.set_peer(name, Peer(report, contact.round_trip_ms, may_send, may_serve))
+            surcharge_ms = float(self.config.penalty_to(name) + self._excess_travel_ms.get(name, 0.0))
+            self.view.set_peer(name, Peer(report, contact.round_trip_ms, may_send, may_serve, surcharge_ms))
             if (report.demand or report.pinned) and self.takes_requests:
                 self._stay_awake(now_ms)
         self._changed_peers[name] = None
@@ -158,13 +163,28 @@ class ServiceControl:
         self.meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s)
         self.view.local = self._local_state()
         # Work out again whether requests may go to the peers that the data plane has begun or ceased to avoid.
-        for name in sorted((counters.failing ^ before.failing) | (counters.ejected ^ before.ejected)):
+        changed = (counters.failing ^ before.failing) | (counters.ejected ^ before.ejected)
+        for name in sorted(changed | self._take_excess_travel(counters.excess_travel_ms)):
             self.set_contact(name, self.contacts.get(name), now_ms)
         self.coordinator.repair(now_ms)
         self._last_sent_ms = {site: at_ms for site, at_ms in self._last_sent_ms.items() if now_ms - at_ms < WATCH_MS}
         self._last_sent_ms.update(
             (site, now_ms) for site, work in counters.sent.items() if work != before.sent.get(site)
         )
+
+    def _take_excess_travel(self, measured_ms: Mapping[str, float]) -> set[str]:
+        """Adopt the measurements that have changed notably, and return their peers."""
+        changed = set()
+        for name in (measured_ms.keys() | self._excess_travel_ms.keys()) & self.contacts.keys():
+            old_ms, new_ms = self._excess_travel_ms.get(name, 0.0), measured_ms.get(name, 0.0)
+            tolerance_ms = EXCESS_TOLERANCE * (min(old_ms, new_ms) + (self.contacts[name].round_trip_ms or 0.0))
+            if new_ms <= max(MIN_EXCESS_MS, tolerance_ms):
+                if self._excess_travel_ms.pop(name, None):
+                    changed.add(name)
+            elif abs(new_ms - old_ms) > tolerance_ms:
+                self._excess_travel_ms[name] = new_ms
+                changed.add(name)
+        return changed
 
     def _has_reason_to_be_awake(self, before: Counters, now: Counters) -> bool:
         if self.name == DEFAULT:
@@ -206,7 +226,13 @@ class ServiceControl:
         return PayloadSummary(
             availability=(local.accepting, self.phase != "serving", permissions_version),
             shares=self.view.row.shares,
-            figures=(local.demand, self.view.load(), local.model.capacity),
+            figures=(
+                local.demand,
+                self.view.load(),
+                local.model.capacity,
+                local.penalty_ms,
+                sum(self._excess_travel_ms.values()),
+            ),
             in_flight=self.counters.in_service + self.counters.queued,
         )
 
@@ -230,6 +256,7 @@ class ServiceControl:
             slope=0.0,
             cost_term=0.0,
             gap_term=0.0,
+            penalty_ms=0.0,
         )
 
     def _local_state(self) -> LocalState:

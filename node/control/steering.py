@@ -62,7 +62,7 @@ class PlanBuilder:
             elif name in known:
                 del known[name], relays[name]
         if not service.awake:
-            nearest = heapq.nsmallest(PEERS_WHILE_ASLEEP, known, key=lambda name: known[name].rtt_ms)
+            nearest = heapq.nsmallest(PEERS_WHILE_ASLEEP, known, key=lambda name: known[name].travel_ms)
             known = {name: known[name] for name in (*nearest, *view.row.shares) if name in known}
             relays = {name: relays[name] for name in known}
         model, load = view.local.model, view.load()
@@ -103,4 +103,5 @@ def _target(service: ServiceControl, name: str, round_trip_ms: float) -> Target:
         # A record's age leaves out its time on the wire.
         reported_at_ms=service.contacts[name].written_at_ms - round_trip_ms / 2,
         limited=state.ramping or report.foreign_cap is not None or name in service.counters.ejected,
+        surcharge_ms=service.view.peers[name].surcharge_ms,
     )

@@ -49,6 +49,16 @@ def gauges(*, users: int, relays: int, tunnels: int, backends_up: Mapping[str, b
     yield labelled(GaugeMetricFamily, "backend_up", "1 unless the backend is down or ejected.", "backend", backends_up)
 
 
+def relayed_bytes(by_peer: Mapping[str, tuple[int, int]]) -> Metric:
+    """The bytes of the requests that this site has relayed to each peer, and of their responses."""
+    meaning = "Bytes of the requests relayed to each peer, and of the responses received from it."
+    family = CounterMetricFamily("nearload_relayed_bytes", meaning, labels=["to", "direction"])
+    for peer, (sent, received) in by_peer.items():
+        family.add_metric([peer, "sent"], sent)
+        family.add_metric([peer, "received"], received)
+    return family
+
+
 def affinity(*, keys: int, evicted: int) -> Iterator[Metric]:
     """Yield the size of the affinity table, and its evictions."""
     yield GaugeMetricFamily("nearload_affinity_keys", "Entries in the affinity table.", value=keys)

@@ -89,6 +89,8 @@ class Forwarder:
             tunnels=proxy.stats.tunnels,
             backends_up={backend.url: backend in proxy.backends.up for backend in proxy.backends.all},
         )
+        peers = proxy.peers.by_name.values()
+        yield traffic_metrics.relayed_bytes({peer.name: (peer.bytes_sent, peer.bytes_received) for peer in peers})
         if proxy.affinity:
             yield from traffic_metrics.affinity(keys=len(proxy.affinity.table), evicted=proxy.affinity.table.evicted)
 
