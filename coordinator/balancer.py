@@ -129,7 +129,7 @@ class Balancer:
         self.excluded: frozenset[str] = frozenset()
         """The avoided sites and the ejected ones, which get only probes."""
         self._on_ejection = on_ejection
-        self._log = ServiceLog(now_ms)
+        self.log = ServiceLog(now_ms)
         self._travel = TravelMeter()
         self._demand = self._demand_read = self._rejected = 0.0
         self._sent: defaultdict[str, float] = defaultdict(float)
@@ -171,7 +171,7 @@ class Balancer:
             demand=self._demand,
             pinned=self.pinned,
             rejected=self._rejected,
-            service=self._log.read(now_ms),
+            service=self.log.read(now_ms),
             in_service=self.in_flight - len(self.limiter.waiting),
             queued=len(self.limiter.waiting),
             sent=dict(self._sent),
@@ -184,7 +184,7 @@ class Balancer:
     def in_flight(self) -> int:
         """The requests that this site's backends work on, or that queue for them."""
         limiter = self.limiter
-        return limiter.in_service + len(limiter.waiting) if limiter.waiting else self._log.level
+        return limiter.in_service + len(limiter.waiting) if limiter.waiting else self.log.level
 
     def sweep(self, now_ms: float) -> None:
         """To be called a few times a second, and `review` likewise for each request."""
@@ -256,7 +256,7 @@ class Balancer:
             handle.last_resort = True
         if not is_load:
             handle.is_load = False
-        elif is_demand:
+        if is_demand:
             handle.is_demand = True
             self._demand += cost
             self._sent[handle.site] += cost
@@ -288,7 +288,7 @@ class Balancer:
         if limiter.in_service < limiter.limit and not limiter.waiting:
             limiter.in_service += 1
             handle.has_slot = True
-            handle.local = self._log.begin(now_ms)
+            handle.local = self.log.begin(now_ms)
             return True
         if not limiter.enqueue(handle, now_ms):
             return False
@@ -299,7 +299,7 @@ class Balancer:
         waiter, handle.waiter = handle.waiter, None
         handle.started_ms = now_ms
         handle.has_slot = True
-        handle.local = self._log.begin(now_ms)
+        handle.local = self.log.begin(now_ms)
         if waiter:
             waiter.slot_granted(now_ms)
 
@@ -340,7 +340,7 @@ class Balancer:
         elif handle.site != self.site:
             handle.relayed = self.router.depart(handle.site, now_ms, self.in_flight, handle.cost)
         else:
-            handle.local = self._log.begin(now_ms)
+            handle.local = self.log.begin(now_ms)
             if not handle.has_slot:
                 # The backend has the request already, so it takes a slot even if that exceeds the limit.
                 handle.has_slot, handle.started_ms = True, now_ms
@@ -452,7 +452,7 @@ class Balancer:
     def _stop_counting(self, handle: RequestHandle, now_ms: float, served: bool) -> None:
         if local := handle.local:
             handle.local = None
-            self._log.end(local, now_ms, handle.cost if served else 0.0)
+            self.log.end(local, now_ms, handle.cost if served else 0.0)
         elif relayed := handle.relayed:
             handle.relayed = None
             self.router.arrive(relayed, now_ms, served)

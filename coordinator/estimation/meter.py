@@ -100,6 +100,7 @@ class Meter:
         self._demand, self._pinned = _Rate(), _Rate()
         self.shape, self._service, self._overload = ShapeFit(concurrency), _ServiceTime(), Overload()
         self._last: tuple[Counters, float] | None = None
+        self._updated_at_ms = math.inf
         self._idle_ms = 0.0
         self._awake_at_ms = -math.inf
         self._overload_limit: int | None = None
@@ -118,7 +119,8 @@ class Meter:
         work -= min(work, counters.rejected - old.rejected)
         self._demand.add(work, arrivals, elapsed_ms)
         self._pinned.add(counters.pinned - old.pinned, arrivals, elapsed_ms)
-        if elapsed_ms > PAUSE_MS:
+        gap_ms, self._updated_at_ms = now_ms - self._updated_at_ms, now_ms
+        if gap_ms > PAUSE_MS:
             self._awake_at_ms = at_ms
         else:
             self._overload_limit = self._measure(old.service, counters, at_ms, elapsed_ms, allowed_wait_ms)

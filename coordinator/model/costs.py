@@ -41,6 +41,9 @@ class Cost(Protocol):
     def slope(self, load: float) -> float:
         """Return F''(l), the derivative of the price."""
 
+    def load_at(self, price: float) -> float:
+        """Return the load at which the server has this price."""
+
     def curve(self, load: float) -> tuple[float, float, float]:
         """Return the cost, the price and the slope together, which is cheaper than three calls."""
 

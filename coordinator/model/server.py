@@ -39,8 +39,12 @@ class Model(NamedTuple):
     """The median time of a request that runs alone, or 0 if that is not known."""
     batch: Annotated[int, Field(strict=True, ge=0, le=MAX_BATCH)] = 0
     """k of a batching server, and 0 for any other."""
+    guessed: Annotated[bool, Field(strict=True)] = False
+    """No request has been seen to wait, so the concurrency is only a guess above what the site has held."""
     batching: Annotated[float, Field(strict=True, ge=0, le=0.5)] = 0.0
     """b of a batching server, and 0 for any other."""
+    guessed: Annotated[bool, Field(strict=True)] = False
+    """No request has been seen to wait, so the concurrency is only a guess above what the site has held."""
 
     @classmethod
     def of(

@@ -116,7 +116,8 @@ def _water_fill(servers: Sequence[ServerOption], demand: float, most: float) -> 
 
     def flows_at(level_ms: float) -> Floats:
         loads = [server.cost.load_at(level_ms - server.round_trip_ms) - server.others for server in servers]
-        return np.clip(loads, 0.0, most)
+        clipped: Floats = np.clip(loads, 0.0, most)
+        return clipped
 
     low_ms, high_ms = 0.0, 2 * max(each.round_trip_ms + each.cost.price(each.others + demand) for each in servers)
     for _ in range(BISECTIONS):

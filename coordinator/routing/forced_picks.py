@@ -39,13 +39,14 @@ class ForcedPicks(Generic[Name]):
                 self._credit -= 1
                 pair = [ForcedPick(name, probe) for probe in (first, second) if (name := target_of(probe)) is not None]
                 for forced_pick in pair if len(pair) == 2 else ():
+                    self.outliers.sent(forced_pick.probe, now_ms)
                     self._number += 1
                     self._open[self._number], written[self._number] = forced_pick, forced_pick.target
         while len(self._open) > MAX_OPEN:
             del self._open[next(iter(self._open))]
         return written
 
-    def record(self, target: Name, failed: bool, number: int | None, now_ms: float) -> None:
+    def record(self, target: Name, failed: bool | None, number: int | None, now_ms: float) -> None:
         """How a request's first try ended, with the number of its ticket if it had one."""
         forced_pick = self._open.pop(number, None) if number else None
         self.outliers.record(

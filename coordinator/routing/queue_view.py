@@ -36,7 +36,7 @@ class QueueView:
         self.passed_with = 0
         self._others = self.usual = self._recent = self._recent_at_ms = 0.0
 
-    def follow(self, target: Target, home: Model, use: float, leeway_ms: float, care: float, at_home: bool) -> None:
+    def follow(self, target: Target, home: Model, use: float, leeway_ms: float, care: float, at_home: bool, tilt_ms: float) -> None:
         """`care` is the share of the delay to others that counts: 1 for a cooperative site."""
         model = target.model
         self.rtt_ms, self.service_ms, self._curve = target.rtt_ms, model.alone_ms, model.curve
@@ -48,6 +48,7 @@ class QueueView:
             self._curve.concurrency if at_home else 0,
             care * model.usual_ms**2 / self.service_ms,
         )
+        self._tilt_ms = tilt_ms / self._curve.concurrency
         self.idle_ms = self.cost_at(0)
         self.report(target.in_flight, target.reported_at_ms)
 
@@ -95,7 +96,7 @@ class QueueView:
 
     def cost_at(self, in_flight: float) -> float:
         passed_on_ms = self._passed_on_free_ms if in_flight < self._free_below else self._passed_on_ms
-        return self.base_ms + self._table.at(in_flight, self.service_ms, passed_on_ms)
+        return self.base_ms + self._tilt_ms * (in_flight + 1) + self._table.at(in_flight, self.service_ms, passed_on_ms)
 
     def _kept(self, now_ms: float) -> float:
         """What is left of the last report when a request that leaves now arrives."""

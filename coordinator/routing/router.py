@@ -4,7 +4,8 @@ import heapq
 import math
 import random
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from coordinator.model.server import Model
 from typing import Literal
 
 from coordinator.routing.outliers import PairedProbe
@@ -13,6 +14,8 @@ from coordinator.routing.queue_view import QueueView
 from coordinator.routing.relay_gain import RelayGain
 from coordinator.routing.round_robin import RoundRobin
 
+import os
+TILT=float(os.environ.get("TILT",.075)); ALIKE=int(os.environ.get("ALIKE",1))
 CHEAPEST_CANDIDATES = 12
 MAX_ROW_CANDIDATES = 32
 RELIEF_SERVICE_TIMES = 2.0
@@ -62,7 +65,7 @@ class Router:
     def follow(self, plan: Plan) -> None:
         """Take a new plan. Credits and counts survive."""
         self._by_plan.follow(plan)
-        candidates, home_model = _candidates(plan), plan.targets[plan.site].model
+        candidates, home_model = _alike(_candidates(plan)), plan.targets[plan.site].model
         load = sum(target.load for target in candidates.values())
         use = load / (sum(target.model.capacity for target in candidates.values()) or math.inf)
         # In a burst, neither the plan nor a forecast says what a request will meet.
@@ -72,6 +75,9 @@ class Router:
         travel_weight = self._relay_gain.travel_weight if self._testing_relay_gain else 1.0
         # The way between two sites is at most the way through here.
         leeway_ms = 2 * steady * sum(each.travel_ms for each in candidates.values()) / max(1, len(candidates))
+        size = sum(each.model.curve.concurrency for each in candidates.values())
+        fullness = (sum(each.in_flight for each in candidates.values()) + len(candidates)) / (size or 1)
+        tilt_ms = TILT * home_model.usual_ms / (fullness or 1)
         known, self._plan, self._targets = self._views, plan, plan.targets
         self._views = {site: view for site, view in known.items() if view.outstanding}
         self._open: dict[str, QueueView] = {}
@@ -79,7 +85,7 @@ class Router:
             view = self._views[site] = self._open[site] = known.get(site) or QueueView(site)
             share = plan.fractions.get(site, 0.0)
             care = min(1.0, plan.demand * share / target.load) if plan.selfish and target.load else 1.0
-            view.follow(target, home_model, use, leeway_ms, care, at_home=site == plan.site)
+            view.follow(target, home_model, use, leeway_ms, care, at_home=site == plan.site, tilt_ms=tilt_ms)
             view.way_ms = view.rtt_ms * travel_weight + target.surcharge_ms
             view.quota = share if target.limited else 0.0
             if not view.quota:
@@ -88,7 +94,7 @@ class Router:
         self._any_home = home or QueueView(plan.site)
         """For the choice among its backends, even while the site gets none of our requests."""
         if home is None:
-            self._any_home.follow(plan.targets[plan.site], home_model, use, leeway_ms, 1.0, at_home=True)
+            self._any_home.follow(plan.targets[plan.site], home_model, use, leeway_ms, 1.0, at_home=True, tilt_ms=0.0)
         self._peers = sorted((view for view in self._open.values() if view is not home), key=lambda view: view.way_ms)
         self._quickest_ms = min((view.idle_ms for view in self._peers), default=math.inf)
         self._usual_share = home_model.usual_ms / home_model.alone_ms
@@ -248,6 +254,19 @@ class Router:
         trip.view.arrive(now_ms)
         if served and trip.home_ms:
             self._relay_gain.note((now_ms - trip.left_ms - trip.view.rtt_ms) / trip.cost, trip.there_ms, trip.home_ms)
+
+
+def _alike(targets: dict[str, Target]) -> dict[str, Target]:
+    sizes = [each.model.curve.concurrency for each in targets.values() if each.model.guessed or ALIKE == 2]
+    if not sizes or not ALIKE:
+        return targets
+    def resized(each: Target) -> Target:
+        model = each.model
+        if not model.guessed or model.curve.concurrency == max(sizes):
+            return each
+        curve = model.curve._replace(concurrency=max(sizes))
+        return replace(each, model=Model.of(model.alone_ms, curve, model.window_ms, model.error, model.typical_ms))
+    return {site: resized(each) for site, each in targets.items()}
 
 
 def _candidates(plan: Plan) -> dict[str, Target]:

@@ -41,7 +41,7 @@ class TravelMeter:
     def depart(self, peer: str) -> None:
         """A relay leaves. Until its result is in, the peer counts for its full measured excess again."""
         if excess := self._by_peer.get(peer):
-            if excess.total_ms:
+            if excess.mean_ms:
                 # A stale average keeps its value but loses its weight, so that one new relay can replace it.
                 weight = max(1 / RECENT_RELAYS**2, self._current_ms(excess) / excess.mean_ms)
                 excess.total_ms *= weight

@@ -15,7 +15,7 @@ from nearload.lab.bench.latency.inputs import read_topology
 from nearload.lab.bench.latency.live import CLUSTER_COST, CONTENDERS, run_live
 from nearload.lab.bench.latency.proxies import PROXIES
 from nearload.lab.bench.latency.results import ADAPTIVE, DIRECT, NEARLOAD_MODES, STEERED, compare
-from nearload.lab.bench.latency.scenes import CONVERSATIONS
+from nearload.lab.bench.latency.scenes import SIMULATED_ONLY
 from nearload.lab.rig.processes import ProcessFailed
 from nearload.lab.traffic.load import NOTABLE_LAG_MS
 from node.errors import UserError
@@ -59,8 +59,8 @@ def command(
     scenes = options.chosen_scenes(
         topology, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms, backend, pattern, reading
     )
-    if keyed := [each.name for each in scenes if each.name in CONVERSATIONS]:
-        raise UserError(f"the sample backend has no cache, so only `nearload bench scenes` plays {keyed[0]}")
+    if simulated_only := [each.name for each in scenes if each.name in SIMULATED_ONLY]:
+        raise UserError(f"the sample backend has no cache, so only `nearload bench scenes` plays {simulated_only[0]}")
     writer = options.ResultWriter(csv, plot)
     names = _contenders([each.name for each in contender or ()])
     for each in scenes:

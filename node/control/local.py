@@ -33,6 +33,7 @@ def local_state(
     window_ms = config.linear_window_ms if config.model == "linear" else 0.0
     error, typical_ms = (estimate.service_error, estimate.typical_ms) if estimate.service_ms else (1.0, 0.0)
     model = Model.of(service_ms, estimate.curve._replace(concurrency=whole), float(window_ms), error, typical_ms)
+    model = model._replace(guessed=not (estimate.settled or config.backend.concurrency))
     cap = config.trust.max_foreign_load
     return LocalState(
         model=model,

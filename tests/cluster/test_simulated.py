@@ -7,7 +7,7 @@ import statistics
 
 import pytest
 
-from nearload.lab.bench.latency.daemons import NearloadBalancer
+from nearload.lab.bench.latency.daemons import NearloadPolicy
 from nearload.lab.bench.latency.engine import play
 from nearload.lab.bench.latency.scenes import Scene, ScenePhase, Topology
 from nearload.lab.simulator.host import Host
@@ -21,7 +21,7 @@ CALM_MS, SETTLED_MS, END_MS = 4000, 12_000, 20_000
 def test_a_calm_site_stays_local_and_a_hot_one_follows_a_plan_that_spills_to_the_near_site(seed):
     phases = [ScenePhase(0, [0.25, 0, 0], [1] * 3), ScenePhase(CALM_MS, [1.5, 0, 0], [1] * 3)]
     scene = Scene("spill", Topology("abc", [4] * 3, RTT_MS), 50, "constant", 0, END_MS, phases)
-    nearload, planned = NearloadBalancer("relieved", seed), {}
+    nearload, planned = NearloadPolicy("relieved", seed), {}
     pick = nearload.pick
 
     def note_the_plan_and_pick(request):

@@ -4,7 +4,7 @@ import statistics
 
 from coordinator.estimation import meter, overload, running_mean, service_log, shape
 from coordinator.model import server
-from nearload.lab.bench.latency.daemons import NearloadBalancer
+from nearload.lab.bench.latency.daemons import NearloadPolicy
 from nearload.lab.bench.latency.scenes import Topology, make_scene
 from nearload.lab.bench.latency.simulation import run
 
@@ -23,7 +23,7 @@ def means_ms():
     for name, workers, work_ms, seconds, backend, pattern in SCENES:
         topology = Topology("abc", [workers] * 3, [[0, 25, 70], [25, 0, 55], [70, 55, 0]])
         scene = make_scene(name, topology, work_ms, "exponential", 200 * seconds, 800 * seconds, None, backend, pattern)
-        yield run(scene, scene.requests(5), NearloadBalancer("adaptive", 5)).mean_ms
+        yield run(scene, scene.requests(5), NearloadPolicy("adaptive", 5)).mean_ms
 
 
 def assign(name, value):

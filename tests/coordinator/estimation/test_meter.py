@@ -6,7 +6,6 @@ import pytest
 from coordinator.estimation.counters import Counters
 from coordinator.estimation.meter import Meter
 from coordinator.estimation.service_log import LEVELS, ServiceTotals
-from nearload.lab.bench.latency.results import PlayedRequest
 from tests.coordinator.estimation.rig import Rig
 
 
@@ -77,7 +76,7 @@ def test_a_lone_request_is_a_small_demand_and_a_crowd_after_silence_a_large_one(
 def test_one_huge_request_takes_one_worker_and_is_not_a_slowdown():
     rig = Rig("pool", 8)
     rig.offer(80, 30, 50)
-    rig.server.accept(PlayedRequest(rig.clock.now_ms, 0, 10_000))
+    rig.send(10_000)
     rig.offer(80, 15, 50)
     assert all(estimate.service_ms < 56 and estimate.curve.concurrency == 8 for estimate in rig.history[-150:])
 

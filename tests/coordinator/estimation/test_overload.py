@@ -31,7 +31,7 @@ def test_a_server_that_fills_up_with_long_requests_is_not_overloaded(distributio
     rig = Rig("unlimited", 0)
     rig.offer(50, 5, 5)
     rig.offer(20, 120, 40_000, distribution)
-    assert rig.server.in_flight > 400
+    assert rig.balancer.in_flight > 400
     assert all(estimate.limit is None for estimate in rig.history)
 
 

@@ -54,7 +54,7 @@ def test_a_server_with_no_limit_is_taken_to_cope_with_more_than_it_gets(seed, di
 def test_workers_that_double_and_halve_are_followed(seed):
     rig = Rig("pool", 4, seed)
     for workers in (4, 8, 4):
-        rig.server.pool.configure("pool", workers)
+        rig.pool.configure("pool", workers)
         rig.offer(0.85 * workers * 20, 15, 50)
         assert rig.estimate.curve.concurrency == workers
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import pytest
 
 from nearload.lab.bench.latency.baselines import Direct, First, LeastConnections
-from nearload.lab.bench.latency.daemons import NearloadBalancer
+from nearload.lab.bench.latency.daemons import NearloadPolicy
 from nearload.lab.bench.latency.engine import play
 from nearload.lab.bench.latency.scenes import SceneRequest, Topology, make_scene
 from nearload.lab.traffic.workers import WorkerPool
@@ -38,7 +38,7 @@ def relayed(played):
 def run(scene, mode, requests=None):
     """Play through nearload, and with no balancer. nearload may fail no request that would not have failed anyway."""
     requests = sorted(requests or scene.requests(7))
-    played, direct = play(scene, requests, NearloadBalancer(mode, 7)), play(scene, requests, Direct())
+    played, direct = play(scene, requests, NearloadPolicy(mode, 7)), play(scene, requests, Direct())
     assert [request.failed for request in played] == [request.failed for request in direct]
     return played, direct
 
@@ -125,7 +125,7 @@ def test_two_equal_sites_that_have_just_started(mode, work_ms):
 def test_a_site_that_fails_everything_loses_its_share_and_gets_it_back(mode):
     scene = scene_of("broken-site", [4, 8, 8], 50, 24)
     # Without users of its own, the broken site cannot find the fault itself.
-    played = play(scene, [each for each in scene.requests(7) if each.origin != 1], NearloadBalancer(mode, 7))
+    played = play(scene, [each for each in scene.requests(7) if each.origin != 1], NearloadPolicy(mode, 7))
     broken_ms, mended_ms = (phase.from_ms for phase in scene.phases[1:])
 
     def share(since_ms, until_ms):
@@ -152,7 +152,7 @@ def test_sites_that_all_wait_for_one_database(mode, name, most):
 
 def test_in_steady_traffic_only_adaptive_routing_strays_from_the_plan(mode):
     scene = replace(scene_of("one-hot", [4, 8, 8], 50, 20), warm_up_ms=8000)
-    daemons, planned = NearloadBalancer(mode, 7), {}
+    daemons, planned = NearloadPolicy(mode, 7), {}
     pick = daemons.pick
 
     def note_the_plan_and_pick(request):

@@ -9,7 +9,7 @@ from coordinator.model.costs import QueueCost
 from nearload.inputs.reading import ReadOptions
 from nearload.lab.bench.latency.baselines import First, LeastConnections, Waterfall, waterfall_shares
 from nearload.lab.bench.latency.conversations import AffinityDaemon, BoundedHashing
-from nearload.lab.bench.latency.daemons import NearloadBalancer
+from nearload.lab.bench.latency.daemons import NearloadPolicy
 from nearload.lab.bench.latency.inputs import read_topology, read_trace
 from nearload.lab.bench.latency.results import Comparison, LatencyResult
 from nearload.lab.bench.latency.scenes import SCENE_NAMES, Topology, make_scene
@@ -53,14 +53,14 @@ def test_adaptive_routing_with_learnt_capacity_beside_the_best_baseline(name, mo
 @pytest.mark.parametrize(("name", "pattern", "most"), [("hot-region", "poisson", 0.97), ("calm", "groups", 1.08)])
 def test_steered_haproxy_beside_the_best_fixed_rule(name, pattern, most):
     scene = make_scene(name, TOPOLOGY, 100, "exponential", 6000, 14_000, pattern=pattern)
-    balancers = NearloadBalancer("adaptive", 1, SteeringDaemon), LeastConnections(), First()
+    balancers = NearloadPolicy("adaptive", 1, SteeringDaemon), LeastConnections(), First()
     steered, *others = (run(scene, scene.requests(1), each).mean_ms for each in balancers)
     assert steered < most * min(others)
 
 
 def test_latency_settles_within_two_seconds_of_a_step():
     scene = make_scene("step", TOPOLOGY, 50, "exponential", 4000, 10_000)
-    runs = [run(scene, scene.requests(seed), NearloadBalancer("adaptive", seed)) for seed in range(3)]
+    runs = [run(scene, scene.requests(seed), NearloadPolicy("adaptive", seed)) for seed in range(3)]
     assert statistics.fmean(result.after_step for result in runs) < 1.2
 
 
@@ -150,4 +150,4 @@ def test_conversations_gain_from_affinity_that_knows_its_worth():
     requests = scene.requests(1)
     peers = [LeastConnections(), *(BoundedHashing(factor, local_only=False) for factor in (1.25, 2))]
     best_ms = min(run(scene, requests, peer).mean_ms for peer in peers)
-    assert run(scene, requests, NearloadBalancer("adaptive", 1, AffinityDaemon)).mean_ms < 0.85 * best_ms
+    assert run(scene, requests, NearloadPolicy("adaptive", 1, AffinityDaemon)).mean_ms < 0.85 * best_ms

@@ -1,14 +1,15 @@
 """Models of other balancers' policies, which the latency simulation compares nearload with.
 
 Each site runs its own copy of a policy for its own users, and is the *origin* of their requests. The baselines get
-every advantage: they know the true workers and round trips, and they know at once when a site is broken.
+every advantage: they know the true workers and round trips, and they know at once when a site is broken. They do
+not know of a site that hangs, since it passes its health checks, nor of a change in its size.
 """
 
 import math
 import random
 from collections.abc import Sequence
 
-from nearload.lab.bench.latency.engine import Balancer, SiteModel
+from nearload.lab.bench.latency.engine import Network, Policy
 from nearload.lab.bench.latency.results import DIRECT, PlayedRequest
 from nearload.lab.bench.latency.scenes import Scene, ScenePhase, Topology
 from nearload.lab.clock import VirtualClock
@@ -21,22 +22,22 @@ WATERFALL_THRESHOLDS = (0.6, 0.7, 0.8, 0.9)
 """The utilisations up to which `Waterfall` may fill a site. Each is tried."""
 
 
-class Direct(Balancer):
+class Direct(Policy):
     """No balancer: every request is served at its origin."""
 
     def pick(self, request: PlayedRequest) -> int:
         return request.origin
 
 
-class LeastConnections(Balancer):
+class LeastConnections(Policy):
     """Weighted least connections, as in HAProxy's `leastconn` and nginx's `least_conn`. Ties go to the nearest site.
 
     Each origin counts only its own requests. Subclasses keep the counts, and override `choose`.
     """
 
-    def start(self, scene: Scene, clock: VirtualClock, sites: Sequence[SiteModel]) -> None:
-        super().start(scene, clock, sites)
-        self.outstanding = [[0] * len(sites) for _ in sites]  # by origin, and then by site
+    def start(self, scene: Scene, clock: VirtualClock, network: Network) -> None:
+        super().start(scene, clock, network)
+        self.outstanding = [[0] * len(self.sites) for _ in self.sites]  # by origin, and then by site
 
     def on_phase(self, phase: ScenePhase) -> None:
         orders = map(self.scene.topology.by_distance, range(len(self.sites)))
@@ -79,10 +80,10 @@ class PeakEwma(LeastConnections):
     def __init__(self, rng: random.Random | None) -> None:
         self._rng = rng
 
-    def start(self, scene: Scene, clock: VirtualClock, sites: Sequence[SiteModel]) -> None:
-        super().start(scene, clock, sites)
+    def start(self, scene: Scene, clock: VirtualClock, network: Network) -> None:
+        super().start(scene, clock, network)
         self._latency_ms = [[scene.work_ms + rtt_ms for rtt_ms in row] for row in scene.topology.rtt_ms]
-        self._updated_ms = [[0.0] * len(sites) for _ in sites]
+        self._updated_ms = [[0.0] * len(self.sites) for _ in self.sites]
 
     def choose(self, origin: int) -> int:
         def cost(site: int) -> float:
@@ -124,7 +125,7 @@ def waterfall_shares(
     return shares
 
 
-class Waterfall(Balancer):
+class Waterfall(Policy):
     """Locality weights from an ideal control plane, which recomputes `waterfall_shares` the moment anything changes.
 
     Each origin follows its shares by smooth weighted round robin, as nginx does.
@@ -149,7 +150,7 @@ class Waterfall(Balancer):
         return site
 
 
-def baselines(seed: int) -> dict[str, list[Balancer]]:
+def baselines(seed: int) -> dict[str, list[Policy]]:
     """Each baseline by name, with one instance for each of the settings to try."""
     return {
         DIRECT: [Direct()],

@@ -9,11 +9,12 @@ import hashlib
 import math
 import random
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
+from coordinator.balancer import RequestHandle
 from coordinator.routing.affinity import AffinityTable
-from nearload.lab.bench.latency.daemons import DaemonModel, NearloadBalancer
-from nearload.lab.bench.latency.engine import Balancer, SiteModel
+from nearload.lab.bench.latency.daemons import DaemonModel, NearloadPolicy
+from nearload.lab.bench.latency.engine import Network, Policy, SiteModel
 from nearload.lab.bench.latency.results import PlayedRequest
 from nearload.lab.bench.latency.scenes import Scene
 from nearload.lab.clock import VirtualClock
@@ -55,10 +56,10 @@ class CachingBackend:
 class CachingSite(SiteModel):
     """A site whose workers are divided among several caching backends."""
 
-    def __init__(self, clock: VirtualClock, pool: WorkerPool, on_done: Callable[[PlayedRequest], None]) -> None:
-        super().__init__(clock, pool, on_done)
+    def __init__(self, clock: VirtualClock, scene: Scene, number: int, pool: WorkerPool) -> None:
+        super().__init__(clock, scene, number, pool)
         count = max(1, pool.workers // WORKERS_PER_BACKEND)
-        sizes = [len(range(number, pool.workers, count)) for number in range(count)]  # as equal as can be
+        sizes = [len(range(first, pool.workers, count)) for first in range(count)]  # as equal as can be
         self.backends = [CachingBackend(WorkerPool(clock, pool.kind, size)) for size in sizes]
         self.choose: Callable[[PlayedRequest], CachingBackend] = lambda _: self.least_busy()
         """Picks a request's backend. A balancer that knows about keys replaces it."""
@@ -73,7 +74,7 @@ class CachingSite(SiteModel):
         self.choose(request).serve(request, on_served)
 
 
-class BoundedHashing(Balancer):
+class BoundedHashing(Policy):
     """Consistent hashing with bounded loads, like HAProxy's `hash-balance-factor`.
 
     It hashes over the backends of all sites, or only over the origin's own. Each origin counts only its own requests.
@@ -82,15 +83,15 @@ class BoundedHashing(Balancer):
     def __init__(self, factor: float, local_only: bool) -> None:
         self._factor, self._local_only = factor, local_only
 
-    def start(self, scene: Scene, clock: VirtualClock, sites: Sequence[SiteModel]) -> None:
-        super().start(scene, clock, sites)
+    def start(self, scene: Scene, clock: VirtualClock, network: Network) -> None:
+        super().start(scene, clock, network)
         self._backends: list[tuple[int, CachingBackend]] = []  # each with the number of its site
         self._chosen: dict[PlayedRequest, int] = {}  # an index into `_backends`
-        for number, site in enumerate(sites):
+        for number, site in enumerate(self.sites):
             assert isinstance(site, CachingSite)
             self._backends += [(number, backend) for backend in site.backends]
             site.choose = lambda request: self._backends[self._chosen[request]][1]
-        self._outstanding = [[0] * len(self._backends) for _ in sites]
+        self._outstanding = [[0] * len(self._backends) for _ in self.sites]
 
     def pick(self, request: PlayedRequest) -> int:
         outstanding = self._outstanding[request.origin]
@@ -107,7 +108,7 @@ class BoundedHashing(Balancer):
         self._outstanding[request.origin][self._chosen.pop(request)] -= 1
 
 
-def hashing_baselines() -> list[Balancer]:
+def hashing_baselines() -> list[Policy]:
     return [BoundedHashing(factor, local_only) for factor in BALANCE_FACTORS for local_only in (False, True)]
 
 
@@ -118,41 +119,39 @@ class AffinityDaemon(DaemonModel):
     worth (`affinity.worth_ms`) is set to the work that a hit saves, as an operator would set it.
     """
 
-    def __init__(self, number: int, cluster: NearloadBalancer, rng: random.Random) -> None:
+    def __init__(self, number: int, cluster: NearloadPolicy, rng: random.Random) -> None:
         super().__init__(number, cluster, rng)
-        assert isinstance(self._site, CachingSite)
-        self._caching_site = self._site
+        site = cluster.sites[number]
+        assert isinstance(site, CachingSite)
+        self._caching_site = site
         self._caching_site.choose = self._backend_for
         self._worth_ms = (1 - HIT_WORK_SHARE) * cluster.scene.work_ms
         self._table = AffinityTable[CachingBackend](_DEFAULT_AFFINITY.max_keys, _DEFAULT_AFFINITY.idle_s * 1000)
 
-    def pick(self, request: PlayedRequest) -> int:
-        now_ms, in_flight = self._clock.now_ms, self._site.in_flight
+    def pick(self, request: PlayedRequest) -> list[RequestHandle]:
+        now_ms, balancer = self.clock.now_ms, self.balancer
         entry = self._table.of(request.key, now_ms)
-        usual = entry.site or (self.name if entry.backend else None)
-        if usual is None:
-            entry.site = str(super().pick(request))
-            return int(entry.site)
-        local_load = self._site_load(entry.backend) if entry.backend else in_flight
-        better = self._router.better_than(usual, local_load, self._worth_ms, now_ms, in_flight, 1.0, ())
-        entry.site = better or usual
-        self._arrivals += 1
-        if entry.site == usual:
-            self._cluster.daemons[int(usual)].pinned += 1
+        if usual := entry.site or (self.name if entry.backend else None):
+            ahead = self._site_load(entry.backend) if entry.backend else balancer.in_flight
+            handle = balancer.pick_by_key(now_ms, usual, ahead, self._worth_ms, 1.0)
         else:
-            self.demand += 1
-        return self._depart(request, entry.site)
+            handle = balancer.pick(now_ms)
+        entry.site = handle.site
+        return [handle]
 
     def _backend_for(self, request: PlayedRequest) -> CachingBackend:
-        entry = self._table.of(request.key, self._clock.now_ms)
+        entry = self._table.of(request.key, self.clock.now_ms)
         least_busy = self._caching_site.least_busy()
         usual = entry.backend or least_busy
         # Both loads count this request too.
-        if self._router.local_saving(self._site_load(usual) + 1, self._site_load(least_busy) + 1) > self._worth_ms:
+        if (
+            self.balancer.router.local_saving(self._site_load(usual) + 1, self._site_load(least_busy) + 1)
+            > self._worth_ms
+        ):
             usual = least_busy
         entry.backend = usual
         return usual
 
     def _site_load(self, backend: CachingBackend) -> int:
         """The site's requests in flight if all backends were as busy as this one. The router prices whole sites."""
-        return backend.outstanding * len(self._caching_site.backends) + len(self._site.queue)
+        return backend.outstanding * len(self._caching_site.backends) + len(self.balancer.limiter.waiting)

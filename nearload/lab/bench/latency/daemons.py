@@ -1,196 +1,291 @@
-"""nearload as a `Balancer` in the latency simulation. Times are in ms.
+"""nearload as a `Policy` in the latency simulation. Times are in ms.
 
-Each site has a `DaemonModel`, which wires up the same parts as a real daemon, and is told only the round trips:
-
-- `Meter` estimates the site's demand and its backend's capacity from the requests that it sees.
-- `Coordinator` runs MinE, the protocol in which pairs of sites divide their load. The result is the site's *row*: the
-  share of its users' requests that is planned to run at each site.
-- `Router` picks a site for each request, from the row and from the latest queue lengths.
-- `OutlierDetector` ejects a site that fails requests which other sites serve.
-
-Gossip is not simulated: a site's report reaches each peer after a fixed delay plus half a round trip. Nothing is
-retried. The real parts know sites by name, so a site's name is its number as a string.
+Each site's `DaemonModel` runs the code of a real daemon: its `ControlPlane`, which gossips, probes and agrees a plan
+with its peers in encoded packets, and its `Balancer`, which routes and counts each request. This file only stands in
+for the sockets and timers around those two, as `node/daemon.py` and the forwarder's transactions and attempts do. A
+daemon is told nothing about the scene. Its name is its site's number.
 """
 
+import math
 import random
-import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-from coordinator.estimation.counters import Counters
-from coordinator.estimation.meter import Meter
-from coordinator.protocol.core import Coordinator
-from coordinator.protocol.messages import Message, Report, Send
-from coordinator.protocol.view import LocalState, Peer
-from coordinator.routing.outliers import OutlierDetector, PairedProbe
-from coordinator.routing.plan import Plan, Target
-from coordinator.routing.router import Mode, RelayedRequest, Router
-from nearload.lab.bench.latency.engine import QUEUE_TIMEOUT_MS, Balancer, SiteModel
+from coordinator.balancer import Balancer, Ending, RequestHandle
+from coordinator.routing.plan import Plan
+from coordinator.routing.retries import Tries, TryFailure, is_unavailable
+from coordinator.routing.router import Mode
+from nearload.lab.bench.latency.engine import Network, PeerReport, Policy, Receiver
 from nearload.lab.bench.latency.results import PlayedRequest
 from nearload.lab.bench.latency.scenes import Scene
 from nearload.lab.clock import VirtualClock
 from node.config import Config
-from node.control.local import local_state
+from node.config.services import DEFAULT
+from node.control.site import ControlPlane, Packet
+from node.control.steering import PlanBuilder
+from node.daemon import MEASURE_INTERVAL_S
+from node.dataplane.contract import Steering, configure_balancer
 
-MEASURE_INTERVAL_MS = 100.0
-MEASUREMENTS_PER_REPORT = 2
-MEASUREMENTS_PER_CONSULTATION = 10
-"""How often a site takes in its peers' evidence on whether the backends batch requests."""
-GOSSIP_DELAY_MS = 100.0
-FULL_PACE_WORK_MS = 200.0
-"""With longer work than this, MinE is slowed in proportion. That saves processor time, and can only hurt nearload."""
-_DEFAULT_CONFIG = Config.model_validate({"name": "any", "backend": {"urls": ["http://127.0.0.1"]}})
+JOIN_MS = 2000.0
+"""The daemons have this long to find each other before the first request."""
+FULL_PACE_WORK_MS = 400.0
+"""With longer work than this, the control plane's clock runs slower in proportion. That saves processor time, and
+makes its news older than on real daemons."""
 
 
 class DaemonModel:
-    """One site's daemon, which routes the requests of that site's users."""
+    """One site's daemon. It takes the requests of that site's users, and those that peers relay."""
 
-    def __init__(self, number: int, cluster: "NearloadBalancer", rng: random.Random) -> None:
+    def __init__(self, number: int, cluster: "NearloadPolicy", rng: random.Random) -> None:
         self.number, self.name = number, str(number)
-        self.outliers: OutlierDetector[str] = OutlierDetector(rng, self._on_ejection_change)
-        self._cluster, self._clock, self._site = cluster, cluster.clock, cluster.sites[number]
-        self._rtt_ms = cluster.scene.topology.rtt_ms[number]
-        self._time_scale = max(1.0, cluster.scene.work_ms / FULL_PACE_WORK_MS)  # how much slower MinE's clock runs
-        self._meter = Meter(None)
-        self.estimate = self._meter.estimate
-        local = local_state(_DEFAULT_CONFIG, self.estimate, 1, "serving", None)
-        self._coordinator = Coordinator(self.name, 0, local, rng, 0)
-        self._view = self._coordinator.view
-        self._targets: dict[str, Target] = {}  # the peers that accept requests, as they last reported
-        self._open: dict[PlayedRequest, tuple[PairedProbe[str] | None, RelayedRequest | None]] = {}
-        # Running totals for the meter. `demand` counts the requests that the plan may move, and `pinned` the requests
-        # that affinity keeps at this site.
-        self._measurements = self._arrivals = self._rejected = self.demand = self.pinned = 0
-        self._report, self._reported_ms = self._coordinator.report(), 0.0
-        self.plan = self._make_plan()
-        self._router = Router(cluster.mode, self.plan, rng)
-        self._clock.after(rng.uniform(0, MEASURE_INTERVAL_MS * MEASUREMENTS_PER_REPORT), self._measure)
+        self.cluster, self.clock = cluster, cluster.clock
+        self.config = config = cluster.config_of(number)
+        self.control = ControlPlane(config, rng, self._control_ms)
+        self.balancer = Balancer(self.name, config.backend.concurrency, rng, self.clock.now_ms, lambda _: None)
+        configure_balancer(self.balancer, config)
+        self.attempts: dict[_Attempt, None] = {}  # an ordered set
+        self._plans = PlanBuilder(self.control)
+        self._timer_ms = math.inf
+        self.clock.after(rng.uniform(0, cluster.interval_ms), self._measure)
 
-    def pick(self, request: PlayedRequest) -> int:
-        """Choose a site: the one that outlier detection wants to probe, if any, and otherwise the router's choice."""
-        now_ms, in_flight, outliers = self._clock.now_ms, self._site.in_flight, self.outliers
-        self._arrivals += 1
-        self.demand += 1
-        probe = outliers.next_probe(now_ms) if outliers.cases else None
-        if probe and (site := self._router.pick_for(probe, now_ms, in_flight, 1.0, (), outliers.ejected)):
-            return self._depart(request, site, probe)
-        return self._depart(request, self._router.pick(now_ms, in_flight, 1.0, outliers.ejected) or self.name)
+    # The data plane.
 
-    def _depart(self, request: PlayedRequest, site: str, probe: PairedProbe[str] | None = None) -> int:
-        """Note what `on_response` will need, and return the number of `site`."""
-        relayed = None if site == self.name else self._router.depart(site, self._clock.now_ms, self._site.in_flight)
-        self._open[request] = probe, relayed
-        return int(site)
+    def accept(self, request: PlayedRequest, client: Receiver) -> None:
+        self.balancer.arrivals += 1
+        self.balancer.retries.balance += self.config.limits.retry_budget
+        _Transaction(self, request, client, request.at_ms + request.upload_ms).start(self.pick(request))
 
-    def on_response(self, request: PlayedRequest) -> None:
-        now_ms = self._clock.now_ms
-        probe, relayed = self._open.pop(request)
-        if relayed:
-            self._router.hear(relayed, now_ms, request.reported_in_flight)
-            self._router.arrive(relayed, now_ms, not request.failed)
-        if not request.shed:  # shedding is a sign of overload, and says nothing of the backend's health
-            self._rejected += request.failed
-            self.outliers.record(str(request.site), request.failed, probe, now_ms)
+    def accept_relay(self, request: PlayedRequest, is_pinned: bool, origin: Receiver, uploaded_ms: float) -> None:
+        self.balancer.pinned += is_pinned
+        _Transaction(self, request, origin, uploaded_ms).start([self.balancer.force(self.name)])
 
-    def _on_ejection_change(self, name: str) -> None:
-        if peer := self._view.peers.get(name):
-            self._view.set_peer(name, peer._replace(may_send=name not in self.outliers.ejected))
+    def pick(self, request: PlayedRequest) -> list[RequestHandle]:
+        if self.config.replicas > 1 and self.cluster.scene.traffic.idempotent:
+            return self.balancer.pick_replicas(self.clock.now_ms, self.config.replicas)
+        return [self.balancer.pick(self.clock.now_ms)]
+
+    def on_end(self, handle: RequestHandle, ending: Ending, status: int, report: PeerReport | None) -> None:
+        """A try has ended. `report` is what a peer said in its response's head."""
+        self.balancer.end(handle, self.clock.now_ms, ending, status)
+
+    # The control plane.
+
+    @property
+    def _control_ms(self) -> float:
+        return self.clock.now_ms / self.cluster.pace
 
     def _measure(self) -> None:
-        """The daemon's periodic work: update the estimate and the concurrency limit, and then the plan."""
-        now_ms, site = self._clock.now_ms, self._site
-        self._clock.after(MEASURE_INTERVAL_MS, self._measure)
-        counters = Counters(
-            arrivals=self._arrivals,
-            demand=self.demand,
-            pinned=self.pinned,
-            rejected=self._rejected,
-            service=site.log.read(now_ms),
-            in_service=site.log.level,
-            queued=len(site.queue),
-        )
-        self.estimate = self._meter.update(counters, now_ms, QUEUE_TIMEOUT_MS)
-        site.limit = self.estimate.limit
-        site.dispatch()
-        self.outliers.sweep(now_ms)
-        self._measurements += 1
-        if self._measurements % (MEASUREMENTS_PER_CONSULTATION * round(self._time_scale)) == 0:
-            self._meter.shape.consult(peer._meter.shape.against_batching for peer in self._peers())
-        self._coordinate(now_ms)
+        now_ms = self.clock.now_ms
+        self.clock.after(self.cluster.interval_ms, self._measure)
+        self.balancer.sweep(now_ms)
+        for attempt in list(self.attempts):
+            self.balancer.review(attempt.handle, now_ms)
+        self._send(self.control.measure({DEFAULT: self.balancer.read(now_ms, read_at_ms=now_ms)}, self._control_ms))
+        for _, steering in self._plans.after_reading(self._control_ms):
+            self._steer(steering)
+        self._after_step()
 
-    def _coordinate(self, now_ms: float) -> None:
-        """Run MinE's timer, publish the site's report and queue length, and renew the plan, each when it is due."""
-        protocol_ms = now_ms / self._time_scale
-        publishing = self._measurements % MEASUREMENTS_PER_REPORT == 0
-        # When MinE is slowed, queue lengths are published as often as ever, but with an older report.
-        reporting = publishing and now_ms - self._reported_ms >= MEASURE_INTERVAL_MS * self._time_scale
-        ticking = protocol_ms >= self._coordinator.deadline_ms
-        if reporting or ticking:
-            self._view.local = self._local_state()
-            self._coordinator.repair(protocol_ms)
-        if ticking:
-            self._send(self._coordinator.tick(protocol_ms))
-        if reporting:
-            self._report, self._reported_ms = self._coordinator.report(), now_ms
-        if publishing:
-            for peer in self._peers():
-                delay_ms = GOSSIP_DELAY_MS + self._rtt_ms[peer.number] / 2
-                self._clock.after(delay_ms, peer._on_report, self.name, self._report, self._site.in_flight, now_ms)
-        if publishing if self._time_scale == 1 else reporting:
-            self.plan = self._make_plan()
-            self._router.follow(self.plan)
+    def _tick(self, due_ms: float) -> None:
+        if due_ms == self._timer_ms:
+            self._timer_ms = math.inf
+            self._send(self.control.tick(self._control_ms))
+            self._after_step()
 
-    def _peers(self) -> list["DaemonModel"]:
-        return [daemon for daemon in self._cluster.daemons if daemon is not self]
+    def _receive(self, sender: "DaemonModel", body: bytes, is_response: bool) -> None:
+        dialled = str(sender.config.peer_listen) if is_response else None
+        response, packets = self.control.receive(body, self._control_ms, dialled=dialled)
+        if response:
+            self._carry(sender, response, is_response=True)
+        self._send(packets)
+        self._after_step()
 
-    def _local_state(self) -> LocalState:
-        """A site that has not measured its own service time yet assumes the cluster's median."""
-        known = [daemon.estimate.service_ms for daemon in self._cluster.daemons if daemon.estimate.service_ms]
-        median_ms = statistics.median(known) if known else None
-        health = 0.0 if self.name in self.outliers.ejected else 1.0
-        return local_state(_DEFAULT_CONFIG, self.estimate, health, "serving", median_ms)
+    def _send(self, packets: list[Packet]) -> None:
+        for packet in packets:
+            self._carry(self.cluster.by_address[packet.address], packet.body, is_response=False)
 
-    def _on_report(self, name: str, report: Report, in_flight: int, sent_ms: float) -> None:
-        rtt_ms = self._rtt_ms[int(name)]
-        ejected = name in self.outliers.ejected
-        known = self._view.peers.get(name)
-        if known is None or known.report is not report:
-            self._view.set_peer(name, Peer(report, rtt_ms, may_send=not ejected, may_serve=True))
-        if report.accepting:
-            self._targets[name] = Target(rtt_ms, report.price, report.load, report.model, in_flight, sent_ms, ejected)
+    def _carry(self, peer: "DaemonModel", body: bytes, is_response: bool) -> None:
+        delay_ms = self.cluster.scene.topology.rtt_ms[self.number][peer.number] / 2
+        self.clock.after(delay_ms * self.cluster.pace, peer._receive, self, body, is_response)
+
+    def _after_step(self) -> None:
+        for _, steering in self._plans.for_new_rows(self._control_ms):
+            self._steer(steering)
+        if (due_ms := max(self.clock.now_ms, self.control.deadline_ms * self.cluster.pace) + 0.01) < self._timer_ms:
+            self._timer_ms = due_ms
+            self.clock.at(due_ms, self._tick, due_ms)
+
+    def _steer(self, steering: Steering) -> None:
+        self.balancer.follow(self._on_real_time(steering.plan), steering.limit, self.clock.now_ms)
+
+    def _on_real_time(self, plan: Plan) -> Plan:
+        if (pace := self.cluster.pace) == 1:
+            return plan
+        targets = {
+            site: replace(each, reported_at_ms=each.reported_at_ms * pace) for site, each in plan.targets.items()
+        }
+        return replace(plan, targets=targets)
+
+
+class _Transaction:
+    """One request at one daemon. It makes tries until one gives the response for `client`, a user or a peer."""
+
+    def __init__(self, daemon: DaemonModel, request: PlayedRequest, client: Receiver, uploaded_ms: float) -> None:
+        self.daemon, self.request, self.client, self.uploaded_ms = daemon, request, client, uploaded_ms
+        self.at_origin = request.origin == daemon.number
+        self.started_ms = daemon.clock.now_ms
+        self._racing: list[_Attempt] = []
+        self._tries = Tries()
+        self._tried: set[str] = set()
+
+    def start(self, handles: list[RequestHandle]) -> None:
+        self._racing = [_Attempt(self, handle) for handle in handles]
+        for attempt in list(self._racing):
+            self.client.upstream = attempt
+            attempt.start()
+
+    def accepts(self, attempt: "_Attempt", status: int, refused: bool) -> bool:
+        """Whether the client gets this response. If not, another replica is still running, or a retry has begun."""
+        daemon, balancer = self.daemon, self.daemon.balancer
+        if attempt not in self._racing:
+            return False
+        if is_unavailable(status) or (attempt.handle.site in balancer.outliers.ejected and status >= 400):
+            self._racing.remove(attempt)
+            if self._racing:
+                self.client.upstream = self._racing[0]
+                return False
+            self._tries.failed += 1
+            self._tried.add(attempt.handle.site)
+            is_transient = status == 503 or attempt.handle.site in balancer.outliers.ejected
+            failure = TryFailure.FULL if refused else TryFailure.UNAVAILABLE if is_transient else None
+            idempotent = daemon.cluster.scene.traffic.idempotent
+            may_retry = failure and balancer.retries.allows(self._tries, failure, idempotent, self.at_origin)
+            if may_retry and (site := balancer.pick_retry(daemon.clock.now_ms, self._tried)):
+                self.start([balancer.force(site)])
+                return False
+        self._racing, self.client.upstream = [], attempt
+        return True
+
+
+class _Attempt(Receiver):
+    """One try of a request, at the local backend or at a peer. It tells the balancer what the forwarder would."""
+
+    def __init__(self, transaction: _Transaction, handle: RequestHandle) -> None:
+        self.handle = handle
+        self._transaction, self._daemon = transaction, transaction.daemon
+        self._balancer, self._clock = transaction.daemon.balancer, transaction.daemon.clock
+        self._sent_ms = self._clock.now_ms
+        self._client: Receiver | None = None
+        """Set once this try's response is the one for the client."""
+        self._status = 0
+        self._report: PeerReport | None = None
+
+    def start(self) -> None:
+        self._daemon.attempts[self] = None
+        may_send = self._balancer.start(self.handle, self, self._clock.now_ms)
+        if may_send:
+            self.slot_granted(self._clock.now_ms)
+        elif may_send is not None:
+            self.slot_timed_out(self._clock.now_ms)
+
+    def slot_granted(self, now_ms: float) -> None:
+        daemon, request, uploaded_ms = self._daemon, self._transaction.request, self._transaction.uploaded_ms
+        self._sent_ms = now_ms
+        if uploaded_ms > now_ms:
+            self._balancer.await_client(self.handle, now_ms)
+            self._clock.at(uploaded_ms, self._uploaded)
+        if self.handle.site == daemon.name:
+            daemon.cluster.network.to_backend(request, daemon.number, self, uploaded_ms)
         else:
-            self._targets.pop(name, None)
+            peer = daemon.cluster.daemons[int(self.handle.site)]
+            is_pinned = self.handle.is_judged and not self.handle.is_demand  # it follows its affinity key
+            daemon.cluster.network.relay(request, peer.number, self, partial(peer.accept_relay, request, is_pinned))
 
-    def _send(self, sends: Iterable[Send]) -> None:
-        for name, message in sends:
-            peer = self._cluster.daemons[int(name)]
-            self._clock.after(self._rtt_ms[peer.number] / 2, peer._on_message, self.name, message)
+    def _uploaded(self) -> None:
+        if not self.closed:
+            self._balancer.client_resumed(self.handle, self._clock.now_ms)
 
-    def _on_message(self, sender: str, message: Message) -> None:
-        if sender in self._view.peers:
-            self._send(self._coordinator.receive(sender, message, self._clock.now_ms / self._time_scale))
+    def slot_timed_out(self, now_ms: float) -> None:
+        self._close(Ending.VOID)
+        self._transaction.request.shed = True
+        if self._transaction.accepts(self, 503, refused=True):
+            client = self._transaction.client
+            client.head(503, self._daemon.number, self._own_report(refused=True))
+            if not client.closed:
+                client.end()
 
-    def _make_plan(self) -> Plan:
-        view = self._view
-        model, load, limited = view.local.model, view.load(), not view.local.working
-        local = Target(0.0, model.cost.price(load), load, model, self._site.in_flight, self._clock.now_ms, limited)
-        targets = {**self._targets, self.name: local}
-        return Plan(self.name, dict(view.row.shares), targets, view.local.demand, self.estimate.burstiness)
+    def head(self, status: int, site: int, report: PeerReport | None = None) -> None:
+        now_ms, traffic = self._clock.now_ms, self._daemon.cluster.scene.traffic
+        self._status, self._report = status, report
+        if report:
+            away_ms = now_ms - self._sent_ms - report.spent_ms
+            self._balancer.peer_report(self.handle, now_ms, report.in_flight, away_ms, report.upload_ms)
+        if not (refused := bool(report and report.refused)):
+            self._balancer.response_head(self.handle, now_ms, status, may_subscribe=traffic.idempotent)
+        if self._transaction.accepts(self, status, refused):
+            self._client = self._transaction.client
+            self._client.head(status, site, self._own_report(refused=False))
+
+    def body(self, size: int) -> None:
+        self._balancer.response_body(self.handle, self._clock.now_ms, size)
+        if self._client and not self._client.closed:
+            self._client.body(size)
+
+    def end(self) -> None:
+        self._close(Ending.VOID if self._report and self._report.refused else Ending.COMPLETE)
+        if self._client and not self._client.closed:
+            self._client.end()
+
+    def cancel(self) -> None:
+        self._close(Ending.ABANDONED)
+        super().cancel()
+
+    def _close(self, ending: Ending) -> None:
+        self.closed = True
+        del self._daemon.attempts[self]
+        self._daemon.on_end(self.handle, ending, self._status, self._report)
+
+    def _own_report(self, refused: bool) -> PeerReport | None:
+        transaction = self._transaction
+        if transaction.at_origin:
+            return None
+        others = self._balancer.in_flight - (self.handle.local is not None)
+        upload_ms = max(0.0, transaction.uploaded_ms - self._sent_ms)
+        return PeerReport(others, self._clock.now_ms - transaction.started_ms, upload_ms, refused)
 
 
-class NearloadBalancer(Balancer):
-    """A daemon at every site. `mode` is "adaptive", or "relieved" for `routing = "fractions"` with its defaults."""
+class NearloadPolicy(Policy):
+    """A daemon at every site. `settings` are config keys for all of them, and `told` writes each its true workers."""
 
-    def __init__(self, mode: Mode, seed: int, daemon_class: type[DaemonModel] = DaemonModel) -> None:
-        self.mode = mode
-        self._rng = random.Random(seed)
-        self._daemon_class = daemon_class
+    def __init__(
+        self,
+        mode: Mode,
+        seed: int,
+        daemon_class: type[DaemonModel] = DaemonModel,
+        settings: Mapping[str, Any] | None = None,
+        told: bool = False,
+    ) -> None:
+        routing = {"routing": "adaptive" if mode == "adaptive" else "fractions", "relief": mode != "exact"}
+        self._settings = {**routing, **(settings or {})}
+        self._daemon_class, self._told, self._rng = daemon_class, told, random.Random(seed)
 
-    def start(self, scene: Scene, clock: VirtualClock, sites: Sequence[SiteModel]) -> None:
-        super().start(scene, clock, sites)
-        self.daemons = [self._daemon_class(number, self, self._rng) for number in range(len(sites))]
+    def lead_ms(self, scene: Scene) -> float:
+        self.pace = max(1.0, scene.work_ms / FULL_PACE_WORK_MS)
+        self.interval_ms = 1000 * MEASURE_INTERVAL_S * self.pace
+        return JOIN_MS * self.pace
 
-    def pick(self, request: PlayedRequest) -> int:
-        return self.daemons[request.origin].pick(request)
+    def start(self, scene: Scene, clock: VirtualClock, network: Network) -> None:
+        super().start(scene, clock, network)
+        self.daemons = [self._daemon_class(number, self, self._rng) for number in range(len(self.sites))]
+        self.by_address = {str(daemon.config.peer_listen): daemon for daemon in self.daemons}
 
-    def on_response(self, request: PlayedRequest) -> None:
-        self.daemons[request.origin].on_response(request)
+    def config_of(self, number: int) -> Config:
+        backend = {"urls": ["http://127.0.0.1"], "concurrency": self.sites[number].pool.workers if self._told else None}
+        addresses = {"peer_listen": f"site-{number}.example:7946", "join": [f"site-{int(not number)}.example:7946"]}
+        return Config.model_validate(
+            {"name": str(number), "insecure": True, "backend": backend, **addresses, **self._settings}
+        )
+
+    def on_request(self, request: PlayedRequest, client: Receiver) -> None:
+        self.daemons[request.origin].accept(request, client)

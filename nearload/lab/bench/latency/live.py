@@ -95,7 +95,7 @@ class _Round:
             urls = self._testbed.urls[name]
             self._arrivals[name] = [
                 Arrival((at_ms + shift_ms) / 1000, urls[origin], work_ms, headers=_FAILING if fails else None)
-                for at_ms, origin, work_ms, fails, _ in requests
+                for at_ms, origin, work_ms, fails, *_ in requests
             ]
             self._settings_changes += _settings_changes(scene, self._testbed.backends[name], shift_ms)
         everything = [*self._settings_changes, *(arrival for own in self._arrivals.values() for arrival in own)]

@@ -11,7 +11,7 @@ import random
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from nearload.lab.bench.latency.engine import Balancer
+from nearload.lab.bench.latency.engine import Policy
 from nearload.lab.bench.latency.results import PlayedRequest
 from nearload.lab.bench.latency.scenes import Scene, SceneRequest
 from nearload.lab.bench.latency.simulation import run
@@ -42,7 +42,7 @@ CANDIDATES: dict[str, Sequence[Any]] = {
 }
 
 
-class LoadAware(Balancer):
+class LoadAware(Policy):
     """The policy at every origin. As in the live benchmark, the utilisation reported is `LoadAverage.crowding`."""
 
     def __init__(self, scene: Scene, tuning: Tuning) -> None:

@@ -26,22 +26,22 @@ AFTER_STEP_MS = (2000.0, 3000.0)
 
 @dataclass(eq=False, slots=True)
 class PlayedRequest:
-    """A request and what became of it. The first five fields are those of a `SceneRequest`."""
+    """A request and what became of it. The first six fields are those of a `SceneRequest`."""
 
     at_ms: float
     origin: int
     work_ms: float
-    failed: bool = False
+    fails: bool = False
     key: int = 0
+    upload_ms: float = 0.0
+    failed: bool = False
     site: int = 0
-    """The site that the balancer chose. Only the simulation sets this."""
+    """The site that served it."""
     service_ms: float = 0.0
     """The work, after that site's slowdown and any cache hit."""
     latency_ms: float = 0.0
     shed: bool = False
-    """It timed out in the site's queue, and never reached a backend. Only the simulation sets this."""
-    reported_in_flight: int = 0
-    """The other requests at the site as this one ended, which a daemon reports in its response. Simulation only."""
+    """A site refused it, for lack of room in its queue. Only the simulation sets this."""
 
     @property
     def avoidable_ms(self) -> float:

@@ -23,7 +23,13 @@ STEP, TRACE, BAD_PATH = "step", "trace", "bad-path"
 CHANGING = ("flash-crowd", "sun", "slowdown", "new-mix", "broken-site")
 CONVERSATIONS = ("conversations", "light-conversations")
 """The scenes in which requests have keys, and backends have caches. See `conversations.py`."""
-SCENE_NAMES = (*STEADY, *CHANGING, BAD_PATH, *CONVERSATIONS, STEP, TRACE)
+HAZARDS = (
+    *("early-head", "not-found", "refusing", "resized", "slow-uploads"),
+    *("hung-site", "silent-link", "large-responses", "large-uploads"),
+)
+"""The scenes in which backends, links or clients do what a queueing model does not expect."""
+SIMULATED_ONLY = (*CONVERSATIONS, *HAZARDS)
+SCENE_NAMES = (*STEADY, *CHANGING, BAD_PATH, *SIMULATED_ONLY, STEP, TRACE)
 
 MAX_UTILISATION = 0.9
 """Demand is scaled down to this share of the cluster's capacity. Near 1, no balancer has a steady latency."""
@@ -36,6 +42,12 @@ TURN_GAP_WORKS = 10
 """The mean time between two requests of a conversation, as a multiple of the mean work."""
 HOT_KEY_SHARE = 0.25
 """The share of site 0's requests that all have one key, as if they shared a prompt."""
+LARGE_BODY_BYTES = 60_000
+CROSSING_WORKS = 5
+"""The time that a large body needs to cross a link, as a multiple of the mean work."""
+PATIENCE_WORKS = 25
+"""Where clients give up, they do so after this multiple of the mean work."""
+SLOW_CLIENT_SHARE, SLOW_UPLOAD_MS = 0.1, 1000.0
 DATABASE_SHARE = 0.5
 """The workers of a shared database, as a share of the workers of all sites."""
 
@@ -67,6 +79,26 @@ class SceneRequest(NamedTuple):
     """Any backend returns 503 to it at once."""
     key: int = 0
     """The conversation that it belongs to."""
+    upload_ms: float = 0.0
+    """The time that its client needs to send its body."""
+
+
+class Traffic(NamedTuple):
+    """How the requests, responses and clients of a scene behave."""
+
+    status: int = 200
+    """Of a request that has been served."""
+    early_head: bool = False
+    """The response's head is sent at once, before any queueing or work, as a model server does for a stream."""
+    refuses_when_full: bool = False
+    """A backend has no queue, and returns 503 while all its workers are busy."""
+    idempotent: bool = False
+    """The requests are GETs, which may be retried and replicated. Otherwise they are POSTs."""
+    request_bytes: int = 0
+    response_bytes: int = 0
+    link_bytes_per_ms: float = math.inf
+    patience_ms: float = math.inf
+    """A client gives up after this long."""
 
 
 class ScenePhase(NamedTuple):
@@ -81,6 +113,12 @@ class ScenePhase(NamedTuple):
     """The sites whose backends return 429 to every request at once."""
     quick: Sequence[int] = ()
     """The sites whose users send only the quick requests of mixed work."""
+    hung: Sequence[int] = ()
+    """The sites whose backends take requests and never respond."""
+    cut_off: Sequence[int] = ()
+    """The sites to which relays vanish on the way, while gossip still gets through."""
+    workers: Sequence[int] = ()
+    """Each site's workers, if they are to be set anew."""
 
 
 class Trace(NamedTuple):
@@ -107,6 +145,7 @@ class Scene:
     trace: Trace | None = None
     backend: str = BackendKind.POOL
     pattern: str = Pattern.POISSON
+    traffic: Traffic = Traffic()  # noqa: RUF009
 
     @property
     def database_workers(self) -> int:
@@ -134,7 +173,8 @@ class Scene:
                     if origin in phase.quick:
                         work_ms = QUICK_FACTOR * self.work_ms * rng.uniform(0.5, 1.5)
                     fails = self.name == BAD_PATH and rng.random() < BAD_PATH_SHARE
-                    requests.append(SceneRequest(at_ms, origin, work_ms, fails))
+                    is_slow = self.name == "slow-uploads" and rng.random() < SLOW_CLIENT_SHARE
+                    requests.append(SceneRequest(at_ms, origin, work_ms, fails, upload_ms=is_slow * SLOW_UPLOAD_MS))
         return self._add_keys(sorted(requests), rng) if self.name in CONVERSATIONS else sorted(requests)
 
     def _add_keys(self, requests: list[SceneRequest], rng: random.Random) -> list[SceneRequest]:
@@ -186,7 +226,33 @@ def make_scene(
         distribution = Distribution.MIXED
     phases = [_limit_demand(phase, topology, backend) for phase in _phases(name, topology, warm_up_ms, measured_ms)]
     end_ms = warm_up_ms + measured_ms
-    return Scene(name, topology, work_ms, distribution, warm_up_ms, end_ms, phases, trace, backend, pattern)
+    return Scene(
+        name,
+        topology,
+        work_ms,
+        distribution,
+        warm_up_ms,
+        end_ms,
+        phases,
+        trace,
+        backend,
+        pattern,
+        _traffic(name, work_ms),
+    )
+
+
+def _traffic(name: str, work_ms: float) -> Traffic:
+    impatient = Traffic(patience_ms=PATIENCE_WORKS * work_ms)
+    thin = Traffic(link_bytes_per_ms=LARGE_BODY_BYTES / (CROSSING_WORKS * work_ms))
+    return {
+        "early-head": Traffic(early_head=True),
+        "not-found": Traffic(status=404),
+        "refusing": Traffic(refuses_when_full=True),
+        "hung-site": impatient,
+        "silent-link": impatient,
+        "large-responses": thin._replace(response_bytes=LARGE_BODY_BYTES),
+        "large-uploads": thin._replace(request_bytes=LARGE_BODY_BYTES),
+    }.get(name, Traffic())
 
 
 def _phases(name: str, topology: Topology, warm_up_ms: float, measured_ms: float) -> list[ScenePhase]:
@@ -208,9 +274,24 @@ def _phases(name: str, topology: Topology, warm_up_ms: float, measured_ms: float
 
     calm, busy = [0.4] * sites, [0.6] * sites
     match name:
-        case "calm" | "bad-path":
+        case "calm" | "bad-path" | "slow-uploads":
             return [at(0, calm)]
-        case "one-hot":
+        case "large-responses" | "large-uploads":
+            return [at(0, hot(0.6, 0.1))]
+        case "refusing":
+            return [at(0, hot(1.0, 0.2))]
+        case "hung-site":
+            return [at(0, hot(0.7, 0.25)), at(0.1, hot(0.7, 0.25))._replace(hung=topology.by_distance(0)[1:2])]
+        case "silent-link":
+            return [at(0, hot(0.7, 0.25)), at(0.1, hot(0.7, 0.25))._replace(cut_off=topology.by_distance(0)[1:2])]
+        case "resized":  # site 0 shrinks to a quarter of its workers, and later gets them back
+            shrunk = [math.ceil(topology.workers[0] / 4), *topology.workers[1:]]
+            return [
+                at(0, calm),
+                at(0.2, calm)._replace(workers=shrunk),
+                at(0.6, calm)._replace(workers=topology.workers),
+            ]
+        case "one-hot" | "early-head" | "not-found":
             return [at(0, hot(2.0, 0.35))]
         case "hot-region" | "trace" | "light-conversations":
             return [at(0, stretched(1.4, 1.4, 0.9, 0.5, 0.5, 0.2, 0.2, 0.6))]

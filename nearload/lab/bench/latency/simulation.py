@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 from nearload.lab.bench.latency.baselines import baselines
 from nearload.lab.bench.latency.conversations import AffinityDaemon, CachingSite, hashing_baselines
-from nearload.lab.bench.latency.daemons import DaemonModel, NearloadBalancer
-from nearload.lab.bench.latency.engine import Balancer, SiteModel, play
+from nearload.lab.bench.latency.daemons import DaemonModel, NearloadPolicy
+from nearload.lab.bench.latency.engine import Policy, SiteModel, play
 from nearload.lab.bench.latency.results import ADAPTIVE, FRACTIONS, STEERED, LatencyResult, result_of
 from nearload.lab.bench.latency.scenes import CONVERSATIONS, Scene, SceneRequest
 from nearload.lab.bench.latency.steered import SteeringDaemon
@@ -26,17 +26,17 @@ def simulate(scene: Scene, seed: int, fractions: bool = True, steered: bool = Fa
     if has_keys:
         contenders["hash"] = hashing_baselines()
     if fractions:
-        contenders[FRACTIONS] = [NearloadBalancer("relieved", seed, daemon_class)]
+        contenders[FRACTIONS] = [NearloadPolicy("relieved", seed, daemon_class)]
     if steered and not has_keys:
-        contenders[STEERED] = [NearloadBalancer("adaptive", seed, SteeringDaemon)]
-    contenders[ADAPTIVE] = [NearloadBalancer("adaptive", seed, daemon_class)]
+        contenders[STEERED] = [NearloadPolicy("adaptive", seed, SteeringDaemon)]
+    contenders[ADAPTIVE] = [NearloadPolicy("adaptive", seed, daemon_class)]
     for name, variants in contenders.items():
         results = (run(scene, requests, balancer, name, seed) for balancer in variants)
         yield min(results, key=lambda result: result.mean_ms)
 
 
 def run(
-    scene: Scene, requests: Sequence[SceneRequest], balancer: Balancer, name: str = "", seed: int = 0
+    scene: Scene, requests: Sequence[SceneRequest], balancer: Policy, name: str = "", seed: int = 0
 ) -> LatencyResult:
     """Play `requests` through one balancer. `name` and `seed` only label the result."""
     site_class = CachingSite if scene.name in CONVERSATIONS else SiteModel

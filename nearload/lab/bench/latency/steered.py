@@ -12,12 +12,14 @@ two things for it to act on until the next poll:
 import random
 from collections import Counter, deque
 
+from coordinator.balancer import Ending, RequestHandle
 from coordinator.estimation.service_log import InFlightRequest, ServiceLog, ServiceTotals
 from coordinator.routing.caps import CapSetter
 from coordinator.routing.forced_picks import ForcedPicks
-from coordinator.routing.outliers import PairedProbe
+from coordinator.routing.outliers import PairedProbe, is_failure
 from coordinator.routing.round_robin import RoundRobin
-from nearload.lab.bench.latency.daemons import DaemonModel, NearloadBalancer
+from nearload.lab.bench.latency.daemons import DaemonModel, NearloadPolicy
+from nearload.lab.bench.latency.engine import PeerReport
 from nearload.lab.bench.latency.results import PlayedRequest
 from node.dataplane.haproxy.plane import POLL_INTERVAL_S
 from node.dataplane.haproxy.service_log import EndedRequest, SampledServiceLog
@@ -45,23 +47,22 @@ class _SampledLog(ServiceLog):
 class SteeringDaemon(DaemonModel):
     """One site's daemon together with its HAProxy."""
 
-    def __init__(self, number: int, cluster: NearloadBalancer, rng: random.Random) -> None:
-        cluster.sites[number].log = _SampledLog(cluster.clock.now_ms)
+    def __init__(self, number: int, cluster: NearloadPolicy, rng: random.Random) -> None:
         super().__init__(number, cluster, rng)
-        self._router = self._setter = CapSetter(cluster.mode, self.plan, rng)
+        balancer = self.balancer
+        balancer.log = _SampledLog(self.clock.now_ms)
+        balancer.router = self._setter = CapSetter(balancer.router.mode, balancer.plan, rng)
         self._by_plan = RoundRobin(rng)
-        self._forced_picks = ForcedPicks(self.outliers)
+        self._forced_picks = ForcedPicks(balancer.outliers)
         self._counts: Counter[str] = Counter()  # HAProxy's open requests, by site
         self._sent: Counter[str] = Counter()  # the requests since the last poll, by site
         self._unused: deque[tuple[int, str]] = deque()  # the forced picks that no request has taken yet
         # For each open request: the number of its forced pick, if any, and whether it left its planned site.
-        self._marks: dict[PlayedRequest, tuple[int | None, bool]] = {}
+        self._marks: dict[RequestHandle, tuple[int | None, bool]] = {}
         self._poll()
 
-    def pick(self, request: PlayedRequest) -> int:
-        self._arrivals += 1
-        self.demand += 1
-        self._counts[self.name] = self._site.in_flight
+    def pick(self, request: PlayedRequest) -> list[RequestHandle]:
+        self._counts[self.name] = self.balancer.in_flight
         planned = self._by_plan.pick() or self.name
         if self._unused:
             number, site = self._unused.popleft()
@@ -69,31 +70,35 @@ class SteeringDaemon(DaemonModel):
             number, site = None, self._caps.choose(self.name, planned, self._counts)
         self._counts[site] += 1
         self._sent[site] += 1
-        self._marks[request] = number, site != planned
-        return int(site)
+        # HAProxy counts its relays itself, so the balancer does not.
+        handle = self.balancer.force(site, is_load=site == self.name, is_demand=True)
+        self._marks[handle] = number, site != planned
+        return [handle]
 
-    def on_response(self, request: PlayedRequest) -> None:
-        number, diverted = self._marks.pop(request)
-        site, now_ms = str(request.site), self._clock.now_ms
+    def on_end(self, handle: RequestHandle, ending: Ending, status: int, report: PeerReport | None) -> None:
+        super().on_end(handle, ending, status, report)
+        if handle not in self._marks:
+            return
+        number, diverted = self._marks.pop(handle)
+        site, now_ms = handle.site, self.clock.now_ms
         self._counts[site] -= 1
-        if site != self.name:
-            self._setter.hear_of(site, now_ms, request.reported_in_flight, self._counts[site])
-        if not request.failed:
-            self._setter.served(site, request.at_ms, request.latency_ms, diverted)
-        if not request.shed:
-            self._rejected += request.failed
-            self._forced_picks.record(site, request.failed, number, now_ms)
+        if report:
+            self._setter.hear_of(site, now_ms, report.in_flight, self._counts[site])
+        failed = None if ending is Ending.VOID else ending is not Ending.COMPLETE or is_failure(status)
+        if failed is False:
+            self._setter.served(site, handle.started_ms, now_ms - handle.started_ms, diverted)
+        self._forced_picks.record(site, failed, number, now_ms)
 
     def _poll(self) -> None:
         """Read HAProxy's counts, and give it new weights, cost curves and forced picks."""
-        now_ms = self._clock.now_ms
-        self._clock.after(1000 * POLL_INTERVAL_S, self._poll)
+        now_ms, balancer = self.clock.now_ms, self.balancer
+        self.clock.after(1000 * POLL_INTERVAL_S, self._poll)
         sent, stayed = self._sent.total(), self._sent[self.name]
-        self._setter.count(now_ms, {**self._counts, self.name: self._site.in_flight}, stayed, sent - stayed)
-        self._by_plan.follow(self.plan)
+        self._setter.count(now_ms, {**self._counts, self.name: balancer.in_flight}, stayed, sent - stayed)
+        self._by_plan.follow(balancer.plan)
         self._caps = self._setter.caps(now_ms)
         self._unused += self._forced_picks.write(sent, len(self._unused), now_ms, self._site_for).items()
         self._sent.clear()
 
     def _site_for(self, probe: PairedProbe[str]) -> str | None:
-        return self._setter.site_for(probe, self.outliers.ejected)
+        return self._setter.site_for(probe, self.balancer.outliers.ejected)

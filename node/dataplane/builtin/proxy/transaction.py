@@ -106,7 +106,7 @@ class Transaction:
         uses_auth = client.auth_connections or AUTHORIZATION in request.head.held
         handle: RequestHandle | None
         if uses_auth and (name := placement.site_of_reservation(service, request, client, self._from_peer)):
-            handle = balancer.force(name, cost, is_load, is_demand=not request.local_only, last_resort=True)
+            handle = balancer.force(name, cost, is_load, is_demand=is_load and not request.local_only, last_resort=True)
         elif request.local_only:
             # A relayed request needs no last resort, because its origin can try another site.
             handle = balancer.force(service.site_name, cost, is_load, False, not self._from_peer)
