@@ -85,7 +85,7 @@ class Coordinator:
             foreign_cap=local.foreign_cap,
             load=load,
             price=min(MAX_FIGURE, cost.price(load)),
-            slope=min(MAX_FIGURE, cost.slope(load)),
+            slope=min(MAX_FIGURE, max(0.0, cost.slope(load))),  # rounding can make a flat price seem to fall
             cost_term=min(MAX_FIGURE, cost.cost(load) + travel),
             gap_term=min(MAX_FIGURE, self._gap_term(cost.price(load))),
             penalty_ms=local.penalty_ms,
