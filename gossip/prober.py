@@ -33,6 +33,7 @@ PROBES_PER_TICK = 8  # the most that start at once, so that joining a large clus
 # The time between probes of a peer that gets our requests. It grows in proportion beyond 8 such peers.
 WATCH_INTERVAL_MS, WATCHED_AT_FULL_RATE = 500, 8
 MAX_HEALTH_PENALTY = 3  # each point adds 50% to our timeouts
+PROBE_TURNS = 8  # turns of the event loop that a probe may need, with a new TLS connection
 
 
 class RoundTrip:
@@ -85,6 +86,8 @@ class Prober:
         self.links: dict[str, Link] = {}
         self.watched: Set[str] = frozenset()
         """The peers that get our requests. They are probed often."""
+        self.lag_ms = 0.0
+        """How late this site's event loop runs. A probe waits that much longer for each turn that it needs."""
         self._members, self._key, self._rng = members, key, rng
         self._probes: dict[str, _Probe] = {}
         self._pings: dict[int, tuple[str, float]] = {}  # target and time sent, by number, oldest first
@@ -137,7 +140,8 @@ class Prober:
         if target != sender or link is None:
             return []
         del self._pings[pong.number]
-        link.round_trip.add(now_ms - sent_ms)
+        if not self.lag_ms or link.round_trip.ms is None:
+            link.round_trip.add(now_ms - sent_ms)
         link.up, link.terms = True, pong.terms
         self._members.changed.add(sender)
         self._health_penalty = max(0, self._health_penalty - 1)
@@ -171,7 +175,7 @@ class Prober:
                 continue
             if not link.up:
                 interval_ms = down_ms
-            elif len(link.round_trip) < WARM_UP_SAMPLES:
+            elif len(link.round_trip) < WARM_UP_SAMPLES and not self.lag_ms:
                 interval_ms = 0.0
             else:
                 interval_ms = min(watched_ms, idle_ms) if name in self.watched else idle_ms
@@ -191,7 +195,7 @@ class Prober:
         return GossipSend(name, Ping(self._number, self._members.stamps[name], self._key))
 
     def _timeout_ms(self, name: str) -> float:
-        return self.timeout_factor * timing.probe_timeout_ms(self.links[name].round_trip.ms)
+        return self.timeout_factor * timing.probe_timeout_ms(self.links[name].round_trip.ms) + PROBE_TURNS * self.lag_ms
 
     def _on_timeout(self, name: str, now_ms: float) -> list[GossipSend]:
         """Take a probe to its next stage: ask the witnesses, then mark the link down, then suspect the peer."""

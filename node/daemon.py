@@ -148,7 +148,9 @@ class Daemon:
             except Exception as error:
                 # A bug in the control plane must not stop the traffic, which can keep following the last plan.
                 self._recent_warnings.add(f"internal error: {traceback.format_exception(error)[-2].strip()}: {error!r}")
+            due_ms = now_ms() + 1000 * interval_s
             await asyncio.sleep(interval_s)
+            self._site.lag.add(now_ms() - due_ms)
 
     def _measure(self) -> None:
         """Pass the data plane's counters to the control plane, and the resulting plans back."""

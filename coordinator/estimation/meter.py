@@ -1,4 +1,8 @@
-"""Turns a data plane's counters into estimates of demand and of the service curve."""
+"""Turns a data plane's counters into an `Estimate`: a site's demand, its service time, and its size.
+
+The daemon passes in a reading about ten times a second, and the `Meter` hands what has changed to one estimator for
+each figure: `_Rate` for demand, `_ServiceTime`, `SizeFit` and `RefusalCeiling` for the size, and `Overload`.
+"""
 
 import math
 from collections import deque
@@ -7,21 +11,24 @@ import numpy as np
 
 from coordinator.estimation.counters import Counters, Estimate
 from coordinator.estimation.overload import Overload
+from coordinator.estimation.refusals import RefusalCeiling
 from coordinator.estimation.running_mean import MEMORY_SAMPLES, RunningMean
-from coordinator.estimation.service_log import LEVELS, Sample, ServiceTotals, spread_over_levels
-from coordinator.estimation.shape import ShapeFit
+from coordinator.estimation.service_log import BUCKETS, Sample, ServiceTotals, histogram
+from coordinator.estimation.size import SizeFit
 from coordinator.model.arrays import Floats
 from coordinator.model.curve import Curve
 
 MIN_INTERVAL_MS = 20.0
 """A reading that follows the last one sooner is left to the next."""
 PAUSE_MS = 1000.0
-"""A longer gap between readings means that the site was paused. No shorter silence ends the demand."""
+"""A longer gap between readings means that the daemon was suspended. No shorter silence ends the demand."""
+MAX_LAG_SHARE = 0.1
+"""Requests are not timed while the event loop lags by more than this share of the service time."""
 SILENT_MS = 30_000.0
 MISSED_REQUESTS = 15.0
-"""Demand is 0 after SILENT_MS without a request, and sooner once so many were due."""
+"""Demand is 0 after SILENT_MS without a request, or sooner once this many were due."""
 MIN_REQUESTS = 3
-"""Fewer say nothing about service time."""
+"""The fewest served requests that give a service time."""
 
 
 class _Rate:
@@ -30,14 +37,14 @@ class _Rate:
     def __init__(self) -> None:
         self.series = RunningMean()
         self.cost = 1.0
-        """Of a request, lately."""
+        """The mean work of recent requests."""
         self._silent_ms = self._patience_ms = 0.0
 
     def add(self, work: float, requests: int, elapsed_ms: float) -> None:
         series = self.series
         if work > 0:
             if not series.exposure and self._silent_ms:
-                # One request after a silence is not ten a second.
+                # The silence before counts too, or one request in a reading would look like ten a second.
                 series.add(0.0, min(self._silent_ms, SILENT_MS))
             series.add(work, elapsed_ms)
             self._silent_ms = 0.0
@@ -53,60 +60,65 @@ class _Rate:
 
 
 class _ServiceTime:
-    """S is the time that the curve says the backends worked, over the work that they did.
+    """The time that the backends' workers were busy, over the work that they did: the utilisation law.
 
-    That holds for any order of service, and counts the requests that have not ended. Whatever the error in k, a
-    saturated site's capacity comes out as its throughput.
+    That holds for any order of service, and counts the requests that have not ended. The busy time depends on the
+    estimated size, but whatever the error in that, a saturated site's capacity comes out as its throughput.
     """
 
     def __init__(self) -> None:
         self.series = RunningMean()
-        self._curve, self._speeds = Curve(1), Curve(1).speeds(LEVELS)
+        self._curve, self._busy = Curve(1), Curve(1).speeds(BUCKETS)
         self._turnovers: deque[Floats] = deque(maxlen=MEMORY_SAMPLES)
-        self._time_at, self._work, self._requests = 0 * LEVELS, 0.0, 0
-        self._measured = 0
+        """The `time_at` behind each sample of the series, to be weighed again when the size changes."""
+        self._time_at, self._work, self._requests = 0 * BUCKETS, 0.0, 0
+        self._running_before = 0
 
-    def add(self, time_at: Floats, work: float, requests: int, level: int, curve: Curve) -> None:
+    def add(self, time_at: Floats, work: float, requests: int, running: int, curve: Curve) -> None:
+        """Takes what has happened since the last reading. `running` requests may be running now."""
         if curve != self._curve:
-            self._curve, self._speeds = curve, curve.speeds(LEVELS)
+            self._curve, self._busy = curve, curve.speeds(BUCKETS)
             if self.series.samples:
                 so_far = np.sum(list(self._turnovers)[-self.series.samples :], axis=0)
-                self.series.stretch(float(so_far @ self._speeds) / self.series.exposure)
+                self.series.stretch(float(so_far @ self._busy) / self.series.exposure)
         self._time_at += time_at
         self._work += work
         self._requests += requests
-        # Requests that began together end together, so anything less than a whole turnover would mislead.
-        whole = self._requests >= min(level, curve.concurrency) or self._measured < MIN_REQUESTS
-        if self._work and whole and (worked_ms := float(self._time_at @ self._speeds)):
-            self.series.add(self._work, worked_ms)
+        # Work that is partly done at either end of a sample blurs it, so it covers at least as many requests as those.
+        enough = max(self._running_before + running, 0 if self._turnovers else MIN_REQUESTS)
+        if self._work and self._requests >= enough and (busy_ms := float(self._time_at @ self._busy)):
+            self.series.add(self._work, busy_ms)
             self._turnovers.append(self._time_at)
-            self._measured += self._requests
-            self._time_at, self._work, self._requests = 0 * LEVELS, 0.0, 0
+            self._running_before = running
+            self._time_at, self._work, self._requests = 0 * BUCKETS, 0.0, 0
 
     @property
     def ms(self) -> float | None:
-        return (
-            1 / self.series.mean
-            if self.series.mean and max(self._measured, self.series.amount) >= MIN_REQUESTS
-            else None
-        )
+        return 1 / self.series.mean if self.series.mean else None
+
+    @property
+    def early_ms(self) -> float:
+        """The service time if one more request were to end now, for use before the first sample."""
+        return float(self._time_at @ self._busy) / (self._work + 1)
 
 
 class Meter:
-    """Call `update` about ten times a second. With `concurrency` None, it is learnt."""
+    """The estimators of one service at one site. `concurrency` is the written size, or None to learn it."""
 
     def __init__(self, concurrency: int | None) -> None:
         self._concurrency = concurrency
-        self._demand, self._pinned = _Rate(), _Rate()
-        self.shape, self._service, self._overload = ShapeFit(concurrency), _ServiceTime(), Overload()
+        self._demand, self._pinned, self._service = _Rate(), _Rate(), _ServiceTime()
+        self.size, self._refusals, self._overload = SizeFit(concurrency), RefusalCeiling(), Overload()
         self._last: tuple[Counters, float] | None = None
         self._updated_at_ms = math.inf
         self._idle_ms = 0.0
-        self._awake_at_ms = -math.inf
+        self._disturbed_at_ms = -math.inf
+        """The times of requests that were in flight then say more about the daemon than about the backends."""
         self._overload_limit: int | None = None
         self.estimate = self._combine()
 
-    def update(self, counters: Counters, now_ms: float, allowed_wait_ms: float) -> Estimate:
+    def update(self, counters: Counters, now_ms: float, allowed_wait_ms: float, lag_ms: float = 0.0) -> Estimate:
+        """`allowed_wait_ms` is `timeouts.queue_s`, and `lag_ms` is that of the event loop which timed the requests."""
         at_ms = now_ms if counters.read_at_ms is None else counters.read_at_ms
         if self._last is None or at_ms < self._last[1]:
             self._last = (counters, at_ms)
@@ -119,54 +131,67 @@ class Meter:
         work -= min(work, counters.rejected - old.rejected)
         self._demand.add(work, arrivals, elapsed_ms)
         self._pinned.add(counters.pinned - old.pinned, arrivals, elapsed_ms)
-        gap_ms, self._updated_at_ms = now_ms - self._updated_at_ms, now_ms
-        if gap_ms > PAUSE_MS:
-            self._awake_at_ms = at_ms
+
+        was_paused, self._updated_at_ms = now_ms - self._updated_at_ms > PAUSE_MS, now_ms
+        samples = _new_samples(old.service, counters)
+        totals = counters.service
+        request_ms = self._service.ms or (totals.served_ms / totals.work if totals.work else math.inf)
+        if was_paused or lag_ms > MAX_LAG_SHARE * request_ms:
+            self._disturbed_at_ms = at_ms
         else:
-            self._overload_limit = self._measure(old.service, counters, at_ms, elapsed_ms, allowed_wait_ms)
+            undisturbed = [sample for sample in samples if at_ms - sample.took_ms > self._disturbed_at_ms]
+            self._learn(old.service, counters, undisturbed, elapsed_ms)
+        if not was_paused:  # overload shows in seconds, which mere lag does not blur
+            load = totals.completed - old.service.completed, counters.in_service, counters.queued
+            self._overload_limit = self._overload.update(samples, *load, elapsed_ms, allowed_wait_ms)
         self.estimate = self._combine()
         return self.estimate
 
-    def _measure(
-        self, old: ServiceTotals, new: Counters, at_ms: float, elapsed_ms: float, allowed_ms: float
-    ) -> int | None:
-        service, level, up = new.service, new.in_service, new.backends_up or 1.0
-        completed, fresh = service.completed - old.completed, service.sampled - old.sampled
-        # With some backends out, each level loads the others as a higher one would load them all.
-        samples = [
-            Sample(took_ms, work, round(began / up), mean / up, overtook)
-            for took_ms, work, began, mean, overtook in (service.samples[-fresh:] if fresh else ())
-            if at_ms - took_ms > self._awake_at_ms
-        ]
-        time_at, ended_at = service.time_at - old.time_at, service.ended_at - old.ended_at
-        served_ms, failed_ms = service.served_ms - old.served_ms, service.unserved_ms - old.unserved_ms
-        if failed_ms and (held_ms := float(time_at @ LEVELS)):
-            time_at *= min(1.0, max(held_ms - failed_ms, served_ms) / held_ms)
+    def _learn(self, old: ServiceTotals, counters: Counters, samples: list[Sample], elapsed_ms: float) -> None:
+        new, in_flight, up = counters.service, counters.in_service, counters.backends_up or 1.0
+        time_at, ended_at = new.time_at - old.time_at, new.ended_at - old.ended_at
+        served_ms, unserved_ms = new.served_ms - old.served_ms, new.unserved_ms - old.unserved_ms
+        self._refusals.add(ended_at, new.refused_at - old.refused_at)
+        if unserved_ms and (held_ms := float(time_at @ BUCKETS)):
+            time_at *= min(1.0, max(held_ms - unserved_ms, served_ms) / held_ms)
         if up < 1:
-            time_at, ended_at = spread_over_levels(LEVELS / up, time_at * up), spread_over_levels(LEVELS / up, ended_at)
-        self.shape.add(samples, time_at, ended_at, served_ms)
-        self._idle_ms = 0.0 if service.work > old.work or level else self._idle_ms + elapsed_ms
+            time_at, ended_at = histogram(BUCKETS / up, time_at * up), histogram(BUCKETS / up, ended_at)
+        self.size.add(samples, time_at, ended_at, served_ms)
+        self._idle_ms = 0.0 if new.work > old.work or in_flight else self._idle_ms + elapsed_ms
         if self._idle_ms > max(SILENT_MS, MISSED_REQUESTS * (self._service.ms or math.inf)):
             self._service = _ServiceTime()  # or a site that was once slow would never be tried again
         elif not self._idle_ms:
-            # Under a written limit no request waits at the backends.
-            curve = self.shape.curve._replace(concurrency=int(LEVELS[-1])) if self._concurrency else self.shape.curve
-            self._service.add(time_at, service.work - old.work, completed, level, curve)
-        return self._overload.update(samples, completed, level, new.queued, elapsed_ms, allowed_ms)
+            # Under a written limit, or a ceiling, no request waits at the backends.
+            curve = Curve(int(BUCKETS[-1]) if self._concurrency or self._refusals.ceiling else self.size.concurrency)
+            has_queue = self.size.settled and not self.size.is_shared
+            running = min(in_flight, curve.concurrency) if has_queue else in_flight
+            self._service.add(time_at, new.work - old.work, new.completed - old.completed, running, curve)
 
     def _combine(self) -> Estimate:
-        demand, pinned, shape, service_ms = self._demand.series, self._pinned.series, self.shape, self._service.ms
-        load = demand.mean + pinned.mean
+        demand, pinned, service_ms = self._demand.series, self._pinned.series, self._service.ms
+        load, ceiling = demand.mean + pinned.mean, self._refusals.ceiling
         service_error = self._service.series.error * (service_ms or 0.0)
         return Estimate(
-            curve=shape.curve,
-            settled=shape.settled,
+            curve=Curve(ceiling or self.size.concurrency),
+            settled=self.size.settled or bool(ceiling),
+            size_nats=self.size.nats,
+            refuses=bool(ceiling),
             demand=demand.mean,
             pinned=pinned.mean,
             burstiness=demand.dispersion / self._demand.cost,
             noise=math.hypot(math.hypot(demand.error, pinned.error) / load if load > 0 else 0.0, service_error),
             service_ms=service_ms,
+            early_service_ms=0.0 if service_ms else self._service.early_ms,
             service_error=service_error,
-            typical_ms=shape.typical_ms,
+            typical_ms=self.size.typical_ms,
             limit=self._concurrency or self._overload_limit,
         )
+
+
+def _new_samples(old: ServiceTotals, counters: Counters) -> list[Sample]:
+    """With some backends down, the numbers in flight are scaled to those that would load all backends as much."""
+    fresh, up = counters.service.sampled - old.sampled, counters.backends_up or 1.0
+    return [
+        Sample(took_ms, work, round(at_start / up), mean / up, overtook)
+        for took_ms, work, at_start, mean, overtook in (counters.service.samples[-fresh:] if fresh else ())
+    ]

@@ -4,9 +4,9 @@ Overload needs direct evidence: even quick requests take longer than the allowed
 number at the backends while the throughput has not. The period before that growth is the *base*.
 
 The limit starts at the number that the backends hold, and then tests itself by additive increase and decrease. A
-response that was about as quick as in the base raises it by one, which doubles it in one turnover, as TCP's slow start
-does. A slower one lowers it by less than one, so some requests always get through to show a recovery. It never falls
-below the base's number, and it goes once nothing waits for it, or if it has not made requests any quicker.
+response that was slower than in the base, and met more requests than there were then, lowers it. Any other raises it by
+one, which doubles it in one turnover once the backends have recovered, as in TCP's slow start. It never falls below the
+base's number, and it goes once nothing waits for it.
 """
 
 from collections import deque
@@ -24,9 +24,9 @@ GROWTH = 4
 LASTING_WAITS = 2.0
 """That growth must have taken this many times the allowed wait. What ends sooner is a burst."""
 QUICK_FACTOR = 1.25
-"""A response that took less than this many times the base's mean raises the limit."""
+"""A response is slow if it took more than this many times the base's mean."""
 DECREASE = 0.8
-"""What any other response takes off the limit."""
+"""What a slow response takes off the limit."""
 
 
 class _Period(NamedTuple):
@@ -42,8 +42,6 @@ class Overload:
     def __init__(self) -> None:
         self._limit: float | None = None
         self._base = _Period(0.0, 0, 0.0, 0.0, 0.0)
-        self._onset_ms = 0.0
-        """The first quartile of the requests' times when the limit was set."""
         self._periods = deque([self._base], maxlen=REMEMBERED_PERIODS)
         self._samples: list[Sample] = []
         self._completed = 0
@@ -68,7 +66,8 @@ class Overload:
             self._limit = None
         elif self._limit and queued:
             for sample in samples:
-                step = 1 if sample.took_ms < QUICK_FACTOR * self._base.mean_ms else -DECREASE
+                is_crowded = sample.in_flight_at_start > self._base.in_service
+                step = -DECREASE if is_crowded and sample.took_ms > QUICK_FACTOR * self._base.mean_ms else 1
                 self._limit = max(1, self._base.in_service, self._limit + step)
         length_ms = self._at_ms - self._periods[-1].at_ms
         if length_ms >= allowed_ms / GROWTH and len(self._samples) >= PERIOD_SAMPLES:
@@ -79,15 +78,11 @@ class Overload:
         return None if self._limit is None else round(self._limit)
 
     def _end_period(self, now: _Period, allowed_ms: float) -> None:
-        if self._limit:
-            all_limited = all(sample.level <= self._base.in_service for sample in self._samples)
-            if all_limited and now.quick_ms >= self._onset_ms:
-                self._limit = None  # the backends are slow, but not for the number of requests
-        elif now.quick_ms > allowed_ms and now.in_service > self._periods[-1].in_service:
+        if not self._limit and now.quick_ms > allowed_ms and now.in_service > self._periods[-1].in_service:
             then = next((each for each in reversed(self._periods) if each.in_service * GROWTH <= now.in_service), now)
             # A server that fills up with long requests does more as it holds more. A new kind of work is no growth.
             queues = now.throughput < 1.5 * then.throughput and 2 < now.quick_ms / (then.quick_ms or 1e-3) < 2 * GROWTH
             if queues and now.at_ms - then.at_ms > LASTING_WAITS * allowed_ms:
                 self._limit, self._base = now.in_service, then
-                self._onset_ms, self._without_queue_ms = now.quick_ms, 0.0
+                self._without_queue_ms = 0.0
         self._periods.append(now)

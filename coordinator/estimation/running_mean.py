@@ -1,15 +1,21 @@
-"""The rate of a noisy series since its last change: steady while the series is, and quick after a step."""
+"""The rate of a noisy series since its last change point: steady while the series is, and quick after a step.
+
+A change point is found by a generalised likelihood ratio test. For each candidate moment, it compares one rate before
+and another after it with a single rate throughout, by the Poisson deviance scaled to the series' own noise. Candidates
+get sparser with age, so there are only logarithmically many.
+"""
 
 import math
 from collections import deque
 
 CHANGE_DEVIANCE = 28.0
-"""The evidence that counts as a change: about five standard errors."""
+"""The scaled deviance that counts as a change: about five standard errors."""
 MEMORY_SAMPLES = 1024
+"""Without a change, the mean covers about this many samples."""
 NOISE_SAMPLES = 100
 GROUP_SAMPLES = 10
 """Noise is measured between single samples, and between groups of so many, where bursts show."""
-_TRIMMED_MEAN_OF_CHI2 = 0.62  # without the largest tenth
+_TRIMMED_MEAN_OF_CHI2 = 0.62  # the mean of a chi-squared variable without its largest tenth
 
 
 class RunningMean:
@@ -27,7 +33,7 @@ class RunningMean:
         """Forget the mean, but not how noisy the series is."""
         self.amount = self.exposure = 0.0
         self.samples = self._count = 0
-        # Where a change may have happened, as (count, amount, exposure) since the last one. Sparser with age.
+        # The candidates for a change point, each with the count, amount and exposure up to it.
         self._marks: list[tuple[int, float, float]] = []
 
     @property
@@ -40,7 +46,7 @@ class RunningMean:
         return math.sqrt(self.dispersion * max(0.0, self.amount)) / self.exposure if self.exposure > 0 else 0.0
 
     def stretch(self, factor: float) -> None:
-        """All exposure so far was `factor` times as long as was thought."""
+        """Rescales all exposure so far, which has turned out to be `factor` times as long."""
         self.exposure *= factor
         self._marks = [(count, amount, exposure * factor) for count, amount, exposure in self._marks]
 
@@ -63,7 +69,7 @@ class RunningMean:
         self.dispersion = max((each.dispersion for each in self._noise if each.dispersion), default=1.0)
 
     def _change(self) -> int | None:
-        """The mark at which the series most clearly changed, if it did."""
+        """The index of the candidate at which the series most clearly changed, if it did."""
         mean, best, needed = self.mean, None, CHANGE_DEVIANCE * self.dispersion
         for index, (_, amount, exposure) in enumerate(self._marks):
             after = self.exposure - exposure

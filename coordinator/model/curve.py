@@ -6,7 +6,7 @@ With n requests in flight, each takes
 
 where S is the time of a request that runs alone, k is the concurrency and b is the degree of batching. With b = 0 that
 is a pool of k workers, or k shared cores. With b > 0 it is a server that batches, such as a model server, and a large k
-stands for no limit. `coordinator.estimation` fits k and b to measurements.
+stands for no limit. `coordinator.estimation` fits k alone. Only peers of version 0.2 report a b.
 
 Under Poisson arrivals n is a birth-death process whose death rate is μ(n) / S, where μ(n) = n / slowdown(n). Its
 stationary distribution is P(n) ∝ aⁿ / (μ(1) ⋯ μ(n)), where the offered load a is the arrival rate times S.

@@ -6,7 +6,7 @@ limits that a receiver enforces. `curve.py` defines the service time S, the conc
 
 import math
 from functools import lru_cache
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
@@ -16,6 +16,7 @@ from coordinator.model.curve import BatchingCost, Curve
 MIN_SERVICE_MS, MAX_SERVICE_MS = 1e-3, 1e8
 MAX_CONCURRENCY = 100_000
 MAX_BATCH = 4096
+MAX_SIZE_NATS = 100.0
 TYPICAL_FACTOR = 2.5
 """A mean service time above this multiple of the median is put down to a few slow requests among quick ones."""
 NOISE_ERRORS = 3.0
@@ -25,8 +26,8 @@ NOISE_ERRORS = 3.0
 class Model(NamedTuple):
     """A site's backends, as one server.
 
-    Version 0.1 knows nothing of batching, so `service_ms` and `concurrency` always describe a plain pool of workers
-    with the site's capacity. For a batching server, `alone_ms` and `curve` give the true values.
+    `service_ms` and `concurrency` describe a pool of workers with the site's capacity. Version 0.2 also fits a degree
+    of batching, and for such a peer `alone_ms` and `curve` give the values that it means.
     """
 
     service_ms: Annotated[float, Field(strict=True, ge=MIN_SERVICE_MS / 2, le=MAX_SERVICE_MS)]
@@ -38,25 +39,13 @@ class Model(NamedTuple):
     typical_ms: Annotated[float, Field(strict=True, ge=0, le=MAX_SERVICE_MS)] = 0.0
     """The median time of a request that runs alone, or 0 if that is not known."""
     batch: Annotated[int, Field(strict=True, ge=0, le=MAX_BATCH)] = 0
-    """k of a batching server, and 0 for any other."""
-    guessed: Annotated[bool, Field(strict=True)] = False
-    """No request has been seen to wait, so the concurrency is only a guess above what the site has held."""
+    """k of a batching server, from version 0.2. Otherwise 0."""
     batching: Annotated[float, Field(strict=True, ge=0, le=0.5)] = 0.0
-    """b of a batching server, and 0 for any other."""
-    guessed: Annotated[bool, Field(strict=True)] = False
-    """No request has been seen to wait, so the concurrency is only a guess above what the site has held."""
-
-    @classmethod
-    def of(
-        cls, service_ms: float, curve: Curve, window_ms: float = 0.0, error: float = 0.0, typical_ms: float = 0.0
-    ) -> Self:
-        """Build the model of a site with this service time and curve, clamped to the limits of the wire format."""
-        if curve.batching:
-            curve = curve._replace(concurrency=min(MAX_BATCH, curve.concurrency))
-        workers = max(1, round(curve.top_speed))
-        pool_ms = min(MAX_SERVICE_MS, max(MIN_SERVICE_MS, service_ms * (workers / curve.top_speed)))
-        batch = curve.concurrency if curve.batching else 0
-        return cls(pool_ms, workers, window_ms, min(1.0, error), min(MAX_SERVICE_MS, typical_ms), batch, curve.batching)
+    """b of a batching server, from version 0.2. Otherwise 0."""
+    size_nats: Annotated[float, Field(strict=True, ge=0, le=MAX_SIZE_NATS)] = 0.0
+    """How much the site's own evidence says about k. Peers that know less adopt its k, unless theirs rules that out."""
+    refuses: Annotated[bool, Field(strict=True)] = False
+    """The backends have no queue, and refuse a request while k others are in flight."""
 
     @property
     def capacity(self) -> float:

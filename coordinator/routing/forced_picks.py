@@ -1,7 +1,7 @@
-"""A jury's trials, for a proxy that cannot ask about each request.
+"""Outlier detection's paired probes, for a proxy that cannot ask about each request.
 
-Each trial is written out beforehand as a ticket, which sends the next request to one target. The proxy uses a ticket
-once, so trials end by themselves when nobody writes any more.
+Each probe is written out beforehand as a *forced pick*, which sends the proxy's next request to one target. The proxy
+uses each once, so probing ends by itself when no daemon writes any more.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from typing import Generic, NamedTuple
 from coordinator.routing.outliers import Name, OutlierDetector, PairedProbe
 
 MAX_UNUSED = 16
+"""The forced picks that may be waiting in the proxy."""
 MAX_CREDIT = 64
-"""The requests between two calls that count towards the next trials."""
+"""The requests between two calls that count towards the next probes."""
 MAX_OPEN = 256
-"""Beyond so many, the oldest is taken for lost."""
+"""The forced picks whose outcome is awaited. Beyond this many, the oldest is taken for lost."""
 
 
 class ForcedPick(NamedTuple, Generic[Name]):
@@ -30,7 +31,7 @@ class ForcedPicks(Generic[Name]):
     def write(
         self, requests: int, unused: int, now_ms: float, target_of: Callable[[PairedProbe[Name]], Name | None]
     ) -> dict[int, Name]:
-        """New tickets by their numbers, now that so many more requests have come, and `unused` tickets are left."""
+        """The targets of new forced picks, by number, now that `requests` more have come and `unused` are left."""
         written: dict[int, Name] = {}
         self._credit = min(MAX_CREDIT, self._credit + requests) if self.outliers.cases else 0
         while self._credit > 0 and unused + len(written) < MAX_UNUSED:
@@ -46,9 +47,7 @@ class ForcedPicks(Generic[Name]):
             del self._open[next(iter(self._open))]
         return written
 
-    def record(self, target: Name, failed: bool | None, number: int | None, now_ms: float) -> None:
-        """How a request's first try ended, with the number of its ticket if it had one."""
+    def probe_of(self, number: int | None, target: Name) -> PairedProbe[Name] | None:
+        """The probe that a request was, given the number of the forced pick that it used, and where it went."""
         forced_pick = self._open.pop(number, None) if number else None
-        self.outliers.record(
-            target, failed, forced_pick.probe if forced_pick and forced_pick.target == target else None, now_ms
-        )
+        return forced_pick.probe if forced_pick and forced_pick.target == target else None

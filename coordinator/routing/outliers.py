@@ -6,6 +6,9 @@ row, a coin decides which goes to the suspect and which to another target, the *
 fall on both sides alike. Pairs in which only one side failed are scored, as in a sequential sign test, and a high score
 ejects the suspect. An ejected target still gets an occasional probe, and a few good ones readmit it.
 
+A target that hangs shows its failures only when requests time out, so each probe is costly. If its latest requests all
+ended in silence while the controls succeed, those count towards the score too, and only a few pairs are needed.
+
 Evidence fades with further requests and not with the clock, so a quiet site reaches the same verdicts as a busy one.
 """
 
@@ -23,8 +26,12 @@ EJECTION_SCORE = 10.0
 """The score that ejects a suspect. Each pair in which only the suspect failed adds 1."""
 CONTROL_FAILURE_WEIGHT = 4.0
 """What a pair in which only the control failed takes off the score."""
-MAX_OPEN_PROBES = 12
-"""Probes that may be in flight at one suspect. This bounds the requests that are lost to one that hangs."""
+MAX_SILENT_SCORE = 7.0
+"""The most that consecutive timeouts add to the score. They may all be one client's, so pairs must confirm."""
+SPARE_PROBES = 1
+"""Probes that may be in flight at one suspect beyond those that would eject it."""
+HEALTHY_CONTROL_RATE = 0.1
+"""Timeouts count by themselves only while the controls' failure rate is below this."""
 READMISSION_PAIRS = 5
 """Consecutive pairs in which an ejected target did no worse that readmit it. Each halves the wait for the next."""
 EJECTED_PROBE_REQUESTS = 32
@@ -67,12 +74,18 @@ class _Evidence:
         self.failure_rate = 0.0
         self.control_failure_rate = 0.0
         self.score = 0.0
+        self.silences = 0
+        """Consecutive requests that timed out, broke off or were given up."""
         self.good_pairs = 0
         self.credit = 0.0
         """Grows with each request, and pays for the next pair."""
         self.probed_at_ms = now_ms
         self.open_probes: dict[object, float] = {}
         """When each probe that is in flight at the suspect was sent."""
+
+    @property
+    def total_score(self) -> float:
+        return self.score + min(MAX_SILENT_SCORE, self.silences) * (self.control_failure_rate < HEALTHY_CONTROL_RATE)
 
 
 class OutlierDetector(Generic[Name]):
@@ -110,14 +123,18 @@ class OutlierDetector(Generic[Name]):
         evidence.control_failure_rate *= 1 - 1 / CONTROL_MEMORY_REQUESTS
         excess = max(0.0, evidence.failure_rate - evidence.control_failure_rate)
         evidence.credit += max(excess**2, evidence.score / EJECTION_SCORE)
-        return evidence.credit >= 1 and len(evidence.open_probes) < MAX_OPEN_PROBES
+        # A probe that times out counts twice, as a bad pair and as a silence.
+        needed = (EJECTION_SCORE - evidence.total_score) / (2 if 0 < evidence.silences < MAX_SILENT_SCORE else 1)
+        return evidence.credit >= 1 and len(evidence.open_probes) < needed + SPARE_PROBES
 
     def sent(self, probe: PairedProbe[Name], now_ms: float) -> None:
         if probe.at_suspect and (evidence := self.cases.get(probe.suspect)):
             evidence.open_probes[probe] = now_ms
 
-    def record(self, target: Name, failed: bool | None, probe: PairedProbe[Name] | None, now_ms: float) -> None:
-        """How a request ended. `failed` is None if that says nothing of its target."""
+    def record(
+        self, target: Name, failed: bool | None, probe: PairedProbe[Name] | None, now_ms: float, silent: bool = False
+    ) -> None:
+        """How a request ended. `failed` is None if that says nothing of its target. It is `silent` without a status."""
         if probe and (evidence := self.cases.get(probe.suspect)):
             evidence.open_probes.pop(probe, None)
         if failed is None:
@@ -128,6 +145,7 @@ class OutlierDetector(Generic[Name]):
         if evidence := self.cases.get(target):
             # A new suspect starts from one success, so a few failures in a row count for much.
             evidence.outcomes += 1
+            evidence.silences = evidence.silences + 1 if failed and silent else 0
             evidence.failure_rate += (failed - evidence.failure_rate) / min(RECENT_REQUESTS, evidence.outcomes + 1)
         if probe and (evidence := self.cases.get(probe.suspect)):
             probe.failures[probe.at_suspect] = failed
@@ -145,7 +163,7 @@ class OutlierDetector(Generic[Name]):
         # Only a pair that adds nothing makes the score fade, so that EJECTION_SCORE bad pairs in a row are enough.
         change = 1.0 if worse else -evidence.score / RECENT_PAIRS - CONTROL_FAILURE_WEIGHT * better
         evidence.score = max(-EJECTION_SCORE, evidence.score + change)
-        if evidence.score >= EJECTION_SCORE:
+        if worse and evidence.total_score >= EJECTION_SCORE:
             self.ejected |= {name}
             self._changed(name)
 

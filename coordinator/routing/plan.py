@@ -15,17 +15,19 @@ class Target:
 
     rtt_ms: float
     price_ms: float
-    """p_j at the planned load."""
+    """The delay that one more request adds there at the planned load, to itself and to all others."""
     load: float
-    """l_j: the planned load from all origins."""
+    """The planned load from all sites."""
     model: Model
     in_flight: int
-    """q: requests in service or queued there, as of `reported_at_ms`."""
+    """The requests in service or queued there, as of `reported_at_ms`."""
     reported_at_ms: float
     limited: bool = False
-    """It caps foreign load, is ramping up or is blamed for failures, so it gets no more than the planned share."""
+    """It caps other sites' load, is in slow start or is ejected, so it gets no more than its planned share."""
     surcharge_ms: float = 0.0
-    """What a relay costs beyond the round trip: `penalty_ms`, and the excess travel that has been measured."""
+    """What a relay costs beyond the round trip: `penalty_ms` plus `excess_ms`."""
+    excess_ms: float = 0.0
+    """The excess travel that has been measured, as on a link of low bandwidth."""
 
     @property
     def travel_ms(self) -> float:
@@ -38,14 +40,18 @@ class Plan:
 
     site: str
     fractions: Mapping[str, float]
-    """The row: positive shares that sum to 1. With R replicas, none is above 1/R while R sites are usable."""
+    """The relay fractions: positive shares that sum to 1. With R replicas, none is above 1/R if R sites are usable."""
     targets: Mapping[str, Target]
     """The usable sites, and always `site` itself, even when its backends are down and it has no share."""
     demand: float = 0.0
-    """n_i: the load that the row divides."""
+    """The load that the fractions divide."""
     burstiness: float = 1.0
-    """From `Estimate.burstiness`."""
+    """The index of dispersion of this site's arrivals, which is 1 for Poisson arrivals."""
+    noise: float = 0.0
+    """The relative standard error of this site's load."""
     selfish: bool = False
     """The delay that a request causes counts only as far as it falls on this site's own requests."""
     local_is_open: bool = True
     """False while this site's own requests are to leave it: its backends are down, or it is drained."""
+    is_lagging: bool = False
+    """The event loop that times the requests runs late, so their times say nothing about the links."""

@@ -1,4 +1,4 @@
-"""Smooth weighted round robin over the row, counted in units of work."""
+"""Follows a plan's relay fractions by smooth weighted round robin, as in nginx, counted in units of work."""
 
 import random
 from collections.abc import Collection, Mapping
@@ -20,7 +20,7 @@ class RoundRobin:
     def follow(self, plan: Plan) -> None:
         self._shares, self._targets = plan.fractions, plan.targets
         self._only = next(iter(plan.fractions)) if len(plan.fractions) == 1 else None
-        # A site that drops out of the row for a moment finds its credit again.
+        # A site that drops out of the plan for a moment finds its credit again.
         self._credits = {site: credit for site, credit in self._credits.items() if site in plan.targets}
         for site in plan.fractions:
             self._credits.setdefault(site, 0.0)

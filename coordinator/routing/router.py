@@ -1,182 +1,148 @@
-"""Chooses a site for each request: by the plan's shares, or where it adds the least delay now."""
+"""Chooses a site for each request. The *plan* gives the share of this site's requests that should run at each site.
+
+    exact      follows the plan by weighted round robin (`round_robin.py`).
+    adaptive   takes the site with the least travel plus expected cost (`queue_view.py`).
+    relieved   takes the planned site, unless another costs less by a margin (`relief.py`).
+
+The *candidates* are the local site, the largest shares of the plan and the cheapest few other sites, so the work for a
+request does not grow with the cluster. Times are in ms. `in_flight` is the number of requests at the local site, and
+`cost` is a request's units of work.
+"""
 
 import heapq
 import math
 import random
+from bisect import bisect
 from collections.abc import Collection
-from dataclasses import dataclass, replace
-from coordinator.model.server import Model
+from statistics import fmean
 from typing import Literal
 
 from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.plan import Plan, Target
-from coordinator.routing.queue_view import QueueView
-from coordinator.routing.relay_gain import RelayGain
+from coordinator.routing.queue_view import Pricing, QueueView
+from coordinator.routing.relief import Relief
 from coordinator.routing.round_robin import RoundRobin
 
-import os
-TILT=float(os.environ.get("TILT",.075)); ALIKE=int(os.environ.get("ALIKE",1))
 CHEAPEST_CANDIDATES = 12
-MAX_ROW_CANDIDATES = 32
-RELIEF_SERVICE_TIMES = 2.0
-"""A planned site that is dearer than the best by more than this is passed over."""
-RELIEF_SHARE = 0.02
-RELIEF_REQUESTS = 256
-MOST_STIFFNESS = 5.0
-"""Steady traffic should keep to its shares. So once that share of so many requests is diverted, the margin widens."""
-STEADY_DISPERSION = 2.0
-"""Arrivals with a greater `burstiness` come in bursts, of which the plan knows nothing."""
-FRESH_MS = 5.0
-"""A planned peer that needed no relief is not looked at again for this long, unless our load there jumps."""
-PATIENCE = 2.0
-"""A home that gets nothing for so many times the time that a request should take there is tried, ever more rarely."""
+MAX_PLANNED_CANDIDATES = 32
+LEAST_OUTSTANDING_WEIGHT = 0.15
+"""A site that has as many requests in flight for its size as the average site costs this share of a request's time.
+
+Where travel is short beside the work, routing is thus least outstanding requests until the model finds a queue.
+"""
+FEW_REQUESTS = 12
+"""Added to that average, since among so few requests a difference of one or two is chance."""
+MAX_STEADY_BURSTINESS = 2.0
+"""Arrivals with a greater index of dispersion come in bursts, of which the planned loads say nothing."""
+MIN_RELIEF, RELIEF_TRAVELS = 0.1, 2.0
+"""A request leaves its planned site only to save this share of its time, plus this many times the mean travel."""
 
 Mode = Literal["adaptive", "relieved", "exact"]
 """The last two are `routing = "fractions"`, with and without `relief`."""
 
 
-@dataclass(slots=True)
-class RelayedRequest:
-    """A request that is at a peer."""
-
-    view: QueueView
-    left_ms: float
-    cost: float
-    there_ms: float = 0.0
-    home_ms: float = 0.0
-    """The time that the curves give it there, and at home."""
-
-
 class Router:
-    """Looks at the own site, the sites in the row and the few cheapest others, whatever the cluster's size.
-
-    `now_ms` is on any steady clock, and `in_flight` is the number of requests at the own site.
-    """
-
     def __init__(self, mode: Mode, plan: Plan, rng: random.Random) -> None:
         self.mode = mode
-        self._by_plan = RoundRobin(rng)
+        self._by_plan, self._relief = RoundRobin(rng), Relief()
         self._views: dict[str, QueueView] = {}
-        self._relay_gain = RelayGain()
-        self._work = self._diverted = self._home_at_ms = 0.0
-        self._patience = PATIENCE
+        """The candidates, and any other peer that still has requests from here."""
+        self._work = 0.0
         self.follow(plan)
 
     def follow(self, plan: Plan) -> None:
-        """Take a new plan. Credits and counts survive."""
-        self._by_plan.follow(plan)
-        candidates, home_model = _alike(_candidates(plan)), plan.targets[plan.site].model
-        load = sum(target.load for target in candidates.values())
-        use = load / (sum(target.model.capacity for target in candidates.values()) or math.inf)
-        # In a burst, neither the plan nor a forecast says what a request will meet.
-        steady = plan.burstiness < STEADY_DISPERSION
-        # A sharp knee is a site's own. A gradual one may be its part in a wait that all sites share.
-        self._testing_relay_gain = steady and any(each.model.batching for each in candidates.values())
-        travel_weight = self._relay_gain.travel_weight if self._testing_relay_gain else 1.0
-        # The way between two sites is at most the way through here.
-        leeway_ms = 2 * steady * sum(each.travel_ms for each in candidates.values()) / max(1, len(candidates))
-        size = sum(each.model.curve.concurrency for each in candidates.values())
-        fullness = (sum(each.in_flight for each in candidates.values()) + len(candidates)) / (size or 1)
-        tilt_ms = TILT * home_model.usual_ms / (fullness or 1)
-        known, self._plan, self._targets = self._views, plan, plan.targets
-        self._views = {site: view for site, view in known.items() if view.outstanding}
-        self._open: dict[str, QueueView] = {}
-        for site, target in candidates.items():
-            view = self._views[site] = self._open[site] = known.get(site) or QueueView(site)
-            share = plan.fractions.get(site, 0.0)
-            care = min(1.0, plan.demand * share / target.load) if plan.selfish and target.load else 1.0
-            view.follow(target, home_model, use, leeway_ms, care, at_home=site == plan.site, tilt_ms=tilt_ms)
-            view.way_ms = view.rtt_ms * travel_weight + target.surcharge_ms
+        """Takes a new plan. The counts of requests carry over."""
+        targets, local = _candidates(plan), plan.targets[plan.site]
+        travel_ms = fmean(target.travel_ms for target in targets.values()) if targets else 0.0
+        pricing = _pricing(plan, list(targets.values()) or [local], travel_ms)
+        known, self._plan = self._views, plan
+        self._candidates = {site: known.get(site) or QueueView(site) for site in targets}
+        self._views = {site: view for site, view in known.items() if view.outstanding} | self._candidates
+        for site, target in targets.items():
+            view, share = self._candidates[site], plan.fractions.get(site, 0.0)
+            altruism = min(1.0, plan.demand * share / target.load) if plan.selfish and target.load else 1.0
+            view.follow(target, pricing, altruism, site == plan.site)
+            view.report(target.reported_at_ms, target.in_flight, self._own_at(view, target.reported_at_ms))
             view.quota = share if target.limited else 0.0
             if not view.quota:
                 view.due_at_work = -math.inf
-        self._home = home = self._open.get(plan.site)
-        self._any_home = home or QueueView(plan.site)
-        """For the choice among its backends, even while the site gets none of our requests."""
-        if home is None:
-            self._any_home.follow(plan.targets[plan.site], home_model, use, leeway_ms, 1.0, at_home=True, tilt_ms=0.0)
-        self._peers = sorted((view for view in self._open.values() if view is not home), key=lambda view: view.way_ms)
-        self._quickest_ms = min((view.idle_ms for view in self._peers), default=math.inf)
-        self._usual_share = home_model.usual_ms / home_model.alone_ms
-        # The plan knows nothing of bursts, nor that the load may be a few slow requests among many quick ones.
-        doubt = max(plan.burstiness / STEADY_DISPERSION, 1 / self._usual_share) ** 2 * travel_weight
-        self._relief_ms = RELIEF_SERVICE_TIMES * home_model.usual_ms / doubt
-        self._stay_below = 0 if home is None or home.quota else self._first_doubt(home, plan)
+        self._local, self._local_workers = self._candidates.get(plan.site), local.model.curve.concurrency
+        self._backends = self._local or QueueView(plan.site)
+        """The local site's costs, which affinity needs even while the site is no candidate."""
+        if not self._local:
+            self._backends.follow(local, pricing, 1.0, is_local=True)
+        peers = (view for view in self._candidates.values() if view is not self._local)
+        self._peers = sorted(peers, key=lambda view: view.travel_ms + view.idle_ms)
 
-    def _first_doubt(self, home: QueueView, plan: Plan) -> int:
-        """The fewest requests at home at which an idle peer might get the next one."""
-        rival_ms = min((view.way_ms + view.idle_ms for view in self._peers), default=math.inf)
-        if self.mode != "adaptive":
-            if plan.fractions.keys() != {plan.site}:
-                return 0
-            rival_ms += self._relief_ms
-        low, high = 0, 4 * plan.targets[plan.site].model.curve.concurrency if self._peers else 1 << 30
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (middle + 1, high) if home.cost_at(middle) <= rival_ms else (low, middle)
-        return low
+        self._by_plan.follow(plan)
+        unsteadiness = max(1.0, plan.burstiness / MAX_STEADY_BURSTINESS)
+        self._relief.follow(plan.fractions, local.model.usual_ms + travel_ms, plan.noise * unsteadiness)
+        # Relief is for queues. The margin keeps a request at an idle planned site, however far that is.
+        idle_ms = {site: view.travel_ms + view.idle_ms for site, view in self._candidates.items()}
+        dearest_ms = max((idle_ms[site] for site in plan.fractions if site in idle_ms), default=0.0)
+        self._margin_ms = max(0.0, dearest_ms - min(idle_ms.values(), default=0.0))
+        self._margin_ms += MIN_RELIEF * local.model.usual_ms + RELIEF_TRAVELS * travel_ms / unsteadiness
+        self._stay_below = self._fewest_to_leave()
+
+    def _own_at(self, view: QueueView, at_ms: float) -> int:
+        return view.own_at(at_ms)
+
+    def _fewest_to_leave(self) -> int:
+        """The fewest local requests in flight at which an idle peer might get the next one."""
+        plan, local = self._plan, self._local
+        if not local or local.quota or (self.mode != "adaptive" and plan.fractions.keys() != {plan.site}):
+            return 0
+        if not self._peers or self.mode == "exact":
+            return 1 << 30
+        rival_ms = self._peers[0].travel_ms + self._peers[0].idle_ms + self._margin_ms * (self.mode == "relieved")
+        return bisect(range(4 * self._local_workers), rival_ms, key=local.cost_at)
 
     def pick(self, now_ms: float, in_flight: int, cost: float = 1.0, avoid: Collection[str] = ()) -> str | None:
         """None if every site is to be avoided."""
-        home = self._home
         self._work += cost
-        if home is not None and in_flight < self._stay_below and cost <= 1 and home.name not in avoid:
-            self._home_at_ms, self._patience = now_ms, PATIENCE
-            self._diverted *= 1 - 1 / RELIEF_REQUESTS
-            return home.name
+        if in_flight < self._stay_below and cost <= 1 and self._plan.site not in avoid:
+            self._relief.count(self._plan.site, cost)
+            return self._plan.site
         if self.mode == "adaptive":
             best = self._cheapest(now_ms, in_flight, cost, avoid, math.inf)
-            if best is None:
-                return self._by_plan.pick(cost, avoid)
-        else:
-            planned = self._by_plan.pick(cost, avoid)
-            if self.mode == "exact" or planned not in self._open:
-                return planned
-            best = self._open[planned]
-            if now_ms < best.passed_until_ms and best.outstanding <= best.passed_with + best.passed_with // 4:
-                self._diverted *= 1 - 1 / RELIEF_REQUESTS
-                return planned
-            planned_ms = best.way_ms + cost * (best.cost_at(in_flight) if best is home else best.forecast(now_ms))
-            margin_ms = cost * self._relief_ms * min(MOST_STIFFNESS, max(1.0, (self._diverted / RELIEF_SHARE) ** 2))
-            relief = self._cheapest(now_ms, in_flight, cost, avoid, planned_ms - margin_ms)
-            self._diverted += ((relief is not None) - self._diverted) / RELIEF_REQUESTS
-            if relief:
-                best = relief
-            elif best is not home and not best.quota:
-                best.passed_until_ms, best.passed_with = now_ms + FRESH_MS, best.outstanding
-        if best is home:
-            self._home_at_ms, self._patience = now_ms, PATIENCE
-        elif home and not home.quota and home.name not in avoid and self._is_overdue(home, now_ms, in_flight):
-            return home.name
-        return self._charge(best, cost)
+            return self._charge(best, cost) if best else self._by_plan.pick(cost, avoid)
+        site = self._by_plan.pick(cost, avoid)
+        if self.mode == "exact" or site not in self._candidates:
+            return site
+        planned = self._candidates[site]
+        to_beat_ms = self._total_ms(planned, now_ms, in_flight, cost)
+        to_beat_ms += cost * (self._relief.price_ms(planned.name) - self._margin_ms)
+        return self._charge(self._cheapest(now_ms, in_flight, cost, avoid, to_beat_ms, self._relief) or planned, cost)
 
     def _charge(self, view: QueueView, cost: float) -> str:
+        self._relief.count(view.name, cost)
         if view.quota:
             spacing = cost / view.quota
             view.due_at_work = max(view.due_at_work, self._work - spacing) + spacing
         return view.name
 
-    def _cheapest(
-        self, now_ms: float, in_flight: int, cost: float, avoid: Collection[str], best_ms: float
-    ) -> QueueView | None:
-        """The cheapest site, if any costs less than `best_ms`."""
-        home, best, work = self._home, None, self._work
-        if home and home.is_open(work, avoid) and (total_ms := cost * home.cost_at(in_flight)) < best_ms:
-            best, best_ms = home, total_ms
-        least_ms = cost * self._quickest_ms
-        for view in self._peers:
-            if view.way_ms + least_ms >= best_ms:
-                break
-            if view.is_open(work, avoid) and (total_ms := view.way_ms + cost * view.forecast(now_ms)) < best_ms:
-                best, best_ms = view, total_ms
-        return best
+    def _total_ms(self, view: QueueView, now_ms: float, in_flight: int, cost: float) -> float:
+        if view is self._local:
+            return cost * view.cost_at(in_flight)
+        return view.travel_ms + cost * view.forecast(now_ms, view.outstanding)
 
-    def _is_overdue(self, home: QueueView, now_ms: float, in_flight: int) -> bool:
-        """What stays at home far longer than the curve allows may be no queue, and only a request can tell."""
-        if now_ms - self._home_at_ms <= self._patience * self._usual_share * home.time_at(in_flight):
-            return False
-        self._home_at_ms, self._patience = now_ms, 2 * self._patience
-        return True
+    def _cheapest(
+        self,
+        now_ms: float,
+        in_flight: int,
+        cost: float,
+        avoid: Collection[str],
+        to_beat_ms: float,
+        relief: Relief | None = None,
+    ) -> QueueView | None:
+        """The cheapest candidate, if any costs less than `to_beat_ms`."""
+        best = None
+        for view in (self._local, *self._peers) if self._local else self._peers:
+            price_ms = cost * relief.price_ms(view.name) if relief else 0.0
+            may_win = price_ms + view.travel_ms + cost * view.idle_ms < to_beat_ms and view.is_open(self._work, avoid)
+            if may_win and (total_ms := price_ms + self._total_ms(view, now_ms, in_flight, cost)) < to_beat_ms:
+                best, to_beat_ms = view, total_ms
+        return best
 
     def pick_for(
         self,
@@ -187,39 +153,18 @@ class Router:
         avoid: Collection[str],
         ejected: Collection[str],
     ) -> str | None:
-        """The site for a request that is part of a trial, or None if the trial cannot be held."""
+        """The site for a request that is one of outlier detection's probes, or None if it has nowhere to go."""
         suspect = probe.suspect
         if not probe.at_suspect:
             return self.pick(now_ms, in_flight, cost, {suspect, *avoid, *ejected})
-        usable = suspect in self._open or (suspect in ejected and suspect in self._targets)
-        return suspect if usable and suspect not in avoid else None
-
-    def may_use(self, site: str) -> bool:
-        return site in self._targets and (site != self._plan.site or self._plan.local_is_open)
-
-    def better_than(
-        self, site: str, level: int, worth_ms: float, now_ms: float, in_flight: int, cost: float, avoid: Collection[str]
-    ) -> str | None:
-        """The cheapest site, if it saves more than `worth_ms` against a request's usual one.
-
-        At home the request would meet `level` requests, which is not `in_flight` if it keeps to one backend.
-        """
-        self._work += cost
-        if (view := self._open.get(site)) is None:
-            there_ms = self._targets[site].travel_ms + cost * self._targets[site].price_ms
-        else:
-            there_ms = view.way_ms + cost * (view.cost_at(level) if view is self._home else view.forecast(now_ms))
-        best = self._cheapest(now_ms, in_flight, cost, avoid, there_ms - worth_ms)
-        return self._charge(best, cost) if best else None
-
-    def local_saving(self, level: int, lower_level: int) -> float:
-        """In ms for a unit of work."""
-        return self._any_home.cost_at(level) - self._any_home.cost_at(lower_level)
+        is_usable = suspect in self._candidates or (suspect in ejected and suspect in self._plan.targets)
+        return suspect if is_usable and suspect not in avoid else None
 
     def pick_nearest(self, avoid: Collection[str]) -> str | None:
         """For a request that is no load, and so has no reason to travel."""
-        usable = (view.name for view in (self._home, *self._peers) if view and view.name not in avoid)
-        return next(usable, None) or self._by_plan.pick(0.0, avoid)
+        usable = (view for view in (self._local, *self._peers) if view and view.name not in avoid)
+        nearest = min(usable, key=lambda view: view.travel_ms, default=None)
+        return nearest.name if nearest else self._by_plan.pick(0.0, avoid)
 
     def pick_distinct(
         self, now_ms: float, in_flight: int, copies: int, cost: float = 1.0, avoid: Collection[str] = ()
@@ -232,48 +177,60 @@ class Router:
             chosen.append(site)
         return chosen
 
-    def depart(self, site: str, now_ms: float, in_flight: int, cost: float = 1.0) -> RelayedRequest | None:
-        """A request leaves for a peer. The result is to be passed to `arrive`, once."""
-        if (view := self._views.get(site)) is None:
+    def may_use(self, site: str) -> bool:
+        return site in self._plan.targets and (site != self._plan.site or self._plan.local_is_open)
+
+    def better_than(
+        self, site: str, ahead: int, worth_ms: float, now_ms: float, in_flight: int, cost: float, avoid: Collection[str]
+    ) -> str | None:
+        """The cheapest site, if it saves more than `worth_ms` against `site`, where a request's affinity key is.
+
+        If that is the local site, the request would meet `ahead` others, going by the backend that has its key.
+        """
+        self._work += cost
+        target, view = self._plan.targets[site], self._candidates.get(site)
+        there_ms = self._total_ms(view, now_ms, ahead, cost) if view else target.travel_ms + cost * target.price_ms
+        best = self._cheapest(now_ms, in_flight, cost, avoid, there_ms - worth_ms)
+        return self._charge(best, cost) if best else None
+
+    def local_saving(self, in_flight: int, fewer: int) -> float:
+        """What a unit of work saves by meeting `fewer` local requests."""
+        return self._backends.cost_at(in_flight) - self._backends.cost_at(fewer)
+
+    def depart(self, site: str, now_ms: float) -> QueueView | None:
+        """A request leaves for a peer. The result, if any, must be told when the request has come back."""
+        if view := self._views.get(site):
+            view.depart(now_ms)
+        return view
+
+    def predict(self, view: QueueView, now_ms: float, in_flight: int) -> tuple[float, float] | None:
+        """The times there and here of a request that has just left for a peer, if it should be quicker there."""
+        if in_flight < self._local_workers:
             return None
-        trip = RelayedRequest(view, now_ms, cost)
-        if self._home and self._testing_relay_gain:
-            trip.there_ms, trip.home_ms = (
-                view.time_at(view.in_flight_at(now_ms)),
-                self._home.time_at((in_flight + self._home.usual) / 2),
-            )
-        view.depart(now_ms)
-        return trip
-
-    def hear(self, trip: RelayedRequest, now_ms: float, in_flight: int) -> None:
-        """The peer's answer has just begun, and says that `in_flight` other requests are there."""
-        trip.view.report(in_flight, now_ms - trip.view.rtt_ms / 2, left_out=1)
-
-    def arrive(self, trip: RelayedRequest, now_ms: float, served: bool) -> None:
-        """The request has ended, or no longer keeps a backend busy."""
-        trip.view.arrive(now_ms)
-        if served and trip.home_ms:
-            self._relay_gain.note((now_ms - trip.left_ms - trip.view.rtt_ms) / trip.cost, trip.there_ms, trip.home_ms)
-
-
-def _alike(targets: dict[str, Target]) -> dict[str, Target]:
-    sizes = [each.model.curve.concurrency for each in targets.values() if each.model.guessed or ALIKE == 2]
-    if not sizes or not ALIKE:
-        return targets
-    def resized(each: Target) -> Target:
-        model = each.model
-        if not model.guessed or model.curve.concurrency == max(sizes):
-            return each
-        curve = model.curve._replace(concurrency=max(sizes))
-        return replace(each, model=Model.of(model.alone_ms, curve, model.window_ms, model.error, model.typical_ms))
-    return {site: resized(each) for site, each in targets.items()}
+        peer_ms, local_ms = (
+            view.time_at(view.others_at(now_ms)[0] + view.outstanding - 1),
+            self._backends.time_at(in_flight),
+        )
+        return (peer_ms, local_ms) if peer_ms < local_ms else None
 
 
 def _candidates(plan: Plan) -> dict[str, Target]:
     targets, shares = plan.targets, plan.fractions
     ranked = [(each.travel_ms + each.price_ms, site) for site, each in targets.items() if not each.limited]
     sites = [site for _, site in heapq.nsmallest(CHEAPEST_CANDIDATES, ranked)]
-    sites += heapq.nlargest(MAX_ROW_CANDIDATES, shares, key=shares.__getitem__)
+    sites += heapq.nlargest(MAX_PLANNED_CANDIDATES, shares, key=shares.__getitem__)
     if not targets[plan.site].limited:
         sites.append(plan.site)
     return {site: targets[site] for site in sites if site in targets}
+
+
+def _pricing(plan: Plan, targets: list[Target], mean_travel_ms: float) -> Pricing:
+    local = plan.targets[plan.site].model
+    utilisation = sum(target.load for target in targets) / sum(target.model.capacity for target in targets)
+    workers = sum(target.model.curve.concurrency for target in targets)
+    fullness = sum(target.in_flight + FEW_REQUESTS for target in targets) / workers
+    # The travel between two peers is at most that by way of this site.
+    leeway_ms = 2 * mean_travel_ms if plan.burstiness < MAX_STEADY_BURSTINESS else 0.0
+    full_ms = LEAST_OUTSTANDING_WEIGHT * local.usual_ms / fullness
+    service_ms = fmean(target.model.usual_ms for target in targets)
+    return Pricing(local, utilisation, leeway_ms, full_ms, service_ms)

@@ -8,6 +8,8 @@ Small reads count for nothing, because a stream of tokens or events arrives at i
 Time counts as soon as it has passed, so a thin link shows while the first response is still crossing it.
 """
 
+from collections.abc import Container
+
 RECENT_RELAYS = 16.0
 """The excess is a moving average over about this many relays."""
 BULK_BYTES = 1024
@@ -17,61 +19,60 @@ RETEST_SHARE = 0.01
 the tests cost about this share of the time."""
 
 
-class _Excess:
+class LinkExcess:
+    """The excess travel of the relays to one peer."""
+
     __slots__ = ("relays", "total_ms", "used_at_work_ms")
 
     def __init__(self) -> None:
-        self.total_ms = 0.0
-        self.relays = 0.0
-        self.used_at_work_ms = 0.0
+        self.total_ms = self.relays = self.used_at_work_ms = 0.0
 
     @property
     def mean_ms(self) -> float:
         return self.total_ms / self.relays if self.relays else 0.0
 
+    def head(self, excess_ms: float) -> None:
+        """A response has begun, after `excess_ms` of excess travel."""
+        self.total_ms += max(0.0, excess_ms) - self.total_ms / RECENT_RELAYS
+        self.relays += 1 - self.relays / RECENT_RELAYS
+
 
 class TravelMeter:
     def __init__(self) -> None:
-        self._by_peer: dict[str, _Excess] = {}
+        self._by_peer: dict[str, LinkExcess] = {}
         self._work_ms = 0.0
         """The work that this site has routed in all, as of the last reading."""
-        self._local_ms = 0.0
-        self._local_bytes = 0.0
+        self._local_ms = self._local_bytes = 0.0
 
-    def depart(self, peer: str) -> None:
-        """A relay leaves. Until its result is in, the peer counts for its full measured excess again."""
-        if excess := self._by_peer.get(peer):
-            if excess.mean_ms:
-                # A stale average keeps its value but loses its weight, so that one new relay can replace it.
-                weight = max(1 / RECENT_RELAYS**2, self._current_ms(excess) / excess.mean_ms)
-                excess.total_ms *= weight
-                excess.relays *= weight
-            excess.used_at_work_ms = self._work_ms
+    def depart(self, peer: str) -> LinkExcess:
+        """A relay leaves, and is to report to the result."""
+        link = self._by_peer.get(peer) or self._by_peer.setdefault(peer, LinkExcess())
+        if link.total_ms and link.used_at_work_ms < self._work_ms and (mean_ms := link.mean_ms):
+            # A stale average gets its value back but loses its weight, so that this one relay can replace it.
+            weight = max(1 / RECENT_RELAYS**2, self._current_ms(link) / mean_ms)
+            link.total_ms *= weight
+            link.relays *= weight
+        link.used_at_work_ms = self._work_ms
+        return link
 
-    def head(self, peer: str, excess_ms: float) -> None:
-        """A response has begun, after `excess_ms` of excess travel."""
-        excess = self._by_peer.get(peer) or self._by_peer.setdefault(peer, _Excess())
-        excess.total_ms += max(0.0, excess_ms) - excess.total_ms / RECENT_RELAYS
-        excess.relays += 1 - excess.relays / RECENT_RELAYS
-        excess.used_at_work_ms = self._work_ms
-
-    def bulk_read(self, peer: str | None, waited_ms: float, size: int) -> None:
-        """At least BULK_BYTES of a body have arrived from a peer, or for None from a local backend."""
-        if peer is None:
+    def bulk_read(self, link: LinkExcess | None, waited_ms: float, size: int) -> None:
+        """At least BULK_BYTES of a body have arrived over a link, or for None from a local backend."""
+        if link is None:
             kept = 1 - 1 / RECENT_RELAYS**2
             self._local_ms = kept * self._local_ms + waited_ms
             self._local_bytes = kept * self._local_bytes + size
-        elif excess := self._by_peer.get(peer):
+        else:
             expected_ms = size * self._local_ms / self._local_bytes if self._local_bytes else 0.0
-            excess.total_ms = max(0.0, excess.total_ms + waited_ms - expected_ms)
+            link.total_ms = max(0.0, link.total_ms + waited_ms - expected_ms)
 
-    def read(self, routed_ms: float) -> dict[str, float]:
-        """The excess of each peer that has any. `routed_ms` is the work routed since the last call, in service time."""
+    def read(self, routed_ms: float, usable: Container[str]) -> dict[str, float]:
+        """The excess of each peer that has any. `routed_ms` is the work routed since the last call, in service time.
+
+        A peer that is no longer usable is forgotten, and so are its open relays: they only measure its outage.
+        """
         self._work_ms += routed_ms
-        return {peer: ms for peer, excess in self._by_peer.items() if (ms := self._current_ms(excess))}
+        self._by_peer = {peer: link for peer, link in self._by_peer.items() if peer in usable}
+        return {peer: ms for peer, link in self._by_peer.items() if (ms := self._current_ms(link))}
 
-    def keep_only(self, peers: "set[str] | frozenset[str]") -> None:
-        self._by_peer = {peer: excess for peer, excess in self._by_peer.items() if peer in peers}
-
-    def _current_ms(self, excess: _Excess) -> float:
-        return max(0.0, excess.mean_ms - RETEST_SHARE * (self._work_ms - excess.used_at_work_ms))
+    def _current_ms(self, link: LinkExcess) -> float:
+        return max(0.0, link.mean_ms - RETEST_SHARE * (self._work_ms - link.used_at_work_ms))

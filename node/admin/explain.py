@@ -7,6 +7,7 @@ where round trip plus price is least. An *exchange* is the step in which two sit
 from coordinator.protocol.messages import Report
 from node.admin.schema import OVERLOAD_PRICE_MS
 from node.config.services import DEFAULT
+from node.control.lag import NOTABLE_MS
 from node.control.service import ServiceControl
 from node.control.site import ControlPlane
 from node.peer.codec import SERVES
@@ -96,16 +97,19 @@ def why_not_ready(service: ServiceControl) -> str | None:
 
 
 def warnings_of_site(site: ControlPlane, now_ms: float) -> list[str]:
-    """Warn if another live site has this site's name."""
+    """Warn if the daemon is short of processor time, or if another live site has this site's name."""
     name, identity = site.config.name, site.gossip.identity
-    if not identity.clashes(now_ms):
-        return []
-    if identity.rival:
-        return [
+    warnings = []
+    if site.lag.is_lasting:
+        warnings.append(f"the event loop lags by over {NOTABLE_MS:.0f} ms: the daemon needs more processor time")
+    if identity.clashes(now_ms) and identity.rival:
+        warnings.append(
             f"two live sites are named {name!r}: the one at {identity.rival.address} came first, "
             "so this one serves alone until one of them is renamed"
-        ]
-    return [f"two live sites are named {name!r}: rename the one that started later"]
+        )
+    elif identity.clashes(now_ms):
+        warnings.append(f"two live sites are named {name!r}: rename the one that started later")
+    return warnings
 
 
 def warnings_of(service: ServiceControl) -> list[str]:

@@ -71,6 +71,8 @@ def _site(status: Status) -> Iterator[Metric]:
     info = GaugeMetricFamily("nearload_info", "Always 1. The labels name the site and its modes.", labels=list(facts))
     info.add_metric(list(facts.values()), 1)
     yield info
+    lag_s = _seconds(status["event_loop_lag_ms"])
+    yield _gauge("event_loop_lag_seconds", "How late the daemon's timers have fired lately.", lag_s)
     expiry, renew_by = status["certificate_expires_at"], status["certificate_renew_by"]
     yield _gauge("certificate_expiry_timestamp_seconds", "When the site's certificate or its CA expires.", expiry)
     yield _gauge("certificate_renew_by_timestamp_seconds", "When the certificate or its CA must be renewed.", renew_by)

@@ -119,6 +119,7 @@ class Observer:
             dataplane=config.dataplane.kind,
             service=name,
             **chosen,
+            event_loop_lag_ms=self._site.lag.mean_ms,
             certificate_expires_at=credentials.expires_at if credentials else None,
             certificate_renew_by=credentials.current.renew_by if credentials else None,
             services={each.name: self._service_status(each, self._sent_to(each)) for each in self._taking_requests()},

@@ -106,6 +106,8 @@ class Status(ServiceStatus):
     strategy: str
     model: str
     dataplane: str
+    event_loop_lag_ms: float
+    """How late the daemon's timers have fired, as a mean over about a second."""
     certificate_expires_at: float | None
     certificate_renew_by: float | None
     """Both are Unix times, or None without `[tls]`."""

@@ -10,6 +10,7 @@ rounds, does not update its meter, and is left out of the gossip record; peers a
 idle services cost almost nothing. The default service is awake whenever it has backends.
 """
 
+import math
 import random
 import statistics
 from collections.abc import Iterable, Mapping
@@ -23,12 +24,11 @@ from coordinator.protocol.messages import Report
 from coordinator.protocol.view import LocalState, Peer
 from node.config import Config
 from node.config.services import DEFAULT
-from node.control.local import Phase, local_state
+from node.control.local import UNKNOWN_SERVICE_MS, Phase, local_state
 from node.peer.codec import SENDS, SERVES, ServiceState
 from node.peer.publishing import PayloadSummary
 
-POOL_EVIDENCE_INTERVAL_MS = 1000  # how often peers' evidence on batching is pooled with this site's own
-MAX_POOLED_PEERS = 32
+MAX_CONSULTED_PEERS = 32  # whose sizes this site may adopt
 WATCH_MS = 3000  # a peer is probed at the fast rate for this long after it last got a request
 # Measured excess travel is ignored below this time, and while it changes by less than this share of the whole travel.
 MIN_EXCESS_MS, EXCESS_TOLERANCE = 5.0, 0.25
@@ -63,9 +63,11 @@ class ServiceControl:
         self.contacts: dict[str, Contact] = {}
         self.meter = Meter(config.backend.concurrency)
         self.awake = name == DEFAULT and self.is_hosted
-        self._awake_until_ms = self._pool_at_ms = now_ms
+        self._awake_until_ms = now_ms
         self._last_sent_ms: dict[str, float] = {}
-        self._excess_travel_ms: dict[str, float] = {}
+        self.excess_travel_ms: dict[str, float] = {}
+        """What relays to each peer take beyond the ping, as the plan assumes it."""
+        self.is_lagging = False
         self._changed_peers: dict[str, None] = {}  # an ordered set
         self.coordinator = Coordinator(config.name, epoch, self._local_state(), rng, now_ms)
         self.view = self.coordinator.view
@@ -132,20 +134,20 @@ class ServiceControl:
         if contact is None:
             if self.contacts.pop(name, None) is None:
                 return
-            self._excess_travel_ms.pop(name, None)
+            self.excess_travel_ms.pop(name, None)
             self.view.set_peer(name, None)
         else:
             self.contacts[name] = contact
             may_send = self.may_relay_to(name) and name not in self.counters.ejected
             may_serve = bool(contact.permissions & SENDS and self.permissions_for(name) & SERVES)
             report = contact.state.report if contact.state else self._idle_report(name, contact)
-            surcharge_ms = float(self.config.penalty_to(name) + self._excess_travel_ms.get(name, 0.0))
+            surcharge_ms = float(self.config.penalty_to(name) + self.excess_travel_ms.get(name, 0.0))
             self.view.set_peer(name, Peer(report, contact.round_trip_ms, may_send, may_serve, surcharge_ms))
             if (report.demand or report.pinned) and self.takes_requests:
                 self._stay_awake(now_ms)
         self._changed_peers[name] = None
 
-    def measure(self, counters: Counters, now_ms: float) -> None:
+    def measure(self, counters: Counters, now_ms: float, lag_ms: float) -> None:
         """Take a reading of the data plane: wake or fall asleep, update the estimates, and repair the row."""
         before, self.counters = self.counters, counters
         if self._has_reason_to_be_awake(before, counters):
@@ -156,11 +158,12 @@ class ServiceControl:
             peers_have_demand = any(peer.report.demand or peer.report.pinned for peer in self.view.peers.values())
             self.awake = peers_have_demand and self.takes_requests
             self._changed_peers.update(dict.fromkeys(self.contacts))
-        if now_ms >= self._pool_at_ms:
-            self._pool_at_ms = now_ms + POOL_EVIDENCE_INTERVAL_MS
-            states = (self.contacts[name].state for name in islice(self.view.usable, MAX_POOLED_PEERS))
-            self.meter.shape.consult(state.against_batching for state in states if state)
-        self.meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s)
+        models = (self.view.peers[name].report.model for name in islice(self.view.usable, MAX_CONSULTED_PEERS))
+        travel_share = min(self.view.usable.values(), default=math.inf) / self.view.local.model.usual_ms
+        self.meter.size.consult(((model.size_nats, model.curve.concurrency) for model in models), travel_share)
+        # HAProxy times its requests itself, whatever the daemon's lag.
+        self.is_lagging = bool(lag_ms) and self.config.dataplane.kind != "haproxy"
+        self.meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s, lag_ms * self.is_lagging)
         self.view.local = self._local_state()
         # Work out again whether requests may go to the peers that the data plane has begun or ceased to avoid.
         changed = (counters.failing ^ before.failing) | (counters.ejected ^ before.ejected)
@@ -175,14 +178,14 @@ class ServiceControl:
     def _take_excess_travel(self, measured_ms: Mapping[str, float]) -> set[str]:
         """Adopt the measurements that have changed notably, and return their peers."""
         changed = set()
-        for name in (measured_ms.keys() | self._excess_travel_ms.keys()) & self.contacts.keys():
-            old_ms, new_ms = self._excess_travel_ms.get(name, 0.0), measured_ms.get(name, 0.0)
+        for name in (measured_ms.keys() | self.excess_travel_ms.keys()) & self.contacts.keys():
+            old_ms, new_ms = self.excess_travel_ms.get(name, 0.0), measured_ms.get(name, 0.0)
             tolerance_ms = EXCESS_TOLERANCE * (min(old_ms, new_ms) + (self.contacts[name].round_trip_ms or 0.0))
             if new_ms <= max(MIN_EXCESS_MS, tolerance_ms):
-                if self._excess_travel_ms.pop(name, None):
+                if self.excess_travel_ms.pop(name, None):
                     changed.add(name)
             elif abs(new_ms - old_ms) > tolerance_ms:
-                self._excess_travel_ms[name] = new_ms
+                self.excess_travel_ms[name] = new_ms
                 changed.add(name)
         return changed
 
@@ -208,7 +211,6 @@ class ServiceControl:
             ramping=self.counters.health < 1,
             draining=self.phase != "serving",
             ejected=self.ejects_itself,
-            against_batching=self.meter.shape.against_batching,
         )
 
     def state_at(self, name: str) -> ServiceState:
@@ -217,9 +219,7 @@ class ServiceControl:
             return state
         # Nothing is measured there, so the peer is marked as ramping, which limits it to its planned share.
         report = self.view.peers[name].report
-        return ServiceState(
-            report, 0, None, measured=False, ramping=True, draining=False, ejected=False, against_batching=b""
-        )
+        return ServiceState(report, 0, None, measured=False, ramping=True, draining=False, ejected=False)
 
     def summary(self, permissions_version: int) -> PayloadSummary:
         local = self.view.local
@@ -231,14 +231,14 @@ class ServiceControl:
                 self.view.load(),
                 local.model.capacity,
                 local.penalty_ms,
-                sum(self._excess_travel_ms.values()),
+                sum(self.excess_travel_ms.values()),
             ),
             in_flight=self.counters.in_service + self.counters.queued,
         )
 
     def _idle_report(self, name: str, contact: Contact) -> Report:
         """Stand in for the report of a peer where the service is asleep: no load, and backends like this site's."""
-        model = self.view.local.model._replace(error=1.0)
+        model = self.view.local.model._replace(error=1.0, size_nats=0.0)
         return Report(
             epoch=0,
             version=0,
@@ -260,10 +260,14 @@ class ServiceControl:
         )
 
     def _local_state(self) -> LocalState:
-        guess_ms = None
-        if self.estimate.service_ms is None:
-            states = (contact.state for contact in self.contacts.values())
-            known = [each.report.model.alone_ms for each in states if each and each.measured and not each.ramping]
-            guess_ms = statistics.median(known) if known else None
+        guess_ms = None if self.estimate.service_ms else self._guess_service_ms()
         health = self.counters.health if self.is_hosted and not self.ejects_itself else 0.0
         return local_state(self.config, self.estimate, health, self.phase, guess_ms)
+
+    def _guess_service_ms(self) -> float | None:
+        """What peers have measured. Before any has, the longest that any site's first requests suggest."""
+        states = [each.state for each in self.contacts.values() if each.state and not each.state.ramping]
+        if measured := [state.report.model.alone_ms for state in states if state.measured]:
+            return statistics.median(measured)
+        early_ms = max([self.estimate.early_service_ms, *(state.report.model.alone_ms for state in states)])
+        return early_ms if early_ms > UNKNOWN_SERVICE_MS else None

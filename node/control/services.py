@@ -127,10 +127,10 @@ class ServiceControls(dict[str, ServiceControl]):
         woken = [name for name in in_use if not self[name].awake and name != DEFAULT]
         return [DEFAULT, *(service.name for service in self.awake[1 + self._turn :: 2]), *woken]
 
-    def measure(self, readings: Mapping[str, Counters], now_ms: float) -> None:
+    def measure(self, readings: Mapping[str, Counters], now_ms: float, lag_ms: float) -> None:
         self.last_read = readings.keys()
         for name, counters in readings.items():
-            self[name].measure(counters, now_ms)
+            self[name].measure(counters, now_ms, lag_ms)
         self._list_awake()
 
     def remove_peer(self, peer: str, now_ms: float) -> Iterable[ServiceControl]:

@@ -22,6 +22,7 @@ from gossip.identity import Identity
 from gossip.signing import Signer
 from node.config import Config
 from node.config.services import DEFAULT
+from node.control.lag import LoopLag
 from node.control.service import ServiceControl
 from node.control.services import ServiceControls
 from node.peer import codec
@@ -54,6 +55,8 @@ class ControlPlane:
         self._signer = Signer(secret, config.cluster) if secret else None
         self.payloads: dict[str, GossipPayload] = {}
         """The decoded payload of each member's latest record."""
+        self.lag = LoopLag()
+        """The daemon feeds it."""
         boot = rng.getrandbits(32)
         self.default = ServiceControl(DEFAULT, config, boot, rng, now_ms)
         self.services = ServiceControls(self.default, rng)
@@ -79,7 +82,8 @@ class ControlPlane:
 
     def measure(self, readings: Mapping[str, Counters], now_ms: float) -> list[Packet]:
         """Take the data plane's counters by service, and publish a new record if one is due. Expected every 100 ms."""
-        self.services.measure(readings, now_ms)
+        self.gossip.prober.lag_ms = self.lag.notable_ms
+        self.services.measure(readings, now_ms, self.lag.notable_ms)
         self._sync_with_gossip(now_ms)
         self.gossip.prober.watched = set().union(*(service.watched for service in self.services.awake))
         packets = self._packets(_Send(name, ServiceListRequest()) for name in self.services.peer_lists.due(now_ms))

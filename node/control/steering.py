@@ -81,8 +81,10 @@ class PlanBuilder:
             targets={**known, view.name: local},
             demand=view.local.demand,
             burstiness=service.estimate.burstiness,
+            noise=service.estimate.noise if service.estimate.service_ms else 1.0,
             selfish=view.local.selfish,
             local_is_open=view.local.working,
+            is_lagging=service.is_lagging,
         )
         return Steering(plan, dict(relays), service.estimate.limit)
 
@@ -104,4 +106,5 @@ def _target(service: ServiceControl, name: str, round_trip_ms: float) -> Target:
         reported_at_ms=service.contacts[name].written_at_ms - round_trip_ms / 2,
         limited=state.ramping or report.foreign_cap is not None or name in service.counters.ejected,
         surcharge_ms=service.view.peers[name].surcharge_ms,
+        excess_ms=service.excess_travel_ms.get(name, 0.0),
     )

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from prometheus_client import Metric
 
-from coordinator.balancer import Balancer
+from coordinator.balancer.core import Balancer
 from coordinator.estimation.counters import Counters
 from coordinator.routing.plan import Plan
 from coordinator.routing.router import Mode

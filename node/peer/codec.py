@@ -124,8 +124,8 @@ class ServiceState(NamedTuple):
     draining: mine.Flag
     ejected: mine.Flag
     """The site has ejected itself, because its backends fail requests that other sites serve."""
-    against_batching: _Evidence
-    """Evidence on how much the backends batch requests, which peers pool: see `coordinator/estimation/shape.py`."""
+    against_batching: _Evidence = b""
+    """Version 0.2 pools its evidence on batching through this field. Later versions leave it empty."""
 
 
 _State = Annotated[ServiceState, mine.known_fields(len(ServiceState._fields))]

@@ -8,9 +8,9 @@ import statistics
 import pytest
 
 from nearload.lab.bench.latency.daemons import NearloadPolicy
-from nearload.lab.bench.latency.engine import play
 from nearload.lab.bench.latency.scenes import Scene, ScenePhase, Topology
 from nearload.lab.simulator.host import Host
+from tests.scenes import play_noting_plans
 from tests.worlds import cluster, holds, row
 
 RTT_MS = [[0, 12, 160], [12, 0, 160], [160, 160, 0]]
@@ -21,15 +21,7 @@ CALM_MS, SETTLED_MS, END_MS = 4000, 12_000, 20_000
 def test_a_calm_site_stays_local_and_a_hot_one_follows_a_plan_that_spills_to_the_near_site(seed):
     phases = [ScenePhase(0, [0.25, 0, 0], [1] * 3), ScenePhase(CALM_MS, [1.5, 0, 0], [1] * 3)]
     scene = Scene("spill", Topology("abc", [4] * 3, RTT_MS), 50, "constant", 0, END_MS, phases)
-    nearload, planned = NearloadPolicy("relieved", seed), {}
-    pick = nearload.pick
-
-    def note_the_plan_and_pick(request):
-        planned[request] = nearload.daemons[0].plan.fractions
-        return pick(request)
-
-    nearload.pick = note_the_plan_and_pick
-    played = play(scene, scene.requests(seed), nearload)
+    played, planned = play_noting_plans(scene, NearloadPolicy("relieved", seed), seed)
     assert not any(request.failed for request in played)
     assert statistics.fmean(request.site == 0 for request in played if request.at_ms < CALM_MS) > 0.95
     assert min(request.at_ms for request in played if planned[request].get("1", 0) > 0.25) < CALM_MS + 3000

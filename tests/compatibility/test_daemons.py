@@ -124,6 +124,19 @@ def test_they_spill_both_ways_over_tls_and_no_request_fails(cluster, spilled):
         assert set(site.backend.stats()["executions"].values()) == {1}
 
 
+def test_a_penalty_binds_beside_the_release_and_overload_still_spills(release, configs):
+    with two_sites(configs, {NEW: {"penalty_ms": 20_000}}) as cluster:
+        for name, side in zip(NAMES, (release, TODAY), strict=True):
+            cluster[name].start(wait=False, env=side.env)
+        cluster.wait_joined()
+        # At 60% utilisation beside an idle peer, a site without a penalty would relay nearly half.
+        with Load(schedule([Phase(60, {cluster[NEW].url: HOT_RATE / 2})], method="POST", poisson=False)) as load:
+            cluster.wait_until(lambda: len(load.records) > 100, what="requests")
+            assert cluster[NEW].share(OLD) == 0
+            assert summarise(load.stop()).shares.get(OLD, 0) < 0.05
+        assert spill(cluster, NEW, OLD).failures == {}
+
+
 def test_the_release_passes_a_signed_record_on_intact(release, released, cluster, spilled, tmp_path):
     folder = Path(cluster[NEW].config["tls"]["ca"]).parent
     third = Credentials(certs.issue(folder, "third", out=tmp_path), "third")

@@ -6,6 +6,7 @@ from gossip import timing
 from gossip.messages import MAX_VERSION, Claim, Delta, Digest
 from nearload.lab.simulator.host import Host
 from node.admin.explain import warnings_of, warnings_of_site
+from node.control.lag import RECENT_TIMERS
 from tests.gossip.harness import deliver, settled
 from tests.worlds import cluster, cut, holds, joined, reconfigure, row, state
 
@@ -199,3 +200,17 @@ def test_a_digest_that_matches_gets_no_reply():
     site, now_ms = world.hosts["a"].daemon, world.clock(world.hosts["a"])
     digest = next(send.message for send in site.gossip.tick(now_ms + 200) if isinstance(send.message, Digest))
     assert site.gossip.receive("b", digest, now_ms + 200) == []
+
+
+@pytest.mark.parametrize("lag_ms", [0, 400])
+def test_a_site_whose_event_loop_lags_waits_longer_for_its_peers_and_keeps_their_round_trips(lag_ms):
+    world = cluster("a", "b")
+    assert world.run_until(lambda: joined(world), 5000)
+    world.run(2000)
+    site = world.hosts["a"].daemon
+    for _ in range(RECENT_TIMERS):
+        site.lag.add(lag_ms)
+    world.run(200)
+    world.faults.reordering, world.faults.max_delay_ms = 1.0, 1500
+    link = site.gossip.prober.links["b"]
+    assert holds(world, lambda: link.up and link.round_trip.ms < 25, 20_000) == bool(lag_ms)

@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from coordinator.estimation.counters import Counters
-from coordinator.estimation.service_log import LEVELS, ServiceTotals
+from coordinator.estimation.service_log import BUCKETS, ServiceTotals
 from node.config import Config
 from node.config.services import DEFAULT
 from node.control.site import ControlPlane
 
 # The estimator keeps a histogram of time by the number of requests in flight. The fluid model has no queueing, so all
 # time goes in the bucket for one request.
-_ONE_IN_FLIGHT = 1.0 * (LEVELS == 1)
+_ONE_IN_FLIGHT = 1.0 * (BUCKETS == 1)
 
 
 @dataclass(eq=False)

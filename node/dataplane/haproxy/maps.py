@@ -21,7 +21,7 @@ import math
 from collections.abc import Callable, Container, Mapping
 from itertools import accumulate
 
-from coordinator.routing.caps import CostCurve
+from coordinator.routing.cost_curves import CostCurve
 from coordinator.routing.forced_picks import ForcedPicks
 from coordinator.routing.outliers import OutlierDetector, PairedProbe
 from node.dataplane.haproxy.layout import SHARE_SCALE

@@ -70,7 +70,7 @@ class HAProxyPlane:
         old = self._services[service].steering
         if old is None or steering.plan.fractions != old.plan.fractions:
             self._shares_changed.set()
-        self._services[service].steering = steering
+        self._services[service].follow(steering)
 
     def read(self, service: str = DEFAULT) -> Counters:
         if (counters := self._counters.get(service)) is None:
@@ -206,7 +206,7 @@ class HAProxyPlane:
             demand=totals.demand,
             pinned=totals.pinned,
             rejected=totals.rejected,
-            service=replace(service.service_log.totals, completed=totals.counts["completed",]),
+            service=replace(service.service_log.totals, completed=totals.counts["completed",] + totals.served_errors),
             in_service=sum(reading.in_service for reading in readings.values()),
             queued=sum(reading.queued for reading in readings.values()),
             open_requests=sum(reading.open_requests for reading in readings.values()),
@@ -217,5 +217,6 @@ class HAProxyPlane:
             sent={**totals.sent_to_peers, service.config.name: totals.sent_local},
             failing=frozenset(site for steered, each in readings.items() for site in steered.peers.failing(each, now)),
             ejected=service.sites.ejected,
+            excess_travel_ms=service.balancer.excess_travel_ms(totals.demand),
             read_at_ms=self._read_at_ms,
         )

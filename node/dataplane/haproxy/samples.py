@@ -8,6 +8,8 @@ last 1,024 requests, and stop at the response's headers.
 import math
 from typing import NamedTuple
 
+from coordinator.balancer.handle import Ending
+from coordinator.balancer.polled import LoggedTry
 from coordinator.routing.outliers import is_failure
 from node.config.http import MAX_COST, MIN_COST
 from node.dataplane.haproxy import layout
@@ -21,7 +23,7 @@ _NOTES = (
     "%[var(txn.here)] %bc %rc %[var(txn.route)] %[var(txn.held)] %[var(txn.planned)]"
     f" %[var(txn.chosen),field({ID},/)]"
     f" %[var(txn.ticket),field({FORCED_PICK_NUMBER},/)] %[var(txn.trial),field({FORCED_PICK_NUMBER},/)]"
-    " %[var(txn.present)] %[sc1_conn_cur] %[var(txn.grpc)] %Td"
+    " %[var(txn.present)] %[sc1_conn_cur] %[var(txn.grpc)] %Td %[var(txn.length)] %[var(txn.spent)]"
 )
 LOG_FORMAT = f"{_BASICS} %[var(txn.refused)] {_NOTES}"
 
@@ -30,6 +32,9 @@ COMPLETED = "--"
 NO_RESPONSE = "SH"
 _SERVER_FAULTS = (NO_RESPONSE, "sH", "SD", "sD", "PH")
 """The server aborted (S) or timed out (s) before its headers (H) or in its body (D), or its headers were invalid."""
+_GAVE_UP = "CH"
+"""The client aborted while it waited for the response's headers."""
+_GRPC_ERROR_STATUS = 500
 
 CLOCKS_AGREE_MS = 2.5
 """The wall clock is believed while it is this close to HAProxy's millisecond timers."""
@@ -61,6 +66,10 @@ class RoutingNotes(NamedTuple):
     grpc_status: int | None = None
     body_ms: int | None = None
     """The time from the response's headers to its end."""
+    body_bytes: int | None = None
+    """The response's `Content-Length`."""
+    peer_spent_us: int | None = None
+    """The time that the request spent at the peer until the response's headers, according to the peer."""
 
 
 class LoggedRequest(NamedTuple):
@@ -91,13 +100,30 @@ class LoggedRequest(NamedTuple):
         return self.role == layout.LOCAL and self.server.startswith(layout.BACKEND_PREFIX)
 
     @property
-    def failed(self) -> bool | None:
-        """None if the outcome says nothing about the target: no backend was reached, or the client gave up."""
-        if self.refusal or self.status < 200:
-            return None
+    def ending(self) -> Ending:
+        if self.termination == _GAVE_UP:
+            return Ending.ABANDONED
+        if self.refusal or self.status < 200:  # no backend was reached
+            return Ending.VOID
         if self.termination == COMPLETED or self.notes.grpc_status is not None:
-            return is_failure(self.status) or bool(self.notes.grpc_status)
-        return True if self.termination in _SERVER_FAULTS else None
+            return Ending.COMPLETE
+        return Ending.FAILED if self.termination in _SERVER_FAULTS else Ending.VOID
+
+    @property
+    def final_status(self) -> int:
+        return _GRPC_ERROR_STATUS if self.notes.grpc_status else self.status
+
+    @property
+    def failed(self) -> bool | None:
+        """None if the outcome says nothing about the target."""
+        if self.ending is Ending.VOID:
+            return None
+        return self.ending is not Ending.COMPLETE or is_failure(self.final_status)
+
+    def as_try(self, site: str) -> LoggedTry:
+        notes, body_ms = self.notes, max(0, self.notes.body_ms or 0)
+        away_ms = None if notes.peer_spent_us is None else self.latency_ms - body_ms - notes.peer_spent_us / 1000
+        return LoggedTry(site, self.ending, self.final_status, self.latency_ms, away_ms, body_ms, notes.body_bytes or 0)
 
 
 def parse_sample(line: str) -> LoggedRequest | None:

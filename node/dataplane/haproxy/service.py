@@ -12,8 +12,9 @@ from collections.abc import Iterator, Sequence
 
 from prometheus_client import Metric
 
+from coordinator.balancer.handle import Ending
+from coordinator.balancer.polled import PolledBalancer
 from coordinator.routing.outliers import OutlierDetector
-from coordinator.routing.router import Mode
 from node.config import Config
 from node.dataplane import traffic_metrics
 from node.dataplane.contract import Steering
@@ -33,7 +34,7 @@ _ORIGINS = {layout.USERS: "user", layout.RELAY: "peer"}
 
 
 class HAProxyService:
-    """A service's config, its latest plan, its totals, and its outlier detectors."""
+    """A service's config, its latest plan, its totals, its balancer, and the outlier detector of its backends."""
 
     def __init__(self, name: str, config: Config) -> None:
         self.name = name
@@ -42,7 +43,8 @@ class HAProxyService:
         self.totals = TrafficTotals()
         self.service_log = SampledServiceLog()
         self.rng = random.Random()
-        self.sites: OutlierDetector[str] = OutlierDetector(self.rng, self._log_readmission)
+        self.balancer = PolledBalancer(config.name, None, self.rng, 0.0, self._log_readmission)
+        self.sites = self.balancer.outliers
         self.backends: OutlierDetector[str] = OutlierDetector(self.rng, lambda _: None)
         """It knows each backend by the name of its server."""
         self.in_service = 0
@@ -52,11 +54,14 @@ class HAProxyService:
         self.in_use = False
         """Whether it has had a request since the control plane last asked."""
 
-    @property
-    def mode(self) -> Mode:
-        if self.config.routing == "adaptive":
-            return "adaptive"
-        return "relieved" if self.config.relief else "exact"
+    def follow(self, steering: Steering) -> None:
+        self.steering = steering
+        self.balancer.follow(steering.plan, None, 0.0)
+
+    def was_refused(self, sample: LoggedRequest, site: str) -> bool:
+        """Whether the request got an error from this site far sooner than its work could have been done."""
+        is_complete, took_ms = sample.ending is Ending.COMPLETE, sample.service_ms / sample.cost
+        return is_complete and not self.balancer.was_work(site, sample.final_status, took_ms)
 
     def _log_readmission(self, site: str) -> None:
         if site not in self.sites.ejected:
@@ -74,7 +79,10 @@ class TrafficTotals:
         self.counts: Counter[CounterKey] = Counter()
         self.demand = self.pinned = self.sent_local = self.responded = 0
         self.rejected = self.latency_ms = 0.0
+        self.served_errors = 0
+        """Error responses from the backends that were work all the same, such as slow 404s."""
         self.sent_to_peers: Counter[str] = Counter()
+        self._bytes: Counter[CounterKey] = Counter()
         self._relayed = 0
         self._histogram = [0.0] * (len(traffic_metrics.BUCKETS_S) + 1)
         # HAProxy counts a response at its headers and logs it at its end, so each of these may wait for the other.
@@ -91,14 +99,14 @@ class TrafficTotals:
                 growth["ended", _ORIGINS[sample.frontend], f"{sample.status // 100}xx"] += weight
             if sample.frontend == layout.USERS and sample.status >= 200:
                 self._pending_latencies_ms.append(sample.latency_ms)
-                is_demand = sample.role != layout.TUNNELS and not (sample.notes.route or sample.notes.held_at)
-                if is_demand and sample.failed:
-                    self.rejected += weight
         for key, change in growth.items():
             if key[0] == "sent":
                 self._relayed += change
                 if key[1] in self.sent_to_peers or len(self.sent_to_peers) < MAX_REMEMBERED_PEERS:
                     self.sent_to_peers[key[1]] += change
+            elif key[0] == "bytes":
+                if key in self._bytes or len(self._bytes) < 2 * MAX_REMEMBERED_PEERS:
+                    self._bytes[key] += change
             elif key[0] in ("ended", "error"):
                 counts[key] += change
             else:
@@ -126,7 +134,11 @@ class TrafficTotals:
         counts = self.counts
         labels = [(origin, code) for origin in _ORIGINS.values() for code in STATUS_CLASSES]
         errors = ("http_request_error", "connection_limit_reached", "destination_unavailable", "connection_terminated")
-        return traffic_metrics.totals(
+        sizes = self._bytes
+        yield traffic_metrics.relayed_bytes(
+            {key[1]: (sizes["bytes", key[1], "sent"], sizes["bytes", key[1], "received"]) for key in sizes}
+        )
+        yield from traffic_metrics.totals(
             ended={(origin, code): counts["ended", origin, code] for origin, code in labels},
             errors={error: counts["error", error] for error in errors},
             retries=counts["retries",],

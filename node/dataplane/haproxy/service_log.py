@@ -1,7 +1,7 @@
 """Builds the estimator's `ServiceTotals` from the requests that HAProxy has logged.
 
 To estimate a service's capacity, the estimator wants to know how long the backends spent with each number of requests
-in flight (which `ServiceTotals` calls a level), and how many requests ended at each. The built-in forwarder sees every
+in flight, and how many requests ended at each. The built-in forwarder sees every
 start and end as it happens. HAProxy logs a request only when it ends, with the number in flight at its start and end.
 
 While every request is logged, those lines are enough to replay how the number in flight rose and fell (`add_all`).
@@ -11,14 +11,11 @@ When only a sample is logged, each request is assumed to have spent half its tim
 """
 
 from bisect import bisect
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from coordinator.estimation.service_log import SAMPLES_KEPT, RawSample, ServiceTotals, spread_over_levels
-from coordinator.model.arrays import Floats
+from coordinator.estimation.service_log import SAMPLES_KEPT, LazyHistogram, RawSample, ServiceTotals
 
 MAX_CHECKPOINTS = 4096
 """The starts and ends that are remembered. A request that began before all of them gives a coarser sample."""
@@ -31,11 +28,13 @@ class EndedRequest(NamedTuple):
 
     took_ms: float
     work: float
-    """Its units of work, or 0 if it failed."""
+    """Its units of work, or 0 if it was not served."""
     ended_ms: float
     in_flight_at_start: int
     in_flight_at_end: int
     """Both numbers include the request itself."""
+    refused: bool = False
+    """The backend returned a 5xx or a 429 at once."""
 
     @property
     def began_ms(self) -> float:
@@ -59,17 +58,12 @@ class SampledServiceLog:
         self._samples: deque[RawSample] = deque(maxlen=SAMPLES_KEPT)
         self._checkpoints: list[_Checkpoint] = []
         self._in_flight = 0
-        # By the number in flight, what has not been added to `totals` yet.
-        self._time_at: defaultdict[float, float] = defaultdict(float)
-        self._ended_at: defaultdict[float, float] = defaultdict(float)
+        self._time_at, self._ended_at, self._refused_at = LazyHistogram(), LazyHistogram(), LazyHistogram()
 
     def add_all(self, requests: Sequence[EndedRequest], in_flight: int, now_ms: float) -> None:
         """Adds every request that has ended since the last call. `in_flight` others are still at the backends."""
         self._replay(requests, in_flight, now_ms)
-        for request in requests:
-            if request.work:
-                self._ended_at[request.in_flight_at_end] += 1
-                self._samples.append(self._replayed_sample(request))
+        self._samples += (self._replayed_sample(request) for request in requests if request.work)
         self._update_totals(requests, 1)
 
     def add_some(self, requests: Sequence[EndedRequest], weight: int) -> None:
@@ -78,13 +72,15 @@ class SampledServiceLog:
         for request in requests:
             for in_flight in (request.in_flight_at_start, request.in_flight_at_end):
                 # All requests in flight share the same stretch of time, so each contributes its part of it.
-                self._time_at[in_flight] += weight * request.took_ms / in_flight / 2
+                self._time_at.pending[in_flight] += weight * request.took_ms / in_flight / 2
             if request.work:
-                self._ended_at[request.in_flight_at_end] += weight
                 self._samples.append(_coarse_sample(request))
         self._update_totals(requests, weight)
 
     def _update_totals(self, requests: Sequence[EndedRequest], weight: int) -> None:
+        for request in requests:
+            if request.work or request.refused:
+                (self._ended_at if request.work else self._refused_at).pending[request.in_flight_at_end] += weight
         old = self.totals
         served = [request for request in requests if request.work]
         self.totals = ServiceTotals(
@@ -92,8 +88,9 @@ class SampledServiceLog:
             work=old.work + weight * sum(request.work for request in served),
             served_ms=old.served_ms + weight * sum(request.took_ms for request in served),
             unserved_ms=old.unserved_ms + weight * sum(request.took_ms for request in requests if not request.work),
-            time_at=_drain_into(old.time_at, self._time_at),
-            ended_at=_drain_into(old.ended_at, self._ended_at),
+            time_at=self._time_at.read(),
+            ended_at=self._ended_at.read(),
+            refused_at=self._refused_at.read(),
             sampled=old.sampled + len(served),
             samples=tuple(self._samples),
         )
@@ -118,7 +115,7 @@ class SampledServiceLog:
             elapsed_ms = max(0.0, at_ms - last.at_ms)
             steps = min(MAX_RAMP_STEPS, high - low + 1)
             for step in range(steps):
-                self._time_at[low + (high - low) * step / max(1, steps - 1)] += elapsed_ms / steps
+                self._time_at.pending[low + (high - low) * step / max(1, steps - 1)] += elapsed_ms / steps
             area_ms = last.area_ms + elapsed_ms * (low + high) / 2
             checkpoints.append(_Checkpoint(last.at_ms + elapsed_ms, area_ms, last.ended + (change < 0)))
             self._in_flight = before + change
@@ -141,11 +138,3 @@ class SampledServiceLog:
 def _coarse_sample(request: EndedRequest) -> RawSample:
     mean_in_flight = (request.in_flight_at_start + request.in_flight_at_end) / 2
     return request.took_ms, request.work, request.in_flight_at_start, mean_in_flight, 0
-
-
-def _drain_into(totals: Floats, pending: dict[float, float]) -> Floats:
-    """Returns `totals` plus the `pending` amounts, and empties `pending`."""
-    if pending:
-        totals = totals + spread_over_levels(*np.array(list(pending.items())).T)
-        pending.clear()
-    return totals

@@ -197,6 +197,7 @@ class ServiceStats:
                 counters["arrivals", str(key)] = entry.requests
         for site, row in self.peers.items():
             counters["sent", site] = row.number("stot") - row.number("wretr")
+            counters["bytes", site, "sent"], counters["bytes", site, "received"] = row.number("bin"), row.number("bout")
             counters["responded", site] = sum(row.number(f"hrsp_{code}") for code in STATUS_CLASSES if code != "5xx")
             counters["no response", site] = sum(map(row.number, ("wretr", "wredis", "econ", "eresp")))
         return counters

@@ -1,7 +1,7 @@
 """The control loop for one service in one HAProxy process. `instance.py` runs its two halves at each poll.
 
 `observe` takes a reading and the sampled requests. It passes them on to the service's totals, to the estimator's log,
-to outlier detection, and to the `CapSetter`, which is the routing algorithm's view of how busy each site is.
+to the service's balancer, and to the `CostCurveRouter`, which is the routing algorithm's view of how busy each site is.
 
 `steer` then writes the *plan*, the share of this site's requests that each site should run, into HAProxy. With it go a
 *cost curve* for each site, by which HAProxy diverts requests from a busy site between two polls, and the *forced picks*
@@ -12,10 +12,13 @@ import time
 from collections import Counter, deque
 from collections.abc import Container, Iterator, Mapping, Sequence
 
-from coordinator.routing.caps import Caps, CapSetter, CostCurve
-from coordinator.routing.outliers import PairedProbe
+from coordinator.balancer.handle import Ending
+from coordinator.balancer.polled import LoggedTry
+from coordinator.balancer.retries import is_unavailable
+from coordinator.routing.cost_curves import CostCurve, CostCurveRouter, ProxyRules
+from coordinator.routing.outliers import PairedProbe, is_failure
 from coordinator.routing.plan import Plan
-from node.dataplane.contract import Steering
+from node.dataplane.contract import Steering, routing_mode
 from node.dataplane.haproxy import layout, maps
 from node.dataplane.haproxy.addresses import AddressBook
 from node.dataplane.haproxy.backends import BackendServers
@@ -52,7 +55,7 @@ class SteeredService:
         self._backend_picks = maps.ForcedPickEntries(
             service.backends, self._base + layout.BACKEND_FORCED_PICKS, lambda server: (0, server)
         )
-        self._setter: CapSetter | None = None
+        self._router: CostCurveRouter | None = None
         self._polls: deque[tuple[float, int]] = deque(maxlen=REMEMBERED_POLLS)
         """The time of each recent poll, and the requests at the backends then."""
         # What the latest poll found.
@@ -82,9 +85,9 @@ class SteeredService:
         service.totals.add(reading, growth, sampled, weight)
         self._log_service(reading, [sample for sample in sampled if sample.at_backend], weight, now_ms)
         for sample in samples:
-            self._record_outcome(reading, sample, now_ms)
-        if self._setter:
-            self._update_setter(self._setter, reading, sampled, now_ms)
+            self._record_outcome(reading, sample, weight, now_ms)
+        if self._router:
+            self._update_router(self._router, reading, sampled, now_ms)
 
     def _log_service(self, reading: ServiceStats, samples: Sequence[LoggedRequest], weight: int, now_ms: float) -> None:
         """Passes the requests that ran at the backends to the estimator's log."""
@@ -99,53 +102,59 @@ class SteeredService:
                 others = max(polled, sum(each.ended_ms - each.service_ms < at_ms < each.ended_ms for each in samples))
             return elsewhere + min(limit, others + 1)
 
-        requests = [
-            EndedRequest(
+        requests = []
+        for each in samples:
+            refused = service.was_refused(each, self._local_site)
+            served = each.ending is Ending.COMPLETE and not refused
+            service.totals.served_errors += weight * (served and is_failure(each.status))
+            request = EndedRequest(
                 took_ms=each.service_ms,
-                work=each.cost if each.failed is False else 0.0,
+                work=each.cost * served,
                 ended_ms=each.ended_ms,
                 in_flight_at_start=in_flight(each.notes.local_before, each.ended_ms - each.service_ms),
                 in_flight_at_end=in_flight(each.notes.backend_after, each.ended_ms),
+                refused=refused and is_unavailable(each.final_status),
             )
-            for each in samples
-        ]
+            requests.append(request)
         if self._is_only_instance and weight == 1:
             service.service_log.add_all(requests, reading.in_service, now_ms)
         else:
             service.service_log.add_some(requests, weight)
 
-    def _record_outcome(self, reading: ServiceStats, sample: LoggedRequest, now_ms: float) -> None:
-        """Tells the outlier detectors how a request fared at its backend, and at the first site that it tried."""
-        notes, failed = sample.notes, sample.failed
+    def _record_outcome(self, reading: ServiceStats, sample: LoggedRequest, weight: int, now_ms: float) -> None:
+        """Reports how a request fared at its backend, and at the first site that it tried."""
+        service, notes = self.service, sample.notes
+        site = self._local_site if sample.at_backend else reading.peers_by_id.get(notes.chosen or 0)
+        is_movable = sample.frontend == layout.USERS and sample.role != layout.TUNNELS and not notes.route
+        if is_movable and sample.is_sampled and not notes.held_at and service.was_refused(sample, site or ""):
+            service.totals.rejected += weight
         if notes.retries is None or notes.route:  # format 1, or a request that was not free to go anywhere
             return
-        if sample.at_backend and failed is not None:
-            self._backend_picks.forced_picks.record(sample.server, failed, notes.backend_forced_pick, now_ms)
-        site = self._local_site if sample.at_backend else reading.peers_by_id.get(notes.chosen or 0)
+        if sample.at_backend:
+            probe = self._backend_picks.forced_picks.probe_of(notes.backend_forced_pick, sample.server)
+            service.backends.record(sample.server, sample.failed, probe, now_ms, sample.ending is not Ending.COMPLETE)
         if sample.frontend != layout.USERS or site is None:
             return
+        logged = sample.as_try(site)
         if site != self._local_site and sample.server != layout.peer_server(site):
             # It ended elsewhere. After a retry the chosen peer had failed it, and otherwise that peer never got it.
-            failed = True if notes.retries else None
-        if failed is not None:
-            self._site_picks.forced_picks.record(site, failed, notes.site_forced_pick, now_ms)
+            logged = LoggedTry(site, Ending.FAILED if notes.retries else Ending.VOID, 0, sample.latency_ms)
+        elif notes.retries:
+            logged = logged._replace(away_ms=None)
+        service.balancer.replay(logged, self._site_picks.forced_picks.probe_of(notes.site_forced_pick, site), now_ms)
 
-    def _update_setter(
-        self, setter: CapSetter, reading: ServiceStats, samples: Sequence[LoggedRequest], now_ms: float
+    def _update_router(
+        self, router: CostCurveRouter, reading: ServiceStats, samples: Sequence[LoggedRequest], now_ms: float
     ) -> None:
-        """Tells the routing algorithm how many requests are at each site, and how long the sampled ones took."""
-        relayed = self._grown("sent")
-        in_flight = {**reading.in_flight_at, self._local_site: reading.in_service + reading.queued}
-        setter.count(now_ms, in_flight, self._grown("arrivals") - relayed, relayed)
+        """Tells the routing algorithm how many requests went to each site, and how many are there."""
+        sent = {key[1]: count for key, count in self._growth.items() if key[0] == "sent"}
+        sent[self._local_site] = max(0, self._grown("arrivals") - sum(sent.values()))
+        router.count(now_ms, {**reading.in_flight_at, self._local_site: reading.in_service + reading.queued}, sent)
         for sample in samples:
-            notes = sample.notes
-            if sample.frontend != layout.USERS or sample.failed is not False or notes.retries or notes.route:
-                continue
-            site = reading.peers_by_id.get(notes.chosen or 0, self._local_site)
-            diverted = notes.planned not in (None, notes.chosen) and not notes.held_at
-            setter.served(site, sample.ended_ms - sample.latency_ms, sample.latency_ms, diverted)
-            if notes.peer_in_flight is not None and notes.peer_own and (notes.body_ms or 0) < FRESH_MS:
-                setter.hear_of(site, sample.ended_ms, min(MAX_IN_FLIGHT, notes.peer_in_flight), notes.peer_own - 1)
+            notes, site = sample.notes, reading.peers_by_id.get(sample.notes.chosen or 0)
+            is_fresh = not notes.retries and (notes.body_ms or 0) < FRESH_MS
+            if site and is_fresh and notes.peer_in_flight is not None and notes.peer_own:
+                router.hear_of(site, sample.ended_ms, min(MAX_IN_FLIGHT, notes.peer_in_flight), notes.peer_own - 1)
 
     def warnings(self) -> Iterator[str]:
         if self.reading:
@@ -192,61 +201,63 @@ class SteeredService:
     async def _steer_by_maps(self, reading: ServiceStats, steering: Steering) -> None:
         runtime, service, plan = self._runtime, self.service, steering.plan
         now_ms = 1000 * time.monotonic()
-        setter = self._setter = self._setter or CapSetter(service.mode, plan, service.rng)
-        setter.mode = service.mode
-        setter.follow(plan)
-        caps = setter.caps(now_ms)
+        router = self._router = self._router or CostCurveRouter(routing_mode(service.config), plan, service.rng)
+        router.mode = routing_mode(service.config)
+        router.follow(plan)
+        rules = router.rules(now_ms)
 
         # An affinity key stays at its site for as long as the site may be used, even without a share.
         with_keys = service.totals.sent_to_peers if service.config.affinity else ()
-        weights = weights_for(plan, (*caps.rivals, *service.sites.cases, *with_keys))
+        weights = weights_for(plan, (*rules.rivals, *service.sites.cases, *with_keys))
         ready = await self.peers.follow(runtime, reading, weights, steering.relays, now_ms / 1000)
         if reading.health:
             ready[self._local_site] = None
-        await self._renew_forced_picks(setter, reading, ready, now_ms)
+        await self._renew_forced_picks(router, reading, ready, now_ms)
 
         elsewhere = 0 if self._is_only_instance else max(0, service.in_flight - reading.in_service - reading.queued)
         usable = {
-            site: cap for site, cap in ready.items() if site not in service.sites.ejected and setter.may_use(site)
+            site: cap for site, cap in ready.items() if site not in service.sites.ejected and router.may_use(site)
         }
-        await runtime.set_map(COST_CURVES, self._base, self._cost_curves(plan, caps, usable, elsewhere))
+        await runtime.set_map(COST_CURVES, self._base, self._cost_curves(plan, rules, usable, elsewhere))
         forced_picks = self._site_picks.entries | self._backend_picks.entries
-        await runtime.set_map(RANGES, self._base, self._shares(plan, caps, usable) | forced_picks)
+        await runtime.set_map(RANGES, self._base, self._shares(plan, rules, usable) | forced_picks)
 
         # With fewer local requests in flight than this, a request stays local without reading any map.
-        busy_from = max(0, caps.stay_below - elsewhere)
+        busy_from = max(0, rules.stay_below - elsewhere)
         if self._site_picks.entries or self._local_site not in usable:
             busy_from = 0
         busy_range = f"{self._base + busy_from}:{self._base + 2 * MAX_IN_FLIGHT}"
         await runtime.set_acl(Acl.LOCAL_BUSY, {busy_range}, self._base)
 
-    def _cost_curves(self, plan: Plan, caps: Caps, usable: Mapping[str, int | None], elsewhere: int) -> dict[str, str]:
+    def _cost_curves(
+        self, plan: Plan, rules: ProxyRules, usable: Mapping[str, int | None], elsewhere: int
+    ) -> dict[str, str]:
         """The entries of the COST_CURVES map. The site's other instances have `elsewhere` local requests in flight."""
         entries = {}
         for site, max_in_flight in usable.items():
             site_id, server = self._server_of(site)
-            curve = caps.cost_curves.get(site) or CostCurve(plan.targets[site].rtt_ms + plan.targets[site].price_ms)
+            curve = rules.cost_curves.get(site) or CostCurve(plan.targets[site].rtt_ms + plan.targets[site].price_ms)
             if site == self._local_site:
                 curve = curve._replace(caps=tuple((cap - elsewhere, slope) for cap, slope in curve.caps))
             entries[str(self._base + site_id)] = maps.cost_curve_entry(site_id, server, curve, max_in_flight)
-        rivals = [self._server_of(site)[0] for site in caps.rivals if site in usable]
-        return entries | {str(self._base): maps.rivals_entry(caps.margin_ms, rivals)}
+        rivals = [self._server_of(site)[0] for site in rules.rivals if site in usable]
+        return entries | {str(self._base): maps.rivals_entry(rules.margin_ms, rivals)}
 
-    def _shares(self, plan: Plan, caps: Caps, usable: Container[str]) -> dict[str, str]:
+    def _shares(self, plan: Plan, rules: ProxyRules, usable: Container[str]) -> dict[str, str]:
         """The plan may lag behind a failure. If no planned site is usable, the first usable rival gets everything."""
         shares = {site: share for site, share in plan.fractions.items() if site in usable}
-        shares = shares or dict.fromkeys([site for site in caps.rivals if site in usable][:1], 1.0)
+        shares = shares or dict.fromkeys([site for site in rules.rivals if site in usable][:1], 1.0)
         return maps.share_entries(self._base, {self._server_of(site)[0]: share for site, share in shares.items()})
 
     async def _renew_forced_picks(
-        self, setter: CapSetter, reading: ServiceStats, ready: Container[str], now_ms: float
+        self, router: CostCurveRouter, reading: ServiceStats, ready: Container[str], now_ms: float
     ) -> None:
         service, sites, backends = self.service, self._site_picks, self._backend_picks
         unused = await self._runtime.map_entries(RANGES, self._base, reread=bool(sites.entries or backends.entries))
         in_flight = {name: row.number("scur") for name, row in reading.backends.items() if row.up}
 
         def site_for(probe: PairedProbe[str]) -> str | None:
-            return setter.site_for(probe, service.sites.ejected)
+            return router.site_for(probe, service.sites.ejected)
 
         def backend_for(probe: PairedProbe[str]) -> str | None:
             others = (name for name in in_flight if name != probe.suspect and name not in service.backends.ejected)

@@ -31,7 +31,7 @@ def _table(name: str, keys: str) -> set[str]:
 # The settings that a `[services.NAME]` table may have too.
 _PER_SERVICE = frozenset(
     {
-        *("routing", "relief"),
+        *("routing", "relief", "penalty_ms"),
         *_table("trust", "send_allow send_deny serve_allow serve_deny banned max_foreign_load"),
         *_table("backend", "urls concurrency protocol ca tls_name"),
         *_table("backend.health", "path grpc_service host interval_s timeout_s failures ramp_s"),
@@ -47,7 +47,7 @@ HONOURED = _PER_SERVICE | {
     *("trusted_proxies", "proxy_protocol", "listen_http2"),
     *_table("tls", "ca cert key"),
     *_table("listen_tls", "cert key others.cert others.key"),
-    *_table("peers", "peer_address relay_address"),
+    *_table("peers", "peer_address relay_address penalty_ms"),
     *_table("dataplane", "kind socket user socket_group threads"),
     *_table("dataplane.instances", "socket listen relay_listen"),
     *_table("services", "hosts prefix"),

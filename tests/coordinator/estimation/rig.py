@@ -3,7 +3,8 @@
 import random
 from dataclasses import replace
 
-from coordinator.balancer import Balancer, Ending
+from coordinator.balancer.core import Balancer
+from coordinator.balancer.handle import Ending
 from coordinator.estimation.meter import Meter
 from nearload.lab.bench.latency.results import PlayedRequest
 from nearload.lab.clock import VirtualClock

@@ -5,7 +5,7 @@ import pytest
 
 from coordinator.estimation.counters import Counters
 from coordinator.estimation.meter import Meter
-from coordinator.estimation.service_log import LEVELS, ServiceTotals
+from coordinator.estimation.service_log import BUCKETS, ServiceTotals
 from tests.coordinator.estimation.rig import Rig
 
 
@@ -14,7 +14,7 @@ class Feed:
 
     def __init__(self, count, duration=lambda requests, mean_ms: requests * mean_ms):
         self.meter, self.count, self.duration, self.rng = Meter(4), count, duration, random.Random(0)
-        self.now_ms = self.requests = self.service_ms = 0.0
+        self.now_ms = self.requests = self.service_ms = self.lag_ms = 0.0
 
     def run(self, seconds, per_second, service_ms=50.0):
         estimates = []
@@ -25,9 +25,9 @@ class Feed:
             self.requests += requests
             self.service_ms += self.duration(requests, service_ms)
             total = self.requests
-            service = ServiceTotals(int(total), total, self.service_ms, time_at=(LEVELS == 1) * self.service_ms)
+            service = ServiceTotals(int(total), total, self.service_ms, time_at=(BUCKETS == 1) * self.service_ms)
             counters = Counters(int(total), total, service=service)
-            estimates.append(self.meter.update(counters, self.now_ms, 5000))
+            estimates.append(self.meter.update(counters, self.now_ms, 5000, self.lag_ms))
         return estimates
 
 
@@ -111,3 +111,19 @@ def test_a_repeated_poll_is_not_silence():
             Counters(arrivals=int(polled_ms), demand=polled_ms, read_at_ms=polled_ms), tick * 100.0, 5000
         )
         assert tick < 5 or estimate.demand == pytest.approx(1)
+
+
+def test_nothing_is_learnt_from_times_that_a_lagging_event_loop_took():
+    feed = Feed(round)
+    feed.run(5, 80)
+    feed.lag_ms = 300
+    assert feed.run(5, 80, service_ms=900)[-1].service_ms == pytest.approx(50)
+    feed.lag_ms = 0
+    assert feed.run(3, 80, service_ms=200)[-1].service_ms > 150
+
+
+def test_long_requests_give_a_rough_service_time_before_any_has_ended():
+    rig = Rig("pool", 8)
+    rig.offer(5, 2, 6000, "constant")
+    assert rig.estimate.service_ms is None
+    assert 3000 < rig.estimate.early_service_ms < 12_000

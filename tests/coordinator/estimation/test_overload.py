@@ -36,7 +36,7 @@ def test_a_server_that_fills_up_with_long_requests_is_not_overloaded(distributio
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("before", "after"), [(8, 15), (5, 30), (40, 40)])
+@pytest.mark.parametrize(("before", "after"), [(8, 15), (5, 20), (40, 40)])
 def test_a_limit_from_a_slowdown_refuses_nothing_ten_seconds_after_the_recovery(seed, before, after):
     rig = Rig("unlimited", 0, seed)
     rig.offer(before, 10, 1000, "constant")

@@ -23,9 +23,8 @@ def test_price_and_slope_are_the_derivatives_of_a_batching_server(utilisation):
     assert rises[:2] == pytest.approx(cost.curve(load)[1:], rel=0.01)
 
 
-def test_older_peers_are_told_the_pool_with_the_same_capacity():
-    model = Model.of(2100, Curve(32, 1 / 21))
-    assert model.concurrency == 13
+def test_a_batching_server_as_version_0_2_reports_it():
+    model = Model(2112.5, 13, batch=32, batching=1 / 21)
     assert QueueCost(*model[:2]).capacity == pytest.approx(32 / 5200) == model.cost.capacity
     assert (model.alone_ms, model.curve) == (pytest.approx(2100), Curve(32, 1 / 21))
 

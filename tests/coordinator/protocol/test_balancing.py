@@ -182,3 +182,12 @@ def test_a_row_without_demand_returns_to_all_local():
     world = spilling()
     world.hosts["hot"].rate = 0
     assert world.run_until(lambda: row(world, "hot") == {"hot": 1}, 5000)
+
+
+def test_a_penalty_binds_the_plan_and_a_peers_own_replaces_it():
+    world = cluster(Host("hot", rate=56, settings={"penalty_ms": 2000}), "b", "c", rtt=1)
+    assert holds(world, lambda: row(world, "hot") == {"hot": 1}, 6000)
+    world.hosts["hot"].rate = 120
+    assert world.run_until(lambda: 0.5 < row(world, "hot")["hot"] < 0.67, 8000)
+    reconfigure(world, "hot", peers={"c": {"penalty_ms": 0}})
+    assert world.run_until(lambda: "b" not in row(world, "hot") and row(world, "hot")["c"] > 0.45, 8000)

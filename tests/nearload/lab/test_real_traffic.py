@@ -13,26 +13,11 @@ import pytest
 from nearload.lab.bench.latency.baselines import Direct, First, LeastConnections
 from nearload.lab.bench.latency.daemons import NearloadPolicy
 from nearload.lab.bench.latency.engine import play
-from nearload.lab.bench.latency.scenes import SceneRequest, Topology, make_scene
+from nearload.lab.bench.latency.scenes import SceneRequest
 from nearload.lab.traffic.workers import WorkerPool
+from tests.scenes import RTT_MS, mean_ms, play_noting_plans, relayed, scene_of
 
-RTT_MS = [[0, 20, 50], [20, 0, 40], [50, 40, 0]]
 pytestmark = pytest.mark.parametrize("mode", ["adaptive", "relieved"])
-
-
-def scene_of(name, workers, work_ms, seconds, backend="pool", pattern="poisson", distribution="exponential"):
-    topology = Topology("abc"[: len(workers)], workers, [row[: len(workers)] for row in RTT_MS[: len(workers)]])
-    return make_scene(name, topology, work_ms, distribution, 0, 1000 * seconds, None, backend, pattern)
-
-
-def mean_ms(played, since_s=0):
-    return statistics.fmean(
-        request.latency_ms for request in played if request.at_ms >= 1000 * since_s and not request.failed
-    )
-
-
-def relayed(played):
-    return statistics.fmean(request.site != request.origin for request in played)
 
 
 def run(scene, mode, requests=None):
@@ -152,15 +137,8 @@ def test_sites_that_all_wait_for_one_database(mode, name, most):
 
 def test_in_steady_traffic_only_adaptive_routing_strays_from_the_plan(mode):
     scene = replace(scene_of("one-hot", [4, 8, 8], 50, 20), warm_up_ms=8000)
-    daemons, planned = NearloadPolicy(mode, 7), {}
-    pick = daemons.pick
-
-    def note_the_plan_and_pick(request):
-        planned[request] = daemons.daemons[request.origin].plan.fractions
-        return pick(request)
-
-    daemons.pick = note_the_plan_and_pick
-    played = [request for request in play(scene, scene.requests(7), daemons) if request.at_ms > scene.warm_up_ms]
+    played, planned = play_noting_plans(scene, NearloadPolicy(mode, 7), 7)
+    played = [request for request in played if request.at_ms > scene.warm_up_ms]
     strays = [
         statistics.fmean(
             (request.site == site) - planned[request].get(str(site), 0)

@@ -82,6 +82,7 @@ def made_up_status(names):
         backend_health=1.0,
         exchanges=[ExchangeStatus(age_s=3, partner=name, moved=12, gain=0.04, origins=[name]) for name in names[1:4]],
         exchange_counts={"agreed": 3},
+        event_loop_lag_ms=0.0,
         certificate_expires_at=None,
         certificate_renew_by=None,
         warnings=[],

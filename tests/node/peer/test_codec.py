@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.model.server import Model
+from coordinator.protocol.messages import Report
 from nearload.lab.simulator.host import Host
 from node.peer import codec
 from tests.worlds import cluster
@@ -71,7 +72,7 @@ def test_every_message_of_version_1_is_understood_and_written_the_same():
 
 def test_what_a_later_version_adds_is_ignored():
     site, receive = receiver()
-    report = [*replaced(REPORT, 7, [*Model(*MODEL), "new"]), "new"]
+    report = [*Report(*replaced(REPORT, 7, [*Model(*MODEL), "new"])), "new"]
     message = delta(report, extra=[False, b"", None, "new"]) | {"new": 1}
     receive(envelope({"kind": "new"}, message, new=1))
     assert site.payloads["b"].report.price == 900

@@ -11,7 +11,7 @@ import random
 from collections import OrderedDict
 from collections.abc import Callable
 
-from coordinator.balancer import RequestHandle
+from coordinator.balancer.handle import RequestHandle
 from coordinator.routing.affinity import AffinityTable
 from nearload.lab.bench.latency.daemons import DaemonModel, NearloadPolicy
 from nearload.lab.bench.latency.engine import Network, Policy, SiteModel

@@ -11,11 +11,13 @@ import random
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from coordinator.balancer import Balancer, Ending, RequestHandle
+from coordinator.balancer.core import Balancer
+from coordinator.balancer.handle import Ending, RequestHandle
+from coordinator.balancer.retries import Tries, TryFailure, is_unavailable
+from coordinator.estimation.counters import Counters
 from coordinator.routing.plan import Plan
-from coordinator.routing.retries import Tries, TryFailure, is_unavailable
 from coordinator.routing.router import Mode
 from nearload.lab.bench.latency.engine import Network, PeerReport, Policy, Receiver
 from nearload.lab.bench.latency.results import PlayedRequest
@@ -33,6 +35,14 @@ JOIN_MS = 2000.0
 FULL_PACE_WORK_MS = 400.0
 """With longer work than this, the control plane's clock runs slower in proportion. That saves processor time, and
 makes its news older than on real daemons."""
+
+
+class Response(NamedTuple):
+    """The head of a response, as one try saw it."""
+
+    status: int = 0
+    at_ms: float = 0.0
+    report: PeerReport | None = None
 
 
 class DaemonModel:
@@ -66,9 +76,12 @@ class DaemonModel:
             return self.balancer.pick_replicas(self.clock.now_ms, self.config.replicas)
         return [self.balancer.pick(self.clock.now_ms)]
 
-    def on_end(self, handle: RequestHandle, ending: Ending, status: int, report: PeerReport | None) -> None:
-        """A try has ended. `report` is what a peer said in its response's head."""
-        self.balancer.end(handle, self.clock.now_ms, ending, status)
+    def on_end(self, handle: RequestHandle, ending: Ending, response: Response) -> None:
+        """A try has ended."""
+        self.balancer.end(handle, self.clock.now_ms, ending, response.status)
+
+    def read(self, now_ms: float) -> Counters:
+        return self.balancer.read(now_ms, read_at_ms=now_ms)
 
     # The control plane.
 
@@ -82,7 +95,7 @@ class DaemonModel:
         self.balancer.sweep(now_ms)
         for attempt in list(self.attempts):
             self.balancer.review(attempt.handle, now_ms)
-        self._send(self.control.measure({DEFAULT: self.balancer.read(now_ms, read_at_ms=now_ms)}, self._control_ms))
+        self._send(self.control.measure({DEFAULT: self.read(now_ms)}, self._control_ms))
         for _, steering in self._plans.after_reading(self._control_ms):
             self._steer(steering)
         self._after_step()
@@ -178,8 +191,7 @@ class _Attempt(Receiver):
         self._sent_ms = self._clock.now_ms
         self._client: Receiver | None = None
         """Set once this try's response is the one for the client."""
-        self._status = 0
-        self._report: PeerReport | None = None
+        self._response = Response()
 
     def start(self) -> None:
         self._daemon.attempts[self] = None
@@ -217,7 +229,7 @@ class _Attempt(Receiver):
 
     def head(self, status: int, site: int, report: PeerReport | None = None) -> None:
         now_ms, traffic = self._clock.now_ms, self._daemon.cluster.scene.traffic
-        self._status, self._report = status, report
+        self._response = Response(status, now_ms, report)
         if report:
             away_ms = now_ms - self._sent_ms - report.spent_ms
             self._balancer.peer_report(self.handle, now_ms, report.in_flight, away_ms, report.upload_ms)
@@ -233,7 +245,8 @@ class _Attempt(Receiver):
             self._client.body(size)
 
     def end(self) -> None:
-        self._close(Ending.VOID if self._report and self._report.refused else Ending.COMPLETE)
+        report = self._response.report
+        self._close(Ending.VOID if report and report.refused else Ending.COMPLETE)
         if self._client and not self._client.closed:
             self._client.end()
 
@@ -244,7 +257,7 @@ class _Attempt(Receiver):
     def _close(self, ending: Ending) -> None:
         self.closed = True
         del self._daemon.attempts[self]
-        self._daemon.on_end(self.handle, ending, self._status, self._report)
+        self._daemon.on_end(self.handle, ending, self._response)
 
     def _own_report(self, refused: bool) -> PeerReport | None:
         transaction = self._transaction

@@ -1,7 +1,7 @@
 """The discrete-event world behind `nearload bench scenes`: clients, links and backends. Times are in ms.
 
 `play` gives each request of a scene to the `Policy` under test, which sends it to a site's backend, locally or over a
-`Link`. The response comes back to a `Receiver` in the steps that a proxy sees: a head, pieces of a body, and an end. A
+link. The response comes back to a `Receiver` in the steps that a proxy sees: a head, pieces of a body, and an end. A
 client that has waited for too long gives up, which cancels its request at every hop, though a backend works on.
 """
 
@@ -97,7 +97,7 @@ class SiteModel:
             receiver.end()
 
 
-class Link:
+class RelayLink:
     """The relay path in one direction between two sites. Pings and gossip do not share its bandwidth or its faults."""
 
     def __init__(self, clock: VirtualClock, delay_ms: float, bytes_per_ms: float) -> None:
@@ -117,7 +117,7 @@ class Link:
 class _AcrossLink(Receiver):
     """Carries a response back over a link."""
 
-    def __init__(self, clock: VirtualClock, link: Link, receiver: Receiver) -> None:
+    def __init__(self, clock: VirtualClock, link: RelayLink, receiver: Receiver) -> None:
         self._clock, self._link, self._receiver = clock, link, receiver
         self._unsent = 0
         self._ended = False
@@ -158,7 +158,7 @@ class Network:
             pools = [WorkerPool(clock, scene.backend, scene.database_workers)] * len(pools)
         self.sites = [site_class(clock, scene, number, pool) for number, pool in enumerate(pools)]
         bandwidth = scene.traffic.link_bytes_per_ms
-        self._links = [[Link(clock, rtt_ms / 2, bandwidth) for rtt_ms in row] for row in scene.topology.rtt_ms]
+        self._links = [[RelayLink(clock, rtt_ms / 2, bandwidth) for rtt_ms in row] for row in scene.topology.rtt_ms]
 
     def begin_phase(self, phase: ScenePhase) -> None:
         for number, site in enumerate(self.sites):

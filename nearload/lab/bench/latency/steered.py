@@ -6,42 +6,27 @@ two things for it to act on until the next poll:
 - A *cost curve* for each site: the delay to expect there, by the number of requests that HAProxy has open to it.
 - *Forced picks*, each of which sends one request to a given site, as a probe for outlier detection.
 
-`SteeringDaemon.pick` plays HAProxy's part, and `_poll` the daemon's.
+`SteeringDaemon.pick` plays HAProxy's part, and `_poll` the daemon's. The inherited balancer stands in for HAProxy's own
+queue and counters. What the daemon learns from HAProxy's log goes to a `PolledBalancer`, as on a real site.
 """
 
 import random
 from collections import Counter, deque
+from dataclasses import replace
 
-from coordinator.balancer import Ending, RequestHandle
-from coordinator.estimation.service_log import InFlightRequest, ServiceLog, ServiceTotals
-from coordinator.routing.caps import CapSetter
+from coordinator.balancer.handle import Ending, RequestHandle
+from coordinator.balancer.polled import LoggedTry, PolledBalancer
+from coordinator.balancer.retries import is_unavailable
+from coordinator.estimation.counters import Counters
+from coordinator.routing.cost_curves import CostCurveRouter
 from coordinator.routing.forced_picks import ForcedPicks
-from coordinator.routing.outliers import PairedProbe, is_failure
+from coordinator.routing.outliers import PairedProbe
 from coordinator.routing.round_robin import RoundRobin
-from nearload.lab.bench.latency.daemons import DaemonModel, NearloadPolicy
-from nearload.lab.bench.latency.engine import PeerReport
+from nearload.lab.bench.latency.daemons import DaemonModel, NearloadPolicy, Response
 from nearload.lab.bench.latency.results import PlayedRequest
+from node.dataplane.contract import routing_mode
 from node.dataplane.haproxy.plane import POLL_INTERVAL_S
 from node.dataplane.haproxy.service_log import EndedRequest, SampledServiceLog
-
-
-class _SampledLog(ServiceLog):
-    """Gives the meter only what the daemon can reconstruct from HAProxy's request log and statistics."""
-
-    def __init__(self, now_ms: float) -> None:
-        super().__init__(now_ms)
-        self._sampled = SampledServiceLog()
-        self._unreported: list[EndedRequest] = []
-
-    def end(self, local_request: InFlightRequest, now_ms: float, work: float) -> None:
-        began_ms, in_flight_at_start, *_ = local_request
-        self._unreported.append(EndedRequest(now_ms - began_ms, work, now_ms, in_flight_at_start, self.level))
-        super().end(local_request, now_ms, work)
-
-    def read(self, now_ms: float) -> ServiceTotals:
-        self._sampled.add_all(self._unreported, self.level, now_ms)
-        self._unreported.clear()
-        return self._sampled.totals
 
 
 class SteeringDaemon(DaemonModel):
@@ -49,56 +34,66 @@ class SteeringDaemon(DaemonModel):
 
     def __init__(self, number: int, cluster: NearloadPolicy, rng: random.Random) -> None:
         super().__init__(number, cluster, rng)
-        balancer = self.balancer
-        balancer.log = _SampledLog(self.clock.now_ms)
-        balancer.router = self._setter = CapSetter(balancer.router.mode, balancer.plan, rng)
+        self._polled = PolledBalancer(self.name, None, rng, self.clock.now_ms, lambda _: None)
+        self._router = CostCurveRouter(routing_mode(self.config), self.balancer.plan, rng)
+        self._forced_picks = ForcedPicks(self._polled.outliers)
+        self._service_log = SampledServiceLog()
+        self._ended: list[EndedRequest] = []  # the local requests that HAProxy has logged since the last reading
         self._by_plan = RoundRobin(rng)
-        self._forced_picks = ForcedPicks(balancer.outliers)
         self._counts: Counter[str] = Counter()  # HAProxy's open requests, by site
         self._sent: Counter[str] = Counter()  # the requests since the last poll, by site
         self._unused: deque[tuple[int, str]] = deque()  # the forced picks that no request has taken yet
-        # For each open request: the number of its forced pick, if any, and whether it left its planned site.
-        self._marks: dict[RequestHandle, tuple[int | None, bool]] = {}
+        self._numbers: dict[RequestHandle, int | None] = {}  # each open first try, with its forced pick's number
         self._poll()
 
     def pick(self, request: PlayedRequest) -> list[RequestHandle]:
         self._counts[self.name] = self.balancer.in_flight
-        planned = self._by_plan.pick() or self.name
+        planned = self._by_plan.pick(avoid=self._polled.excluded) or self.name
         if self._unused:
             number, site = self._unused.popleft()
         else:
-            number, site = None, self._caps.choose(self.name, planned, self._counts)
+            number, site = None, self._rules.choose(self.name, planned, self._counts)
         self._counts[site] += 1
         self._sent[site] += 1
-        # HAProxy counts its relays itself, so the balancer does not.
         handle = self.balancer.force(site, is_load=site == self.name, is_demand=True)
-        self._marks[handle] = number, site != planned
+        self._numbers[handle] = number
         return [handle]
 
-    def on_end(self, handle: RequestHandle, ending: Ending, status: int, report: PeerReport | None) -> None:
-        super().on_end(handle, ending, status, report)
-        if handle not in self._marks:
-            return
-        number, diverted = self._marks.pop(handle)
-        site, now_ms = handle.site, self.clock.now_ms
-        self._counts[site] -= 1
-        if report:
-            self._setter.hear_of(site, now_ms, report.in_flight, self._counts[site])
-        failed = None if ending is Ending.VOID else ending is not Ending.COMPLETE or is_failure(status)
-        if failed is False:
-            self._setter.served(site, handle.started_ms, now_ms - handle.started_ms, diverted)
-        self._forced_picks.record(site, failed, number, now_ms)
+    def on_end(self, handle: RequestHandle, ending: Ending, response: Response) -> None:
+        site, now_ms, status = handle.site, self.clock.now_ms, response.status
+        took_ms = now_ms - handle.started_ms
+        if handle.local:
+            served = ending is Ending.COMPLETE and self._polled.was_work(site, status, took_ms)
+            refused = ending is Ending.COMPLETE and not served and is_unavailable(status)
+            self._ended.append(EndedRequest(took_ms, served, now_ms, handle.local[1], self.balancer.in_flight, refused))
+        super().on_end(handle, ending, response)
+        if handle in self._numbers:
+            self._counts[site] -= 1
+            if response.report:
+                self._router.hear_of(site, now_ms, response.report.in_flight, self._counts[site])
+            body = now_ms - response.at_ms, self.cluster.scene.traffic.response_bytes
+            probe = self._forced_picks.probe_of(self._numbers.pop(handle), site)
+            self._polled.replay(LoggedTry(site, ending, status, took_ms, None, *body), probe, now_ms)
+
+    def read(self, now_ms: float) -> Counters:
+        counters = super().read(now_ms)
+        self._service_log.add_all(self._ended, counters.in_service, now_ms)
+        self._ended.clear()
+        excess_ms, ejected = self._polled.excess_travel_ms(counters.demand), self._polled.outliers.ejected
+        return replace(counters, service=self._service_log.totals, ejected=ejected, excess_travel_ms=excess_ms)
 
     def _poll(self) -> None:
-        """Read HAProxy's counts, and give it new weights, cost curves and forced picks."""
-        now_ms, balancer = self.clock.now_ms, self.balancer
-        self.clock.after(1000 * POLL_INTERVAL_S, self._poll)
-        sent, stayed = self._sent.total(), self._sent[self.name]
-        self._setter.count(now_ms, {**self._counts, self.name: balancer.in_flight}, stayed, sent - stayed)
-        self._by_plan.follow(balancer.plan)
-        self._caps = self._setter.caps(now_ms)
-        self._unused += self._forced_picks.write(sent, len(self._unused), now_ms, self._site_for).items()
+        """Read HAProxy's counts, and give it new shares, cost curves and forced picks."""
+        now_ms, plan = self.clock.now_ms, self.balancer.plan
+        self.clock.after(1000 * POLL_INTERVAL_S * self.cluster.pace, self._poll)
+        self._router.count(now_ms, {**self._counts, self.name: self.balancer.in_flight}, self._sent)
+        self._polled.follow(plan, None, now_ms)
+        self._polled.sweep(now_ms)
+        self._router.follow(plan)
+        self._by_plan.follow(plan)
+        self._rules = self._router.rules(now_ms)
+        self._unused += self._forced_picks.write(self._sent.total(), len(self._unused), now_ms, self._site_for).items()
         self._sent.clear()
 
     def _site_for(self, probe: PairedProbe[str]) -> str | None:
-        return self._setter.site_for(probe, self.balancer.outliers.ejected)
+        return self._router.site_for(probe, self._polled.outliers.ejected)

@@ -14,7 +14,7 @@ as evidence against a target. Times are in seconds here, and in ms there.
 import math
 from typing import Protocol
 
-from coordinator.balancer import Ending, RequestHandle
+from coordinator.balancer.handle import Ending, RequestHandle
 from coordinator.routing.outliers import is_failure
 from node.dataplane.builtin.faults import NOT_CONNECTED, OVERLOAD, Fault
 from node.dataplane.builtin.http import grpc

@@ -7,12 +7,12 @@
 3. A request with a known affinity key goes where that key last ran: `handle_for_key`.
 4. A request on a `waits` route is no load, and goes to the nearest usable site.
 5. With `replicas`, a request that can be repeated goes to several sites at once.
-6. Any other request goes where the balancer, `coordinator/balancer.py`, says.
+6. Any other request goes where the balancer, `coordinator/balancer/`, says.
 
 If no site is usable, the request is tried here as a *last resort*, on backends that are out of the rotation.
 """
 
-from coordinator.balancer import RequestHandle
+from coordinator.balancer.handle import RequestHandle
 from coordinator.routing.affinity import AffinityEntry
 from node.dataplane.builtin.http.connection_auth import AUTHORIZATION
 from node.dataplane.builtin.http.streams import ClientInfo

@@ -7,8 +7,8 @@ their site and backend in the `affinity` entry and the `reservation`, which outl
 
 import math
 
+from coordinator.balancer.retries import Tries
 from coordinator.routing.affinity import AffinityEntry
-from coordinator.routing.retries import Tries
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.heads import IDEMPOTENT, RequestHead

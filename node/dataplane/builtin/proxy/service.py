@@ -15,7 +15,7 @@ from typing import Protocol
 
 from prometheus_client import Metric
 
-from coordinator.balancer import Balancer
+from coordinator.balancer.core import Balancer
 from coordinator.estimation.counters import Counters
 from node.config import Config
 from node.dataplane import traffic_metrics

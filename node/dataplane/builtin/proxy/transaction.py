@@ -10,8 +10,8 @@ in `_end`. Bodies, `end` and back-pressure work as `http/streams.py` describes.
 
 from typing import Final
 
-from coordinator.balancer import Ending, RequestHandle
-from coordinator.routing.retries import TryFailure, is_unavailable
+from coordinator.balancer.handle import Ending, RequestHandle
+from coordinator.balancer.retries import TryFailure, is_unavailable
 from node.dataplane.builtin.faults import OVERLOAD, Fault, FaultError
 from node.dataplane.builtin.http import grpc
 from node.dataplane.builtin.http.connection_auth import AUTHORIZATION

@@ -40,6 +40,8 @@ _IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
 _GRPC = "{ req.fhdr(content-type) -m reg -i '^application/grpc([+; ]|$)' }"
 _CHOSEN_HERE = f"!{{ fe_name {layout.RELAY} }} !{PINNED} !{found('sess.login')}"
 """The condition that this HAProxy was free to choose the site. No other request may change an affinity entry's site."""
+_NOTE_LENGTH = f"http-response set-var(txn.length) res.hdr_val(content-length) if {found('txn.began')}"
+"""For the log of sampled requests, from which the daemon measures how long bodies take to cross each link."""
 _HTTP2_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _GRPC_PREFIX_BYTES = 5
 """A gRPC message starts with a flag byte and a length of four bytes."""
@@ -100,6 +102,7 @@ class BackendSections:
         details = "the queue for the backends is full"
         error = self._site.refusal(503, "connection_limit_reached", details, "queue_full")
         yield f"http-request deny {error} if {{ queue ge {config.limits.queue} }} {{ be_conn_free eq 0 }}"
+        yield _NOTE_LENGTH
         yield from self._grpc_local()
         if config.affinity:
             yield from self._table("")
@@ -212,6 +215,9 @@ class BackendSections:
                 yield f"http-request add-header {header_name(relay_headers.SOURCE)} %[var(txn.source)]"
         yield f"http-response set-var(txn.present) res.hdr_val({header_name(relay_headers.IN_FLIGHT)})"
         yield f"http-response set-var(txn.refused) res.fhdr({header_name(relay_headers.REFUSED)}),bytes(0,24),hex"
+        spent = f"res.fhdr({header_name(relay_headers.TIMING)}),regsub(^\\d*\\s,),add(0)"
+        yield f"http-response set-var(txn.spent) '{spent}' if {found('txn.began')}"
+        yield _NOTE_LENGTH
         yield from self._trailers_only()
         yield "# Requests that chose at the same moment may together exceed the handshake cap. Weights then decide."
         yield f"http-request set-var(txn.wall) {part('txn.chosen', HANDSHAKE_CAP)} unless {found('txn.held')}"

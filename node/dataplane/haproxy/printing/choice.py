@@ -1,4 +1,4 @@
-"""Rules that choose the site for a user's request. They do in HAProxy what `Caps.choose` does in Python.
+"""Rules that choose the site for a user's request. They do in HAProxy what `ProxyRules.choose` does in Python.
 
 The daemon keeps a *cost curve* for each site in a map: the price of one more request, given the requests in flight
 there. `maps.py` describes the entries. The rules go through these steps, and stop at the first that decides:
@@ -16,7 +16,7 @@ which is unset or names the local site for a request that stays.
 
 import math
 
-from coordinator.routing.caps import MAX_RIVALS
+from coordinator.routing.cost_curves import MAX_RIVALS
 from node.config.services import DEFAULT
 from node.dataplane.haproxy import layout
 from node.dataplane.haproxy.layout import COST_CURVES, COUNTS, LOCAL_ID, RANGES, Acl, Count

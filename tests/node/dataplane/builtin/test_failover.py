@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from coordinator.routing.retries import MAX_SAVED_RETRIES
+from coordinator.balancer.retries import MAX_SAVED_RETRIES
 from node.config.fields import HostPort
 from node.dataplane.builtin.upstream.dialer import Dialer
 from node.dataplane.builtin.upstream.peers import PROBE_EVERY_S

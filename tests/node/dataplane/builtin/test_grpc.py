@@ -175,8 +175,9 @@ async def test_a_backend_that_breaks_a_call_off_gives_it_a_status(front2, grpcio
 @pytest.mark.parametrize(
     ("code", "counted"), [("UNAVAILABLE", "5xx"), ("INTERNAL", "5xx"), ("RESOURCE_EXHAUSTED", "4xx")]
 )
-async def test_a_server_side_code_is_a_failure_and_not_service(ends, code, counted):
+async def test_a_quick_server_side_code_is_a_failure_and_not_service(ends, code, counted):
     client, site, _ = await ends()
+    site.server.plan({site.server.name: 1}, service_ms=3_600_000)
     await failure_of(client.unary(code.encode()))
     assert await client.down(b"a " + code.encode()).read() == b"a"
     await until(lambda: site.metric("nearload_requests_total", code=counted) == 2)

@@ -39,7 +39,8 @@ async def test_one_of_two_backends_that_fails_is_ejected_and_readmitted(rig, sta
 async def test_a_site_that_fails_everything_is_ejected_and_readmitted(rig, status, broken):
     backends = {name: await rig.backend() for name in "ab"}
     a, b = [await rig.site(name, backend) for name, backend in backends.items()]
-    a.plan({broken: 1.0}, b)
+    a.plan({broken: 1.0}, b, service_ms=3_600_000)
+    b.plan({"b": 1.0}, service_ms=3_600_000)
     backends[broken].handler = responding(reply(status=status))
     await statuses(a, POST, 45)
     assert a.read().ejected == {broken}
@@ -62,3 +63,11 @@ async def test_a_path_that_fails_at_every_backend_ejects_nobody(rig, failure):
         await rig.run_checks(after_s=1)  # a run of failures triggers a health check
         assert (a.read().health, b.read().health, a.read().ejected, a.warnings()) == (1, 1, set(), [])
         assert await statuses(a, POST, 10) == [200] * 10
+
+
+async def test_a_get_that_crashes_its_backend_reaches_no_third_one(rig):
+    backends = {name: await rig.backend(hang_up) for name in "abc"}
+    a, b, c = [await rig.site(name, backend) for name, backend in backends.items()]
+    a.plan({"a": 1.0}, b, c)
+    assert (await a.exchange(ask())).status == 502
+    assert sum(len(backend.seen) for backend in backends.values()) == 2

@@ -206,7 +206,7 @@ async def test_too_few_sites_for_the_replicas_still_serve(rig):
 
 async def test_the_router_hears_what_each_response_of_a_peer_says_of_its_queue(rig, monkeypatch):
     heard = []
-    monkeypatch.setattr("coordinator.routing.router.Router.hear", lambda _, *call: heard.append(call))
+    monkeypatch.setattr("coordinator.routing.queue_view.QueueView.hear", lambda *call: heard.append(call))
     a, b = await pair(rig, Held())
     leaver = await a.connect()
     leaver.send(ask())
@@ -216,4 +216,11 @@ async def test_the_router_hears_what_each_response_of_a_peer_says_of_its_queue(r
     b.backend.handler = responding(reply())
     await until(lambda: b.read().in_service == 1)
     await a.exchange(ask())
-    assert [(relayed_request.view.name, in_flight) for relayed_request, _, in_flight in heard] == [("b", 1)]
+    assert [(view.name, in_flight) for view, _, in_flight in heard] == [("b", 1)]
+
+
+async def test_the_bodies_relayed_to_each_peer_are_counted(rig):
+    a, b = await pair(rig, responding(reply(b"x" * 700)))
+    await a.exchange(ask(method="POST", body=b"y" * 300))
+    sizes = [a.metric("nearload_relayed_bytes_total", to=b.name, direction=way) for way in ("sent", "received")]
+    assert sizes == [300, 700]

@@ -12,7 +12,7 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 
-from coordinator.balancer import STALL_MS
+from coordinator.balancer.core import STALL_MS
 from node.dataplane.builtin.http.streams import HALF_CLOSE_GRACE_S
 from tests.node.dataplane.builtin.rig import CHUNKED_HEAD, Held, ask, chunk, echo, reply, responding, silent, until
 
@@ -253,6 +253,20 @@ async def test_quiet_streams_and_slow_clients_do_not_keep_the_slots(rig):
     for sent in (ask("/events"), ask("/large"), ask(method="POST", body=b"abc")[:-1]):
         (await site.connect()).send(sent)
     await until(lambda: site.read().open_requests == 3)
-    await rig.pass_time_until(lambda: not site.read().in_service, step_s=STALL_MS / 4000)
-    assert (await site.exchange(ask())).status == 200
-    assert (site.read().open_requests, site.read().service.completed) == (3, 1)
+    last = asyncio.ensure_future(site.exchange(ask()))
+    await rig.pass_time_until(last.done, step_s=STALL_MS / 4000)
+    assert last.result().status == 200
+    # The large response had been worked for when its client fell behind. The subscription and the upload were no work.
+    assert (site.read().open_requests, site.read().service.completed) == (3, 2)
+
+
+async def test_a_post_keeps_its_slot_behind_an_early_head_for_as_long_as_it_runs(rig):
+    settings = {"backend": {"concurrency": 1}, "timeouts": {"queue_s": 1000, "idle_s": 1000}}
+    backend = await rig.backend(responding(CHUNKED_HEAD))
+    site = await rig.site("a", backend, **settings)
+    for _ in range(2):
+        (await site.connect()).send(ask(method="POST", body=b"prompt"))
+    await until(lambda: site.read().queued == len(backend.seen) == 1)
+    for _ in range(6):
+        await rig.pass_time(20)
+    assert (site.read().in_service, site.read().queued) == (1, 1)

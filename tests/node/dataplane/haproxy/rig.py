@@ -49,6 +49,7 @@ from node.tls.credentials import Credentials
 
 PROGRAM = shutil.which("haproxy") or shutil.which("haproxy", path="/usr/sbin")
 QUICK = Model(1.0, 1)
+SLOW = Model(3_600_000.0, 64)  # beside such work, any error is too quick to have been work
 ODD_NAME = 'São ~ "x" $HOME #%s;\'\\ a:41'
 TIMEOUT_S = 60
 
@@ -190,7 +191,7 @@ class _Echo(BaseHTTPRequestHandler):
         # As with NTLM or Negotiate, credentials hold for the rest of the connection.
         self.user = self.headers["Authorization"] or getattr(self, "user", None)
         seen = {"site": backend.site, "path": self.path, "headers": self.headers.items(), "user": self.user}
-        body = json.dumps(seen).encode()
+        body = json.dumps(seen).encode().ljust(int(self.headers["X-Padding-Bytes"] or 0))
         self.send_response(int(self.headers["X-Status"] or backend.status))
         if given := self.headers["X-Give"]:
             self.send_header(*given.split(": "))
@@ -198,7 +199,9 @@ class _Echo(BaseHTTPRequestHandler):
         self.send_header("Nearload-Refused", "a backend's own")
         self.end_headers()
         if self.headers["X-Body-After-Ms"]:
+            self.wfile.write(body[:-100])
             self.wfile.flush()
+            body = body[-100:]
             time.sleep(float(self.headers["X-Body-After-Ms"]) / 1000)
         backend.busy_ms.append((time.perf_counter() - began) * 1000)
         self.wfile.write(body)
@@ -212,8 +215,8 @@ class _Echo(BaseHTTPRequestHandler):
 class EchoBackend(ThreadingHTTPServer):
     """Responds with its `site` and what it was sent, as JSON. A request for `/hold` waits for `release`.
 
-    The request headers `X-Status`, `X-Give` and `X-Body-After-Ms` set the status, add a header and delay the body.
-    With `hang_up` set, it reads each request and closes the connection.
+    The headers `X-Status`, `X-Give` and `X-Body-After-Ms` set the status, add a header and delay the last bytes.
+    `X-Padding-Bytes` sets its least size. With `hang_up` set, it reads each request and closes the connection.
     """
 
     request_queue_size = 128

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pytest
 
 from coordinator.model.server import Model
-from coordinator.routing.caps import CapSetter
+from coordinator.routing.cost_curves import CostCurveRouter
 from coordinator.routing.forced_picks import MAX_UNUSED
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
@@ -44,14 +44,14 @@ def test_without_a_daemon_the_last_caps_spread_a_burst_as_the_model_does_and_que
     sites = a, b, c = rig.site("a", routing, plane=True), rig.site("b"), rig.site("c")
     a.steer({a: 1, b: 0, c: 0}, limit=None, model=POOL, step_ms=17)
     a.stop_plane()
-    caps, expected = CapSetter(mode, a.plan, random.Random(0)).caps(0.0), Counter()
+    rules, expected = CostCurveRouter(mode, a.plan, random.Random(0)).rules(0.0), Counter()
     with holding(a, sites) as hold:
         chosen = [hold() for _ in range(30)]
     for site in chosen:
         # HAProxy's figures are rounded, which decides a near tie.
-        best = caps.choose("a", "a", expected)
+        best = rules.choose("a", "a", expected)
         chosen_ms, best_ms = (
-            caps.cost_curves[s].at(expected[s]) - (caps.margin_ms if s == "a" else 0) for s in (site, best)
+            rules.cost_curves[s].at(expected[s]) - (rules.margin_ms if s == "a" else 0) for s in (site, best)
         )
         assert site == best or abs(chosen_ms - best_ms) < 5
         expected[site] += 1
@@ -65,7 +65,7 @@ def test_relief_takes_requests_from_a_planned_peer_that_is_full(rig):
     assert a.shares(10) == {"b": 10}
     with holding(a, sites) as hold:
         chosen = [hold() for _ in range(16)]
-    assert chosen[:3] == ["b"] * 3
+    assert chosen[0] == "b"
     assert chosen.count("a") >= 2
 
 

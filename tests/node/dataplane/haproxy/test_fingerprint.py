@@ -9,6 +9,7 @@ from node.config.files import merged
 from node.dataplane.haproxy import support
 from node.dataplane.haproxy.fingerprint import PREFIX, fingerprint, fits_weights_format
 from node.dataplane.haproxy.render import render
+from tests.node.dataplane.haproxy.rig import SLOW
 from tests.node.dataplane.haproxy.test_steering import assert_requests_follow_the_plan
 
 COMMITS = {"0.1": "6d4662f", "0.2": "5a29b42"}
@@ -233,7 +234,7 @@ def test_an_earlier_releases_configuration_is_current_until_a_setting_changes(ri
 @pytest.mark.parametrize("release", ["0.1"], indirect=True)
 def test_in_a_configuration_from_0_1_a_backend_goes_out_on_503s_but_not_on_500s(rig, release):
     a = rig.site("a", {"backend": {"health": {"ramp_s": 3600}}}, plane=True, release=release)
-    a.steer({a: 1})
+    a.steer({a: 1}, model=SLOW)
     a.backend.status = 500
     assert a.shares(10) == {500: 10}
     a.await_polls()

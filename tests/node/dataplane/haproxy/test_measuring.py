@@ -8,10 +8,12 @@ from contextlib import closing
 
 import pytest
 
+from coordinator.model.server import Model
 from nearload.lab.rig.fetch import fetch
 from nearload.lab.rig.processes import wait_until
 from node.dataplane.haproxy import instance, layout
 from node.dataplane.haproxy.samples import CLOCKS_AGREE_MS, parse_sample
+from tests.node.dataplane.haproxy.rig import SLOW
 
 WEBSOCKET = (
     b"GET / HTTP/1.1\r\nHost: x\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
@@ -142,11 +144,11 @@ def test_without_a_limit_every_request_reaches_the_backend(rig):
     assert {response.result().status for response in responses} == {200}
 
 
-def test_a_route_that_waits_holds_no_slot_and_is_no_load_and_a_failure_is_no_service(rig):
+def test_a_route_that_waits_holds_no_slot_and_is_no_load_and_a_quick_failure_is_no_service(rig):
     a = rig.site("a", {"backend": {"concurrency": 1}, "routes": [{"prefix": "/hold", "waits": True}]}, plane=True)
     b = rig.site("b", plane=True)
     b.steer({a: 1}, limit=None)
-    a.steer({a: 1}, limit=1)
+    a.steer({a: 1}, limit=1, model=SLOW)
     with ThreadPoolExecutor(6) as pool:
         polls = [pool.submit(fetch, site.url + "/hold", timeout=60) for site in (a, b) for _ in range(3)]
         try:
@@ -161,3 +163,38 @@ def test_a_route_that_waits_holds_no_slot_and_is_no_load_and_a_failure_is_no_ser
     a.await_polls()
     counters = a.plane.read()
     assert (counters.arrivals, counters.demand, counters.rejected, counters.service.completed) == (9, 6, 2, 4)
+
+
+def test_a_404_that_takes_as_long_as_any_request_is_load(rig):
+    a = rig.site("a", plane=True)
+    a.steer({a: 1}, model=Model(40.0, 4))
+    assert a.shares(3, headers={"X-Status": "404", "X-Body-After-Ms": "40"}) == {404: 3}
+    wait_until(lambda: a.plane.read().service.completed == a.plane.read().demand == 3)
+    assert a.plane.read().rejected == 0
+
+
+def test_a_slow_body_from_a_peer_is_travel_and_its_bytes_are_counted(rig):
+    a, b = rig.site("a", plane=True), rig.site("b")
+    a.steer({b: 1})
+    assert a.shares(2, headers={"X-Body-After-Ms": "200"}) == {"b": 2}
+    wait_until(lambda: a.plane.read().responded == 2)
+    assert not a.plane.read().excess_travel_ms, "a small body says nothing about the link"
+    assert a.shares(2, headers={"X-Body-After-Ms": "600", "X-Padding-Bytes": "50000"}) == {"b": 2}
+    wait_until(lambda: a.plane.read().excess_travel_ms.get("b", 0) > 80)
+
+    def relayed_bytes(direction):
+        samples = (one for family in a.plane.collect() for one in family.samples if "relayed_bytes" in one.name)
+        return next(one.value for one in samples if one.labels == {"to": "b", "direction": direction})
+
+    wait_until(lambda: 100_000 < relayed_bytes("received") < 110_000)
+    assert 0 < relayed_bytes("sent") < 5000
+
+
+def test_the_time_that_a_peer_says_it_spent_is_no_travel():
+    line = "users peers b 200 -- 0 300 0 1000 301000 - - 0 0 0 - - 5 5 - - 1 1 - 20 9 250000"
+    assert parse_sample(line).as_try("b").away_ms == pytest.approx(30)
+
+
+def test_a_client_that_gives_up_before_the_response_counts_against_the_target():
+    assert parse_sample("users peers b -1 CH 0 5000 0 1000 5001000 -").failed
+    assert parse_sample("users peers b 200 CD 0 5000 0 1000 5001000 -").failed is None

@@ -20,17 +20,18 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Any
 
+from coordinator.balancer.handle import CountedBackend, Ending, RequestHandle, SlotWaiter
+from coordinator.balancer.limiter import ConcurrencyLimiter
+from coordinator.balancer.retries import RetryPolicy, is_unavailable
 from coordinator.estimation.counters import Counters
-from coordinator.estimation.service_log import InFlightRequest, ServiceLog
+from coordinator.estimation.service_log import ServiceLog
 from coordinator.model.server import Model
-from coordinator.routing.limiter import ConcurrencyLimiter
 from coordinator.routing.outliers import OutlierDetector, PairedProbe, is_failure
 from coordinator.routing.plan import Plan, Target
-from coordinator.routing.retries import RetryPolicy
-from coordinator.routing.router import Mode, RelayedRequest, Router
+from coordinator.routing.router import Mode, Router
+from coordinator.routing.shared_wait import SharedWaitDetector
 from coordinator.routing.travel import BULK_BYTES, TravelMeter
 
 CLIENT_GRACE_MS = 20.0
@@ -41,75 +42,8 @@ SUBSCRIPTION_MS = 30_000.0
 """A response that may be a subscription is taken for one at this age, even while it flows."""
 REFUSAL_SHARE = 0.125
 """An error that took less than this share of a usual request's time was a refusal, and no work."""
-
-
-def is_work(status: int, took_ms: float, usual_ms: float) -> bool:
-    """Whether a complete response shows that a backend did the request's work, as for a slow 404."""
-    return not is_failure(status) or took_ms > REFUSAL_SHARE * usual_ms
-
-
-class Ending(Enum):
-    COMPLETE = auto()
-    """The whole response has arrived, whatever its status."""
-    FAILED = auto()
-    """The target timed out or broke the connection."""
-    ABANDONED = auto()
-    """The client gave up."""
-    VOID = auto()
-    """Any other end, which says nothing about the target."""
-
-
+RECENT_SUCCESSES = 16
 _COMPLETE = Ending.COMPLETE  # a global is read faster than a member
-
-
-class SlotWaiter(Protocol):
-    """Whoever sends a request that may have to queue for a slot. It gets one of these two calls, unless it ends
-    first."""
-
-    def slot_granted(self, now_ms: float) -> None: ...
-
-    def slot_timed_out(self, now_ms: float) -> None: ...
-
-
-class CountedBackend(Protocol):
-    outstanding: int
-    """The requests that hold a slot for this backend."""
-
-
-class RequestHandle:
-    """One try of a request. Only the `Balancer` changes it."""
-
-    # Most tries keep most of these values, so they stand here and cost nothing to set up.
-    last_resort = False
-    """The request has nowhere else to go, so it may use a local backend that is out."""
-    is_load = True
-    is_demand = False
-    may_subscribe = False
-    waiter: SlotWaiter | None = None
-    has_slot = False
-    local: InFlightRequest | None = None
-    """Set while it counts as in flight at this site's backends."""
-    relayed: RelayedRequest | None = None
-    """Set while it counts as in flight at a peer."""
-    started_ms = 0.0
-    """When it got its slot, or left for the peer."""
-    status = 0
-    active_ms = 0.0
-    """When the latest part of the response arrived."""
-    has_body = False
-    client_wait_since_ms = math.inf
-    client_wait_ms = 0.0
-    is_judged = False
-    """The outlier detector for sites is still owed the outcome. It never is for a retry, which would bias it."""
-    probe: PairedProbe[str] | None = None
-    backend: CountedBackend | None = None
-    backend_outliers: OutlierDetector[Any] | None = None
-    """Set while that detector is owed the outcome."""
-    backend_probe: PairedProbe[Any] | None = None
-
-    def __init__(self, site: str, cost: float) -> None:
-        self.site = site
-        self.cost = cost
 
 
 class Balancer:
@@ -129,9 +63,11 @@ class Balancer:
         self.excluded: frozenset[str] = frozenset()
         """The avoided sites and the ejected ones, which get only probes."""
         self._on_ejection = on_ejection
-        self.log = ServiceLog(now_ms)
-        self._travel = TravelMeter()
+        self._log = ServiceLog(now_ms)
+        self._travel, self._shared_wait = TravelMeter(), SharedWaitDetector()
         self._demand = self._demand_read = self._rejected = 0.0
+        self._success_ms = 0.0
+        """A moving average of the time of local successes, which quick errors cannot drag down."""
         self._sent: defaultdict[str, float] = defaultdict(float)
         self._awaiting_client: dict[RequestHandle, None] = {}  # an ordered set
         """The requests that have begun to wait for their clients, and still count as in flight."""
@@ -164,27 +100,34 @@ class Balancer:
     def read(self, now_ms: float, **others: Any) -> Counters:
         """`others` are the fields of `Counters` that only the data plane knows."""
         self._discount_client_waits(now_ms)
-        routed_ms = (self._demand - self._demand_read) * self._model.alone_ms
-        self._demand_read = self._demand
         return Counters(
             arrivals=self.arrivals,
             demand=self._demand,
             pinned=self.pinned,
             rejected=self._rejected,
-            service=self.log.read(now_ms),
+            service=self._log.read(now_ms),
             in_service=self.in_flight - len(self.limiter.waiting),
             queued=len(self.limiter.waiting),
             sent=dict(self._sent),
             ejected=self.outliers.ejected,
-            excess_travel_ms=self._travel.read(routed_ms),
+            excess_travel_ms=self.excess_travel_ms(self._demand),
             **others,
         )
+
+    def excess_travel_ms(self, demand: float) -> dict[str, float]:
+        """What relays to each peer take beyond the ping, now that the site has routed `demand` in all."""
+        routed, self._demand_read = demand - self._demand_read, demand
+        excess_ms = self._travel.read(routed * self._model.alone_ms, self.plan.targets)
+        if trips := self._shared_wait.extra_round_trips:
+            for site, target in self.plan.targets.items():
+                excess_ms[site] = excess_ms.get(site, 0.0) + trips * target.rtt_ms
+        return excess_ms
 
     @property
     def in_flight(self) -> int:
         """The requests that this site's backends work on, or that queue for them."""
         limiter = self.limiter
-        return limiter.in_service + len(limiter.waiting) if limiter.waiting else self.log.level
+        return limiter.in_service + len(limiter.waiting) if limiter.waiting else self._log.in_flight
 
     def sweep(self, now_ms: float) -> None:
         """To be called a few times a second, and `review` likewise for each request."""
@@ -281,14 +224,15 @@ class Balancer:
         if not handle.is_load:
             return True
         if handle.site != self.site:
-            handle.relayed = self.router.depart(handle.site, now_ms, self.in_flight, handle.cost)
-            self._travel.depart(handle.site)
+            if view := self.router.depart(handle.site, now_ms):
+                handle.relayed, handle.predicted_ms = view, self.router.predict(view, now_ms, self.in_flight)
+            handle.link = self._travel.depart(handle.site)
             return True
         limiter = self.limiter
         if limiter.in_service < limiter.limit and not limiter.waiting:
             limiter.in_service += 1
             handle.has_slot = True
-            handle.local = self.log.begin(now_ms)
+            handle.local = self._log.begin(now_ms)
             return True
         if not limiter.enqueue(handle, now_ms):
             return False
@@ -299,7 +243,7 @@ class Balancer:
         waiter, handle.waiter = handle.waiter, None
         handle.started_ms = now_ms
         handle.has_slot = True
-        handle.local = self.log.begin(now_ms)
+        handle.local = self._log.begin(now_ms)
         if waiter:
             waiter.slot_granted(now_ms)
 
@@ -338,9 +282,9 @@ class Balancer:
         elif handle.status or not handle.is_load:
             pass
         elif handle.site != self.site:
-            handle.relayed = self.router.depart(handle.site, now_ms, self.in_flight, handle.cost)
+            handle.relayed = self.router.depart(handle.site, now_ms)
         else:
-            handle.local = self.log.begin(now_ms)
+            handle.local = self._log.begin(now_ms)
             if not handle.has_slot:
                 # The backend has the request already, so it takes a slot even if that exceeds the limit.
                 handle.has_slot, handle.started_ms = True, now_ms
@@ -373,17 +317,17 @@ class Balancer:
         peer. Of that time at the peer, `upload_ms` went on receiving the request's body.
         """
         if handle.relayed and in_flight is not None:
-            self.router.hear(handle.relayed, now_ms, in_flight)
-        if handle.is_load and (target := self.plan.targets.get(handle.site)):
+            handle.relayed.hear(now_ms, in_flight)
+        if handle.link and not self.plan.is_lagging and (target := self.plan.targets.get(handle.site)):
             excess_ms = 0.0 if away_ms is None else away_ms - target.rtt_ms
             if handle.client_wait_since_ms == math.inf:
                 excess_ms += max(0.0, upload_ms - handle.client_wait_ms)
-            self._travel.head(handle.site, excess_ms)
+            handle.link.head(excess_ms)
 
     def response_body(self, handle: RequestHandle, now_ms: float, size: int) -> None:
         # The wait for the first piece may have been work.
-        if size >= BULK_BYTES and handle.has_body and (handle.local or handle.relayed):
-            self._travel.bulk_read(None if handle.local else handle.site, now_ms - handle.active_ms, size)
+        if size >= BULK_BYTES and handle.has_body and (handle.local or handle.relayed) and not self.plan.is_lagging:
+            self._travel.bulk_read(handle.link, now_ms - handle.active_ms, size)
         handle.has_body = True
         handle.active_ms = now_ms
 
@@ -411,6 +355,8 @@ class Balancer:
         """To be called once for each handle. `status` is the final one, which a gRPC call has only at its end."""
         if ending is _COMPLETE and status < 400:
             served = True
+            if handle.site == self.site and handle.is_load:
+                self._success_ms += ((now_ms - handle.started_ms) / handle.cost - self._success_ms) / RECENT_SUCCESSES
             if self.outliers.cases or handle.backend_outliers:
                 self._judge(handle, False, now_ms)
         else:
@@ -431,31 +377,40 @@ class Balancer:
             failed = None if handle.client_wait_since_ms < math.inf else not is_flowing
         elif ending is not Ending.VOID:
             failed = True
-        self._judge(handle, failed, now_ms)
+        self._judge(handle, failed, now_ms, silent=ending is not _COMPLETE)
         if ending is not _COMPLETE:
             return False
-        took_ms = now_ms - handle.started_ms - (handle.relayed.view.rtt_ms if handle.relayed else 0.0)
-        served = is_work(status, took_ms / handle.cost, self._model.usual_ms)
+        served = self.was_work(handle.site, status, (now_ms - handle.started_ms) / handle.cost)
+        if handle.local and not served and is_unavailable(status):
+            self._log.count_refusal()
         if handle.is_demand and not served:
             self._rejected += handle.cost
         return served
 
-    def _judge(self, handle: RequestHandle, failed: bool | None, now_ms: float) -> None:
+    def was_work(self, site: str, status: int, took_ms: float) -> bool:
+        """Whether a complete response from a site shows that a backend did the request's work, as for a slow 404."""
+        rtt_ms = target.rtt_ms if (target := self.plan.targets.get(site)) else 0.0
+        return not is_failure(status) or took_ms - rtt_ms > REFUSAL_SHARE * max(self._model.usual_ms, self._success_ms)
+
+    def _judge(self, handle: RequestHandle, failed: bool | None, now_ms: float, silent: bool = False) -> None:
         """Tells the outlier detectors how the request went. Only the first call counts."""
         if outliers := handle.backend_outliers:
             handle.backend_outliers = None
-            outliers.record(handle.backend, failed, handle.backend_probe, now_ms)
+            outliers.record(handle.backend, failed, handle.backend_probe, now_ms, silent)
         if handle.is_judged:
             handle.is_judged = False
-            self.outliers.record(handle.site, failed, handle.probe, now_ms)
+            self.outliers.record(handle.site, failed, handle.probe, now_ms, silent)
 
     def _stop_counting(self, handle: RequestHandle, now_ms: float, served: bool) -> None:
         if local := handle.local:
             handle.local = None
-            self.log.end(local, now_ms, handle.cost if served else 0.0)
+            self._log.end(local, now_ms, handle.cost if served else 0.0)
         elif relayed := handle.relayed:
             handle.relayed = None
-            self.router.arrive(relayed, now_ms, served)
+            relayed.arrive(now_ms, served)
+            if served and handle.predicted_ms and not self.plan.is_lagging:
+                took_ms = now_ms - handle.started_ms - handle.client_wait_ms - relayed.rtt_ms
+                self._shared_wait.add(took_ms / handle.cost, *handle.predicted_ms)
 
     def _free_slot(self, handle: RequestHandle, now_ms: float) -> None:
         if handle.has_slot:

@@ -2,7 +2,6 @@
 
 import pytest
 
-from coordinator.estimation.shape import ShapeFit
 from tests.coordinator.estimation.rig import Rig
 
 pytestmark = pytest.mark.parametrize("seed", range(2))
@@ -27,7 +26,7 @@ def capacity_per_s(rig):
 )
 def test_the_workers_and_the_capacity_of_a_busy_site(seed, kind, workers, distribution, pattern):
     rig = Rig(kind, workers, seed)
-    jobs = rig.offer(0.8 * workers * 20, 160 / workers, 50, distribution, pattern)
+    jobs = rig.offer(0.8 * workers * 20, (320 if pattern == "bursts" else 160) / workers, 50, distribution, pattern)
     true_per_s = 1000 * workers * len(jobs) / sum(job.work_ms for job in jobs)
     assert rig.estimate.settled and rig.estimate.curve.concurrency == pytest.approx(workers, rel=0.3)
     assert capacity_per_s(rig) == pytest.approx(true_per_s, rel=0.3 if pattern == "groups" else 0.15)
@@ -59,13 +58,16 @@ def test_workers_that_double_and_halve_are_followed(seed):
         assert rig.estimate.curve.concurrency == workers
 
 
-def test_sites_find_a_batching_server_together(seed):
-    rigs = [Rig("batching", 32, 10 * seed + site) for site in range(4)]
-    for rig in rigs:
-        rig.offer(45, 25, 200)
-    fresh = ShapeFit(None)
-    fresh.consult([*(rig.meter.shape.against_batching for rig in rigs), b"", b"from a later release"])
-    assert 1 / 64 < fresh.curve.batching < 1 / 8
+def test_an_idle_site_adopts_a_busy_peers_size_until_its_own_requests_refute_it(seed):
+    busy, small = Rig("pool", 16, seed), Rig("pool", 2, seed)
+    busy.offer(280, 5, 50)
+    report = busy.estimate.size_nats, busy.estimate.curve.concurrency
+    small.meter.size.consult([report], 1)
+    assert small.meter.size.concurrency == busy.estimate.curve.concurrency == 16
+    busy.meter.size.consult([(small.meter.size.nats, 2)], 1)
+    assert busy.meter.size.concurrency == 16
+    small.offer(35, 4, 50)
+    assert small.estimate.curve.concurrency == 2
 
 
 def test_failures_are_not_service(seed):
