@@ -320,7 +320,7 @@ class Balancer:
             handle.relayed.hear(now_ms, in_flight)
         if handle.link and not self.plan.is_lagging and (target := self.plan.targets.get(handle.site)):
             excess_ms = 0.0 if away_ms is None else away_ms - target.rtt_ms
-            if handle.client_wait_since_ms == math.inf:
+            if upload_ms and handle.client_wait_since_ms == math.inf:
                 excess_ms += max(0.0, upload_ms - handle.client_wait_ms)
             handle.link.head(excess_ms)
 

@@ -28,6 +28,10 @@ MAX_SPEED_FACTOR = 4.0
 one that has been serving from a cache, would be flooded."""
 SILENCE_FACTOR = 2.0
 """A silence is unusual once it has lasted for this many service times."""
+ROOMY_SHARE = 0.25
+"""A peer that holds less than this share of its size has no queue, however stale its report."""
+MIN_REPORT_GAP_MS = 1.0
+"""A response that follows a report sooner than this has no news, and is not worth the processor time."""
 MAX_UNREPORTED = 10_000
 """The departures that are remembered while a peer sends no report."""
 
@@ -76,6 +80,7 @@ class QueueView:
         # So while a local worker is free, those few must not drive the quick ones away.
         self._free_below = self._curve.concurrency if is_local else 0
         self._others_if_free_ms = altruism * model.usual_ms**2 / model.alone_ms
+        self._roomy_below = 0.0 if is_local or target.excess_ms else ROOMY_SHARE * self._curve.concurrency
         self._outstanding_ms = pricing.full_ms / self._curve.concurrency
         self._refusal_ms = max(REFUSAL_MS, REFUSAL_SERVICE_TIMES * self.service_ms) * model.refuses
         self.idle_ms = self.cost_at(0)
@@ -83,10 +88,14 @@ class QueueView:
     def is_open(self, work: float, avoid: Collection[str]) -> bool:
         return self.due_at_work <= work and self.name not in avoid
 
+    def is_roomy(self) -> bool:
+        return self.outstanding + self._others < self._roomy_below
+
     def depart(self, now_ms: float) -> None:
         """A request leaves for the peer."""
         self.outstanding += 1
-        self._silent_since_ms = min(self._silent_since_ms, now_ms)
+        if now_ms < self._silent_since_ms:
+            self._silent_since_ms = now_ms
         self._departures.append(now_ms)
         if len(self._departures) > MAX_UNREPORTED:
             del self._departures[: MAX_UNREPORTED // 2], self._returns[: MAX_UNREPORTED // 2]
@@ -110,8 +119,8 @@ class QueueView:
 
     def hear(self, now_ms: float, in_flight: int) -> None:
         """The head of a response has arrived, and says that the peer had `in_flight` other requests."""
-        at_ms = now_ms - self.rtt_ms / 2
-        self.report(at_ms, in_flight, self.own_at(at_ms) - 1)
+        if (at_ms := now_ms - self.rtt_ms / 2) > self._reported_at_ms + MIN_REPORT_GAP_MS:
+            self.report(at_ms, in_flight, self.own_at(at_ms) - 1)
 
     def report(self, at_ms: float, in_flight: int, own: int) -> None:
         """The peer had `in_flight` requests at `at_ms`, and `own` of them were this site's. Old news is ignored."""

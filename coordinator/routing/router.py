@@ -110,6 +110,8 @@ class Router:
         if self.mode == "exact" or site not in self._candidates:
             return site
         planned = self._candidates[site]
+        if planned.is_roomy() or len(self._candidates) == 1:
+            return self._charge(planned, cost)
         to_beat_ms = self._total_ms(planned, now_ms, in_flight, cost)
         to_beat_ms += cost * (self._relief.price_ms(planned.name) - self._margin_ms)
         return self._charge(self._cheapest(now_ms, in_flight, cost, avoid, to_beat_ms, self._relief) or planned, cost)

@@ -33,7 +33,7 @@ class LinkExcess:
 
     def head(self, excess_ms: float) -> None:
         """A response has begun, after `excess_ms` of excess travel."""
-        self.total_ms += max(0.0, excess_ms) - self.total_ms / RECENT_RELAYS
+        self.total_ms += (excess_ms if excess_ms > 0 else 0.0) - self.total_ms / RECENT_RELAYS
         self.relays += 1 - self.relays / RECENT_RELAYS
 
 
@@ -47,7 +47,7 @@ class TravelMeter:
     def depart(self, peer: str) -> LinkExcess:
         """A relay leaves, and is to report to the result."""
         link = self._by_peer.get(peer) or self._by_peer.setdefault(peer, LinkExcess())
-        if link.total_ms and link.used_at_work_ms < self._work_ms and (mean_ms := link.mean_ms):
+        if link.used_at_work_ms < self._work_ms and (mean_ms := link.mean_ms):
             # A stale average gets its value back but loses its weight, so that this one relay can replace it.
             weight = max(1 / RECENT_RELAYS**2, self._current_ms(link) / mean_ms)
             link.total_ms *= weight

@@ -62,7 +62,7 @@ class Attempt:
     __slots__ = (
         *("_awaited_pool", "_closed", "_owner", "_paused", "_sent_at", "active_at", "admitted_at", "backend", "handle"),
         *("peer", "picked_at", "reached_backend", "request", "response_bytes", "service", "status"),
-        *("status_in_trailers", "stream"),
+        *("peer_timing", "status_in_trailers", "stream"),
     )
 
     def __init__(
@@ -75,6 +75,7 @@ class Attempt:
         self.handle = handle
         self.peer = service.peers.by_name.get(handle.site)
         """None if the attempt runs at this site."""
+        self.peer_timing: rewrite.PeerTiming | None = None
         self.backend: Backend | None = None
         """The local backend, once one is chosen."""
         self.picked_at = self._sent_at = now
@@ -292,9 +293,10 @@ class Attempt:
     def _read_peer_report(self, peer: RelayPeer, response: ResponseHead, now: float) -> Fault | None:
         """Read the `Nearload-*` headers of a peer's response, and return the fault that they report, if any."""
         peer.pending.discard(self)
-        timing = rewrite.read_timing(response)
-        away_ms = None if timing is None else (now - self._sent_at) * 1000 - timing.spent_ms
-        upload_ms = 0.0 if timing is None else timing.upload_ms
+        away_ms, upload_ms = None, 0.0
+        if timing := rewrite.read_timing(response):
+            self.peer_timing = _, spent_ms, upload_ms = timing
+            away_ms = (now - self._sent_at) * 1000 - spent_ms
         self.service.balancer.peer_report(self.handle, now * 1000, rewrite.read_in_flight(response), away_ms, upload_ms)
         fault = rewrite.read_refusal(response)
         if fault is None:

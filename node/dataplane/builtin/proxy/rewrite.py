@@ -9,7 +9,6 @@ Headers are passed around as HTTP/1 lines. The parser has moved those that a pro
 
 from email.utils import formatdate
 from http import HTTPStatus
-from typing import NamedTuple
 
 from node.dataplane.builtin.faults import Fault, FaultError
 from node.dataplane.builtin.http import grpc
@@ -115,12 +114,8 @@ def timing_headers(waited_s: float, spent_s: float, upload_s: float) -> bytes:
     return headers + b"%b: %d\r\n" % (relay_headers.UPLOAD, upload_s * 1e6) if upload_s > 0 else headers
 
 
-class PeerTiming(NamedTuple):
-    """What `timing_headers` wrote at a peer."""
-
-    waited_ms: float
-    spent_ms: float
-    upload_ms: float
+PeerTiming = tuple[float, float, float]
+"""The three times that `timing_headers` wrote at a peer, in ms."""
 
 
 def read_timing(response: ResponseHead) -> PeerTiming | None:
@@ -130,7 +125,7 @@ def read_timing(response: ResponseHead) -> PeerTiming | None:
         return None
     if len(waited) + len(spent) + len(upload) > MAX_TIMING_DIGITS:
         return None
-    return PeerTiming(int(waited) / 1000, int(spent) / 1000, int(upload) / 1000)
+    return int(waited) / 1000, int(spent) / 1000, int(upload) / 1000
 
 
 def read_in_flight(response: ResponseHead) -> int | None:
@@ -148,8 +143,9 @@ def read_failure(response: ResponseHead) -> Fault | None:
     return _FAULTS.get(response.held[_FAILED]) if _FAILED in response.held else None
 
 
-def relayed_server_timing(response: ResponseHead, peer: RelayPeer, took_s: float) -> bytes:
+def relayed_server_timing(timing: PeerTiming | None, peer: RelayPeer, took_s: float) -> bytes:
     """The `Server-Timing` header for a peer's response. Any time that the peer does not account for was travel."""
-    if (timing := read_timing(response)) is None:
+    if timing is None:
         return server_timing(peer.encoded_name, peer.rtt_ms, 0)
-    return server_timing(peer.encoded_name, max(0.0, took_s * 1000 - timing.spent_ms), timing.waited_ms)
+    waited_ms, spent_ms, _ = timing
+    return server_timing(peer.encoded_name, max(0.0, took_s * 1000 - spent_ms), waited_ms)

@@ -228,7 +228,7 @@ class Transaction:
     def response_head(
         self, attempt: Attempt, response: ResponseHead, data: bytes, end: bytes | None, now: float
     ) -> None:
-        headers = self._own_headers(attempt, response, now)
+        headers = self._own_headers(attempt, now)
         if (affinity := self._service.affinity) is not None:
             affinity.learn(response, None if self._from_peer else attempt.handle.site, attempt.backend, now)
         if response.status == 101:
@@ -242,7 +242,7 @@ class Transaction:
         if end is None and self._stream.blocked:
             attempt.throttle(True, now)
 
-    def _own_headers(self, attempt: Attempt, response: ResponseHead, now: float) -> bytes:
+    def _own_headers(self, attempt: Attempt, now: float) -> bytes:
         """The headers added to a response: load and timing reports for a peer, or `Server-Timing` for a user."""
         service, site = self._service, self._service.site
         if self._from_peer:
@@ -252,7 +252,7 @@ class Transaction:
         if not site.server_timing:
             return b""
         if attempt.peer is not None:
-            return rewrite.relayed_server_timing(response, attempt.peer, now - attempt.picked_at)
+            return rewrite.relayed_server_timing(attempt.peer_timing, attempt.peer, now - attempt.picked_at)
         if attempt.admitted_at == attempt.picked_at:
             return site.local_timing
         return rewrite.server_timing(site.encoded_name, 0, (attempt.admitted_at - attempt.picked_at) * 1000)
