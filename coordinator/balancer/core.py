@@ -43,6 +43,7 @@ SUBSCRIPTION_MS = 30_000.0
 REFUSAL_SHARE = 0.125
 """An error that took less than this share of a usual request's time was a refusal, and no work."""
 RECENT_SUCCESSES = 16
+"""That usual time is at least the mean of about this many local successes."""
 _COMPLETE = Ending.COMPLETE  # a global is read faster than a member
 
 

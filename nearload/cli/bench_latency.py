@@ -60,7 +60,7 @@ def command(
         topology, scene, work_ms or [100.0], distribution, trace, lambda _: lengths_ms, backend, pattern, reading
     )
     if simulated_only := [each.name for each in scenes if each.name in SIMULATED_ONLY]:
-        raise UserError(f"the sample backend has no cache, so only `nearload bench scenes` plays {simulated_only[0]}")
+        raise UserError(f"the live testbed cannot stage {simulated_only[0]}: only `nearload bench scenes` plays it")
     writer = options.ResultWriter(csv, plot)
     names = _contenders([each.name for each in contender or ()])
     for each in scenes:
