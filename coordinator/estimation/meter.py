@@ -134,15 +134,14 @@ class Meter:
 
         was_paused, self._updated_at_ms = now_ms - self._updated_at_ms > PAUSE_MS, now_ms
         samples = _new_samples(old.service, counters)
-        totals = counters.service
-        request_ms = self._service.ms or (totals.served_ms / totals.work if totals.work else math.inf)
-        if was_paused or lag_ms > MAX_LAG_SHARE * request_ms:
+        # A first service time is taken even under lag, since a site without one would never spill.
+        if was_paused or lag_ms > MAX_LAG_SHARE * (self._service.ms or math.inf):
             self._disturbed_at_ms = at_ms
         else:
             undisturbed = [sample for sample in samples if at_ms - sample.took_ms > self._disturbed_at_ms]
             self._learn(old.service, counters, undisturbed, elapsed_ms)
         if not was_paused:  # overload shows in seconds, which mere lag does not blur
-            load = totals.completed - old.service.completed, counters.in_service, counters.queued
+            load = counters.service.completed - old.service.completed, counters.in_service, counters.queued
             self._overload_limit = self._overload.update(samples, *load, elapsed_ms, allowed_wait_ms)
         self.estimate = self._combine()
         return self.estimate

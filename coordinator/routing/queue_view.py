@@ -21,8 +21,8 @@ MEMORY_TRIPS = 4.0
 """The mean of the reports covers this many times a round trip plus a service time."""
 SPREAD_WEIGHT = 1.4
 """Multiplies the standard deviation of a forecast. It is above 1 because other sites herd on the same stale report."""
-REFUSAL_MS, REFUSAL_SERVICE_TIMES = 1000.0, 4.0
-"""A refusal counts as the longer of these delays. A client would retry it no sooner."""
+REFUSAL_MS, REFUSAL_SERVICE_TIMES = 1000.0, 25.0
+"""A refusal counts as the longer of these delays, which is more than keeping to the plan's shares is ever worth."""
 MAX_SPEED_FACTOR = 4.0
 """A queue is trusted to drain at most this much faster than the average one, or a site that only seems quick, such as
 one that has been serving from a cache, would be flooded."""

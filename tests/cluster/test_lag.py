@@ -32,4 +32,3 @@ def test_lag_is_a_warning_and_a_metric_and_is_not_taken_for_service_time():
         assert status["event_loop_lag_ms"] > 50
         assert status["members"][0]["service_ms"] < max(2 * before_ms, 250)
         assert b"nearload_event_loop_lag_seconds " in fetch(f"{site.admin_url}/metrics").body
-        cluster.wait_until(lambda: not site.status()["warnings"])

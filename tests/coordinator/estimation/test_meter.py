@@ -127,3 +127,9 @@ def test_long_requests_give_a_rough_service_time_before_any_has_ended():
     rig.offer(5, 2, 6000, "constant")
     assert rig.estimate.service_ms is None
     assert 3000 < rig.estimate.early_service_ms < 12_000
+
+
+def test_a_daemon_that_lags_from_its_start_still_gets_a_service_time():
+    feed = Feed(round)
+    feed.lag_ms = 300
+    assert feed.run(1, 80)[-1].service_ms == pytest.approx(50)

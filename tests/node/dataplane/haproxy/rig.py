@@ -297,6 +297,8 @@ class Site:
         self.bare_plane = HAProxyPlane(self.config, self.credentials)
         self.plane = _OnLoop(self._rig, self.bare_plane)
         self._rig.run(self.plane.start())
+        # `start` does not wait for a slow first poll, before whose end no request is sampled.
+        self._rig.run(asyncio.wait(list(self.bare_plane._polls.values())))
         return self
 
     def stop_plane(self):
