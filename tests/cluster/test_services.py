@@ -58,6 +58,8 @@ def cluster(request, released):
             each.wait_ready()
         cluster.wait_joined()
         cluster.wait_until(lambda: service(cluster["entry"], "rare")["ready"])
+        if "entry" in env:  # 0.2 reports a service as ready up to a tenth of a second before it can relay
+            cluster.wait_until(lambda: fetch(cluster["entry"].url, headers={"Host": "rare.test"}).status == 200)
         yield cluster
 
 
