@@ -23,6 +23,7 @@ import numpy as np
 
 from coordinator.estimation.service_log import BUCKETS, Sample, histogram
 from coordinator.model.arrays import Floats
+from coordinator.model.server import Model
 
 BLOCK_REQUESTS, BLOCK_TURNOVERS, MAX_BLOCK_REQUESTS = 256, 16, 2048
 """A block has at least this many requests, and this many for each worker, up to a maximum."""
@@ -41,6 +42,9 @@ SETTLED = 0.95
 """The size counts as learnt once it is this likely to be below a number in flight that has been seen."""
 ALIKE_NATS = 2.0
 """The log-odds that two sites have the same size. Stronger evidence against a peer's size rejects it."""
+ALIKE_CAPACITY_FACTOR = 2.0
+"""A server that batches slows gradually, and so looks like a few shared cores at whatever load it has had. Such a site
+adopts a peer's size all the same, unless that peer's capacity is more than this many times its own."""
 MIN_DISPERSION = 0.1
 """A floor on the squared coefficient of variation of the work, since the model itself is only approximate."""
 ACCOUNTED_SHARE = 0.7
@@ -97,7 +101,8 @@ class SizeFit:
         self._block = _Block()
         self._fitted = self._most_in_flight = 0
         self._fitted_ms = 0.0
-        self._peers: list[tuple[float, int]] = []
+        self._peers: list[Model] = []
+        self._capacity = 0.0
         self._travel_share = 1.0
         self.typical_ms = 0.0
         """The median time of a request, without its waiting."""
@@ -124,6 +129,8 @@ class SizeFit:
         nats = self._earlier_nats + self._log_likelihood(times_ms, in_flight, np.maximum(overtook, 0))
         nats = np.maximum(nats - nats.max(), -MAX_NATS)
         self._decide(nats)
+        busy_ms = float(block.time_at @ np.minimum(BUCKETS, self._own_size))
+        self._capacity = self._own_size * float(block.ended_at.sum() * work.mean()) / busy_ms if busy_ms else 0.0
         if count >= BLOCK_REQUESTS // OVERLAP or not self._earlier_nats.any():
             self.typical_ms = float(np.median(times_ms * np.minimum(1, self.concurrency / in_flight[self.is_shared])))
         if is_full:
@@ -194,12 +201,22 @@ class SizeFit:
     def _quantile(self, share: float) -> int:
         return int(self._sizes[np.searchsorted(self._cumulative, share)])
 
-    def consult(self, peers: Iterable[tuple[float, int]], travel_share: float) -> None:
-        """Takes each peer's `nats` and `concurrency`, and the travel to the nearest over the time of a request."""
+    def consult(self, peers: Iterable[Model], travel_share: float) -> None:
+        """Takes the peers' models, and the travel to the nearest one over the time of a request."""
         self._travel_share = travel_share
         self._own_size = self._quantile(min(MAX_QUANTILE, MIN_QUANTILE + travel_share))
-        self._peers = sorted(peers, reverse=True) if len(self._sizes) > 1 else []
+        self._peers = sorted(peers, key=lambda peer: -peer.size_nats) if len(self._sizes) > 1 else []
         # Only better-informed peers count, so that no size goes in circles.
-        better = (size for nats, size in self._peers if nats > self.nats and size <= self._sizes[-1])
-        allowed = (size for size in better if np.interp(size, self._sizes, self._log_bayes_factors) > -ALIKE_NATS)
-        self.concurrency: int = next(allowed, self._own_size)
+        alike = (peer.concurrency for peer in self._peers if peer.size_nats > self.nats and self._may_be_like(peer))
+        self.concurrency: int = next(alike, self._own_size)
+
+    def _may_be_like(self, peer: Model) -> bool:
+        if peer.concurrency > self._sizes[-1]:
+            return False
+        if (
+            self.is_shared
+            and self._own_size < peer.concurrency
+            and peer.capacity < ALIKE_CAPACITY_FACTOR * self._capacity
+        ):
+            return True
+        return bool(np.interp(peer.concurrency, self._sizes, self._log_bayes_factors) > -ALIKE_NATS)

@@ -160,7 +160,7 @@ class ServiceControl:
             self._changed_peers.update(dict.fromkeys(self.contacts))
         models = (self.view.peers[name].report.model for name in islice(self.view.usable, MAX_CONSULTED_PEERS))
         travel_share = min(self.view.usable.values(), default=math.inf) / self.view.local.model.usual_ms
-        self.meter.size.consult(((model.size_nats, model.curve.concurrency) for model in models), travel_share)
+        self.meter.size.consult(models, travel_share)
         # HAProxy times its requests itself, whatever the daemon's lag.
         self.is_lagging = bool(lag_ms) and self.config.dataplane.kind != "haproxy"
         self.meter.update(counters, now_ms, 1000 * self.config.timeouts.queue_s, lag_ms * self.is_lagging)

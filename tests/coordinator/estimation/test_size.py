@@ -2,6 +2,7 @@
 
 import pytest
 
+from coordinator.model.server import Model
 from tests.coordinator.estimation.rig import Rig
 
 pytestmark = pytest.mark.parametrize("seed", range(2))
@@ -61,10 +62,10 @@ def test_workers_that_double_and_halve_are_followed(seed):
 def test_an_idle_site_adopts_a_busy_peers_size_until_its_own_requests_refute_it(seed):
     busy, small = Rig("pool", 16, seed), Rig("pool", 2, seed)
     busy.offer(280, 5, 50)
-    report = busy.estimate.size_nats, busy.estimate.curve.concurrency
+    report = Model(50, busy.estimate.curve.concurrency, size_nats=busy.estimate.size_nats)
     small.meter.size.consult([report], 1)
     assert small.meter.size.concurrency == busy.estimate.curve.concurrency == 16
-    busy.meter.size.consult([(small.meter.size.nats, 2)], 1)
+    busy.meter.size.consult([Model(50, 2, size_nats=small.meter.size.nats)], 1)
     assert busy.meter.size.concurrency == 16
     small.offer(35, 4, 50)
     assert small.estimate.curve.concurrency == 2

@@ -94,6 +94,7 @@ def test_a_rare_burst_at_single_workers_is_spread_at_once(mode):
         assert sites.total() == 10 and max(sites.values()) <= most
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("pattern", ["bursts", "groups"])
 def test_arrivals_in_bursts_or_in_groups(mode, pattern):
     scene = scene_of("calm", [8, 4, 8], 100, 50, pattern=pattern)
@@ -128,6 +129,7 @@ def test_a_path_that_fails_everywhere_moves_nothing(mode):
     assert mean_ms(played) < 1.03 * mean_ms(direct)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("name", "most"), [("calm", 1.03), ("one-hot", 1.08)])
 def test_sites_that_all_wait_for_one_database(mode, name, most):
     """A site that makes most of the database's load mistakes the wait there for its own queue, and relays in vain."""

@@ -58,6 +58,7 @@ def test_steered_haproxy_beside_the_best_fixed_rule(name, pattern, most):
     assert steered < most * min(others)
 
 
+@pytest.mark.system
 def test_latency_settles_within_two_seconds_of_a_step():
     scene = make_scene("step", TOPOLOGY, 50, "exponential", 4000, 10_000)
     runs = [run(scene, scene.requests(seed), NearloadPolicy("adaptive", seed)) for seed in range(3)]
