@@ -9,6 +9,7 @@ from typing import NamedTuple
 from coordinator.balancer.core import Balancer
 from coordinator.balancer.handle import Ending, RequestHandle
 from coordinator.routing.outliers import PairedProbe
+from coordinator.routing.plan import Plan
 
 BULK_BODY_BYTES = 16_384
 """A smaller body fits into the first packets, and says nothing about a link's bandwidth."""
@@ -29,6 +30,10 @@ class LoggedTry(NamedTuple):
 
 
 class PolledBalancer(Balancer):
+    def follow(self, plan: Plan, limit: int | None, now_ms: float) -> None:
+        """Only keeps the plan. The proxy has its own queue, and each of its instances has its own router."""
+        self.plan, self._model = plan, plan.targets[self.site].model
+
     def replay(self, logged: LoggedTry, probe: PairedProbe[str] | None, now_ms: float) -> None:
         """`probe` is what the request was to outlier detection, if anything."""
         handle = RequestHandle(logged.site, 1.0)
